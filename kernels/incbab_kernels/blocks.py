@@ -1,0 +1,63 @@
+"""One layer's weights as torch matrices: dense where that is faster, sparse otherwise."""
+
+import warnings
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from incbab_kernels.interface import System
+
+_ALWAYS_DENSE = 1 << 18  # entries
+_DENSE_SHARE = 0.05
+
+
+def _sparse(matrix: csr_array, device: torch.device, dtype: torch.dtype) -> Tensor:
+    matrix = matrix.sorted_indices()
+    parts = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # torch calls its CSR support "beta"
+        return torch.sparse_csr_tensor(*parts, size=matrix.shape, dtype=dtype, device=device)
+
+
+class Block:
+    """A layer's rows of W, cut to the span of variables that they read."""
+
+    def __init__(
+        self, system: System, layer: int, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.kind = system.kinds[layer]
+        self.neurons = slice(system.starts[layer], system.starts[layer + 1])
+        self.variables = slice(
+            system.inputs + self.neurons.start, system.inputs + self.neurons.stop
+        )
+        rows = system.weight[self.neurons]
+        self.reads = (
+            slice(int(rows.indices.min()), int(rows.indices.max()) + 1) if rows.nnz else slice(0, 0)
+        )
+        rows = rows[:, self.reads]
+        self.bias = torch.tensor(system.bias[self.neurons], dtype=dtype, device=device)
+        size = rows.shape[0] * rows.shape[1]
+        self._dense = size <= _ALWAYS_DENSE or rows.nnz >= _DENSE_SHARE * size
+        if self._dense:
+            self._weight = torch.tensor(rows.toarray(), dtype=dtype, device=device)
+        else:
+            self._weight = _sparse(rows, device, dtype)
+            self._transposed = _sparse(rows.T.tocsr(), device, dtype)
+
+    def pull(self, values: Tensor) -> Tensor:
+        """z (tasks, width) from all variables (tasks, n + N)."""
+        if self._dense:
+            return torch.addmm(self.bias, values[:, self.reads], self._weight.T)
+        return (self._weight @ values[:, self.reads].T).T + self.bias
+
+    def push(self, lam: Tensor, coefficient: Tensor) -> None:
+        """coefficient (tasks, n + N) += lam W."""
+        coefficient[:, self.reads].add_(
+            lam @ self._weight if self._dense else (self._transposed @ lam.T).T
+        )
+
+    def pull_absolute(self, values: Tensor) -> Tensor:
+        """|W| applied to all variables (tasks, n + N)."""
+        return (self._weight.abs() @ values[:, self.reads].T).T

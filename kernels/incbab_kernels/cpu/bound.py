@@ -1,0 +1,134 @@
+"""Keep every lane busy: a task that is proved or out of steps hands its lane to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit, prange
+
+from incbab_kernels.cpu.lanes import store
+from incbab_kernels.cpu.matrix import COEFFICIENT, HIGH, LAM, LOW, Packed, kernel
+from incbab_kernels.cpu.passes import (
+    ALPHA,
+    BETA,
+    FIRST_CORRECTION,
+    MEAN_H,
+    MEAN_Z,
+    PACE,
+    SECOND_CORRECTION,
+    STATE,
+    STEP,
+    VALUE,
+    backward,
+    forward,
+)
+
+
+class Job(NamedTuple):
+    """`Region`, `Tasks`, `Schedule` and `Bound` as arrays; an absent one is empty."""
+
+    box: np.ndarray
+    bounds: np.ndarray
+    scale: np.ndarray
+    domain: np.ndarray
+    duals: np.ndarray
+    neuron: np.ndarray
+    side: np.ndarray
+    top: int
+    steps: int
+    rates: np.ndarray  # alpha's, beta's, and their decay
+    goal: float
+    value: np.ndarray
+    coefficient: np.ndarray
+    point: np.ndarray
+
+
+@kernel
+def _copy_in(
+    source: np.ndarray, work: np.ndarray, slot: int, first: int, count: int, lane: int
+) -> None:
+    """Put a (2, ...) array into two consecutive slots of one lane."""
+    for i in range(np.uint64(count)):
+        work[slot, np.uint64(first) + i, np.uint64(lane)] = source[0, i]
+        work[slot + 1, np.uint64(first) + i, np.uint64(lane)] = source[1, i]
+
+
+@kernel
+def _begin(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int, before: int) -> None:
+    """Load `task` into `lane`, which held task `before` (or -1), copying only what differs."""
+    inputs, first, last = packed.inputs, packed.starts[job.top], packed.starts[job.top + 1]
+    domain, margins = job.domain[task], len(job.neuron) == 0
+    count = (last if margins else first) - inputs
+    if before < 0 or job.domain[before] != domain:
+        _copy_in(job.bounds[domain], work, LOW, inputs, count, lane)
+        if before < 0 or len(job.box) > 1:
+            _copy_in(job.box[min(domain, len(job.box) - 1)], work, LOW, 0, inputs, lane)
+    if len(job.duals):
+        _copy_in(job.duals[task], work, ALPHA, inputs, count, lane)
+    elif job.steps and before >= 0:
+        for i in range(inputs, first):
+            work[ALPHA, i, lane], work[BETA, i, lane] = np.nan, 0
+    if not margins:
+        if before >= 0:
+            work[BETA, inputs + job.neuron[before], lane] = 0
+        work[BETA, inputs + job.neuron[task], lane] = job.side[task]
+    work[STATE, STEP, lane], work[STATE, PACE, lane] = 0, 1
+    work[STATE, FIRST_CORRECTION, lane], work[STATE, SECOND_CORRECTION, lane] = 0, 0
+
+
+@kernel
+def _finish(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int) -> None:
+    inputs, first, last = packed.inputs, packed.starts[job.top], packed.starts[job.top + 1]
+    job.value[task] = work[STATE, VALUE, lane]
+    stepped, column = work[STATE, STEP, lane] > 0, np.uint64(lane)
+    if len(job.duals) and stepped:
+        duals = job.duals[task]
+        for i in range(np.uint64((last if len(job.neuron) == 0 else first) - inputs)):
+            beta = work[BETA, np.uint64(inputs) + i, column]
+            duals[0, i] = work[ALPHA, np.uint64(inputs) + i, column]
+            duals[1, i] = beta if abs(beta) < 1e30 else 0
+    for i in range(np.uint64(min(first, job.coefficient.shape[1]))):
+        job.coefficient[task, i] = work[COEFFICIENT, i, column]
+    if job.point.shape[2]:
+        point = job.point[task]
+        job.coefficient[task, first:] = 0
+        known = first - inputs if stepped else 0
+        for i in range(np.uint64(known)):
+            point[0, i] = work[MEAN_Z, np.uint64(inputs) + i, column]
+            point[1, i] = work[MEAN_H, np.uint64(inputs) + i, column]
+        point[:, known:] = 0
+
+
+@kernel
+def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: int) -> None:
+    """Do every `threads`-th run of as many tasks as there are lanes."""
+    lanes, margins, tasks = work.shape[2], len(job.neuron) == 0, len(job.domain)
+    for i in range(packed.inputs, min(packed.starts[job.top + 1] + 4, work.shape[1])):
+        store(work, ALPHA, i, np.nan)
+        store(work, BETA, i, 0)
+        store(work, LAM, i, 0)
+        store(work, LOW, i, 0)
+        store(work, HIGH, i, 0)
+    held, busy = np.full(lanes, -1), np.zeros(lanes, np.bool_)
+    task, running = thread * lanes, 0
+    while task < tasks or running:
+        for lane in range(lanes):
+            if not busy[lane] and task < tasks:
+                _begin(packed, job, work, lane, task, held[lane])
+                held[lane], busy[lane] = task, True
+                running += 1
+                task += 1 if (task + 1) % lanes else 1 + (threads - 1) * lanes
+        backward(packed, work, job.scale, job.top, margins)
+        for lane in range(lanes):
+            done = work[STATE, VALUE, lane] > job.goal or work[STATE, STEP, lane] >= job.steps
+            if busy[lane] and done:
+                _finish(packed, job, work, lane, held[lane])
+                busy[lane] = False
+                running -= 1
+        if running:
+            forward(packed, work, job.top, margins, job.rates)
+
+
+@njit(cache=True, parallel=True, nogil=True)
+def run_threaded(packed: Packed, job: Job, work: np.ndarray) -> None:
+    for thread in prange(len(work)):
+        run_share(packed, job, work[thread], np.int64(thread), len(work))

@@ -1,0 +1,141 @@
+"""Projected gradient descent on the system itself, one starting point per lane."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit, prange
+
+from incbab_kernels.cpu.lanes import filled, larger, load, smaller, store, where
+from incbab_kernels.cpu.matrix import (
+    COEFFICIENT,
+    HIGH,
+    LAM,
+    LOW,
+    SHARED_SLOTS,
+    H,
+    Packed,
+    Z,
+    kernel,
+    pull,
+    push,
+)
+from incbab_kernels.cpu.passes import sigmoid
+from incbab_kernels.interface import Kind
+
+BEST, VELOCITY, STATE = range(SHARED_SLOTS, SHARED_SLOTS + 3)
+LEAST = 0  # in STATE
+
+
+class Job(NamedTuple):
+    points: np.ndarray
+    box: np.ndarray
+    limits: np.ndarray
+    steps: int
+    size: float
+    decay: float
+    value: np.ndarray
+
+
+@kernel
+def _evaluate(packed: Packed, work: np.ndarray) -> None:
+    """Run the system on H's inputs, keep the best points, and seed LAM with the worst rows."""
+    top = len(packed.kinds) - 1
+    for layer in range(top):
+        pull(packed, work, layer)
+        kind = packed.kinds[layer]
+        for i in range(packed.starts[layer], packed.starts[layer + 1]):
+            z = load(work, Z, i)
+            if kind == Kind.RELU:
+                z = larger(z, 0)
+            elif kind == Kind.SIGMOID:
+                z = sigmoid(z)
+            elif kind == Kind.SQUARE:
+                z = z * z
+            store(work, H, i, z)
+    pull(packed, work, top)
+    worst, least = filled(work, -np.inf), load(work, STATE, LEAST)
+    for i in range(packed.starts[top], packed.starts[top + 1]):
+        worst = larger(load(work, Z, i) - load(work, HIGH, i), worst)
+    for i in range(packed.starts[top], packed.starts[top + 1]):
+        excess = load(work, Z, i) - load(work, HIGH, i)
+        share = where(excess > 0, excess / worst, 0)
+        store(work, LAM, i, where(excess >= worst, 1, share))
+    store(work, STATE, LEAST, smaller(worst, least))
+    for i in range(packed.inputs):
+        store(work, BEST, i, where(worst < least, load(work, H, i), load(work, BEST, i)))
+
+
+@kernel
+def _step(packed: Packed, work: np.ndarray, size: float) -> None:
+    top = len(packed.kinds) - 1
+    for i in range(packed.starts[top]):
+        store(work, COEFFICIENT, i, 0)
+    push(packed, work, top)
+    for layer in range(top - 1, -1, -1):
+        kind = packed.kinds[layer]
+        for i in range(packed.starts[layer], packed.starts[layer + 1]):
+            a, h = load(work, COEFFICIENT, i), load(work, H, i)
+            if kind == Kind.RELU:
+                a = where(h > 0, a, 0)
+            elif kind == Kind.SIGMOID:
+                a = a * h * (1 - h)
+            elif kind == Kind.SQUARE:
+                a = 2 * a * load(work, Z, i)
+            store(work, LAM, i, a)
+        push(packed, work, layer)
+    for i in range(packed.inputs):
+        velocity = 0.5 * load(work, VELOCITY, i) + load(work, COEFFICIENT, i)
+        store(work, VELOCITY, i, velocity)
+        low, high, x = load(work, LOW, i), load(work, HIGH, i), load(work, H, i)
+        reach = size * (high - low)
+        x = where(velocity > 0, x - reach, where(velocity < 0, x + reach, x))
+        store(work, H, i, smaller(larger(x, low), high))
+
+
+@kernel
+def _begin(packed: Packed, job: Job, work: np.ndarray, first: int) -> None:
+    for lane in range(np.uint64(work.shape[2])):
+        point = min(first + np.int64(lane), len(job.points) - 1)
+        box, start = job.box[min(point, len(job.box) - 1)], job.points[point]
+        for i in range(np.uint64(packed.inputs)):
+            work[H, i, lane] = start[i]
+        if len(job.box) > 1:
+            for i in range(np.uint64(packed.inputs)):
+                work[LOW, i, lane], work[HIGH, i, lane] = box[0, i], box[1, i]
+        for row in range(job.limits.shape[1]):
+            work[HIGH, packed.starts[-2] + row, lane] = job.limits[point, row]
+    for i in range(packed.inputs):
+        if len(job.box) == 1:
+            store(work, LOW, i, job.box[0, 0, i])
+            store(work, HIGH, i, job.box[0, 1, i])
+        x = smaller(larger(load(work, H, i), load(work, LOW, i)), load(work, HIGH, i))
+        store(work, H, i, x)
+        store(work, BEST, i, x)
+        store(work, VELOCITY, i, 0)
+    for i in range(packed.starts[-1], work.shape[1]):
+        store(work, LAM, i, 0)
+    store(work, STATE, LEAST, np.inf)
+
+
+@kernel
+def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: int) -> None:
+    lanes = work.shape[2]
+    for first in range(thread * lanes, len(job.points), threads * lanes):
+        _begin(packed, job, work, first)
+        _evaluate(packed, work)
+        size = job.size
+        for _ in range(job.steps):
+            _step(packed, work, size)
+            _evaluate(packed, work)
+            size *= job.decay
+        for lane in range(np.uint64(min(lanes, len(job.points) - first))):
+            job.value[first + np.int64(lane)] = work[STATE, LEAST, lane]
+            best = job.points[first + np.int64(lane)]
+            for i in range(np.uint64(packed.inputs)):
+                best[i] = work[BEST, i, lane]
+
+
+@njit(cache=True, parallel=True, nogil=True)
+def run_threaded(packed: Packed, job: Job, work: np.ndarray) -> None:
+    for thread in prange(len(work)):
+        run_share(packed, job, work[thread], np.int64(thread), len(work))

@@ -1,0 +1,121 @@
+"""The weights, packed so that dense and sparse layers run through one inner loop.
+
+Four consecutive neurons form a group and share one list of columns. A dense layer is then an
+ordinary register-tiled matrix product, and a convolution touches only its receptive fields.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from incbab_kernels.cpu.lanes import absolute, everywhere, filled, load, store
+
+GROUP = 4
+
+kernel = njit(cache=True, error_model="numpy", nogil=True)
+inline = njit(cache=True, error_model="numpy", forceinline=True)
+
+# The workspace is (slot, variable, lane); the variables are the inputs, then the neurons.
+COEFFICIENT, LAM, Z, H, LOW, HIGH = range(6)
+SHARED_SLOTS = 6
+
+
+class Packed(NamedTuple):
+    inputs: int
+    starts: np.ndarray  # (layers + 1,) each layer's first variable
+    kinds: np.ndarray  # (layers,)
+    groups: np.ndarray  # (layers + 1,) each layer's first group
+    offsets: np.ndarray  # (groups + 1,) into columns and weights
+    columns: np.ndarray  # (entries,)
+    weights: np.ndarray  # (entries, GROUP)
+    bias: np.ndarray  # (variables + GROUP,)
+
+
+@kernel
+def pack(
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, starts: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Turn a CSR matrix into `Packed`'s groups, offsets, columns and weights."""
+    groups = np.zeros(len(starts), np.int64)
+    for layer in range(len(starts) - 1):
+        groups[layer + 1] = groups[layer] + (starts[layer + 1] - starts[layer] + GROUP - 1) // GROUP
+    offsets = np.zeros(groups[-1] + 1, np.uint64)
+    columns = np.empty(len(indices), np.uint32)
+    position = np.empty(len(indices), np.int64)  # of each entry, in the flattened weights
+    latest = np.full(width, -1, np.int64)
+    used = 0
+    for layer in range(len(starts) - 1):
+        for group in range(groups[layer], groups[layer + 1]):
+            first, begin = starts[layer] + GROUP * (group - groups[layer]), used
+            for row in range(first, min(first + GROUP, starts[layer + 1])):
+                for entry in range(pointers[row], pointers[row + 1]):
+                    column = indices[entry]
+                    if latest[column] < begin:
+                        latest[column], columns[used] = used, column
+                        used += 1
+                    position[entry] = latest[column] * GROUP + row - first
+            offsets[group + 1] = used
+    weights = np.zeros(used * GROUP)
+    for entry in range(len(indices)):
+        weights[position[entry]] += values[entry]
+    return groups, offsets, columns[:used].copy(), weights.reshape(used, GROUP)
+
+
+@kernel
+def push(packed: Packed, work: np.ndarray, layer: int) -> None:
+    """COEFFICIENT += W' LAM over one layer, skipping groups that are zero in every lane."""
+    offsets, columns, weights = packed.offsets, packed.columns, packed.weights
+    row = packed.starts[layer]
+    for group in range(packed.groups[layer], packed.groups[layer + 1]):
+        # A short last group reads past its layer, against weights of zero.
+        a, b = load(work, LAM, row), load(work, LAM, row + 1)
+        c, d = load(work, LAM, row + 2), load(work, LAM, row + 3)
+        row += GROUP
+        if everywhere(absolute(a) + absolute(b) + absolute(c) + absolute(d) == 0):
+            continue
+        for entry in range(offsets[group], offsets[group + 1]):
+            column = columns[entry]
+            total = load(work, COEFFICIENT, column) + a * weights[entry, 0] + b * weights[entry, 1]
+            store(work, COEFFICIENT, column, total + c * weights[entry, 2] + d * weights[entry, 3])
+
+
+@kernel
+def pull(packed: Packed, work: np.ndarray, layer: int) -> None:
+    """Z = W H + b over one layer. A short last group spills into Z that is not yet in use."""
+    offsets, columns, weights, bias = packed.offsets, packed.columns, packed.weights, packed.bias
+    row = packed.starts[layer]
+    for group in range(packed.groups[layer], packed.groups[layer + 1]):
+        a, b = filled(work, bias[row]), filled(work, bias[row + 1])
+        c, d = filled(work, bias[row + 2]), filled(work, bias[row + 3])
+        for entry in range(offsets[group], offsets[group + 1]):
+            h = load(work, H, columns[entry])
+            a += h * weights[entry, 0]
+            b += h * weights[entry, 1]
+            c += h * weights[entry, 2]
+            d += h * weights[entry, 3]
+        store(work, Z, row, a)
+        store(work, Z, row + 1, b)
+        store(work, Z, row + 2, c)
+        store(work, Z, row + 3, d)
+        row += GROUP
+
+
+@kernel
+def intervals(packed: Packed, layer: int, values: np.ndarray) -> np.ndarray:
+    """A layer's lower ends, upper ends and scales, (3, width), from the ends of x and h."""
+    offsets, columns, weights = packed.offsets, packed.columns, packed.weights
+    first, width = packed.starts[layer], packed.starts[layer + 1] - packed.starts[layer]
+    result = np.empty((3, width))
+    for neuron in range(width):
+        group, member = packed.groups[layer] + neuron // GROUP, np.uint64(neuron % GROUP)
+        low = high = packed.bias[first + neuron]
+        scale = abs(low)
+        for entry in range(offsets[group], offsets[group + 1]):
+            weight, column = weights[entry, member], columns[entry]
+            one, other = weight * values[0, column], weight * values[1, column]
+            low += one if one < other else other
+            high += one if one > other else other
+            scale += abs(one) + abs(other)
+        result[0, neuron], result[1, neuron], result[2, neuron] = low, high, scale
+    return result

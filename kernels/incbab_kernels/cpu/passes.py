@@ -1,0 +1,247 @@
+"""The two passes of one optimisation step, over a workspace of lanes. See `interface`."""
+
+from typing import Any
+
+import numpy as np
+
+from incbab_kernels.cpu.lanes import (
+    absolute,
+    exp,
+    filled,
+    larger,
+    load,
+    log,
+    smaller,
+    sqrt,
+    store,
+    where,
+)
+from incbab_kernels.cpu.matrix import (
+    COEFFICIENT,
+    HIGH,
+    LAM,
+    LOW,
+    SHARED_SLOTS,
+    H,
+    Packed,
+    Z,
+    inline,
+    kernel,
+    pull,
+    push,
+)
+from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, TILT, TINY, VARIANCE, Kind
+
+Vector = Any  # `lanes.Lanes`, which exists only in compiled code
+
+BOUND_SLOTS = SHARED_SLOTS + 13
+ALPHA, BETA, SLOPE, INTERCEPT, TOUCH, MEAN_Z, MEAN_H = range(SHARED_SLOTS, SHARED_SLOTS + 7)
+ALPHA_MOMENTS, BETA_MOMENTS = SHARED_SLOTS + 7, SHARED_SLOTS + 9  # two slots each
+TYPICAL = SHARED_SLOTS + 11  # indexed by layer: its mean |A|
+STATE = SHARED_SLOTS + 12  # indexed by the following
+VALUE, STEP, PACE, FIRST_CORRECTION, SECOND_CORRECTION = range(5)
+
+
+@inline
+def sigmoid(z: Vector) -> Vector:
+    return 1 / (1 + exp(0 - z))
+
+
+@inline
+def _clamp(value: Vector, low: Vector, high: Vector) -> Vector:
+    return smaller(larger(value, low), high)
+
+
+@inline
+def _relu_line(
+    low: Vector, high: Vector, a: Vector, alpha: Vector, one: Vector
+) -> tuple[Vector, Vector]:
+    """Slope and intercept."""
+    is_open, chord = (low < 0) & (high > 0), high / (high - low)
+    alpha = where(alpha == alpha, _clamp(alpha, 0, 1), where(chord > 0.5, one, 0))
+    slope = where(is_open, where(a < 0, chord, alpha), where(high > 0, one, 0))
+    return slope, where(is_open & (a < 0), 0 - chord * low, 0)
+
+
+@inline
+def _smooth_line(
+    kind: int, low: Vector, high: Vector, a: Vector, alpha: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """Slope, intercept and touching point: alpha tilts the chord, then it is moved to touch."""
+    alpha = where(alpha == alpha, alpha, TILT)
+    if kind == Kind.SIGMOID:
+        at_low, at_high = sigmoid(low), sigmoid(high)
+        left, right = at_low * (1 - at_low), at_high * (1 - at_high)
+        steepest = where((low < 0) & (high > 0), 0.25, larger(left, right))
+        flattest = smaller(left, right)
+        chord = _clamp((at_high - at_low) / (high - low + TINY), flattest, steepest)
+        slope = chord + 0.25 * alpha * (steepest - flattest)
+        tangent = _clamp(slope, 1e-300, 0.25)
+        level = 2 * tangent / (1 + sqrt(1 - 4 * tangent))
+        turn = log(level / (1 - level))  # where f' = slope, on the convex side
+        inner = _clamp(where(a < 0, 0 - turn, turn), low, high)
+        at_inner = sigmoid(inner)
+    else:
+        at_low, at_high = low * low, high * high
+        slope = low + high + 0.5 * alpha * (high - low)
+        inner = _clamp(slope / 2, low, high)
+        at_inner = inner * inner
+    touch, intercept = inner, at_inner - slope * inner
+    for end, height in ((low, at_low - slope * low), (high, at_high - slope * high)):
+        beyond = ((a < 0) & (height > intercept)) | ((a >= 0) & (height < intercept))
+        touch, intercept = where(beyond, end, touch), where(beyond, height, intercept)
+    return slope, intercept, touch
+
+
+@kernel
+def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> None:
+    """From a hidden layer's COEFFICIENT to its LAM, adding its constants to VALUE."""
+    kind, first, last = packed.kinds[layer], packed.starts[layer], packed.starts[layer + 1]
+    total, typical, bias, inputs = (
+        load(work, STATE, VALUE),
+        filled(work, 0),
+        packed.bias,
+        packed.inputs,
+    )
+    for i in range(first, last):
+        a, beta = load(work, COEFFICIENT, i), load(work, BETA, i)
+        low, high = load(work, LOW, i), load(work, HIGH, i)
+        slope, intercept = filled(work, 1), filled(work, 0)
+        if kind == Kind.RELU:
+            slope, intercept = _relu_line(low, high, a, load(work, ALPHA, i), slope)
+        elif kind != Kind.LINEAR:
+            slope, intercept, touch = _smooth_line(kind, low, high, a, load(work, ALPHA, i))
+            store(work, TOUCH, i, touch)
+        lam = slope * a + beta
+        store(work, LAM, i, lam)
+        store(work, SLOPE, i, slope)
+        store(work, INTERCEPT, i, intercept)
+        slack = absolute(lam) * (ROUNDING * scale[i - inputs])
+        total += a * intercept + lam * bias[i] - larger(beta * low, beta * high) - slack
+        typical += absolute(a)
+    store(work, STATE, VALUE, total)
+    store(work, TYPICAL, layer, typical / (last - first))
+
+
+@kernel
+def backward(packed: Packed, work: np.ndarray, scale: np.ndarray, top: int, margins: bool) -> None:
+    """Put each lane's bound in VALUE. Layer `top`'s BETA holds the objective."""
+    inputs, starts = packed.inputs, packed.starts
+    for i in range(starts[top]):
+        store(work, COEFFICIENT, i, 0)
+    total = filled(work, 0)
+    for i in range(starts[top], starts[top + 1]):
+        lam = load(work, BETA, i)
+        if margins:
+            lam = larger(lam, 0)
+            limit = where(lam > 0, load(work, HIGH, i), 0)
+            total -= lam * (limit + ROUNDING * absolute(limit))
+        store(work, LAM, i, lam)
+        total += lam * packed.bias[i] - absolute(lam) * (ROUNDING * scale[i - inputs])
+    store(work, STATE, VALUE, total)
+    push(packed, work, top)
+    for layer in range(top - 1, -1, -1):
+        _relax(packed, work, scale, layer)
+        push(packed, work, layer)
+    total = load(work, STATE, VALUE)
+    for i in range(inputs):
+        a = load(work, COEFFICIENT, i)
+        x = where(a < 0, load(work, HIGH, i), load(work, LOW, i))
+        store(work, H, i, x)
+        total += a * x
+    store(work, STATE, VALUE, total)
+
+
+@inline
+def _adam(work: np.ndarray, slot: int, i: int, gradient: Vector, started: Vector) -> Vector:
+    mean = where(started, load(work, slot, i), 0) * MOMENTUM + gradient
+    square = where(started, load(work, slot + 1, i), 0) * VARIANCE + gradient * gradient
+    store(work, slot, i, mean)
+    store(work, slot + 1, i, square)
+    return mean / sqrt(square + TINY)
+
+
+@inline
+def _moved_beta(beta: Vector, change: Vector, gradient: Vector) -> Vector:
+    """Beta stops at zero, and leaves it only towards a violated bound."""
+    side = where(beta == 0, gradient, beta)
+    return where(side > 0, larger(beta + change, 0), where(side < 0, smaller(beta + change, 0), 0))
+
+
+@kernel
+def _ascend(
+    packed: Packed, work: np.ndarray, layer: int, alpha_rate: float, beta_rate: float
+) -> None:
+    """From a hidden layer's Z to its H along the chosen lines, stepping ALPHA and BETA."""
+    kind, typical = packed.kinds[layer], load(work, TYPICAL, layer)
+    started, pace = load(work, STATE, STEP) > 0, _corrected_pace(work)
+    for i in range(packed.starts[layer], packed.starts[layer + 1]):
+        z, a, slope = load(work, Z, i), load(work, COEFFICIENT, i), load(work, SLOPE, i)
+        h = slope * z + load(work, INTERCEPT, i)
+        store(work, H, i, h)
+        store(work, MEAN_Z, i, where(started, z + AVERAGING * (load(work, MEAN_Z, i) - z), z))
+        store(work, MEAN_H, i, where(started, h + AVERAGING * (load(work, MEAN_H, i) - h), h))
+        if kind == Kind.LINEAR:
+            continue
+        low, high = load(work, LOW, i), load(work, HIGH, i)
+        alpha, beta = load(work, ALPHA, i), load(work, BETA, i)
+        excess = z - where(beta > 0, high, where(beta < 0, low, _clamp(z, low, high)))
+        reach = beta_rate * (absolute(a) + absolute(beta) + typical)
+        if kind == Kind.RELU:
+            # An open ReLU has only an alpha and a fixed one only a beta: one Adam serves both.
+            is_open = (low < 0) & (high > 0)
+            gradient = where(is_open, larger(a, 0) * z, excess)
+            move = pace * _adam(work, ALPHA_MOMENTS, i, gradient, started)
+            store(
+                work,
+                ALPHA,
+                i,
+                where(is_open & (a > 0), _clamp(slope + alpha_rate * move, 0, 1), alpha),
+            )
+            store(work, BETA, i, where(is_open, 0, _moved_beta(beta, reach * move, excess)))
+        else:
+            move = pace * _adam(work, ALPHA_MOMENTS, i, a * (z - load(work, TOUCH, i)), started)
+            store(work, ALPHA, i, where(alpha == alpha, alpha, TILT) + alpha_rate * move)
+            move = pace * _adam(work, BETA_MOMENTS, i, excess, started)
+            store(work, BETA, i, _moved_beta(beta, reach * move, excess))
+
+
+@inline
+def _corrected_pace(work: np.ndarray) -> Vector:
+    first, second = load(work, STATE, FIRST_CORRECTION), load(work, STATE, SECOND_CORRECTION)
+    return load(work, STATE, PACE) * sqrt(second) / first
+
+
+@kernel
+def _reweigh(packed: Packed, work: np.ndarray, layer: int, rate: float) -> None:
+    """Step the rows' weights on the simplex, towards the rows furthest above their limits."""
+    rows = range(packed.starts[layer], packed.starts[layer + 1])
+    started, pace = load(work, STATE, STEP) > 0, _corrected_pace(work)
+    mean, total = filled(work, 0), filled(work, 0)
+    for i in rows:
+        weight = load(work, LAM, i)
+        mean += where(weight > 0, weight * (load(work, Z, i) - load(work, HIGH, i)), 0)
+    for i in rows:
+        limit, weight = load(work, HIGH, i), load(work, LAM, i)
+        gradient = where(limit < np.inf, load(work, Z, i) - limit - mean, 0)
+        move = pace * _adam(work, BETA_MOMENTS, i, gradient, started)
+        weight = where(limit < np.inf, larger(weight + rate * (weight + 0.02) * move, 1e-12), 0)
+        store(work, BETA, i, weight)
+        total += weight
+    for i in rows:
+        store(work, BETA, i, load(work, BETA, i) / (total + TINY))
+
+
+@kernel
+def forward(packed: Packed, work: np.ndarray, top: int, margins: bool, rates: np.ndarray) -> None:
+    """Follow the minimiser forwards, which gives the gradients, and take one step."""
+    store(work, STATE, FIRST_CORRECTION, load(work, STATE, FIRST_CORRECTION) * MOMENTUM + 1)
+    store(work, STATE, SECOND_CORRECTION, load(work, STATE, SECOND_CORRECTION) * VARIANCE + 1)
+    for layer in range(top):
+        pull(packed, work, layer)
+        _ascend(packed, work, layer, rates[0], rates[1])
+    if margins:
+        pull(packed, work, top)
+        _reweigh(packed, work, top, rates[0])
+    store(work, STATE, STEP, load(work, STATE, STEP) + 1)
+    store(work, STATE, PACE, load(work, STATE, PACE) * rates[2])

@@ -1,0 +1,108 @@
+"""Tensors in, arrays to the compiled loops, tensors out; all without copying."""
+
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab_kernels.cpu import bound, descend, matrix
+from incbab_kernels.cpu.lanes import LINE_BYTES
+from incbab_kernels.cpu.passes import BOUND_SLOTS
+from incbab_kernels.interface import (
+    ROUNDING,
+    Bound,
+    Descent,
+    Detail,
+    Region,
+    Schedule,
+    System,
+    Tasks,
+)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.contiguous().numpy()
+
+
+def _indices(tensor: Tensor | None) -> np.ndarray:
+    return np.empty(0, np.int64) if tensor is None else _array(tensor)
+
+
+class CpuProgram:
+    """A system packed for the Numba kernels, with its workspace. Not for concurrent calls."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.threads = system, torch.get_num_threads()
+        weight, starts = system.weight, np.array(system.starts)
+        groups, offsets, columns, weights = matrix.pack(
+            weight.indptr.astype(np.int64),
+            weight.indices.astype(np.uint32),
+            np.ascontiguousarray(weight.data, np.float64),
+            starts,
+            weight.shape[1],
+        )
+        bias = np.concatenate([np.zeros(system.inputs), system.bias, np.zeros(matrix.GROUP)])
+        layout = (starts + system.inputs, np.array(system.kinds), groups, offsets, columns)
+        self._double = matrix.Packed(system.inputs, *layout, weights, bias)
+        with np.errstate(over="ignore"):
+            self._single = self._double._replace(
+                weights=weights.astype(np.float32), bias=bias.astype(np.float32)
+            )
+        self._memory = np.empty(0, np.uint8)
+
+    def intervals(self, layer: int, values: Tensor) -> Tensor:
+        result = matrix.intervals(self._double, layer, _array(values))
+        result[0] -= ROUNDING * result[2]
+        result[1] += ROUNDING * result[2]
+        return torch.from_numpy(result)
+
+    def bound(
+        self,
+        region: Region,
+        tasks: Tasks,
+        schedule: Schedule,
+        exact: bool,
+        detail: Detail = Detail.NONE,
+    ) -> Bound:
+        packed = self._double if exact else self._single
+        count, dtype = len(tasks.domain), packed.bias.dtype
+        variables, neurons = detail.widths(self.system)
+        job = bound.Job(
+            *map(_array, region),
+            _array(tasks.domain),
+            np.empty((0, 2, 0), np.float32) if tasks.duals is None else tasks.duals.numpy(),
+            _indices(tasks.neuron),
+            _indices(tasks.side),
+            tasks.layer % len(packed.kinds),
+            schedule.steps,
+            np.array(schedule[1:4]),
+            float(schedule.goal),
+            np.empty(count),
+            np.empty((count, variables), dtype),
+            np.empty((count, 2, neurons), dtype),
+        )
+        self._run(bound, packed, job, count)
+        return Bound(*map(torch.from_numpy, job[-3:]))
+
+    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
+        steps, size, decay = descent
+        value = np.empty(len(points), np.float32)
+        job = descend.Job(
+            points.numpy(), _array(box), _array(limits), steps, float(size), float(decay), value
+        )
+        self._run(descend, self._single, job, len(points))
+        return torch.from_numpy(value)
+
+    def _run(self, loop: ModuleType, packed: matrix.Packed, job: tuple, count: int) -> None:
+        lanes = LINE_BYTES // packed.bias.itemsize
+        threads = max(1, min(self.threads, -(-count // lanes)))
+        variables = len(packed.bias) | 1  # an odd stride spreads the slots over the cache's sets
+        size = threads * BOUND_SLOTS * variables * LINE_BYTES
+        if len(self._memory) < size:
+            self._memory = torch.zeros(size, dtype=torch.uint8).numpy()  # torch aligns to a line
+        work = self._memory[:size].view(packed.bias.dtype).reshape(threads, -1, variables, lanes)
+        if threads == 1:
+            loop.run_share(packed, job, work[0], 0, 1)
+        else:
+            loop.run_threaded(packed, job, work)

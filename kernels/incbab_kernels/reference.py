@@ -1,0 +1,166 @@
+"""The kernels in plain torch, on any device. The other backends are tested against this one."""
+
+import torch
+from torch import Tensor
+
+from incbab_kernels import lines
+from incbab_kernels.blocks import Block
+from incbab_kernels.interface import (
+    MOMENTUM,
+    ROUNDING,
+    VARIANCE,
+    Bound,
+    Descent,
+    Detail,
+    Region,
+    Schedule,
+    System,
+    Tasks,
+)
+from incbab_kernels.lines import Layer, Pace
+
+
+class _Batch:
+    """The state of some tasks: `Layer`'s fields stacked as (fields, tasks, n + N)."""
+
+    def __init__(self, system: System, region: Region, tasks: Tasks, dtype: torch.dtype) -> None:
+        n, count = system.inputs, len(tasks.domain)
+        self.state = region.bounds.new_zeros(
+            len(Layer._fields), count, n + system.neurons, dtype=dtype
+        )
+        box = region.box if len(region.box) == 1 else region.box.index_select(0, tasks.domain)
+        self.state[:2, :, :n].copy_(box.transpose(0, 1))
+        self.state[:2, :, n:].copy_(region.bounds.index_select(0, tasks.domain).transpose(0, 1))
+        self.state[2].fill_(torch.nan)
+        if tasks.duals is not None:
+            self.state[2:4, :, n:].copy_(tasks.duals.transpose(0, 1))
+        if tasks.neuron is not None and tasks.side is not None:
+            self.state[3, :, n + system.starts[:-1][tasks.layer] :].zero_()
+            self.state[3].scatter_(
+                1, n + tasks.neuron.unsqueeze(1), tasks.side.unsqueeze(1).to(dtype)
+            )
+
+    def view(self, variables: slice) -> Layer:
+        return Layer(*self.state[:, :, variables])
+
+
+class ReferenceProgram:
+    """A system as torch matrices. `relax` and `ascend` are the hooks for fused versions."""
+
+    relax = staticmethod(lines.relax)
+    ascend = staticmethod(lines.ascend)
+
+    def __init__(self, system: System, device: torch.device) -> None:
+        self.system = system
+        self._double, self._single = (
+            [Block(system, layer, device, dtype) for layer in range(len(system.kinds))]
+            for dtype in (torch.float64, torch.float32)
+        )
+
+    def intervals(self, layer: int, values: Tensor) -> Tensor:
+        block = self._double[layer]
+        centre = block.pull(values.mean(0, keepdim=True))[0]
+        radius, scale = block.pull_absolute(
+            torch.stack([(values[1] - values[0]) / 2, values.abs().sum(0)])
+        )
+        scale = scale + block.bias.abs()
+        radius = radius + ROUNDING * scale
+        return torch.stack([centre - radius, centre + radius, scale])
+
+    def bound(
+        self,
+        region: Region,
+        tasks: Tasks,
+        schedule: Schedule,
+        exact: bool,
+        detail: Detail = Detail.NONE,
+    ) -> Bound:
+        blocks = self._double if exact else self._single
+        blocks = blocks[: tasks.layer % len(blocks) + 1]
+        dtype, margins = blocks[0].bias.dtype, tasks.neuron is None
+        batch = _Batch(self.system, region, tasks, dtype)
+        slack = (ROUNDING * region.scale).to(dtype)
+        value, x = self._backward(blocks, batch, slack, margins)
+        for step in range(schedule.steps):
+            # A finished task keeps its state. Masking, unlike compacting, needs no transfer.
+            done, before = (value > schedule.goal).view(1, -1, 1), batch.state[2:10].clone()
+            self._forward(blocks, batch, x, _pace(schedule, step), margins)
+            batch.state[2:10].copy_(torch.where(done, before, batch.state[2:10]))
+            value, x = self._backward(blocks, batch, slack, margins)
+        final = batch.view(slice(self.system.inputs, None))
+        if tasks.duals is not None and schedule.steps:
+            known = blocks[-1].neurons.stop if margins else blocks[-1].neurons.start
+            beta = torch.where(final.beta.abs() < 1e30, final.beta, 0)
+            tasks.duals[:, :, :known].copy_(torch.stack([final.alpha, beta], 1)[:, :, :known])
+        variables, neurons = detail.widths(self.system)
+        point = torch.stack([final.mean_z[:, :neurons], final.mean_h[:, :neurons]], 1)
+        return Bound(value.double(), batch.view(slice(variables)).coefficient.clone(), point)
+
+    def _backward(
+        self, blocks: list[Block], batch: _Batch, slack: Tensor, margins: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Each task's bound and its minimiser. The last block's beta is the objective."""
+        coefficient, top = batch.view(slice(None)).coefficient.zero_(), blocks[-1]
+        objective = batch.view(top.variables)
+        lam = objective.beta.relu() if margins else objective.beta
+        value = lam @ top.bias - lam.abs() @ slack[top.neurons]
+        if margins:
+            limit = torch.where(lam > 0, objective.high, 0)
+            value -= (lam * (limit + ROUNDING * limit.abs())).sum(1)
+        top.push(lam, coefficient)
+        for block in reversed(blocks[:-1]):
+            layer = batch.view(block.variables)
+            lam, constant = self.relax(block.kind, layer, block.bias, slack[block.neurons])
+            block.push(lam, coefficient)
+            value += constant
+        box = batch.view(slice(self.system.inputs))
+        x = torch.where(box.coefficient < 0, box.high, box.low)
+        return value + (box.coefficient * x).sum(1), x
+
+    def _forward(
+        self, blocks: list[Block], batch: _Batch, x: Tensor, pace: Pace, margins: bool
+    ) -> None:
+        values = torch.nn.functional.pad(x, (0, self.system.neurons))
+        for block in blocks[:-1]:
+            h = self.ascend(block.kind, batch.view(block.variables), block.pull(values), pace)
+            values[:, block.variables].copy_(h)
+        if margins:
+            lines.reweigh(batch.view(blocks[-1].variables), blocks[-1].pull(values), pace)
+
+    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
+        low, high = box.float().unbind(1)
+        x, velocity = points.clamp_(low, high).clone(), torch.zeros_like(points)
+        least = points.new_full((len(points),), torch.inf)
+        for step in range(descent.steps + 1):
+            worst, gradient = self._worst_row(x, limits.float())
+            points.copy_(torch.where((worst < least).unsqueeze(1), x, points))
+            least = least.fmin(worst)
+            velocity = 0.5 * velocity + gradient
+            reach = descent.size * descent.decay**step * (high - low)
+            x = (x - reach * velocity.nan_to_num().sign()).clamp(low, high)
+        return least
+
+    def _worst_row(self, x: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
+        """The largest excess over a limit, and a gradient that weighs each row by its excess."""
+        values, slopes = torch.nn.functional.pad(x, (0, self.system.neurons)), []
+        *hidden, top = self._single
+        for block in hidden:
+            z = block.pull(values)
+            h = values[:, block.variables].copy_(lines.activate(block.kind, z))
+            slopes.append(lines.derivative(block.kind, z, h))
+        excess = top.pull(values) - limits
+        worst = excess.amax(1, keepdim=True)
+        coefficient = torch.zeros_like(values)
+        top.push(
+            torch.where(excess >= worst, 1, torch.where(excess > 0, excess / worst, 0)), coefficient
+        )
+        for block, slope in zip(hidden[::-1], slopes[::-1], strict=True):
+            block.push(coefficient[:, block.variables] * slope, coefficient)
+        return worst.squeeze(1), coefficient[:, : self.system.inputs]
+
+
+def _pace(schedule: Schedule, step: int) -> Pace:
+    first = (1 - MOMENTUM ** (step + 1)) / (1 - MOMENTUM)
+    second = (1 - VARIANCE ** (step + 1)) / (1 - VARIANCE)
+    pace = schedule.decay**step * second**0.5 / first
+    return Pace(schedule.alpha_rate * pace, schedule.beta_rate * pace, step == 0)

@@ -1,0 +1,17 @@
+"""Choose the implementation of the kernels for a device."""
+
+import torch
+
+from incbab_kernels.interface import Program, System
+
+
+def compile_system(system: System, device: torch.device, tuned: bool = True) -> Program:
+    """Lay `system` out for `device`; without `tuned`, for the plain torch reference."""
+    # Imported late: each backend pulls in a compiler that the others do not need.
+    if tuned and device.type == "cpu":
+        from incbab_kernels.cpu.program import CpuProgram
+
+        return CpuProgram(system)
+    from incbab_kernels.reference import ReferenceProgram
+
+    return ReferenceProgram(system, device)
