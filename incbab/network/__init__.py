@@ -1,0 +1,1 @@
+"""Models into one small typed graph, checked against onnxruntime."""

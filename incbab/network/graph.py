@@ -1,0 +1,51 @@
+"""The graph: layers of neurons, each an activation of an affine map of everything before it.
+
+Variables are numbered once: the flattened inputs, then every layer's neurons. Convolutions,
+pooling and skip connections are all just sparse rows over those variables.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+
+class Activation(Enum):
+    LINEAR = "linear"
+    RELU = "relu"
+    SIGMOID = "sigmoid"
+    SQUARE = "square"
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        if self is Activation.RELU:
+            return np.maximum(z, 0)
+        if self is Activation.SIGMOID:
+            return np.exp(-np.logaddexp(0, -z))
+        return z * z if self is Activation.SQUARE else z
+
+
+class Layer(NamedTuple):
+    activation: Activation
+    weight: csr_array  # (width, the variables before this layer) float64
+    bias: np.ndarray  # (width,)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    inputs: int
+    hidden: tuple[Layer, ...]
+    output: Layer  # linear
+    softmax: bool = False  # the model ends in a Softmax, and `output` holds its logits
+
+    @property
+    def outputs(self) -> int:
+        return len(self.output.bias)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The outputs (points, outputs) for inputs (points, inputs), in float64."""
+        values = np.asarray(x, np.float64).T
+        for activation, weight, bias in self.hidden:
+            values = np.concatenate([values, activation(weight @ values + bias[:, None])])
+        return np.asarray(self.output.weight @ values).T + self.output.bias

@@ -1,0 +1,11 @@
+"""The ONNX operators we take. A new one is a function and an entry in its family's table."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+from incbab.network.operators import activations, arithmetic, shapes, windows
+from incbab.network.operators.call import Rule
+
+OPERATORS: Mapping[str, Rule] = MappingProxyType(
+    {**activations.RULES, **arithmetic.RULES, **shapes.RULES, **windows.RULES}
+)

@@ -1,0 +1,53 @@
+"""What an operator's rule is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from incbab.network.builder import GraphBuilder, Unsupported, Value
+
+
+@dataclass(frozen=True)
+class Call:
+    """One node of the model, with its operands evaluated."""
+
+    builder: GraphBuilder
+    operands: list[Value | None]  # None where an optional one is left out
+    attributes: dict[str, Any]
+    opset: int
+    outputs: int
+
+    def __getitem__(self, index: int) -> Value:
+        value = self.optional(index)
+        if value is None:
+            raise ValueError(f"operand {index} is missing")
+        return value
+
+    @property
+    def values(self) -> list[Value]:
+        return [value for value in self.operands if value is not None]
+
+    def optional(self, index: int) -> Value | None:
+        return self.operands[index] if index < len(self.operands) else None
+
+    def constant(self, index: int) -> np.ndarray:
+        value = self[index]
+        if not isinstance(value, np.ndarray):
+            raise Unsupported(f"operand {index} must not depend on the input")
+        return value
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self.attributes.get(name, default)
+
+    def setting(self, index: int, name: str, default: Any = None) -> Any:
+        """What older opsets give as an attribute and newer ones as a constant operand."""
+        return (
+            self.get(name, default)
+            if self.optional(index) is None
+            else self.constant(index).tolist()
+        )
+
+
+Rule = Callable[[Call], Value | list[Value]]

@@ -1,0 +1,121 @@
+"""Operators that only move, repeat or drop elements, and those that make constants."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from onnx import TensorProto
+
+from incbab.network.builder import Unsupported, Value, check_size, joined, rearranged
+from incbab.network.operators.call import Call, Rule
+
+
+def _moving(move: Callable[[Call, np.ndarray], np.ndarray]) -> Rule:
+    return lambda call: rearranged(call[0], lambda array: move(call, array))
+
+
+def _flatten(call: Call, array: np.ndarray) -> np.ndarray:
+    return array.reshape(math.prod(array.shape[: call.get("axis", 1)]), -1)
+
+
+def _reshape(call: Call, array: np.ndarray) -> np.ndarray:
+    sizes, copy_zeros = call.setting(1, "shape"), not call.get("allowzero")
+    return array.reshape(
+        [array.shape[i] if n == 0 and copy_zeros else n for i, n in enumerate(sizes)]
+    )
+
+
+def _squeeze(call: Call, array: np.ndarray) -> np.ndarray:
+    axes = call.setting(1, "axes")
+    return array.squeeze(tuple(axes) if axes else None)
+
+
+def _slice(call: Call, array: np.ndarray) -> np.ndarray:
+    starts, ends = call.setting(1, "starts"), call.setting(2, "ends")
+    axes, steps = (
+        call.setting(3, "axes", range(len(starts))),
+        call.setting(4, "", [1] * len(starts)),
+    )
+    slices = [slice(None)] * array.ndim
+    for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
+        slices[axis] = slice(max(start, -array.shape[axis]), end, step)
+    return array[tuple(slices)]
+
+
+def _expand(call: Call, array: np.ndarray) -> np.ndarray:
+    shape = np.broadcast_shapes(array.shape, tuple(call.constant(1).tolist()))
+    check_size(math.prod(shape))
+    return np.broadcast_to(array, shape)
+
+
+def _pad(call: Call) -> Value:
+    value, mode = call[0], call.get("mode", "constant")
+    widths = np.zeros((value.ndim, 2), int)
+    widths[call.setting(3, "", slice(None))] = np.reshape(call.setting(1, "pads"), (2, -1)).T
+    check_size(math.prod((value.shape + widths.clip(0).sum(1)).tolist()))
+    kept = tuple(slice(max(-a, 0), b if b < 0 else None) for a, b in widths)
+
+    def pad(arrays: list[np.ndarray]) -> np.ndarray:
+        options = {"constant_values": arrays[1].item()} if mode == "constant" else {}
+        return np.asarray(np.pad(arrays[0][kept], widths.clip(0), mode, **options))
+
+    return joined([value, np.array(call.setting(2, "value", 0))], pad)
+
+
+def _split(call: Call) -> list[Value]:
+    axis = call.get("axis", 0)
+    sizes = call.setting(1, "split") or [-(-call[0].shape[axis] // call.outputs)] * call.outputs
+    parts = np.split(np.arange(call[0].shape[axis]), np.cumsum(sizes)[:-1])
+    return [rearranged(call[0], lambda a, part=part: a.take(part, axis)) for part in parts]  # type: ignore[misc]
+
+
+def _dropout(call: Call) -> Value:
+    if call.setting(2, "", False):
+        raise Unsupported("training mode is not supported; export the model in evaluation mode")
+    return call[0]
+
+
+def _cast(call: Call) -> Value:
+    value, target = call[0], call.get("to")
+    if target in (TensorProto.FLOAT, TensorProto.DOUBLE):
+        if not isinstance(value, np.ndarray):
+            return value
+        return value.astype(np.float32 if target == TensorProto.FLOAT else float).astype(float)
+    if isinstance(value, np.ndarray) and target in (TensorProto.INT32, TensorProto.INT64):
+        return value.astype(np.int64)
+    if isinstance(value, np.ndarray) and target == TensorProto.BOOL:
+        return value.astype(bool)
+    raise Unsupported("only casts to float32 and float64 are supported")
+
+
+def _constant(call: Call) -> Value:
+    (value,) = call.attributes.values()
+    return np.asarray(value)
+
+
+def _constant_of_shape(call: Call) -> Value:
+    check_size(math.prod(call.constant(0).tolist()))
+    return np.full(call.constant(0), np.ravel(call.get("value", 0.0))[0])
+
+
+RULES: dict[str, Rule] = {
+    "Cast": _cast,
+    "Concat": lambda call: joined(
+        call.values, lambda parts: np.concatenate(parts, call.get("axis"))
+    ),
+    "Constant": _constant,
+    "ConstantOfShape": _constant_of_shape,
+    "Dropout": _dropout,
+    "Expand": _moving(_expand),
+    "Flatten": _moving(_flatten),
+    "Gather": _moving(lambda call, array: array.take(call.constant(1), call.get("axis", 0))),
+    "Identity": lambda call: call[0],
+    "Pad": _pad,
+    "Reshape": _moving(_reshape),
+    "Shape": lambda call: np.array(call[0].shape[call.get("start") : call.get("end")], np.int64),
+    "Slice": _moving(_slice),
+    "Split": _split,
+    "Squeeze": _moving(_squeeze),
+    "Transpose": _moving(lambda call, array: array.transpose(call.get("perm"))),
+    "Unsqueeze": _moving(lambda call, array: np.expand_dims(array, call.setting(1, "axes"))),
+}

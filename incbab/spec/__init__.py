@@ -1,0 +1,1 @@
+"""Properties: the `Query` type, and its text forms."""

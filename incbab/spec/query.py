@@ -1,0 +1,116 @@
+"""A query describes the *unsafe* set, as a union of cases. It is `sat` if any case has a point."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from incbab.errors import InputError
+
+Terms = tuple[tuple[int, float], ...]  # (flat index, coefficient), by ascending index
+
+
+class Form(NamedTuple):
+    """A linear function of the inputs and outputs."""
+
+    inputs: Terms
+    outputs: Terms
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> float:
+        parts = [c * float(x[i]) for i, c in self.inputs]
+        return sum(parts + [c * float(y[i]) for i, c in self.outputs])
+
+
+class Row(NamedTuple):
+    """`form <= limit`, or `<` if strict. Proofs close the set, so only witnesses tell them apart."""
+
+    form: Form
+    limit: float
+    strict: bool = False
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> bool:
+        value = self.form(x, y)
+        return value < self.limit if self.strict else value <= self.limit
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Ends of the flattened inputs. Cases that share a box share the object."""
+
+    ends: np.ndarray  # (2, inputs) float64: lower, upper
+
+    def __post_init__(self) -> None:
+        self.ends.setflags(write=False)
+
+    @property
+    def lower(self) -> np.ndarray:
+        return self.ends[0]
+
+    @property
+    def upper(self) -> np.ndarray:
+        return self.ends[1]
+
+    @cached_property
+    def empty(self) -> bool:
+        return bool((self.lower > self.upper).any())
+
+    def contains(self, other: "Box") -> bool:
+        return bool((self.lower <= other.lower).all() and (other.upper <= self.upper).all())
+
+    def intersection(self, other: "Box") -> "Box":
+        ends = [np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)]
+        return Box(np.stack(ends))
+
+    def round_into(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The nearest point of `dtype` in the box; along an input that has none, the nearest."""
+        with np.errstate(over="ignore"):
+            point = np.minimum(np.maximum(x, self.lower), self.upper).astype(dtype)
+        outside = np.flatnonzero((point < self.lower) | (point > self.upper))
+        low, high, nearest = self.lower[outside], self.upper[outside], point[outside]
+        moved = np.nextafter(nearest, np.where(nearest < low, np.inf, -np.inf).astype(dtype))
+        point[outside] = np.where((moved >= low) & (moved <= high), moved, nearest)
+        return point
+
+
+class Case(NamedTuple):
+    """The inputs in a box at which every row holds."""
+
+    box: Box
+    rows: tuple[Row, ...]
+
+
+class Variable(NamedTuple):
+    """A tensor as VNN-LIB 2.0 declares it."""
+
+    name: str
+    element: str
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """Is there an input in one of these cases?"""
+
+    cases: tuple[Case, ...]
+    inputs: int
+    outputs: int
+    source: str = "the query"  # for messages
+    network_name: str | None = None  # these two come from VNN-LIB 2.0 files alone
+    variables: tuple[Variable, ...] = field(default=())
+
+    def check_fits(self, inputs: int, outputs: int) -> None:
+        if (self.inputs, self.outputs) != (inputs, outputs):
+            raise InputError(
+                f"{self.source}: the property has {self.inputs} inputs and {self.outputs} outputs, "
+                f"but the network has {inputs} and {outputs}"
+            )
+
+    @cached_property
+    def boxes(self) -> tuple[Box, ...]:
+        return tuple(dict.fromkeys(case.box for case in self.cases))

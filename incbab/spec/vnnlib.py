@@ -1,0 +1,111 @@
+"""VNN-LIB 1.0 and 2.0 files into a `Query`."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from incbab.clock import NEVER, Deadline
+from incbab.errors import InputError
+from incbab.files import PathLike, blaming, extension, read_text
+from incbab.spec.declarations import INPUT, OUTPUT, Declarations
+from incbab.spec.formula import Disjunction, FormulaReader
+from incbab.spec.query import Box, Case, Query, Row
+from incbab.spec.syntax import Node, SyntaxProblem, commands, shown
+
+MAX_BOX_ENTRIES = 1 << 27  # distinct boxes times inputs
+_IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
+
+
+def load_query(path: PathLike, deadline: Deadline = NEVER) -> Query:
+    """Read a VNN-LIB file, plain or gzipped."""
+    with blaming(path):
+        text = read_text(path)
+        if extension(path) in (".onnx", ".nnet") or "\x00" in text[:4096]:
+            raise InputError("this is not VNN-LIB text; the network comes first, then the property")
+        return parse_query(text, str(path), deadline)
+
+
+def parse_query(text: str, source: str = "the query", deadline: Deadline = NEVER) -> Query:
+    declarations = Declarations()
+    try:
+        bounds, conjunctions = _read(commands(text, deadline), declarations, deadline)
+    except SyntaxProblem as problem:
+        raise problem.located(text) from None
+    inputs, outputs = declarations.size(INPUT), declarations.size(OUTPUT)
+    cases = _cases(bounds, conjunctions, inputs, deadline)
+    return Query(cases, inputs, outputs, source, declarations.network_name, declarations.variables)
+
+
+def _is_bound(row: Row) -> bool:
+    return len(row.form.inputs) == 1 and not row.form.outputs
+
+
+def _read(
+    nodes: Iterable[Node], declarations: Declarations, deadline: Deadline
+) -> tuple[list[Row], Disjunction]:
+    """The input bounds that hold in every case, and the rest of the formula."""
+    reader = FormulaReader(declarations, deadline)
+    bounds: list[Row] = []
+    parts: list[Disjunction] = []
+    last = None
+    for command in nodes:
+        head = command[0] if command else ""
+        if head == "assert" and len(command) == 2:
+            part, last = reader.read(command[1], command), command
+            if len(part) == 1:  # kept apart, so that an image's bounds are not copied per case
+                bounds += filter(_is_bound, part[0])
+                part = [tuple(row for row in part[0] if row.strict or not _is_bound(row))]
+            if part != [()]:
+                parts.append(part)
+        elif head == "declare-const":
+            declarations.declare_scalar(command)
+        elif head == "declare-network":
+            declarations.declare_network(command)
+        elif head == "vnnlib-version":
+            if command[1:] not in (["<2.0>"], ["2.0"]):
+                raise SyntaxProblem(command, "only versions 1.0 and 2.0 are supported")
+        elif head not in _IGNORED:
+            problem = "'assert' takes one formula" if head == "assert" else None
+            raise SyntaxProblem(command, problem or f"unknown command {shown(head)}")
+    if last is None:
+        raise InputError("there is no assertion; is this a whole VNN-LIB file?")
+    return bounds, reader.conjoin(parts, last)
+
+
+def _narrowed(ends: np.ndarray, bounds: Iterable[Row]) -> np.ndarray:
+    ends = ends.copy()
+    for row in bounds:
+        ((index, coefficient),) = row.form.inputs
+        if coefficient > 0:
+            ends[1, index] = min(ends[1, index], row.limit / coefficient)
+        else:
+            ends[0, index] = max(ends[0, index], row.limit / coefficient + 0.0)
+    return ends
+
+
+def _cases(
+    bounds: list[Row], conjunctions: Disjunction, inputs: int, deadline: Deadline
+) -> tuple[Case, ...]:
+    common = _narrowed(np.repeat([[-np.inf], [np.inf]], inputs, 1), bounds)
+    boxes: dict[tuple[Row, ...], Box] = {}
+    cases = []
+    for rows in conjunctions:
+        deadline.check()
+        own = tuple(filter(_is_bound, rows))
+        if own not in boxes:
+            if (len(boxes) + 1) * inputs > MAX_BOX_ENTRIES:
+                raise InputError(f"boxes times inputs passes the limit of {MAX_BOX_ENTRIES:,}")
+            boxes[own] = _bounded(Box(_narrowed(common, own)))
+        if not boxes[own].empty:
+            # A strict bound narrows the box and stays a row, which keeps witnesses off its edge.
+            cases.append(Case(boxes[own], tuple(r for r in rows if r.strict or not _is_bound(r))))
+    return tuple(cases)
+
+
+def _bounded(box: Box) -> Box:
+    if not np.isfinite(box.ends).all() and not box.empty:
+        index, side = np.argwhere(~np.isfinite(box.ends.T))[0]
+        raise InputError(
+            f"input X_{index} is unbounded: it has no {('lower', 'upper')[side]} bound"
+        )
+    return box
