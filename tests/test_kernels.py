@@ -1,5 +1,7 @@
 """The tuned kernels equal the torch reference, and both bound what they claim to."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -21,7 +23,7 @@ def random_system(seed, kinds, inputs=5, rows=3):
     rng = np.random.default_rng(seed)
     starts = np.cumsum([0, *rng.integers(3, 12, len(kinds)), rows])
     weight = np.zeros((starts[-1], inputs + starts[-1]))
-    for first, last in zip(starts, starts[1:], strict=False):
+    for first, last in pairwise(starts):
         shape = (last - first, inputs + first)
         weight[first:last, : inputs + first] = rng.normal(0, 0.5, shape) * (rng.random(shape) < 0.6)
     bias = rng.normal(0, 0.3, starts[-1])

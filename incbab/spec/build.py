@@ -84,5 +84,5 @@ class Robustness:
 def robustness(
     x: ArrayLike, label: int, epsilon: float, clip: tuple[float, float] | None = None
 ) -> Robustness:
-    """Ask whether, within `epsilon` of `x`, another output can be at least as large as `label`'s."""
+    """Ask whether, within `epsilon` of `x`, another output can reach `label`'s."""
     return Robustness(ball(x, epsilon, clip), label)

@@ -24,7 +24,7 @@ class Form(NamedTuple):
 
 
 class Row(NamedTuple):
-    """`form <= limit`, or `<` if strict. Proofs close the set, so only witnesses tell them apart."""
+    """`form <= limit`, or `<` if strict. A proof for `<=` serves both."""
 
     form: Form
     limit: float

@@ -1,0 +1,28 @@
+"""incbab: a neural-network verifier. What this module exports is the public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from incbab.errors import InputError
+    from incbab.session import Result, Session
+    from incbab.spec.build import linear_query, robustness
+    from incbab.spec.vnnlib import load_query
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "Session", "linear_query", "load_query", "robustness"]
+
+_HOMES = ("errors", "spec.build", "spec.vnnlib", "session")
+
+
+def __getattr__(name: str) -> Any:
+    # Late, so that `incbab --help` does not wait for torch.
+    if name in __all__:
+        for home in _HOMES:
+            if name in vars(module := import_module(f"incbab.{home}")):
+                return getattr(module, name)
+    raise AttributeError(f"module 'incbab' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

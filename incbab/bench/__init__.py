@@ -1,0 +1,1 @@
+"""Many instances: their lists, the workers, and run folders."""

@@ -1,0 +1,83 @@
+"""Fold a system over its box: the same function there, with less to compute.
+
+Pinned inputs go into the biases and inactive ReLUs go away. Active ones are linear, so they
+can be multiplied out. That is done a layer at a time, and only where the product is smaller
+than its factors: for dense layers it nearly always is, while a convolution stays sparse.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from incbab.bounds.lowering import NEURON_WORK, Compiled
+from incbab.bounds.neurons import Root
+from incbab.matrices import multiply, product_size, used_columns
+from incbab.stats import Meter
+from incbab_kernels import Kind, Region, System
+
+
+def fold_work(net: Compiled) -> float:
+    """What folding costs, in the meter's multiply-adds."""
+    return len(net.system.kinds) * (3e7 + 300 * net.system.weight.nnz)
+
+
+class _Folding:
+    """The rows and columns that are left. Column `inputs + i` is row i's h."""
+
+    def __init__(self, root: Root) -> None:
+        system = root.net.system
+        box, bounds, scale = (tensor.cpu().numpy() for tensor in root.region)
+        relu, pinned = root.net.kinds == Kind.RELU, box[0, 0] == box[0, 1]
+        pinned[0] &= not pinned.all()  # the kernels need an input
+        self.free, self.neurons = np.flatnonzero(~pinned), np.arange(system.neurons)
+        self.linear = (root.net.kinds == Kind.LINEAR) | (relu & (bounds[0, 0] >= 0))
+        constants = np.concatenate([np.where(pinned, box[0, 0], 0), np.zeros(system.neurons)])
+        self.bias, self.scale = system.bias + system.weight @ constants, scale.copy()
+        self.weight: csr_array = system.weight
+        self._keep(~(relu & (bounds[0, 1] <= 0)), ~pinned)
+
+    def _keep(self, rows: np.ndarray, inputs: np.ndarray | None = None) -> None:
+        columns = np.concatenate(
+            [np.ones(len(self.free), bool) if inputs is None else inputs, rows]
+        )
+        self.weight = self.weight[np.flatnonzero(rows)][:, np.flatnonzero(columns)]
+        self.neurons, self.bias, self.scale = self.neurons[rows], self.bias[rows], self.scale[rows]
+
+    def simplify(self, first: int, last: int) -> None:
+        """Drop a layer's unread neurons, and multiply out its linear ones if that pays."""
+        inside = (self.neurons >= first) & (self.neurons < last)
+        dropped = inside & ~used_columns(self.weight)[len(self.free) :]
+        linear = np.flatnonzero(inside & ~dropped & self.linear[self.neurons])
+        if len(linear):
+            source, readers = self.weight[linear], self.weight[:, len(self.free) + linear]
+            saved = source.nnz + readers.nnz + NEURON_WORK * len(linear)
+            if product_size(readers, source) - self._overlap(readers, source) <= saved:
+                self.weight = self.weight + multiply(readers, source)
+                self.bias = self.bias + readers @ self.bias[linear]
+                self.scale = self.scale + abs(readers) @ self.scale[linear]
+                dropped[linear] = True
+        if dropped.any():
+            self._keep(~dropped)
+
+    def _overlap(self, readers: csr_array, source: csr_array) -> int:
+        """About how many entries of the product fall where W has one already."""
+        rows = np.repeat(np.diff(readers.indptr) > 0, np.diff(self.weight.indptr))
+        return int(np.count_nonzero(rows & used_columns(source)[self.weight.indices]))
+
+
+def fold(root: Root, meter: Meter) -> Root:
+    """Valid in `root`'s box and any smaller one. Columns keep their order."""
+    net, system = root.net, root.net.system
+    meter.work += fold_work(net)
+    folding = _Folding(root)
+    for layer in reversed(range(len(system.kinds) - 1)):
+        meter.deadline.check()
+        folding.simplify(*system.starts[layer : layer + 2])
+    starts = np.searchsorted(folding.neurons, system.starts)
+    kinds = tuple(kind for kind, width in zip(system.kinds, np.diff(starts), strict=True) if width)
+    folded = System(folding.weight, folding.bias, tuple(np.unique(starts).tolist()), kinds)
+    small = Compiled(
+        folded, net.device, net.tuned, net.free[folding.free], net.origin[folding.neurons]
+    )
+    box = root.region.box.index_select(2, net.tensor(folding.free))
+    bounds = root.region.bounds.index_select(2, net.tensor(folding.neurons))
+    return Root(small, root.box, Region(box, bounds, net.tensor(folding.scale)))

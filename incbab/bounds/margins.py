@@ -1,0 +1,59 @@
+"""Bounds on a property's margin: what closes a domain."""
+
+import torch
+from torch import Tensor
+
+from incbab.bounds.lowering import CALL_WORK, Compiled
+from incbab.bounds.neurons import CROWN
+from incbab.stats import Meter
+from incbab_kernels import Bound, Detail, Region, Schedule, Tasks
+
+
+def bound_margins(
+    net: Compiled,
+    region: Region,
+    duals: Tensor,
+    schedule: Schedule,
+    meter: Meter,
+    exact: bool = False,
+    detail: Detail = Detail.ALL,
+) -> Bound:
+    """Optimise `duals` in place. A positive value is always a float64 proof.
+
+    With `exact`, every value and coefficient is one, as clipping needs.
+    """
+    everyone = torch.arange(len(duals), device=net.device)
+    meter.work += len(duals) * net.work[-1] * (2 * schedule.steps + 2) * (1 + exact) + 2 * CALL_WORK
+    bound = net.program.bound(region, Tasks(everyone, duals), schedule, exact, detail)
+    if not exact:
+        claimed = (bound.value > 0).nonzero().squeeze(1)
+        if len(claimed):
+            tasks = Tasks(claimed, duals.index_select(0, claimed))
+            bound.value[claimed] = net.program.bound(region, tasks, CROWN, exact=True).value
+    bound.value.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+    return bound
+
+
+def bound_rows(net: Compiled, region: Region, meter: Meter) -> tuple[Tensor, Bound]:
+    """Each row with a limit on its own, by CROWN: its domain, and its bound less that limit."""
+    limits = region.bounds[:, 1, net.hidden :]
+    domain, row = (limits < torch.inf).nonzero().unbind(1)
+    meter.work += len(domain) * net.work[-1] * 2 + CALL_WORK
+    tasks = Tasks(domain, None, -1, row + net.hidden, torch.ones_like(row))
+    bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.INPUTS)
+    bound.value.sub_(limits[domain, row]).nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+    return domain, bound
+
+
+def clipped(box: Tensor, value: Tensor, slope: Tensor) -> Tensor:
+    """Shrink boxes (domains, 2, n) to where a linear lower bound is not positive.
+
+    `value` (domains,) is its minimum over the box and `slope` (domains, n) its coefficients.
+    Moving input i from its best end raises the bound by |slope_i| a unit, so it may move only
+    by -value / |slope_i|.
+    """
+    low, high = box.unbind(1)
+    reach = (-value.clamp(max=0).unsqueeze(1) / slope.abs()).nan_to_num_(torch.inf, torch.inf)
+    reach = reach * (1 + 1e-12) + 1e-15 * (low.abs() + high.abs())  # outwards, past the rounding
+    lower = torch.where(slope < 0, low.maximum(high - reach), low)
+    return torch.stack([lower, torch.where(slope > 0, high.minimum(low + reach), high)], 1)

@@ -1,0 +1,150 @@
+"""Bounds on the neurons themselves: by intervals, CROWN and alpha-CROWN, layer by layer."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from incbab.bounds.lowering import CALL_WORK, Compiled
+from incbab.spec.query import Box
+from incbab.stats import Meter
+from incbab_kernels import Bound, Detail, Kind, Region, Schedule, Tasks
+
+CROWN = Schedule(steps=0)
+_CHUNK_WORK = 3e9  # between looks at the clock
+_CHUNK_ENTRIES = 1 << 22  # tasks times variables
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """A compiled system with bounds that hold throughout a box, whatever the property."""
+
+    net: Compiled
+    box: Box  # over all the graph's inputs
+    region: Region  # one domain, over the system's own inputs; no row has a limit
+
+
+class Influence(NamedTuple):
+    """How much each input moves some neurons of some domains."""
+
+    domain: Tensor  # (entries,)
+    neuron: Tensor  # (entries,)
+    slope: Tensor  # (entries, n), absolute
+
+
+def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = None) -> Root:
+    """Intervals, then CROWN where they leave a neuron non-linear. `known` (2, N) already holds."""
+    system, n = net.system, net.inputs
+    values = torch.zeros(2, n + net.neurons, dtype=torch.float64, device=net.device)
+    values[:, :n] = ends = net.tensor(box.ends if n == box.ends.shape[1] else box.ends[:, net.free])
+    state = values.new_empty(3, net.neurons)  # lower, upper, scale
+    region = Region(ends.unsqueeze(0), state[:2].unsqueeze(0), state[2])
+    for layer, kind in enumerate(system.kinds):
+        first, last = system.starts[layer : layer + 2]
+        state[:, first:last] = net.program.intervals(layer, values)
+        low, high = bounds = state[:2, first:last]
+        low.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+        high.nan_to_num_(torch.inf, torch.inf, torch.inf)
+        if last == net.neurons:
+            low.fill_(-torch.inf)
+            high.fill_(torch.inf)
+            break
+        if known is not None:
+            low.clamp_(min=known[0, first:last])
+            high.clamp_(max=known[1, first:last])
+        if layer:  # intervals are exact in the first
+            tighten_layer(net, region, layer, CROWN, meter)
+        values[:, n + first : n + last] = _image(kind, bounds)
+    return Root(net, box, region)
+
+
+def _image(kind: Kind, bounds: Tensor) -> Tensor:
+    """The ends (2, width) of f over the ends of z."""
+    if kind == Kind.SQUARE:
+        return (
+            torch.stack([bounds[0].clamp(min=0) + bounds[1].clamp(max=0), bounds.abs().amax(0)])
+            ** 2
+        )
+    return (
+        bounds.relu() if kind == Kind.RELU else bounds.sigmoid() if kind == Kind.SIGMOID else bounds
+    )
+
+
+def tighten(
+    net: Compiled, region: Region, schedule: Schedule, meter: Meter, detail: Detail = Detail.NONE
+) -> list[Influence]:
+    """Tighten, in place, every neuron that is still non-linear in its domain."""
+    layers = range(len(net.system.kinds) - 1)
+    return [
+        part
+        for layer in layers
+        for part in tighten_layer(net, region, layer, schedule, meter, detail)
+    ]
+
+
+def tighten_layer(
+    net: Compiled,
+    region: Region,
+    layer: int,
+    schedule: Schedule,
+    meter: Meter,
+    detail: Detail = Detail.NONE,
+) -> list[Influence]:
+    kind, (first, last) = net.system.kinds[layer], net.system.starts[layer : layer + 2]
+    if kind == Kind.LINEAR:
+        return []
+    low, high = region.bounds[:, :, first:last].unbind(1)
+    wanted = ((low < 0) & (high > 0) if kind == Kind.RELU else low < high).nonzero()
+    if not len(wanted):
+        return []
+    work = net.work[max(layer - 1, 0)] * (2 * schedule.steps + 2)
+    size = _chunk_size(net, work, bool(schedule.steps or detail))
+    schedule = schedule._replace(goal=0.0 if kind == Kind.RELU else torch.inf)
+    influences = []
+    for pairs in wanted.split(size) if len(wanted) > size else (wanted,):
+        meter.deadline.check()
+        meter.work += 2 * len(pairs) * work + CALL_WORK
+        domain, neuron = pairs[:, 0], pairs[:, 1] + first
+        bound = _both_sides(net, region, Tasks(domain, None, layer, neuron), schedule, detail)
+        # Every bound is padded outwards, so ends that cross mean that the domain is empty.
+        least, negated = bound.value.view(-1, 2).unbind(1)
+        place = domain * (2 * net.neurons) + neuron
+        region.bounds.put_(place, region.bounds.take(place).fmax(least))
+        place += net.neurons
+        region.bounds.put_(place, region.bounds.take(place).fmin(-negated))
+        if detail:
+            slopes = bound.coefficient.abs_()
+            influences.append(Influence(domain, neuron, slopes[0::2] + slopes[1::2]))
+    return influences
+
+
+def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:
+    on_cpu = net.device.type == "cpu"
+    size = _CHUNK_WORK / work * (1 if on_cpu else 30)
+    if stores_rows or not (on_cpu and net.tuned):
+        size = min(size, _CHUNK_ENTRIES / (net.neurons + net.inputs))
+    return max(16, int(size))
+
+
+def _both_sides(
+    net: Compiled, region: Region, tasks: Tasks, schedule: Schedule, detail: Detail
+) -> Bound:
+    """Exact lower bounds on z and -z, interleaved."""
+    assert tasks.neuron is not None
+    domain, neuron = (
+        torch.stack([part, part], 1).view(-1) for part in (tasks.domain, tasks.neuron)
+    )
+    side = torch.ones_like(domain)
+    side[1::2] = -1
+    tasks = Tasks(domain, None, tasks.layer, neuron, side)
+    if schedule.steps:
+        tasks = tasks._replace(duals=default_duals(net, len(domain)))
+        net.program.bound(region, tasks, schedule, exact=False)
+    return net.program.bound(region, tasks, CROWN, exact=True, detail=detail)
+
+
+def default_duals(net: Compiled, count: int) -> Tensor:
+    duals = torch.zeros(count, 2, net.neurons, dtype=torch.float32, device=net.device)
+    duals[:, 0].fill_(torch.nan)
+    return duals

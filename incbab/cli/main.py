@@ -1,0 +1,58 @@
+"""The `incbab` command: dispatch, exit codes, and a quick start and finish."""
+
+import gc
+import os
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from incbab.cli.arguments import make_parser
+from incbab.errors import InputError
+
+BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 1, 130
+
+
+def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
+    started = time.monotonic()
+    args = make_parser().parse_args(arguments)
+    args.started, args.own_process = started, own_process
+    try:
+        import_module(f"incbab.cli.{args.module}").main(args)
+    except KeyboardInterrupt:
+        print("incbab: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if args.debug:
+            raise
+        return _report(error)
+    return 0
+
+
+def _report(error: Exception) -> int:
+    message, status = str(error), BAD_INPUT
+    if isinstance(error, OSError):
+        message = f"{error.filename}: {error.strerror}" if error.filename else message
+    elif not isinstance(error, InputError):
+        message = f"internal failure ({type(error).__name__}: {error}); --debug shows where"
+        status = OUR_FAULT
+    print("incbab: error:", " ".join(message.splitlines()), file=sys.stderr)
+    return status
+
+
+def leave(status: int) -> NoReturn:
+    """Exit without tearing torch down, which takes longer than many a proof."""
+    try:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    finally:
+        os._exit(status)
+
+
+def run() -> NoReturn:
+    # Importing torch makes a million objects and no garbage; scanning them is a third of the wait.
+    gc.set_threshold(200_000, 30, 100)
+    # numpy's BLAS threads would spin on the cores that the kernels need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    leave(main(own_process=True))

@@ -1,0 +1,62 @@
+"""Keeping a time limit from the first moment: through imports, compiling and native code."""
+
+import threading
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from incbab.cli.arguments import options_from
+from incbab.cli.main import leave
+from incbab.cli.progress import log
+from incbab.clock import NEVER, Deadline
+from incbab.options import Options
+
+_WORTH_COMPILING = 150  # seconds of time limit
+_GRACE = 0.4  # seconds past the limit before the watchdog answers
+
+
+def deadline_of(args: Namespace) -> Deadline:
+    return NEVER if args.timeout is None else Deadline(args.started + args.timeout)
+
+
+@contextmanager
+def watchdog(args: Namespace, answer: Callable[[], None]) -> Iterator[None]:
+    """If the body overruns the time limit, call `answer` and end the process."""
+    if args.timeout is None or not args.own_process:
+        yield
+        return
+    finishing = threading.Lock()  # whoever takes it gives the one answer
+
+    def bark() -> None:
+        if finishing.acquire(blocking=False):
+            try:
+                answer()
+            finally:
+                leave(0)
+
+    timer = threading.Timer(min(deadline_of(args).remaining + _GRACE, threading.TIMEOUT_MAX), bark)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        finishing.acquire()
+        timer.cancel()
+
+
+def ready_options(args: Namespace) -> Options:
+    """The options, once the kernels are compiled, or with torch's if there is no time for that."""
+    from incbab.search.engine import choose_device
+    from incbab_kernels.warm import is_warm, warm, warm_in_background
+
+    options = options_from(args)
+    if options.kernels != "tuned" or choose_device(options.device).type != "cpu" or is_warm():
+        return options
+    if deadline_of(args).remaining < _WORTH_COMPILING:
+        log("incbab: compiling the kernels in the background; this one run uses plain torch")
+        warm_in_background()
+        return replace(options, kernels="reference")
+    log("incbab: compiling the kernels; this happens once and takes about a minute")
+    warm()
+    return options

@@ -1,0 +1,1 @@
+"""Conflicts: sets of ReLU phases under which a case has no point."""

@@ -1,0 +1,106 @@
+"""The Incremental Conflict Analyser (ICA).
+
+Call `begin_query` first; `propagate` and `record` are then legal in any order. The caller
+vouches that each inherited conflict was proved for a case that the new one refines.
+
+A point where a neuron's input is zero has both phases. Every conflict excludes the closed
+set, so it holds for either choice, and clauses over Booleans are sound.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from incbab.conflicts.pool import Conflicts
+
+if TYPE_CHECKING:
+    from incbab.conflicts.clause_set import ClauseSet
+
+
+class Phases(NamedTuple):
+    """A batch of partial assignments."""
+
+    case: np.ndarray  # (domains,)
+    phases: np.ndarray  # (domains, columns) int8 in {-1, 0, 1}
+    origin: np.ndarray  # (columns,) each column's neuron in the graph, ascending
+
+
+class Propagation(NamedTuple):
+    refuted: np.ndarray  # (domains,) bool
+    implied: np.ndarray  # (domains, columns) int8: the newly fixed phases
+
+
+class ConflictAnalyser:
+    def __init__(self) -> None:
+        self._inherited: list[Conflicts] | None = None
+        self._recorded: list[Conflicts] = []
+        self._clauses: ClauseSet | None = None
+        self._stable = np.zeros(0, np.int8)
+
+    def begin_query(self, inherited: Sequence[Conflicts] = ()) -> None:
+        self._inherited, self._recorded = list(inherited), []
+        self._stable = np.zeros(0, np.int8)
+        self.activate()
+
+    def assume(self, phases: np.ndarray, origin: np.ndarray) -> None:
+        """Note phases (columns,) that hold in the whole box, before folding hides their neurons."""
+        missing = int(origin[-1]) + 1 - len(self._stable)
+        self._stable = np.concatenate([self._stable, np.zeros(max(missing, 0), np.int8)])
+        self._stable[origin[phases != 0]] = phases[phases != 0]
+
+    def record(self, batch: Phases) -> None:
+        """Store conflicts. They cannot prune their own tree, so they wait for `activate`."""
+        self._require_query()
+        self._recorded.append(Conflicts.from_phases(*batch))
+
+    def activate(self) -> None:
+        """Let every conflict so far take part in `propagate`, as after a restart."""
+        conflicts = Conflicts.joined([*self._require_query(), *self._recorded])
+        self._clauses = None
+        if conflicts.size:
+            from incbab.conflicts.clause_set import ClauseSet  # loads CaDiCaL
+
+            self._clauses = ClauseSet(conflicts)
+
+    @property
+    def idle(self) -> bool:
+        return self._clauses is None
+
+    @property
+    def recorded(self) -> Conflicts:
+        return Conflicts.joined(self._recorded)
+
+    def propagate(self, batch: Phases, solve: bool = False) -> Propagation:
+        """Find the domains in conflict and the phases implied; with `solve`, by search too."""
+        self._require_query()
+        result = Propagation(np.zeros(len(batch.case), bool), np.zeros_like(batch.phases))
+        if (clauses := self._clauses) is None:
+            return result
+        from incbab_kernels.cpu.clauses import CONFLICT, UNIT
+
+        column = np.searchsorted(batch.origin, clauses.neurons).clip(max=len(batch.origin) - 1)
+        present = batch.origin[column] == clauses.neurons
+        stable = np.append(self._stable, np.int8(0)).take(clauses.neurons, mode="clip")
+        selectors = np.where(batch.case[:, None] == clauses.cases, np.int8(1), np.int8(-1))
+        phases = np.where(present, batch.phases.take(column, 1), stable)
+        assignments = np.concatenate([selectors, phases], 1)
+        status = clauses.screen(assignments)
+        result.refuted[:] = status == CONFLICT
+        for domain in np.flatnonzero(status == UNIT):
+            extended = clauses.implied(assignments[domain])
+            if extended is None:
+                result.refuted[domain] = True
+            else:
+                new = extended[len(clauses.cases) :] * (phases[domain] == 0)
+                result.implied[domain, column[present]] = new[present]
+        if solve:
+            for domain in np.flatnonzero(~result.refuted & (selectors > 0).any(1)):
+                result.refuted[domain] = clauses.refutes(assignments[domain])
+        result.implied[result.refuted] = 0
+        return result
+
+    def _require_query(self) -> list[Conflicts]:
+        if self._inherited is None:
+            raise RuntimeError("call begin_query first")
+        return self._inherited

@@ -1,0 +1,52 @@
+"""Every setting, declared and checked once. The defaults need no tuning."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from incbab.errors import InputError
+
+
+def _option(default: Any, meaning: str, *choices: str, least: int = 0) -> Any:
+    return field(default=default, metadata={"help": meaning, "choices": choices, "least": least})
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(str(word), known, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How to solve. No option changes what a verdict means."""
+
+    reuse: str = _option(
+        "full", "what a query inherits from earlier ones", "off", "conflicts", "full"
+    )
+    device: str = _option("auto", "where bounds are computed", "auto", "cpu", "cuda")
+    split: str = _option("auto", "what the search branches on", "auto", "relu", "input")
+    attack: bool = _option(True, "look for counterexamples by gradient descent")
+    seed: int = _option(0, "of the attack's random starts")
+    branching: str = _option("auto", "the rule that ranks neurons to split")
+    kernels: str = _option("tuned", "fused kernels, or plain torch", "tuned", "reference")
+    sat_check: str = _option("root", "where CaDiCaL runs a full solve", "root", "node")
+    frontier_mb: int = _option(1024, "memory for the open domains of one search", least=1)
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            name, value, kind = option.name, getattr(self, option.name), type(option.default)
+            choices, least = option.metadata["choices"], option.metadata["least"]
+            if type(value) is not kind:
+                raise InputError(f"{name} must be of type {kind.__name__}, but is {value!r}")
+            if choices and value not in choices:
+                raise InputError(f"{name} cannot be {value!r}; {suggestion(value, choices)}")
+            if kind is int and not least <= value < 2**63:
+                raise InputError(f"{name} must be at least {least} and below 2^63, but is {value}")
+
+    def changed(self, changes: Mapping[str, Any]) -> "Options":
+        names = [option.name for option in fields(self)]
+        for name in changes:
+            if name not in names:
+                raise InputError(f"there is no option {name!r}; {suggestion(name, names)}")
+        return replace(self, **changes)

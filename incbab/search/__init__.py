@@ -1,0 +1,1 @@
+"""Deciding one query: attack, branch and bound, and exact solvers."""

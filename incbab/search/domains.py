@@ -1,0 +1,87 @@
+"""Subproblems as rows of tensors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.neurons import Root, default_duals
+from incbab_kernels import Region
+
+
+class Domains(NamedTuple):
+    """Each domain is a case, within a box, with some neurons' bounds narrowed by splits."""
+
+    case: Tensor  # (D,) int64
+    box: Tensor  # (D, 2, n), or (D, 2, 0) while all share the root's
+    bounds: Tensor  # (D, 2, N) as in `Region`; they hold at every unsafe point of the domain
+    duals: Tensor  # (D, 2, N) the parent's, as a warm start
+    trail: Tensor  # (D, N) int8: the phases chosen by splits or implied by conflicts
+    value: Tensor  # (D,) the parent's bound
+    share: Tensor  # (D,) of its case: a half for each split
+
+    @property
+    def size(self) -> int:
+        return self.case.shape[0]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self)
+
+    @property
+    def own_boxes(self) -> bool:
+        return self.box.shape[2] > 0
+
+    def take(self, index: Tensor) -> "Domains":
+        return Domains(*(part.index_select(0, index) for part in self))
+
+    def where(self, mask: Tensor) -> "Domains":
+        return self.take(mask.nonzero().squeeze(1))
+
+    def between(self, start: int, stop: int) -> "Domains":
+        return Domains(*(part[start:stop] for part in self))
+
+    def region(self, root: Root) -> Region:
+        return Region(
+            self.box if self.own_boxes else root.region.box, self.bounds, root.region.scale
+        )
+
+    def with_boxes(self, root: Root) -> "Domains":
+        return (
+            self if self.own_boxes else self._replace(box=root.region.box.repeat(self.size, 1, 1))
+        )
+
+    def empty(self) -> Tensor:
+        """(D,) where some lower end has passed its upper end."""
+        crossed = (self.bounds[:, 0] > self.bounds[:, 1]).any(1)
+        return crossed | (self.box[:, 0] > self.box[:, 1]).any(1) if self.own_boxes else crossed
+
+    def fix(self, phases: Tensor) -> None:
+        """Impose phases (D, N), in place."""
+        low, high = self.bounds.unbind(1)
+        low.copy_(torch.where(phases > 0, low.clamp(min=0), low))
+        high.copy_(torch.where(phases < 0, high.clamp(max=0), high))
+        self.trail.copy_(torch.where(phases != 0, phases, self.trail))
+
+
+def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
+    """One domain for each case, given every case's limits (cases, rows)."""
+    net, count, limits = root.net, len(case), limits.index_select(0, case)
+    bounds, duals = root.region.bounds.repeat(count, 1, 1), default_duals(net, count)
+    bounds[:, 1, net.hidden :] = limits
+    used = limits < torch.inf
+    duals[:, 1, net.hidden :] = used / used.sum(1, keepdim=True)
+    trail = torch.zeros(count, net.neurons, dtype=torch.int8, device=net.device)
+    ones = bounds.new_ones(count)
+    return Domains(case, bounds.new_empty(count, 2, 0), bounds, duals, trail, -ones, ones)
+
+
+def folded(domains: Domains, old: Root, new: Root) -> Domains:
+    """The same domains on a fold of `old`. Dropping a neuron's bounds only widens a domain."""
+    neurons = new.net.tensor(np.searchsorted(old.net.origin, new.net.origin))
+    box = domains.box
+    if domains.own_boxes:
+        box = box.index_select(2, new.net.tensor(np.searchsorted(old.net.free, new.net.free)))
+    bounds, duals, trail = (part.index_select(-1, neurons) for part in domains[2:5])
+    return domains._replace(box=box, bounds=bounds, duals=duals, trail=trail)

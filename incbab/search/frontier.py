@@ -1,0 +1,55 @@
+"""The open domains: a stack of tensors on the device, with no Python object per domain."""
+
+import math
+
+import torch
+
+from incbab.search.domains import Domains
+
+_WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
+
+
+class Frontier:
+    def __init__(self, domains: Domains, budget_bytes: int) -> None:
+        self._store, self.size = domains, domains.size
+        row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in domains)
+        self.capacity = max(budget_bytes // row_bytes, 256)
+
+    @property
+    def domains(self) -> Domains:
+        return self._store.between(0, self.size)
+
+    def push(self, domains: Domains) -> None:
+        if not self.size:
+            if domains.size > self._store.size:
+                self._store, self.size = domains, domains.size
+                return
+        elif self.size + domains.size > self._store.size:
+            self._grow(self.size + domains.size)
+        for target, source in zip(self._store, domains, strict=True):
+            target[self.size : self.size + domains.size] = source
+        self.size += domains.size
+
+    def _grow(self, needed: int) -> None:
+        rows = self.capacity if 16 * needed > self.capacity else 4 * needed
+        rows = max(rows, needed + needed // 8)
+        larger = Domains(*(part.new_empty((rows, *part.shape[1:])) for part in self._store))
+        for target, source in zip(larger, self.domains, strict=True):
+            target[: self.size] = source
+        self._store = larger
+
+    def pop(self, count: int) -> Domains:
+        """Up to `count` domains. Near the budget, only the newest: depth first stays small."""
+        count = min(count, self.size, max(1, (self.capacity - self.size) // 32))
+        window = min(self.size, count * (_WINDOW if 4 * self.size < self.capacity else 1))
+        first, self.size = self.size - window, self.size - count
+        if window == count:
+            return Domains(*(part[first : first + count].clone() for part in self._store))
+        order = self._store.value[first : first + window].argsort(stable=True) + first
+        batch = self._store.take(order[:count])
+        # The domains left above the new top move down into the holes.
+        holes, others = order[:count].sort().values, order[count:].sort(descending=True).values
+        moved = int(torch.count_nonzero(holes < self.size))
+        for part in self._store:
+            part.index_copy_(0, holes[:moved], part.index_select(0, others[:moved]))
+        return batch

@@ -1,0 +1,41 @@
+"""A thin call into HiGHS."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from incbab.clock import Deadline
+
+
+class LinearProgram(NamedTuple):
+    """Minimise `cost @ v` with `v` within `columns` and `matrix @ v` within `rows`."""
+
+    cost: np.ndarray
+    columns: np.ndarray  # (2, variables)
+    matrix: csr_array
+    rows: np.ndarray  # (2, constraints)
+    integer: np.ndarray | None = None  # (variables,) bool
+
+
+def load(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
+    """A silent, single-threaded solver that holds `program`, ready to `run`."""
+    import highspy  # most queries never get here
+
+    deadline.check()
+    model, matrix = highspy.HighsLp(), program.matrix
+    model.num_row_, model.num_col_ = matrix.shape
+    model.col_cost_, (model.col_lower_, model.col_upper_) = program.cost, program.columns
+    model.row_lower_, model.row_upper_ = program.rows
+    model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+    model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
+    model.a_matrix_.value_ = matrix.data
+    if program.integer is not None:
+        kinds = (highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger)
+        model.integrality_ = [kinds[flag] for flag in program.integer.tolist()]
+    solver = highspy.Highs()
+    settings = {"output_flag": False, "threads": 1, "time_limit": deadline.remaining, **options}
+    for name, value in settings.items():
+        solver.setOptionValue(name, value)
+    solver.passModel(model)
+    return solver

@@ -1,0 +1,82 @@
+"""Splitting on neurons: a ReLU at zero, a smooth one at its middle."""
+
+import torch
+from torch import Tensor
+
+from incbab.bounds.lowering import CALL_WORK
+from incbab.bounds.neurons import Root
+from incbab.search.branching import Evidence, Rule
+from incbab.search.domains import Domains
+from incbab.stats import Meter
+from incbab_kernels import Schedule, Tasks
+
+
+def rank_neurons(root: Root, evidence: Evidence, relaxed: Tensor, rule: Rule, count: int) -> Tensor:
+    """(domains, count) neurons, best first; past the relaxed ones, the best is repeated."""
+    score = rule(evidence)
+    if root.net.smooth_layers:
+        width = evidence.high - evidence.low
+        score = torch.where(
+            root.net.smooth,
+            evidence.coefficient.abs() * (width * width / 50).minimum(width / 8),
+            score,
+        )
+    score = torch.where(relaxed, score.nan_to_num(0).clamp(min=0), -1)
+    if count == 1:
+        return score.argmax(1, keepdim=True)
+    best = score.topk(min(count, score.shape[1]))
+    return torch.where(best.values < 0, best.indices[:, :1], best.indices)
+
+
+def split_neurons(
+    root: Root, parents: Domains, index: Tensor, neuron: Tensor, coefficient: Tensor
+) -> Domains:
+    """Children 2i (below) and 2i + 1 (above) of parent `index[i]`, split on `neuron[i]`.
+
+    `coefficient[i]` is that neuron's in the parent's bound.
+    """
+    net, count = root.net, len(index)
+    children = parents.take(torch.stack([index, index], 1).view(-1))
+    pair = torch.arange(count, device=net.device)
+    bounds, duals = (part.view(count, 2, 2, -1) for part in (children.bounds, children.duals))
+    low, high = bounds[pair, 0, 0, neuron], bounds[pair, 0, 1, neuron]
+    relu = net.relu[neuron]
+    point = torch.where(relu, 0, (low + high) / 2)
+    bounds[pair, 0, 1, neuron], bounds[pair, 1, 0, neuron] = high.minimum(point), low.maximum(point)
+    phase = relu.to(torch.int8)
+    children.trail.view(count, 2, -1)[pair, :, neuron] = torch.stack([-phase, phase], 1)
+    # These betas reproduce the parent's lower line, so no child starts below its parent.
+    lifted = coefficient.clamp(min=0).float() * relu
+    kept = lifted * duals[pair, 0, 0, neuron].nan_to_num(0.5)
+    duals[pair, :, 1, neuron] = torch.stack([kept, kept - lifted], 1).nan_to_num_(0, 0, 0)
+    children.share.mul_(0.5)
+    return children
+
+
+def look_ahead(
+    root: Root,
+    parents: Domains,
+    index: Tensor,
+    candidates: Tensor,
+    coefficient: Tensor,
+    schedule: Schedule,
+    meter: Meter,
+) -> Domains:
+    """Filtered strong branching: bound both children of each candidate, and keep the best pair."""
+    net, (count, width) = root.net, candidates.shape
+    children = split_neurons(
+        root,
+        parents,
+        index.repeat_interleave(width),
+        candidates.reshape(-1),
+        coefficient.reshape(-1),
+    )
+    meter.work += children.size * net.work[-1] * (2 * schedule.steps + 2) + CALL_WORK
+    tasks = Tasks(torch.arange(children.size, device=net.device), children.duals)
+    value = net.program.bound(children.region(root), tasks, schedule, exact=False).value
+    # The part of the parent's gap that each child leaves; a tree grows with the sum of its powers.
+    left = (
+        (value.clamp(max=0) / children.value.clamp(max=-1e-30)).nan_to_num(1).view(count, width, 2)
+    )
+    best = left.pow(4).sum(2).argmin(1) + width * torch.arange(count, device=net.device)
+    return children.take(torch.stack([2 * best, 2 * best + 1], 1).view(-1))

@@ -1,0 +1,21 @@
+"""The ways in which a search can treat its domains."""
+
+from typing import NamedTuple
+
+from incbab.bounds.neurons import CROWN
+from incbab_kernels import Schedule
+
+
+class Tactic(NamedTuple):
+    split_inputs: bool
+    margin: Schedule
+    neurons: Schedule | None = None  # bound the neurons again in each domain
+    clip: bool = False
+    candidates: int = 1  # neurons whose children are bounded before one is chosen
+    probe: Schedule = Schedule(steps=2)
+
+
+INPUTS = Tactic(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=CROWN, clip=True)
+PHASES = Tactic(split_inputs=False, margin=Schedule(14, 0.2, 0.3, 0.9))
+ROOT = Schedule(30, 0.4, 0.1, 0.92)
+LEAF = Schedule(150, 0.2, 0.2, 0.97)

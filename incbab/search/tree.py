@@ -1,0 +1,245 @@
+"""The branch-and-bound loop: one tactic over one frontier, a batch at a time."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from incbab.bounds.lowering import CALL_WORK
+from incbab.bounds.margins import bound_margins, bound_rows, clipped
+from incbab.bounds.neurons import Influence, Root, tighten
+from incbab.conflicts.analyser import ConflictAnalyser, Phases
+from incbab.options import Options
+from incbab.search import leaves
+from incbab.search.attack import Attack
+from incbab.search.branching import RULES, Evidence
+from incbab.search.domains import Domains, folded
+from incbab.search.frontier import Frontier
+from incbab.search.input_splits import score_inputs, split_inputs
+from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
+from incbab.search.problem import Problem
+from incbab.search.tactics import LEAF, Tactic
+from incbab.stats import Meter
+from incbab_kernels import Bound, Descent, Detail
+
+_BATCH_WORK = 1.5e9
+_MAX_BATCH = 1024
+_TRIED_POINTS = 32
+_NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all searches of one problem share."""
+
+    problem: Problem
+    options: Options
+    meter: Meter
+    attack: Attack
+    analyser: ConflictAnalyser
+
+
+class Tree:
+    """Between calls to `step`, the frontier and `undecided` cover all that is not proved."""
+
+    def __init__(self, context: Context, root: Root, tactic: Tactic, domains: Domains) -> None:
+        self._context, self._meter, self.root, self.tactic = context, context.meter, root, tactic
+        self._budget = context.options.frontier_mb << 20
+        self.frontier = Frontier(domains.with_boxes(root) if tactic.clip else domains, self._budget)
+        self.undecided: set[int] = set()  # cases with a domain that nothing could settle
+        self.work = 0.0
+        self._domain_work = 0.0  # measured on the last batch
+
+    def move_to(self, root: Root) -> None:
+        """Carry on in a fold of the present root."""
+        self.frontier = Frontier(folded(self.frontier.domains, self.root, root), self._budget)
+        self.root = root
+
+    def step(self) -> None:
+        meter = self._meter
+        meter.check()
+        meter.enter("branch")
+        before, batch = (
+            meter.work,
+            self.frontier.pop(int(min(self._batch_size(), meter.domains_left))),
+        )
+        try:
+            children = self._expand(batch)
+        except BaseException:
+            self.frontier.push(batch)  # narrowed in place, but still covering the same points
+            raise
+        if children is not None:
+            self.frontier.push(children)
+        meter.work += 6 * CALL_WORK
+        self.work += meter.work - before
+        self._domain_work = (meter.work - before) / batch.size
+        if meter.progress:
+            meter.progress(meter.stats, self.frontier.size)
+
+    def _batch_size(self) -> int:
+        size = _BATCH_WORK / (self._domain_work or self._least_work() * 8)
+        least = 1 if self.tactic.neurons else 32
+        return int(min(max(size, least), _MAX_BATCH, self.frontier.capacity // 128))
+
+    def _least_work(self) -> float:
+        return float(self.root.net.work[-1] * (2 * self.tactic.margin.steps + 2))
+
+    def _expand(self, batch: Domains) -> Domains | None:
+        batch = self._consult(batch)
+        if not batch.size:
+            return None
+        self._meter.enter("bound")
+        self._meter.stats.domains += batch.size
+        bound, influences = self._bound(batch)
+        closed = (bound.value > 0) | batch.empty()
+        self._record(batch, closed)
+        index = (~closed).nonzero().squeeze(1)
+        if not len(index):
+            return None
+        batch.value.copy_(bound.value)
+        self._try_minimisers(batch, bound, index)
+        self._meter.enter("branch")
+        if self.tactic.split_inputs:
+            return self._split_inputs(batch, bound, index, influences)
+        return self._split_neurons(batch, bound, index)
+
+    def _consult(self, batch: Domains) -> Domains:
+        """Drop the domains in conflict and fix the phases implied, before paying for bounds."""
+        context, net = self._context, self.root.net
+        if context.analyser.idle:
+            return batch
+        self._meter.enter("conflicts")
+        phases = Phases(
+            batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin
+        )
+        refuted, implied = context.analyser.propagate(phases, context.options.sat_check == "node")
+        self._meter.stats.pruned += int(refuted.sum())
+        if count := int((implied != 0).sum()):
+            self._meter.stats.implied += count
+            batch.fix(net.tensor(implied))
+        return batch.where(net.tensor(~refuted)) if refuted.any() else batch
+
+    def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
+        net, tactic, region = self.root.net, self.tactic, batch.region(self.root)
+        influences = []
+        if tactic.neurons:
+            detail = Detail.INPUTS if tactic.split_inputs else Detail.NONE
+            influences = tighten(net, region, tactic.neurons, self._meter, detail)
+        bound = bound_margins(net, region, batch.duals, tactic.margin, self._meter, tactic.clip)
+        if tactic.clip:
+            box = clipped(batch.box, bound.value, bound.coefficient[:, : net.inputs])
+            if self._context.problem.conjunctive:
+                domain, rows = bound_rows(net, region, self._meter)
+                bound.value.scatter_reduce_(0, domain, rows.value, "amax")
+                low, high = clipped(batch.box[domain], rows.value, rows.coefficient).unbind(1)
+                box[:, 0].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), low, "amax")
+                box[:, 1].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), high, "amin")
+            batch.box.copy_(box)
+        return bound, influences
+
+    def _record(self, batch: Domains, closed: Tensor) -> None:
+        # A trail describes its domain only if nothing but ReLUs was ever split.
+        context, net = self._context, self.root.net
+        if context.options.reuse == "off" or self.tactic.split_inputs or net.smooth_layers:
+            return
+        self._meter.enter("conflicts")
+        case, trail = batch.case[closed].cpu().numpy(), batch.trail[closed].cpu().numpy()
+        if len(case):
+            context.analyser.record(Phases(case, trail, net.origin))
+            self._meter.stats.conflicts += len(case)
+
+    def _try_minimisers(self, batch: Domains, bound: Bound, index: Tensor) -> None:
+        self._meter.enter("attack")
+        if len(index) > _TRIED_POINTS:
+            index = index[bound.value[index].topk(_TRIED_POINTS, largest=False).indices]
+        box = batch.box[index] if batch.own_boxes else self.root.region.box
+        slope = bound.coefficient[index, : self.root.net.inputs]
+        points = torch.where(slope < 0, box[:, 1], box[:, 0]).float()
+        steps = min(len(batch.case) // 16, 10) + 2
+        self._context.attack.descend(
+            self.root.net, batch.case[index], box, points, Descent(steps, 0.3, 0.7)
+        )
+
+    def _levels(self, parents: int) -> int:
+        """Split several times at once while a batch would cost less than its overhead."""
+        wanted = 4 * CALL_WORK / (self._least_work() * (4 if self.tactic.neurons else 1))
+        wanted = min(wanted, self._meter.domains_left) / (parents + self.frontier.size)
+        return int(min(max(math.log2(max(wanted, 1)), 1), 4))
+
+    def _split_inputs(
+        self, batch: Domains, bound: Bound, index: Tensor, influences: list[Influence]
+    ) -> Domains | None:
+        score = score_inputs(self.root, batch, bound.coefficient, influences)
+        width, root = batch.box[:, 1] - batch.box[:, 0], self.root.region.box
+        splittable = width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
+        final = ~splittable.any(1) | (
+            (batch.share < 2.0**-40) & ~self.root.net.relaxed(batch.bounds).any(1)
+        )
+        index = self._settle(batch, index, final)
+        if not len(index):
+            return None
+        return split_inputs(
+            batch, index, torch.where(splittable, score, -1)[index], self._levels(len(index))
+        )
+
+    def _split_neurons(self, batch: Domains, bound: Bound, index: Tensor) -> Domains | None:
+        root, tactic, relaxed = self.root, self.tactic, self.root.net.relaxed(batch.bounds)
+        index = self._settle(batch, index, ~relaxed.any(1))
+        if not len(index):
+            return None
+        coefficient, relaxed = bound.coefficient[index, root.net.inputs :].float(), relaxed[index]
+        evidence = Evidence(
+            *batch.bounds[index].float().unbind(1),
+            coefficient,
+            *bound.point[index].float().unbind(1),
+        )
+        levels = self._levels(len(index))
+        if levels > 1:
+            levels = min(levels, int(relaxed.sum(1).min()))
+        rule = RULES[self._context.options.branching]
+        neurons = rank_neurons(
+            root, evidence, relaxed, rule, levels if levels > 1 else tactic.candidates
+        )
+        coefficient = coefficient.gather(1, neurons)
+        if levels == 1 and tactic.candidates > 1:
+            return look_ahead(root, batch, index, neurons, coefficient, tactic.probe, self._meter)
+        for level in range(levels):
+            chosen = (part[:, level].repeat_interleave(2**level) for part in (neurons, coefficient))
+            batch = split_neurons(root, batch, index, *chosen)
+            index = torch.arange(batch.size, device=root.net.device)
+        return batch
+
+    def _settle(self, batch: Domains, index: Tensor, final: Tensor) -> Tensor:
+        """Decide those of the open domains `index` that cannot be split; give the others."""
+        final = final[index]
+        if not final.any():
+            return index
+        self._meter.enter("solver")
+        root, ends = self.root, batch.take(index[final])
+        closed = (
+            bound_margins(
+                root.net, ends.region(root), ends.duals, LEAF, self._meter, detail=Detail.NONE
+            ).value
+            > 0
+        )
+        for position in (~closed).nonzero().squeeze(1).tolist():
+            closed[position] = self._solve_leaf(ends.between(position, position + 1))
+        self._record(ends, closed)
+        self._meter.enter("branch")
+        return index[~final]
+
+    def _solve_leaf(self, leaf: Domains) -> bool:
+        net, case, region = self.root.net, int(leaf.case), leaf.region(self.root)
+        if not net.smooth_layers and not net.relaxed(leaf.bounds).any():
+            polytope = leaves.leaf_polytope(
+                self.root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
+            )
+            self._meter.work += 10 * CALL_WORK + 2000 * polytope.matrix.size
+            empty, points = leaves.decide(polytope, self._meter.deadline)
+            if empty:
+                return True
+            for point in points:
+                self._context.attack.replay(net, case, point)
+        self.undecided.add(case)
+        return False

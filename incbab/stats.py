@@ -1,0 +1,79 @@
+"""What a query cost, and the meter that counts it and enforces its budget."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from incbab.clock import NEVER, Deadline
+from incbab.errors import OutOfBudget
+
+STAGES = ("load", "root", "attack", "bound", "branch", "conflicts", "solver", "reuse")
+COUNTERS = ("domains", "conflicts", "propagations", "queries", "pruned", "implied", "inherited")
+
+
+@dataclass
+class Stats:
+    """Counters for one query, or summed over a task."""
+
+    domains: int = 0  # bounded
+    conflicts: int = 0  # recorded
+    pruned: int = 0  # domains that conflicts closed
+    implied: int = 0  # phases that conflicts fixed
+    inherited: int = 0  # cases and domains taken over from earlier queries
+    queries: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
+
+    @property
+    def propagations(self) -> int:
+        return self.pruned + self.implied
+
+    def add(self, other: "Stats") -> None:
+        for name in COUNTERS:
+            if name != "propagations":
+                setattr(self, name, getattr(self, name) + getattr(other, name))
+        for stage, seconds in other.seconds.items():
+            self.seconds[stage] += seconds
+
+    def as_dict(self) -> dict[str, Any]:
+        """The counters, then `STAGE_seconds` for each stage."""
+        times = {f"{stage}_seconds": round(value, 6) for stage, value in self.seconds.items()}
+        return {name: getattr(self, name) for name in COUNTERS} | times
+
+
+Progress = Callable[[Stats, int], None]  # the counters so far, and the number of open domains
+
+
+class Meter:
+    """The running account of one query.
+
+    `work` estimates multiply-adds. Strategy decisions read it and never the clock, so that a
+    run with a seed and a domain budget repeats exactly.
+    """
+
+    def __init__(
+        self,
+        deadline: Deadline = NEVER,
+        domains: float = math.inf,
+        progress: Progress | None = None,
+    ) -> None:
+        self.deadline, self.progress, self._domains = deadline, progress, domains
+        self.stats = Stats(queries=1)
+        self.work = 0.0
+        self._stage, self._since = "reuse", time.perf_counter()
+
+    @property
+    def domains_left(self) -> float:
+        return self._domains - self.stats.domains
+
+    def check(self) -> None:
+        self.deadline.check()
+        if self.domains_left <= 0:
+            raise OutOfBudget
+
+    def enter(self, stage: str) -> None:
+        """Book the time since the last call, and count from now towards `stage`."""
+        now = time.perf_counter()
+        self.stats.seconds[self._stage] += now - self._since
+        self._stage, self._since = stage, now

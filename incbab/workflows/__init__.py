@@ -1,0 +1,1 @@
+"""Tasks made of many related queries. Each only asks a `Session` questions."""

@@ -1,0 +1,75 @@
+"""Every bound holds at sampled points and corners, and folding changes nothing."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from incbab.bounds.fold import fold
+from incbab.bounds.lowering import Compiled, lower
+from incbab.bounds.margins import bound_margins, clipped
+from incbab.bounds.neurons import bound_root, tighten
+from incbab.search.domains import whole_cases
+from incbab.spec.build import make_box
+from incbab.spec.query import Form
+from incbab.stats import Meter
+from incbab_kernels import Schedule
+from oracle import as_network, random_layers
+from test_kernels import evaluate
+
+FORMS = (Form((), ((0, 1.0),)), Form(((1, 2.0),), ((0, -1.0), (1, 1.0))))
+
+
+def make_root(seed, radius):
+    rng = np.random.default_rng(seed)
+    graph = as_network(random_layers(rng, [5, 20, 20, 20, 2])).graph
+    centre, radii = rng.normal(size=5), radius * np.array([1, 1, 0, 1, 1])
+    box = make_box(centre - radii, centre + radii)
+    share = np.vstack([rng.random((2000, 5)), list(itertools.product((0, 1), repeat=5))])
+    points = torch.tensor(box.lower + share * (box.upper - box.lower))
+    return bound_root(
+        Compiled(lower(graph, FORMS), torch.device("cpu"), True), box, Meter()
+    ), points
+
+
+def assert_holds(root, points):
+    z, (low, high) = evaluate(root.net.system, points[:, root.net.free]), root.region.bounds[0]
+    assert (low <= z).all() and (z <= high).all()
+    return z[:, root.net.hidden :]
+
+
+@pytest.mark.parametrize("radius", [0, 0.05, 0.5])
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_hold_through_folding_and_tightening(seed, radius):
+    root, points = make_root(seed, radius)
+    rows = assert_holds(root, points)
+    small = fold(root, Meter())
+    assert small.net.neurons < root.net.neurons and small.net.inputs < root.net.inputs
+    torch.testing.assert_close(assert_holds(small, points), rows)
+    before = small.region.bounds.clone()
+    tighten(small.net, small.region, Schedule(20), Meter())
+    assert_holds(small, points)
+    assert radius < 0.5 or not torch.equal(before, small.region.bounds)
+    limits = torch.tensor([[0, torch.inf], [torch.inf, 0], [0, 0]]).double()
+    domains = whole_cases(small, torch.arange(3), limits)
+    bound = bound_margins(
+        small.net, domains.region(small), domains.duals, Schedule(20), Meter(), True
+    )
+    assert (bound.value <= (rows[:, None] - limits).amax(2).amin(0)).all()
+
+
+def test_clipping_keeps_every_point_where_the_bound_is_not_positive():
+    generator = torch.Generator().manual_seed(0)
+    box = torch.randn(200, 2, 3, generator=generator).double().sort(1).values
+    slope = torch.randn(200, 3, generator=generator).double().round()
+    value = -torch.rand(200, generator=generator).double()
+    value[0], slope[1] = -torch.inf, torch.nan
+    points = torch.lerp(
+        box[:, :1], box[:, 1:], torch.rand(200, 500, 3, generator=generator).double()
+    )
+    best = torch.where(slope < 0, box[:, 1], box[:, 0])
+    unsafe = ~(value[:, None] + ((points - best[:, None]) * slope[:, None]).sum(2) > 0)
+    small = clipped(box, value, slope)
+    inside = ((points >= small[:, :1]) & (points <= small[:, 1:])).all(2)
+    assert inside[unsafe].all() and inside.float().mean() < 0.7

@@ -1,0 +1,135 @@
+"""The commands, as a user runs them."""
+
+import csv
+import gzip
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import onnxruntime
+import pytest
+
+from incbab.cli.main import main
+from incbab.network.export import ModelWriter, dense_model
+
+ABS = [(np.array([[1], [-1]]), np.zeros(2)), (np.ones((1, 2)), np.zeros(1))]  # y = |x|
+HEAD = "(declare-const X_0 Real)(declare-const Y_0 Real)(assert (>= X_0 -1))"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    model, writer = dense_model(ABS), ModelWriter(1)
+    files = {
+        "abs.onnx": model,
+        "packed.onnx.gz": gzip.compress(model),
+        "cut.onnx": model[:-60],
+        "cut.onnx.gz": gzip.compress(model)[:-9],
+        "nan.onnx": dense_model([(np.full((1, 1), np.nan), np.zeros(1))]),
+        "wide.onnx": dense_model([(np.ones((1, 2)), np.zeros(1))]),
+        "cos.onnx": writer.finish(writer.node("Cos", writer.input), 1),
+        "lfs.onnx": b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n",
+        "safe.vnnlib": f"{HEAD}(assert (<= X_0 1))(assert (>= Y_0 1.5))".encode(),
+        "unsafe.vnnlib": f"{HEAD}(assert (<= X_0 1))(assert (>= Y_0 0.5))".encode(),
+        "open.vnnlib": f"{HEAD}(assert (>= Y_0 0.5))".encode(),
+    }
+    for name, data in files.items():
+        (tmp_path / name).write_bytes(data)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def incbab(*arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "incbab", *map(str, arguments)], capture_output=True, text=True
+    )
+
+
+def test_verify_writes_a_witness_that_replays(folder):
+    run = incbab("verify", "packed.onnx", "unsafe.vnnlib", "--result", "result.txt")
+    text = (folder / "result.txt").read_text()
+    assert run.returncode == 0 and run.stdout == text and text.startswith("sat\n((X_0 ")
+    x = np.float32(re.search(r"X_0 (\S+)\)", text)[1]).reshape(1, 1)
+    assert (
+        abs(x) <= 1 and onnxruntime.InferenceSession("abs.onnx").run(None, {"input": x})[0] >= 0.5
+    )
+
+
+def test_json_follows_the_verdict(folder, capsys):
+    assert main(["verify", "abs.onnx", "safe.vnnlib", "--json"]) == 0
+    verdict, summary = capsys.readouterr().out.splitlines()
+    assert verdict == json.loads(summary)["verdict"] == "unsat"
+
+
+def test_a_spent_limit_is_a_timeout(folder):
+    run = incbab(
+        "verify", "abs.onnx", "safe.vnnlib", "--timeout", "0.001", "--result", "result.txt"
+    )
+    assert (run.returncode, run.stdout, (folder / "result.txt").read_text()) == (
+        0,
+        "timeout\n",
+        "timeout\n",
+    )
+
+
+@pytest.mark.parametrize(
+    ("net", "spec", "message"),
+    [
+        ("none.onnx", "safe.vnnlib", "none.onnx: No such file"),
+        ("abs.onnx", "none.vnnlib", "none.vnnlib: No such file"),
+        ("cut.onnx", "safe.vnnlib", "cut.onnx: .*truncated"),
+        ("cut.onnx.gz", "safe.vnnlib", "cut.onnx.gz: .*truncated"),
+        ("safe.vnnlib", "abs.onnx", "safe.vnnlib: this is a property"),
+        ("abs.onnx", "abs.onnx", "abs.onnx: this is not VNN-LIB"),
+        ("nan.onnx", "safe.vnnlib", "nan.onnx: .*NaN"),
+        ("cos.onnx", "safe.vnnlib", "cos.onnx: the operator Cos"),
+        ("lfs.onnx", "safe.vnnlib", "lfs.onnx: this is a Git LFS pointer"),
+        ("abs.onnx", "open.vnnlib", "open.vnnlib: input X_0 is unbounded"),
+        ("wide.onnx", "safe.vnnlib", "safe.vnnlib: the property has 1 inputs"),
+    ],
+)
+def test_bad_input_gets_one_line_and_no_verdict(folder, capsys, net, spec, message):
+    assert main(["verify", net, spec]) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and len(err.splitlines()) == 1 and re.search(message, err)
+
+
+def test_bench_goes_on_after_an_error(folder):
+    lines = ["abs.onnx,safe.vnnlib,9", "cut.onnx,safe.vnnlib,9", "packed.onnx,unsafe.vnnlib,9"]
+    (folder / "list.csv").write_text("\n".join(lines))
+    assert incbab("bench", "list.csv", "--out", "run").returncode == 0
+    rows = list(csv.DictReader((folder / "run/results.csv").read_text().splitlines()))
+    assert list(rows[0])[:5] == ["onnx", "vnnlib", "verdict", "seconds", "witness"]
+    assert [row["verdict"] for row in rows] == ["unsat", "error", "sat"]
+    assert "cut.onnx" in rows[1]["error"]
+    assert (folder / "run" / rows[2]["witness"]).read_text().startswith("sat\n")
+
+
+def test_demo_proves_one_property_and_refutes_another(capsys):
+    assert main(["demo"]) == 0
+    assert re.findall(r"^(\w+): ", capsys.readouterr().out, re.MULTILINE) == ["unsat", "sat"]
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "incbab", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "verify" in run.stdout and not re.search("torch|numpy|onnx|rich", run.stderr)
+
+
+@pytest.mark.parametrize(
+    ("family", "flags"), [("test", []), ("hazards", []), ("hazards", ["--no-attack"])]
+)
+def test_the_referee_accepts_the_small_families(shared, tmp_path, family, flags):
+    instances = shared / "benchmarks" / family / "instances.csv"
+    assert incbab("bench", instances, "--out", tmp_path, *flags).returncode == 0
+    everything = str(len(instances.read_text().split()))
+    referee = [
+        sys.executable,
+        shared / "tools/referee",
+        instances,
+        tmp_path,
+        "--min-solved",
+        everything,
+    ]
+    assert subprocess.run(referee).returncode == 0

@@ -1,0 +1,60 @@
+"""Verdicts against an independent MILP, with thresholds just either side of the optimum."""
+
+import numpy as np
+import pytest
+
+from incbab import Session, linear_query
+from oracle import as_network, least_excess, preactivations, random_layers
+
+GAP = 2e-4
+
+
+def random_problem(seed):
+    rng = np.random.default_rng(seed)
+    sizes = [rng.integers(1, 5), *rng.integers(4, 9, rng.integers(1, 4)), 3]
+    lower = rng.uniform(-1, 0, sizes[0])
+    upper = lower + rng.uniform(0.5, 2, sizes[0]) * (rng.random(sizes[0]) < 0.9)
+    matrix = rng.normal(size=(1 + seed % 3, 3))
+    return random_layers(rng, sizes), lower, upper, matrix
+
+
+@pytest.mark.parametrize("split", ["relu", "input"])
+@pytest.mark.parametrize("seed", range(30))
+def test_verdicts_match_the_milp(seed, split):
+    layers, lower, upper, matrix = random_problem(seed)
+    optimum = least_excess(layers, lower, upper, matrix, np.zeros(len(matrix)))
+    kernels = "reference" if seed % 5 == 0 else "tuned"
+    session = Session(as_network(layers), split=split, attack=False, reuse="off", kernels=kernels)
+    for gap, verdict in ((GAP, "sat"), (-GAP, "unsat")):
+        limits = np.full(len(matrix), optimum + gap)
+        result = session.verify(linear_query(lower, upper, (matrix, limits)), domains=300_000)
+        assert result.verdict == verdict
+        if verdict == "sat":
+            x = result.witness.ravel()
+            assert (lower - 1e-7 <= x).all() and (x <= upper + 1e-7).all()
+            assert (matrix @ preactivations(layers, x)[-1] <= limits + 1e-5).all()
+
+
+def test_a_seed_and_a_domain_budget_repeat_exactly():
+    rng = np.random.default_rng(0)
+    network = as_network(random_layers(rng, [20, 40, 40, 1]))
+    query = linear_query(-np.ones(20), np.ones(20), ([1], [-9]))
+    first, second = (Session(network).verify(query, domains=700) for _ in range(2))
+    assert first.verdict == second.verdict == "timeout"
+    assert first.stats.domains == second.stats.domains == 700
+    assert first.stats.conflicts == second.stats.conflicts
+
+
+def test_a_tiny_frontier_budget_only_changes_the_order():
+    layers = random_layers(np.random.default_rng(1), [6, 16, 16, 1])
+    lower, upper = -np.ones(6), np.ones(6)
+    optimum = least_excess(layers, lower, upper, [[1]], np.zeros(1))
+    session = Session(as_network(layers), split="relu", frontier_mb=1)
+    assert session.verify(linear_query(lower, upper, ([1], [optimum - GAP]))).verdict == "unsat"
+
+
+def test_a_real_point_with_no_float32_witness_is_unknown():
+    identity = [(np.ones((1, 1)), np.zeros(1))]
+    query = linear_query([0], [1], ([[1], [-1]], [0.1, -0.1]))  # y = 0.1 exactly
+    for split in ("relu", "input"):
+        assert Session(as_network(identity), split=split).verify(query).verdict == "unknown"
