@@ -32,6 +32,7 @@ class Options:
     kernels: str = _option("tuned", "fused kernels, or plain torch", "tuned", "reference")
     sat_check: str = _option("root", "where CaDiCaL runs a full solve", "root", "node")
     frontier_mb: int = _option(1024, "memory for the open domains of one search", least=1)
+    memory_mb: int = _option(1024, "memory for what earlier queries left behind")
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -1,62 +1,182 @@
-"""One network, many queries."""
+"""One network, many queries: what each may inherit, and constraints that come and go."""
 
+import math
 import time
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from incbab.clock import Deadline
-from incbab.errors import OutOfBudget
+from incbab.errors import InputError, OutOfBudget
 from incbab.files import PathLike
+from incbab.memory.lessons import Memory
+from incbab.memory.refinement import refines
 from incbab.network.load import Network, load_network
 from incbab.options import Options
 from incbab.search.engine import Engine
 from incbab.search.problem import problems
-from incbab.spec.build import Robustness
-from incbab.spec.query import Query
+from incbab.spec.build import Robustness, constrained, make_box, make_rows
+from incbab.spec.query import Box, Case, Query, Row
 from incbab.spec.vnnlib import load_query
+from incbab.spec.witness import Witness
 from incbab.stats import Meter, Progress, Stats
+
+Question = Query | Robustness | PathLike
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
+    """The answer to one query."""
+
     verdict: str  # sat, unsat, unknown or timeout
     witness: np.ndarray | None  # if sat: the input, in the model's shape and type
     output: np.ndarray | None  # and what onnxruntime gives for it
     stats: Stats
     seconds: float
+    _query: Query | None = field(default=None, repr=False)  # with the pushed constraints
+    _session: object = field(default=None, repr=False)  # which session answered
 
 
 class Session:
+    """Answers queries about one network, reusing what earlier ones proved. Not thread-safe.
+
+    Keyword options are the command line's: `reuse`, `device`, `split`, `attack`, `seed`, ...
+    """
+
     def __init__(self, network: PathLike | Network, **options: Any) -> None:
-        network = network if isinstance(network, Network) else load_network(network)
-        self._engine = Engine(network, Options().changed(options))
+        self._options = Options().changed(options)
+        self._network = network if isinstance(network, Network) else load_network(network)
+        self._engine = Engine(self._network, self._options)
+        self._memory = Memory(self._options.reuse, self._options.memory_mb << 20)
+        self._identity = object()
+        self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        return self._network.runtime.shape
+
+    @property
+    def input_dtype(self) -> np.dtype:
+        return self._network.runtime.dtype
+
+    def predict(self, x: ArrayLike) -> np.ndarray:
+        """The original model's flattened output."""
+        return self._network.runtime(self._point(x)).ravel()
+
+    def gradient(self, x: ArrayLike) -> np.ndarray:
+        """Of each output, (outputs, inputs)."""
+        return self._network.graph.jacobian(self._point(x))
+
+    def push(
+        self,
+        *,
+        lower: ArrayLike = -math.inf,
+        upper: ArrayLike = math.inf,
+        outputs: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> None:
+        """Until the matching `pop`, ask only about `lower <= x <= upper` and `C @ y <= d`."""
+        graph = self._network.graph
+        box = make_box(*(np.full(graph.inputs, e) if np.ndim(e) == 0 else e for e in (lower, upper)))
+        if len(box.lower) != graph.inputs:
+            raise InputError(f"there are {len(box.lower)} bounds for {graph.inputs} inputs")
+        if outputs is not None and np.shape(outputs[0])[-1:] != (graph.outputs,):
+            raise InputError(f"C must have a column for each of the {graph.outputs} outputs")
+        rows = () if outputs is None else make_rows(*outputs)
+        if self._pushed:
+            box, rows = box.intersection(self._pushed[-1][0]), self._pushed[-1][1] + rows
+        self._pushed.append((box, rows))
+
+    def pop(self) -> None:
+        if not self._pushed:
+            raise InputError("pop has no matching push")
+        self._pushed.pop()
 
     def verify(
         self,
-        query: Query | Robustness | PathLike,
+        query: Question | None = None,
         *,
         timeout: float | None = None,
         domains: int | None = None,
+        inherit: Iterable[Result] | None = None,
         progress: Progress | None = None,
     ) -> Result:
-        start, graph = time.perf_counter(), self._engine.network.graph
-        meter = Meter(Deadline.after(timeout), np.inf if domains is None else domains, progress)
-        verdict, witness = "unsat", None
+        """Decide `query` under the pushed constraints, or those constraints alone.
+
+        `timeout` (seconds) and `domains` are budgets. By default the query inherits from every
+        earlier one that it refines; `inherit` names them instead, and raises if one is not refined.
+        """
+        start, verdict, witness, resolved = time.perf_counter(), "unsat", None, None
+        meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains, progress)
         try:
-            if isinstance(query, Robustness):
-                query = query.for_outputs(graph.outputs)
-            elif not isinstance(query, Query):
-                query = load_query(query, meter.deadline)
-            query.check_fits(graph.inputs, graph.outputs)
-            for problem in problems(query.cases, self._engine.options.split != "relu"):
-                outcome = self._engine.solve(problem, meter)
-                if outcome.verdict != "unsat":
-                    verdict, witness = outcome[:2]
-                if verdict in ("sat", "timeout"):
+            meter.enter("load")
+            resolved = self._resolve(query, meter.deadline)
+            owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
+            verdict, witness = self._solve(resolved, owners, meter)
+        except OutOfBudget:
+            verdict = "timeout"
+        return self._result(verdict, witness, resolved, meter, start)
+
+    def falsify(
+        self, query: Question | None = None, *, start: ArrayLike | None = None, effort: int = 1, timeout: float | None = None
+    ) -> Result:
+        """Only attack, from `start` and from `32 * effort` random points: never `unsat`."""
+        began, verdict, witness = time.perf_counter(), "unknown", None
+        meter, point = Meter(Deadline.after(timeout)), None if start is None else self._point(start)
+        try:
+            for problem in problems(self._resolve(query, meter.deadline).cases, may_pool=True):
+                if witness := self._engine.falsify(problem, point, effort, meter):
+                    verdict = "sat"
                     break
         except OutOfBudget:
             verdict = "timeout"
+        return self._result(verdict, witness, None, meter, began)
+
+    def _result(self, verdict: str, witness: Witness | None, query: Query | None, meter: Meter, start: float) -> Result:
+        if witness:
+            self._memory.remember_witness(witness.x)
+        meter.enter("reuse")
         x, y = witness or (None, None)
-        return Result(verdict, x, y, meter.stats, time.perf_counter() - start)
+        return Result(verdict, x, y, meter.stats, time.perf_counter() - start, query, self._identity)
+
+    def _point(self, x: ArrayLike) -> np.ndarray:
+        point, inputs = np.asarray(x, self._network.runtime.dtype).ravel(), self._network.graph.inputs
+        if point.size != inputs:
+            raise InputError(f"the input has {point.size} values, but the network takes {inputs}")
+        if not np.isfinite(point).all():
+            raise InputError("the input holds NaN or infinity")
+        return point
+
+    def _resolve(self, query: Question | None, deadline: Deadline) -> Query:
+        graph = self._network.graph
+        if query is None:
+            if not self._pushed or not np.isfinite(self._pushed[-1][0].ends).all():
+                raise InputError("without a query, push finite bounds on every input first")
+            query = Query((Case(self._pushed[-1][0], ()),), graph.inputs, graph.outputs)
+        elif isinstance(query, Robustness):
+            query = query.for_outputs(graph.outputs)
+        elif not isinstance(query, Query):
+            query = load_query(query, deadline)
+        query.check_fits(graph.inputs, graph.outputs)
+        return constrained(query, *self._pushed[-1]) if self._pushed else query
+
+    def _refined(self, query: Query, earlier: Result) -> Query:
+        if earlier._session is not self._identity or earlier._query is None:
+            raise InputError("a query can inherit only from what this session's `verify` answered")
+        if not refines(query, earlier._query):
+            raise InputError("the query does not refine the one that it is to inherit from")
+        return earlier._query
+
+    def _solve(self, query: Query, owners: list[Query] | None, meter: Meter) -> tuple[str, Witness | None]:
+        verdict = "unsat"
+        for problem in problems(query.cases, may_pool=self._options.split != "relu"):
+            meter.enter("reuse")
+            outcome = self._engine.solve(problem, self._memory.inheritance(problem, owners), meter)
+            if outcome.lesson:
+                self._memory.remember(query, outcome.lesson)
+            if outcome.verdict in ("sat", "timeout"):
+                return outcome.verdict, outcome.witness
+            verdict = verdict if outcome.verdict == "unsat" else outcome.verdict
+        return verdict, None

@@ -27,7 +27,7 @@ class Conflicts(NamedTuple):
     def from_phases(cls, case: np.ndarray, phases: np.ndarray, origin: np.ndarray) -> "Conflicts":
         """One for each row of `phases` (conflicts, columns); `origin` names the columns."""
         row, column = np.nonzero(phases)
-        literals = (origin[column] + 1) * phases[row, column]
+        literals = (origin[column] + 1) * np.sign(phases[row, column])
         parts = (case, np.bincount(row, minlength=len(case)), literals)
         return cls(*(part.astype(np.int32) for part in parts))
 

@@ -25,6 +25,13 @@ class Activation(Enum):
             return np.exp(-np.logaddexp(0, -z))
         return z * z if self is Activation.SQUARE else z
 
+    def derivative(self, z: np.ndarray) -> np.ndarray:
+        if self is Activation.RELU:
+            return (z > 0).astype(float)
+        if self is Activation.SIGMOID:
+            return self(z) * self(-z)
+        return 2 * z if self is Activation.SQUARE else np.ones_like(z)
+
 
 class Layer(NamedTuple):
     activation: Activation
@@ -49,3 +56,16 @@ class Graph:
         for activation, weight, bias in self.hidden:
             values = np.concatenate([values, activation(weight @ values + bias[:, None])])
         return np.asarray(self.output.weight @ values).T + self.output.bias
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """(outputs, inputs) at one input."""
+        values, slopes = np.asarray(x, np.float64).ravel(), []
+        for activation, weight, bias in self.hidden:
+            z = weight @ values + bias
+            values = np.concatenate([values, activation(z)])
+            slopes.append(activation.derivative(z))
+        rows = self.output.weight.toarray()
+        for layer, slope in zip(self.hidden[::-1], slopes[::-1], strict=True):
+            before = layer.weight.shape[1]
+            rows = rows[:, :before] + (rows[:, before:] * slope) @ layer.weight
+        return np.asarray(rows)

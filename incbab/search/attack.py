@@ -15,6 +15,7 @@ from incbab_kernels import Descent
 _REPLAYS = 3  # of the best points of one attempt
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
 _CHUNK_WORK = 3e9
+_SEEDED = 16  # points
 
 
 class Refuted(Exception):
@@ -70,6 +71,19 @@ class Attack:
             if margin <= _NEAR:
                 self.replay(net, int(case[index]), points[index].cpu().numpy())
         return value
+
+    def revisit(self, net: Compiled, case: Tensor, box: Tensor, seeds: list[np.ndarray]) -> None:
+        """Start from earlier witnesses, moved into boxes (len(case) or 1, 2, n)."""
+        points = net.tensor(np.stack(seeds[: max(1, _SEEDED // len(case))]).astype(np.float32))
+        repeats = len(points)
+        box = box if len(box) == 1 else box.repeat(repeats, 1, 1)
+        points = points.repeat_interleave(len(case), 0)
+        self.descend(net, case.repeat(repeats), box, points, Descent(2, 1.0, 0.25))
+
+    def polish(self, net: Compiled, case: Tensor, box: Tensor, start: np.ndarray) -> None:
+        """A slow descent for each case, from a point that nearly succeeds."""
+        points = net.tensor(start.astype(np.float32)).repeat(len(case), 1)
+        self.descend(net, case, box, points, Descent(25, 0.25, 0.87))
 
     def restart(self, net: Compiled, case: Tensor, box: Tensor, restarts: int, steps: int) -> None:
         """Descend from random points of boxes (len(case) or 1, 2, n), then polish the best."""

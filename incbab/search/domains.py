@@ -9,6 +9,8 @@ from torch import Tensor
 from incbab.bounds.neurons import Root, default_duals
 from incbab_kernels import Region
 
+SPLIT, IMPLIED = 1, 2  # the sizes of a trail's entries
+
 
 class Domains(NamedTuple):
     """Each domain is a case, within a box, with some neurons' bounds narrowed by splits."""
@@ -17,7 +19,7 @@ class Domains(NamedTuple):
     box: Tensor  # (D, 2, n), or (D, 2, 0) while all share the root's
     bounds: Tensor  # (D, 2, N) as in `Region`; they hold at every unsafe point of the domain
     duals: Tensor  # (D, 2, N) the parent's, as a warm start
-    trail: Tensor  # (D, N) int8: the phases chosen by splits or implied by conflicts
+    trail: Tensor  # (D, N) int8: signed: phases set by a SPLIT, or IMPLIED by conflicts
     value: Tensor  # (D,) the parent's bound
     share: Tensor  # (D,) of its case: a half for each split
 
@@ -58,7 +60,7 @@ class Domains(NamedTuple):
         return crossed | (self.box[:, 0] > self.box[:, 1]).any(1) if self.own_boxes else crossed
 
     def fix(self, phases: Tensor) -> None:
-        """Impose phases (D, N), in place."""
+        """Impose phases (D, N), given as a trail's entries, in place."""
         low, high = self.bounds.unbind(1)
         low.copy_(torch.where(phases > 0, low.clamp(min=0), low))
         high.copy_(torch.where(phases < 0, high.clamp(max=0), high))
@@ -75,6 +77,10 @@ def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     trail = torch.zeros(count, net.neurons, dtype=torch.int8, device=net.device)
     ones = bounds.new_ones(count)
     return Domains(case, bounds.new_empty(count, 2, 0), bounds, duals, trail, -ones, ones)
+
+
+def joined(parts: list[Domains]) -> Domains:
+    return Domains(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
 
 
 def folded(domains: Domains, old: Root, new: Root) -> Domains:

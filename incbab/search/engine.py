@@ -1,22 +1,22 @@
 """One network on one device, ready for problems."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from incbab.bounds.lowering import Compiled, lower
 from incbab.conflicts.analyser import ConflictAnalyser
-from incbab.conflicts.pool import Conflicts
 from incbab.errors import InputError, OutOfBudget
 from incbab.network.load import Network
 from incbab.options import Options, suggestion
 from incbab.search.attack import Attack, Refuted
 from incbab.search.branching import RULES
+from incbab.search.context import Context
+from incbab.search.lesson import Inheritance, Lesson
 from incbab.search.problem import Problem
 from incbab.search.strategy import Strategy
-from incbab.search.tree import Context
 from incbab.spec.query import Form
 from incbab.spec.witness import Witness
 from incbab.stats import Meter
@@ -25,7 +25,7 @@ from incbab.stats import Meter
 class Outcome(NamedTuple):
     verdict: str
     witness: Witness | None
-    conflicts: Conflicts
+    lesson: Lesson | None
 
 
 def choose_device(name: str) -> torch.device:
@@ -54,20 +54,41 @@ class Engine:
             lower(self.network.graph, forms), self.device, self.options.kernels == "tuned"
         )
 
-    def solve(self, problem: Problem, meter: Meter, inherited: Sequence[Conflicts] = ()) -> Outcome:
+    def solve(self, problem: Problem, heir: Inheritance, meter: Meter) -> Outcome:
+        meter.stats.inherited += int(heir.proved.sum())
+        if heir.proved.all():
+            return Outcome("unsat", None, None)
         meter.enter("load")
-        options, net, analyser = self.options, self.compiled(problem.forms), ConflictAnalyser()
-        analyser.begin_query(inherited)
-        limits, witness = net.tensor(problem.limits), None
-        attack = Attack(
-            self.network.runtime, problem, limits, meter, options.seed if options.attack else None
-        )
+        net, context = self.compiled(problem.forms), self._context(problem, meter)
+        meter.enter("conflicts")
+        context.analyser.begin_query(heir.conflicts)
+        strategy, verdict, witness = Strategy(context, net, heir), "unknown", None
         try:
-            proved = Strategy(Context(problem, options, meter, attack, analyser), net, limits).run()
-            verdict = "unsat" if proved else "unknown"
+            strategy.run()
         except Refuted as refuted:
             verdict, witness = "sat", refuted.witness
         except OutOfBudget:
             verdict = "timeout"
         meter.enter("reuse")
-        return Outcome(verdict, witness, analyser.recorded)
+        lesson = strategy.lesson()
+        lesson.conflicts = context.analyser.recorded
+        return Outcome("unsat" if witness is None and lesson.proved.all() else verdict, witness, lesson)
+
+    def falsify(self, problem: Problem, start: np.ndarray | None, effort: int, meter: Meter) -> Witness | None:
+        """Attack alone: from `start`, if given, and from 32 * `effort` random points."""
+        meter.enter("attack")
+        net, attack = self.compiled(problem.forms), self._context(problem, meter).attack
+        case, boxes = torch.arange(len(problem.cases), device=self.device), net.tensor(problem.boxes)
+        try:
+            if start is not None:
+                attack.polish(net, case, boxes, start)
+            attack.restart(net, case, boxes, 32 * effort, 20)
+        except Refuted as refuted:
+            return refuted.witness
+        return None
+
+    def _context(self, problem: Problem, meter: Meter) -> Context:
+        options, limits = self.options, torch.tensor(problem.limits, device=self.device)
+        seed = options.seed if options.attack else None
+        attack = Attack(self.network.runtime, problem, limits, meter, seed)
+        return Context(problem, limits, options, meter, attack, ConflictAnalyser())

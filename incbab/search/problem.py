@@ -25,6 +25,11 @@ class Problem:
         return all(case.box is self.box for case in self.cases)
 
     @cached_property
+    def boxes(self) -> np.ndarray:
+        """(cases, 2, inputs), or (1, 2, inputs) if they share one."""
+        return self.box.ends[None] if self.shares_box else np.stack([c.box.ends for c in self.cases])
+
+    @cached_property
     def forms(self) -> tuple[Form, ...]:
         return tuple(sorted({row.form for case in self.cases for row in case.rows or _ALWAYS}))
 

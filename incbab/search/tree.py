@@ -1,7 +1,6 @@
 """The branch-and-bound loop: one tactic over one frontier, a batch at a time."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,18 +8,15 @@ from torch import Tensor
 from incbab.bounds.lowering import CALL_WORK
 from incbab.bounds.margins import bound_margins, bound_rows, clipped
 from incbab.bounds.neurons import Influence, Root, tighten
-from incbab.conflicts.analyser import ConflictAnalyser, Phases
-from incbab.options import Options
 from incbab.search import leaves
-from incbab.search.attack import Attack
 from incbab.search.branching import RULES, Evidence
+from incbab.search.context import Context
 from incbab.search.domains import Domains, folded
 from incbab.search.frontier import Frontier
 from incbab.search.input_splits import score_inputs, split_inputs
+from incbab.search.ledger import Ledger
 from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
-from incbab.search.problem import Problem
 from incbab.search.tactics import LEAF, Tactic
-from incbab.stats import Meter
 from incbab_kernels import Bound, Descent, Detail
 
 _BATCH_WORK = 1.5e9
@@ -29,24 +25,15 @@ _TRIED_POINTS = 32
 _NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
 
 
-@dataclass(frozen=True)
-class Context:
-    """What all searches of one problem share."""
-
-    problem: Problem
-    options: Options
-    meter: Meter
-    attack: Attack
-    analyser: ConflictAnalyser
-
-
 class Tree:
     """Between calls to `step`, the frontier and `undecided` cover all that is not proved."""
 
-    def __init__(self, context: Context, root: Root, tactic: Tactic, domains: Domains) -> None:
+    def __init__(self, context: Context, root: Root, tactic: Tactic, domains: Domains, whole: bool = True) -> None:
         self._context, self._meter, self.root, self.tactic = context, context.meter, root, tactic
         self._budget = context.options.frontier_mb << 20
         self.frontier = Frontier(domains.with_boxes(root) if tactic.clip else domains, self._budget)
+        trails = not (tactic.split_inputs or root.net.smooth_layers)
+        self.ledger = Ledger(context, trails, whole)
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
         self._domain_work = 0.0  # measured on the last batch
@@ -86,39 +73,23 @@ class Tree:
         return float(self.root.net.work[-1] * (2 * self.tactic.margin.steps + 2))
 
     def _expand(self, batch: Domains) -> Domains | None:
-        batch = self._consult(batch)
+        batch = self.ledger.consult(self.root, batch)
         if not batch.size:
             return None
         self._meter.enter("bound")
         self._meter.stats.domains += batch.size
         bound, influences = self._bound(batch)
         closed = (bound.value > 0) | batch.empty()
-        self._record(batch, closed)
+        batch.value.copy_(bound.value)
+        self.ledger.close(self.root, batch, closed)
         index = (~closed).nonzero().squeeze(1)
         if not len(index):
             return None
-        batch.value.copy_(bound.value)
         self._try_minimisers(batch, bound, index)
         self._meter.enter("branch")
         if self.tactic.split_inputs:
             return self._split_inputs(batch, bound, index, influences)
         return self._split_neurons(batch, bound, index)
-
-    def _consult(self, batch: Domains) -> Domains:
-        """Drop the domains in conflict and fix the phases implied, before paying for bounds."""
-        context, net = self._context, self.root.net
-        if context.analyser.idle:
-            return batch
-        self._meter.enter("conflicts")
-        phases = Phases(
-            batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin
-        )
-        refuted, implied = context.analyser.propagate(phases, context.options.sat_check == "node")
-        self._meter.stats.pruned += int(refuted.sum())
-        if count := int((implied != 0).sum()):
-            self._meter.stats.implied += count
-            batch.fix(net.tensor(implied))
-        return batch.where(net.tensor(~refuted)) if refuted.any() else batch
 
     def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
         net, tactic, region = self.root.net, self.tactic, batch.region(self.root)
@@ -137,17 +108,6 @@ class Tree:
                 box[:, 1].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), high, "amin")
             batch.box.copy_(box)
         return bound, influences
-
-    def _record(self, batch: Domains, closed: Tensor) -> None:
-        # A trail describes its domain only if nothing but ReLUs was ever split.
-        context, net = self._context, self.root.net
-        if context.options.reuse == "off" or self.tactic.split_inputs or net.smooth_layers:
-            return
-        self._meter.enter("conflicts")
-        case, trail = batch.case[closed].cpu().numpy(), batch.trail[closed].cpu().numpy()
-        if len(case):
-            context.analyser.record(Phases(case, trail, net.origin))
-            self._meter.stats.conflicts += len(case)
 
     def _try_minimisers(self, batch: Domains, bound: Bound, index: Tensor) -> None:
         self._meter.enter("attack")
@@ -225,7 +185,7 @@ class Tree:
         )
         for position in (~closed).nonzero().squeeze(1).tolist():
             closed[position] = self._solve_leaf(ends.between(position, position + 1))
-        self._record(ends, closed)
+        self.ledger.close(root, ends, closed)
         self._meter.enter("branch")
         return index[~final]
 

@@ -1,5 +1,6 @@
 """Queries written in Python."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -33,6 +34,13 @@ def make_rows(coefficients: ArrayLike, limits: ArrayLike) -> tuple[Row, ...]:
         raise InputError("coefficients and limits must be finite")
     pairs = zip(matrix, vector.tolist(), strict=True)
     return tuple(Row(Form((), _terms(row)), limit) for row, limit in pairs)
+
+
+def constrained(query: Query, box: Box, rows: tuple[Row, ...]) -> Query:
+    """`query`, with every case kept within `box` and given these rows too."""
+    boxes = {old: old.intersection(box) for old in query.boxes}
+    cases = (Case(boxes[case.box], case.rows + rows) for case in query.cases)
+    return replace(query, cases=tuple(case for case in cases if not case.box.empty))
 
 
 def _over(box: Box, conjunctions: tuple[tuple[Row, ...], ...], outputs: int) -> Query:

@@ -1,0 +1,1 @@
+"""What a session remembers, and which later queries may use it."""

@@ -1,0 +1,66 @@
+"""A tree's dealings with conflicts: asking before a batch is bounded, recording afterwards."""
+
+from torch import Tensor
+
+from incbab.bounds.neurons import Root
+from incbab.conflicts.analyser import Phases
+from incbab.search.context import Context
+from incbab.search.domains import IMPLIED, Domains
+from incbab.search.lesson import Leaves
+from incbab.search.resume import joined_leaves, leaves_of
+from incbab.search.shortening import shortened
+
+_LEAF_SHARE = 8  # leaves are given up past one part in this many of the frontier's memory
+
+
+class Ledger:
+    def __init__(self, context: Context, trails: bool, whole: bool) -> None:
+        """`trails`: only ReLUs are ever split, so a trail describes its domain.
+
+        `whole`: the tree began with whole cases, so its leaves cover them.
+        """
+        self._context, self._meter, reuse = context, context.meter, context.options.reuse
+        self._records = trails and reuse != "off"
+        self.shortens = False
+        self._leaves: list[Leaves] | None = [] if trails and whole and reuse == "full" else None
+        self._room = (context.options.frontier_mb << 20) // _LEAF_SHARE
+
+    def consult(self, root: Root, batch: Domains) -> Domains:
+        """Drop the domains in conflict and fix the phases implied."""
+        context, net, stats = self._context, root.net, self._meter.stats
+        if context.analyser.idle:
+            return batch
+        self._meter.enter("conflicts")
+        phases = Phases(batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin)
+        refuted, implied = context.analyser.propagate(phases, context.options.sat_check == "node")
+        if count := int((implied != 0).sum()):
+            stats.implied += count
+            batch.fix(net.tensor(IMPLIED * implied))
+        if not refuted.any():
+            return batch
+        stats.pruned += int(refuted.sum())
+        self._keep_leaves(root, batch, net.tensor(refuted).nonzero().squeeze(1))
+        return batch.where(net.tensor(~refuted))
+
+    def close(self, root: Root, batch: Domains, closed: Tensor) -> None:
+        """Note that the domains under the mask `closed` have no unsafe point."""
+        if not (self._records or self.shortens):
+            return
+        self._meter.enter("conflicts")
+        index = closed.nonzero().squeeze(1)
+        if len(index):
+            trail = shortened(root, batch.take(index), self._meter) if self.shortens else batch.trail[index]
+            case = batch.case[index].cpu().numpy()
+            self._context.analyser.record(Phases(case, trail.cpu().numpy(), root.net.origin))
+            self._meter.stats.conflicts += len(case)
+            self._keep_leaves(root, batch, index)
+
+    def _keep_leaves(self, root: Root, batch: Domains, index: Tensor) -> None:
+        if self._leaves is not None:
+            self._leaves.append(leaves_of(batch, index, root.net.origin))
+            self._room -= 5 * len(index) * root.net.neurons
+            self._leaves = self._leaves if self._room > 0 else None
+
+    def leaves(self) -> Leaves | None:
+        """Legal once no domain is open or undecided."""
+        return joined_leaves(self._leaves) if self._leaves else None

@@ -1,0 +1,68 @@
+"""What one search leaves behind, and what the next may start from."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from incbab.bounds.neurons import Root
+from incbab.conflicts.pool import Conflicts
+from incbab.search.domains import Domains
+from incbab.search.problem import Problem
+from incbab.search.tactics import Tactic
+
+
+class Leaves(NamedTuple):
+    """The leaves of ReLU trees. Each case's cover all inputs, so they suit any box."""
+
+    origin: np.ndarray  # (columns,) neurons of the graph
+    case: Tensor  # (L,)
+    trail: Tensor  # (L, columns) splits alone
+    duals: Tensor  # (L, 2, columns)
+    value: Tensor  # (L,)
+    share: Tensor  # (L,)
+
+
+class Unfinished(NamedTuple):
+    """A search that stopped. For the cases in `covered`, no unsafe point is outside `domains`."""
+
+    tactic: Tactic
+    domains: Domains
+    covered: np.ndarray  # (cases,) bool
+
+
+@dataclass(eq=False)
+class Lesson:
+    """Filled in as a search goes, so that it is true whenever the search is cut short."""
+
+    problem: Problem
+    proved: np.ndarray  # (cases,) bool
+    conflicts: Conflicts | None = None
+    neurons: Tensor | None = None  # (2, the graph's hidden neurons): bounds over the box
+    root: Root | None = None  # perhaps folded; `unfinished` lives on it
+    unfinished: Unfinished | None = None
+    leaves: Leaves | None = None
+    work: float = 0.0  # spent on trees
+
+    @property
+    def nbytes(self) -> int:
+        parts = [self.problem.limits, self.neurons, self.conflicts, *(self.leaves or ())]
+        parts += [self.unfinished.domains] if self.unfinished else []
+        boxes = self.problem.box.ends.nbytes * (1 if self.problem.shares_box else len(self.proved))
+        held = sum(part.nbytes for part in parts if part is not None)
+        if self.root:
+            held += self.root.region.bounds.nbytes + self.root.net.own_bytes
+        return 2048 + boxes + held
+
+
+@dataclass
+class Inheritance:
+    """Only a `Memory`, which checks refinement, fills this in."""
+
+    proved: np.ndarray  # (cases,) bool: they refine a proved case
+    conflicts: list[Conflicts] = field(default_factory=list)
+    parent: Lesson | None = None  # its box contains this problem's
+    resumes: np.ndarray | None = None  # (cases,) the parent's unfinished case refined, or -1
+    relative: Lesson | None = None  # the same cases but for box and limits; nothing is assumed
+    seeds: list[np.ndarray] = field(default_factory=list)  # earlier witnesses, newest first

@@ -1,0 +1,77 @@
+"""Domains from an earlier search: its open frontier, or its tree's leaves."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.neurons import Root
+from incbab.search.domains import IMPLIED, Domains, whole_cases
+from incbab.search.lesson import Leaves
+from incbab.spec.query import Box
+
+
+def narrowed(root: Root, box: Box) -> Root:
+    """`root` over a smaller box, with its bounds as they are."""
+    ends = root.net.tensor(box.ends[None, :, root.net.free])
+    return Root(root.net, box, root.region._replace(box=ends))
+
+
+def _meet(ends: Tensor, other: Tensor) -> Tensor:
+    return torch.stack([ends[:, 0].maximum(other[:, 0]), ends[:, 1].minimum(other[:, 1])], 1)
+
+
+def resumed(root: Root, old: Domains, case: Tensor, refined: Tensor, limits: Tensor, boxes: Tensor) -> Domains:
+    """For each `case`, the domains of the `refined` one, cut down to its box and limits.
+
+    `old` lives on `root`'s system; `boxes` is (all cases or 1, 2, the system's inputs).
+    """
+    which, index = (refined.unsqueeze(1) == old.case).nonzero().unbind(1)
+    domains = old.take(index)._replace(case=case[which])
+    bounds, hidden = _meet(domains.bounds, root.region.bounds), root.net.hidden
+    bounds[:, 1, hidden:] = bounds[:, 1, hidden:].minimum(limits[domains.case])
+    domains = domains._replace(bounds=bounds)
+    if domains.own_boxes or len(boxes) > 1:
+        own = boxes if len(boxes) == 1 else boxes[domains.case]
+        domains = domains._replace(box=_meet(domains.with_boxes(root).box, own))
+    return domains.where(~domains.empty())
+
+
+def leaves_of(domains: Domains, index: Tensor, origin: np.ndarray) -> Leaves:
+    parts = (domains.case, domains.trail, domains.duals, domains.value, domains.share)
+    case, trail, duals, value, share = (part.index_select(0, index) for part in parts)
+    return Leaves(origin, case, trail.fmod_(IMPLIED), duals.half(), value, share)
+
+
+def _columns(origin: np.ndarray, root: Root) -> tuple[Tensor, Tensor]:
+    """The neurons in both, as positions in `origin` and in `root`'s system."""
+    _, old, new = np.intersect1d(origin, root.net.origin, assume_unique=True, return_indices=True)
+    return root.net.tensor(old), root.net.tensor(new)
+
+
+def replayed(root: Root, leaves: Leaves, case: Tensor, limits: Tensor) -> Domains:
+    """The leaves of each `case`, to be bounded again; the least safe come last.
+
+    A split on a neuron that `root` has folded away is dropped, which only widens its leaf.
+    """
+    index = torch.isin(leaves.case, case).nonzero().squeeze(1)
+    index = index[leaves.value[index].argsort(descending=True, stable=True)]
+    domains, (old, new) = whole_cases(root, leaves.case[index], limits), _columns(leaves.origin, root)
+    phases = torch.zeros_like(domains.trail).index_copy_(1, new, leaves.trail[index].index_select(1, old))
+    domains.fix(phases)
+    duals = leaves.duals[index].index_select(2, old).float()
+    # A beta belongs to a bound that was reached; where the neuron is now open, it is stale.
+    usable = ~root.net.relaxed(domains.bounds).index_select(1, new)
+    duals[:, 1] = torch.where(usable, duals[:, 1].nan_to_num(0, 0, 0), 0)
+    domains.duals.index_copy_(2, new, duals)
+    return domains._replace(value=leaves.value[index], share=leaves.share[index])
+
+
+def joined_leaves(parts: list[Leaves]) -> Leaves:
+    """On the columns of the last part, which is on the smallest fold."""
+    origin, columns = parts[-1].origin, []
+    for part in parts:
+        if part.origin is not origin:
+            kept = torch.from_numpy(np.searchsorted(part.origin, origin)).to(part.case.device)
+            part = part._replace(trail=part.trail[:, kept], duals=part.duals[:, :, kept])
+        columns.append(part[1:])
+    return Leaves(origin, *(torch.cat(column) for column in zip(*columns, strict=True)))

@@ -1,0 +1,65 @@
+"""The paper's split and conquer: when a query runs out of budget, halve its widest input."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from incbab.budget import Budget
+from incbab.errors import InputError, OutOfBudget
+from incbab.files import PathLike
+from incbab.session import Result, Session
+from incbab.spec.query import Box, Case, Query
+from incbab.spec.vnnlib import load_query
+from incbab.workflows.task import Task
+
+_MAX_DEPTH = 16  # there, a query gets all the time that is left
+
+
+def _halves(query: Query) -> list[Query]:
+    """Two queries that together are `query`: by its boxes if it has several."""
+    if len(query.boxes) > 1:
+        first = set(query.boxes[: len(query.boxes) // 2])
+        parts = (tuple(c for c in query.cases if (c.box in first) == side) for side in (True, False))
+        return [replace(query, cases=cases) for cases in parts]
+    (box,) = query.boxes
+    widest, halves = int(np.argmax(box.upper - box.lower)), []
+    for end in (1, 0):
+        ends = box.ends.copy()
+        ends[end, widest] = box.lower[widest] / 2 + box.upper[widest] / 2
+        half = Box(ends)
+        halves.append(replace(query, cases=tuple(Case(half, case.rows) for case in query.cases)))
+    return halves
+
+
+def split(
+    session: Session,
+    query: Query | PathLike,
+    *,
+    first_budget: str = "5s",
+    growth: float = 1.5,
+    timeout: float | None = None,
+) -> Result:
+    """Decide `query`, giving each level `growth` times the last one's budget ("5s" or "2000d")."""
+    if not 1 <= growth < math.inf:
+        raise InputError(f"growth must be at least 1, but is {growth}")
+    task, first, verdict = Task(timeout), Budget.parse(first_budget), "unsat"
+    try:
+        stack = [(query if isinstance(query, Query) else load_query(query, task.deadline), 0)]
+    except OutOfBudget:
+        stack, verdict = [], "timeout"
+    while stack:
+        part, depth = stack.pop()
+        budget = first.times(growth**depth) if depth < _MAX_DEPTH else Budget()
+        seconds = min(budget.seconds, task.remaining)
+        # Each half refines its ancestors, which the session finds for itself.
+        result = task.count(session.verify(part, timeout=seconds, domains=budget.domains))
+        if result.verdict == "sat":
+            return Result("sat", result.witness, result.output, task.stats, task.seconds)
+        if result.verdict == "timeout" and task.remaining and depth < _MAX_DEPTH:
+            stack += [(half, depth + 1) for half in reversed(_halves(part))]
+        elif result.verdict == "timeout":
+            stack, verdict = [], "timeout"
+        elif result.verdict == "unknown":
+            verdict = "unknown"
+    return Result(verdict, None, None, task.stats, task.seconds)
