@@ -8,14 +8,38 @@ if TYPE_CHECKING:
     from incbab.session import Result, Session
     from incbab.spec.build import linear_query, robustness
     from incbab.spec.vnnlib import load_query
+    from incbab.workflows.docking.loop import Docking, docking
     from incbab.workflows.explain import Explanation, explain
     from incbab.workflows.radius import Radius, radius
     from incbab.workflows.split import split
 
 __version__ = "0.1.0"
-__all__ = ["Explanation", "InputError", "Radius", "Result", "Session", "explain", "linear_query", "load_query", "radius", "robustness", "split"]
+__all__ = [
+    "Docking",
+    "Explanation",
+    "InputError",
+    "Radius",
+    "Result",
+    "Session",
+    "docking",
+    "explain",
+    "linear_query",
+    "load_query",
+    "radius",
+    "robustness",
+    "split",
+]
 
-_HOMES = ("errors", "spec.build", "spec.vnnlib", "session", "workflows.explain", "workflows.radius", "workflows.split")
+_HOMES = (
+    "errors",
+    "spec.build",
+    "spec.vnnlib",
+    "session",
+    "workflows.explain",
+    "workflows.radius",
+    "workflows.split",
+    "workflows.docking.loop",
+)
 
 
 def __getattr__(name: str) -> Any:

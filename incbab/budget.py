@@ -15,7 +15,9 @@ class Budget(NamedTuple):
     def parse(cls, text: str) -> "Budget":
         match = re.fullmatch(r"(\d*\.?\d+)s|(\d+)d", str(text).strip())
         if match is None or not float(match[1] or match[2]):
-            raise InputError(f"a budget is positive seconds or domains, as in 5s or 2000d, not {text!r}")
+            raise InputError(
+                f"a budget is positive seconds or domains, as in 5s or 2000d, not {text!r}"
+            )
         return cls(float(match[1])) if match[1] else cls(domains=int(match[2]))
 
     def times(self, factor: float) -> "Budget":

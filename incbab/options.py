@@ -31,6 +31,7 @@ class Options:
     branching: str = _option("auto", "the rule that ranks neurons to split")
     kernels: str = _option("tuned", "fused kernels, or plain torch", "tuned", "reference")
     sat_check: str = _option("root", "where CaDiCaL runs a full solve", "root", "node")
+    shorten: bool = _option(False, "shorten conflicts, and use them within their own query")
     frontier_mb: int = _option(1024, "memory for the open domains of one search", least=1)
     memory_mb: int = _option(1024, "memory for what earlier queries left behind")
 

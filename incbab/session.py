@@ -79,7 +79,9 @@ class Session:
     ) -> None:
         """Until the matching `pop`, ask only about `lower <= x <= upper` and `C @ y <= d`."""
         graph = self._network.graph
-        box = make_box(*(np.full(graph.inputs, e) if np.ndim(e) == 0 else e for e in (lower, upper)))
+        box = make_box(
+            *(np.full(graph.inputs, e) if np.ndim(e) == 0 else e for e in (lower, upper))
+        )
         if len(box.lower) != graph.inputs:
             raise InputError(f"there are {len(box.lower)} bounds for {graph.inputs} inputs")
         if outputs is not None and np.shape(outputs[0])[-1:] != (graph.outputs,):
@@ -120,7 +122,12 @@ class Session:
         return self._result(verdict, witness, resolved, meter, start)
 
     def falsify(
-        self, query: Question | None = None, *, start: ArrayLike | None = None, effort: int = 1, timeout: float | None = None
+        self,
+        query: Question | None = None,
+        *,
+        start: ArrayLike | None = None,
+        effort: int = 1,
+        timeout: float | None = None,
     ) -> Result:
         """Only attack, from `start` and from `32 * effort` random points: never `unsat`."""
         began, verdict, witness = time.perf_counter(), "unknown", None
@@ -134,15 +141,22 @@ class Session:
             verdict = "timeout"
         return self._result(verdict, witness, None, meter, began)
 
-    def _result(self, verdict: str, witness: Witness | None, query: Query | None, meter: Meter, start: float) -> Result:
+    def _result(
+        self, verdict: str, witness: Witness | None, query: Query | None, meter: Meter, start: float
+    ) -> Result:
         if witness:
             self._memory.remember_witness(witness.x)
         meter.enter("reuse")
         x, y = witness or (None, None)
-        return Result(verdict, x, y, meter.stats, time.perf_counter() - start, query, self._identity)
+        return Result(
+            verdict, x, y, meter.stats, time.perf_counter() - start, query, self._identity
+        )
 
     def _point(self, x: ArrayLike) -> np.ndarray:
-        point, inputs = np.asarray(x, self._network.runtime.dtype).ravel(), self._network.graph.inputs
+        point, inputs = (
+            np.asarray(x, self._network.runtime.dtype).ravel(),
+            self._network.graph.inputs,
+        )
         if point.size != inputs:
             raise InputError(f"the input has {point.size} values, but the network takes {inputs}")
         if not np.isfinite(point).all():
@@ -169,7 +183,9 @@ class Session:
             raise InputError("the query does not refine the one that it is to inherit from")
         return earlier._query
 
-    def _solve(self, query: Query, owners: list[Query] | None, meter: Meter) -> tuple[str, Witness | None]:
+    def _solve(
+        self, query: Query, owners: list[Query] | None, meter: Meter
+    ) -> tuple[str, Witness | None]:
         verdict = "unsat"
         for problem in problems(query.cases, may_pool=self._options.split != "relu"):
             meter.enter("reuse")

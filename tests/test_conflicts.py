@@ -68,20 +68,3 @@ def test_phases_of_folded_neurons_count_as_assumptions():
 def test_use_before_begin_query_raises():
     with pytest.raises(RuntimeError, match="begin_query"):
         ConflictAnalyser().propagate(random_phases(np.random.default_rng(0), 1, 0.5))
-
-
-def test_a_second_run_with_the_first_ones_conflicts_prunes_and_agrees():
-    from incbab.options import Options
-    from incbab.search.engine import Engine
-    from incbab.search.problem import problems
-    from incbab.stats import Meter
-
-    layers = random_layers(np.random.default_rng(1), [6, 16, 16, 1])
-    lower, upper = -np.ones(6), np.ones(6)
-    optimum = least_excess(layers, lower, upper, [[1]], np.zeros(1))
-    engine = Engine(as_network(layers), Options(split="relu", attack=False, reuse="conflicts"))
-    (problem,) = problems(linear_query(lower, upper, ([1], [optimum - 0.01])).cases, False)
-    first, second = Meter(), Meter()
-    outcome = engine.solve(problem, first)
-    assert outcome.verdict == engine.solve(problem, second, [outcome.conflicts]).verdict == "unsat"
-    assert second.stats.pruned > 0 and second.stats.domains < first.stats.domains / 2

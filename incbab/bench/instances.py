@@ -61,7 +61,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _instance(folder: Path, line: int, cells: list[str]) -> Instance:
-    if not 2 <= len(cells) <= 3 or not all(cells) or "\0" in cells[0] + cells[1]:
+    if not 2 <= len(cells) <= 3 or not all(cells) or re.search(r"[\0\n]", cells[0] + cells[1]):
         raise InputError(f"line {line}: expected a network, a property and perhaps a time limit")
     if "\ufffd" in cells[0] + cells[1]:
         raise InputError(f"line {line}: a path is in an unknown encoding; save the list as UTF-8")

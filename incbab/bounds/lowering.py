@@ -55,7 +55,9 @@ class Compiled:
         self.program = compile_system(system, device, tuned)
         self.inputs, self.hidden, self.neurons = system.inputs, system.hidden, system.neurons
         # What keeping this alive costs; an unfolded system is shared, and costs nothing.
-        self.own_bytes = 0 if origin is None else 32 * system.weight.nnz + 3000 * system.weight.shape[1]
+        self.own_bytes = (
+            0 if origin is None else 32 * system.weight.nnz + 3000 * system.weight.shape[1]
+        )
         self.free = np.arange(self.inputs) if free is None else free  # the graph's inputs
         self.origin = np.arange(self.neurons) if origin is None else origin  # and its neurons
         ends = np.array(system.starts[1:])

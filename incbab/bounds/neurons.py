@@ -1,8 +1,9 @@
 """Bounds on the neurons themselves: by intervals, CROWN and alpha-CROWN, layer by layer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,13 @@ class Root:
     net: Compiled
     box: Box  # over all the graph's inputs
     region: Region  # one domain, over the system's own inputs; no row has a limit
+    level: int = 0  # 0: as imported; 1: folded; above: tightened, ever more dearly
+
+    def at_level(self, level: int) -> "Root":
+        return replace(self, level=level)
+
+    def copy(self) -> "Root":
+        return replace(self, region=self.region._replace(bounds=self.region.bounds.clone()))
 
 
 class Influence(NamedTuple):
@@ -71,11 +79,23 @@ def _image(kind: Kind, bounds: Tensor) -> Tensor:
     )
 
 
+def tightening_work(root: Root, schedule: Schedule) -> float:
+    """Of `tighten` at the root, past the first layer."""
+    net, relaxed = root.net, root.net.relaxed(root.region.bounds)[0].cpu().numpy()
+    counts = np.add.reduceat(relaxed, net.system.starts[:-1], dtype=int)
+    return float(2 * (2 * schedule.steps + 2) * counts[1:] @ net.work[:-1])
+
+
 def tighten(
-    net: Compiled, region: Region, schedule: Schedule, meter: Meter, detail: Detail = Detail.NONE
+    net: Compiled,
+    region: Region,
+    schedule: Schedule,
+    meter: Meter,
+    detail: Detail = Detail.NONE,
+    first_layer: int = 0,
 ) -> list[Influence]:
     """Tighten, in place, every neuron that is still non-linear in its domain."""
-    layers = range(len(net.system.kinds) - 1)
+    layers = range(first_layer, len(net.system.kinds) - 1)
     return [
         part
         for layer in layers

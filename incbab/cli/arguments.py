@@ -1,13 +1,17 @@
 """The command line's grammar. Nothing heavy is imported here, so `--help` is instant."""
 
 import argparse
+import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
 from incbab import __version__
-from incbab.options import Options
+from incbab.budget import Budget
+from incbab.errors import InputError
+from incbab.options import Options, suggestion
 
 
 class _Parser(argparse.ArgumentParser):
@@ -15,17 +19,47 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when a later flag shares its prefix.
         super().__init__(allow_abbrev=False, **settings)
 
+    def convert(self, name: str, value: Any) -> Any:
+        """A value from a file, checked as its flag would be."""
+        action = next(action for action in self._actions if action.dest == name)
+        if action.choices and value not in action.choices:
+            raise InputError(
+                f"{name} cannot be {value!r}; {suggestion(value, list(action.choices))}"
+            )
+        if action.nargs == 0 and not isinstance(value, bool):
+            raise InputError(f"{name} must be true or false")
+        try:
+            return action.type(str(value)) if callable(action.type) else value
+        except argparse.ArgumentTypeError as error:
+            raise InputError(f"{name} {error}") from error
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"incbab: error: {message} (see `{self.prog} --help`)\n")
 
 
-def positive(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"must be a positive number, but is {text!r}")
+def _checked(kind: type, accept: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            if accept(kind(text)):
+                return kind(text)
+        raise argparse.ArgumentTypeError(f"must be {wanted}, but is {text!r}")
+
+    return convert
+
+
+_positive = _checked(float, lambda value: 0 < value < math.inf, "a positive number")
+_not_negative = _checked(
+    float, lambda value: 0 <= value < math.inf, "a number that is not negative"
+)
+_growth = _checked(float, lambda value: 1 <= value <= 1000, "a number from 1 to 1000")
+_count = _checked(int, lambda value: value > 0, "a positive whole number")
+_budget = _checked(
+    str, lambda text: bool(Budget.parse(text)), "seconds or domains, as in 5s or 2000d"
+)
+
+
+def _absolute(text: str) -> Path:
+    return Path(text).absolute()
 
 
 def options_from(args: argparse.Namespace) -> Options:
@@ -35,14 +69,17 @@ def options_from(args: argparse.Namespace) -> Options:
 def _add_engine_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("engine")
     group.add_argument(
-        "--timeout", type=positive, metavar="SECONDS", help="for each instance or input"
+        "--timeout", type=_positive, metavar="SECONDS", help="for each instance or input"
     )
+    group.add_argument("--cache", type=_absolute, metavar="DIR", help="keep proofs for later runs")
     for option in fields(Options):
         flag, meaning = option.name.replace("_", "-"), option.metadata["help"]
         if option.default is True:
             group.add_argument(
                 f"--no-{flag}", dest=option.name, action="store_false", help=f"do not {meaning}"
             )
+        elif option.default is False:
+            group.add_argument(f"--{flag}", action="store_true", help=meaning)
         else:
             group.add_argument(
                 f"--{flag}",
@@ -56,8 +93,8 @@ def _add_engine_options(parser: argparse.ArgumentParser) -> None:
 def _command(
     commands: Any, name: str, summary: str, module: str = "", solves: bool = True
 ) -> argparse.ArgumentParser:
-    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary)
-    parser.set_defaults(module=module or name)
+    parser: _Parser = commands.add_parser(name, help=summary, description=summary)
+    parser.set_defaults(module=module or name, convert=parser.convert)
     parser.add_argument(
         "--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks"
     )
@@ -66,20 +103,124 @@ def _command(
     return parser
 
 
-def _add_verify(commands: Any) -> None:
-    verify = _command(commands, "verify", "prove a property, or find an input that violates it")
-    verify.add_argument("net", metavar="NET", help="an ONNX network, plain or gzipped")
-    verify.add_argument("spec", metavar="SPEC", help="a VNN-LIB file that describes the unsafe set")
-    verify.add_argument("--result", type=Path, metavar="FILE", help="write a VNN-COMP result file")
-    verify.add_argument(
-        "--json", action="store_true", help="after the verdict, print one JSON object"
+def _add_instance(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("net", metavar="NET", help="an ONNX or .nnet network, plain or gzipped")
+    parser.add_argument("spec", metavar="SPEC", help="a VNN-LIB file that describes the unsafe set")
+    parser.add_argument("--json", action="store_true", help="give the details as one JSON object")
+
+
+def _add_splitting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--first-budget",
+        type=_budget,
+        default="5s",
+        metavar="5s|2000d",
+        help="seconds or domains before the first split (default: 5s)",
+    )
+    parser.add_argument(
+        "--growth", type=_growth, default=1.5, help="of the budget, each level (default: 1.5)"
     )
 
 
-def _add_bench(commands: Any) -> None:
+def _add_run(parser: argparse.ArgumentParser, needs_folder: bool) -> None:
+    group = parser.add_argument_group("the run")
+    group.add_argument(
+        "--out",
+        type=Path,
+        required=needs_folder,
+        metavar="DIR",
+        help="a run folder, new or to continue",
+    )
+    group.add_argument(
+        "--variants", metavar="FILE", help="a TOML file of variants; each gets a folder in DIR"
+    )
+    group.add_argument(
+        "--workers", type=_count, default=1, metavar="N", help="local workers (default: 1)"
+    )
+    group.add_argument("--scheduler", metavar="ADDRESS", help="join this Dask cluster instead")
+    group.add_argument(
+        "--threads",
+        type=_count,
+        metavar="N",
+        help="for each worker (default: its share of the cores)",
+    )
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("net", metavar="NET", help="a classifier")
+    parser.add_argument("inputs", metavar="INPUTS", help="an .npz (key x), an .npy or an image")
+    parser.add_argument(
+        "--index", metavar="A:B,C", help="which inputs; B is excluded (default: all)"
+    )
+    parser.add_argument(
+        "--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the inputs' range"
+    )
+    parser.add_argument(
+        "--channels", choices=("first", "last"), help="the network's layout, if ambiguous"
+    )
+    _add_run(parser, needs_folder=False)
+
+
+def _add_queries(commands: Any) -> None:
+    verify = _command(commands, "verify", "prove a property, or find an input that violates it")
+    split = _command(
+        commands, "split", "verify by halving the input whenever a budget runs out", "verify"
+    )
+    _add_splitting(split)
+    for parser in (verify, split):
+        _add_instance(parser)
+        parser.add_argument(
+            "--result", type=Path, metavar="FILE", help="write a VNN-COMP result file"
+        )
+
+
+def _add_runs(commands: Any) -> None:
+    radius = _command(
+        commands, "radius", "bound the distance to the nearest changed prediction", "per_input"
+    )
+    radius.add_argument("--precision", type=_positive, default=0.001, help="(default: 0.001)")
+    radius.add_argument(
+        "--schedule", choices=("descent", "bisect"), default="descent", help="(default: descent)"
+    )
+    _add_inputs(radius)
+    explain = _command(
+        commands, "explain", "find a minimal set of features that keeps a prediction", "per_input"
+    )
+    explain.add_argument(
+        "--epsilon",
+        type=_not_negative,
+        default=0.05,
+        help="how far a freed feature moves (default: 0.05)",
+    )
+    explain.add_argument(
+        "--witnesses", action="store_true", help="save an input that shows each feature is needed"
+    )
+    _add_inputs(explain)
     bench = _command(commands, "bench", "verify a list of instances")
     bench.add_argument("instances", metavar="INSTANCES.csv", help="lines of onnx,vnnlib,timeout")
-    bench.add_argument("--out", type=Path, required=True, metavar="DIR", help="the run folder")
+    bench.add_argument(
+        "--workflow", choices=("verify", "split"), default="verify", help="(default: verify)"
+    )
+    _add_splitting(bench)
+    _add_run(bench, needs_folder=True)
+
+
+def _add_docking(commands: Any) -> None:
+    docking = _command(commands, "docking", "train and prove a certificate for spacecraft docking")
+    docking.add_argument(
+        "--out", type=Path, default=Path("docking"), metavar="DIR", help="(default: docking)"
+    )
+    docking.add_argument(
+        "--controller", metavar="FILE", help="start from this dense 4-to-2 ReLU network"
+    )
+    docking.add_argument(
+        "--limit", type=_positive, default=2.0, help="on each position, in metres (default: 2)"
+    )
+    docking.add_argument(
+        "--samples", type=_count, default=1_000_000, help="to train on (default: a million)"
+    )
+    docking.add_argument("--max-rounds", type=_count, default=50, help="(default: 50)")
+    docking.set_defaults(timeout=60.0)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -87,7 +228,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("--debug", action="store_true", help="show tracebacks")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_verify(commands)
-    _add_bench(commands)
+    _add_queries(commands)
+    _add_runs(commands)
+    _add_docking(commands)
     _command(commands, "demo", "prove one property of a digits network and refute another")
     return parser

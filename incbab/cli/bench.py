@@ -1,22 +1,53 @@
 """`incbab bench`."""
 
 from argparse import Namespace
-from collections import Counter
+from collections import Counter, defaultdict
+from functools import partial
+from pathlib import Path
 
-from incbab.bench.instances import read_instances
-from incbab.bench.run import run_instances
+from incbab.bench.instances import Instance, read_instances
+from incbab.bench.jobs import Job
 from incbab.cli.arguments import options_from
-from incbab.cli.progress import log, status_line
+from incbab.cli.progress import log
+from incbab.cli.runs import execute
+
+_SETTINGS = ("timeout", "workflow", "first_budget", "growth")
+
+
+def _jobs(instances: list[Instance], args: Namespace, variant: int) -> list[Job]:
+    options, settings = (
+        options_from(args),
+        {"first_budget": args.first_budget, "growth": args.growth},
+    )
+    return [
+        Job(
+            variant,
+            key,
+            args.workflow,
+            one.network,
+            one,
+            settings,
+            args.timeout or one.timeout,
+            options,
+            args.cache,
+        )
+        for key, one in enumerate(instances)
+    ]
 
 
 def main(args: Namespace) -> None:
-    instances, counts = read_instances(args.instances), Counter[str]()
-    with status_line("starting") as show:
-        for row in run_instances(instances, args.out, options_from(args), args.timeout):
-            counts[row["verdict"]] += 1
-            show(f"{counts.total()} of {len(instances)}")
-            log(
-                row.get("error")
-                or f"{row['verdict']:8}{row['seconds']:8.2f} s  {row['onnx']} {row['vnnlib']}"
-            )
-    print(", ".join(f"{count} {verdict}" for verdict, count in sorted(counts.items())))
+    instances = read_instances(args.instances)
+    files = {"the instance list": Path(args.instances)}
+    for instance in instances:
+        files |= {instance.onnx: instance.network, instance.vnnlib: instance.spec}
+    counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    seconds: defaultdict[str, float] = defaultdict(float)
+    for plan, row, earlier in execute(args, _SETTINGS, {}, files, partial(_jobs, instances)):
+        counts[plan.name][row["verdict"]] += 1
+        seconds[plan.name] += row["seconds"]
+        if not earlier:
+            words = (plan.name, row["onnx"], row["vnnlib"], row.get("error"))
+            log(f"{row['verdict']:8}{row['seconds']:8.2f} s  {' '.join(filter(None, words))}")
+    for name, verdicts in counts.items():
+        summary = ", ".join(f"{count} {verdict}" for verdict, count in sorted(verdicts.items()))
+        print(f"{name}{': ' if name else ''}{summary} in {seconds[name]:.1f} s")

@@ -1,6 +1,5 @@
 """The `incbab` command: dispatch, exit codes, and a quick start and finish."""
 
-import gc
 import os
 import sys
 import time
@@ -10,6 +9,7 @@ from typing import NoReturn
 
 from incbab.cli.arguments import make_parser
 from incbab.errors import InputError
+from incbab.process import tune_process
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 1, 130
 
@@ -51,8 +51,5 @@ def leave(status: int) -> NoReturn:
 
 
 def run() -> NoReturn:
-    # Importing torch makes a million objects and no garbage; scanning them is a third of the wait.
-    gc.set_threshold(200_000, 30, 100)
-    # numpy's BLAS threads would spin on the cores that the kernels need.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
     leave(main(own_process=True))

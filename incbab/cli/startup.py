@@ -45,7 +45,7 @@ def watchdog(args: Namespace, answer: Callable[[], None]) -> Iterator[None]:
         timer.cancel()
 
 
-def ready_options(args: Namespace) -> Options:
+def ready_options(args: Namespace, deadline: Deadline) -> Options:
     """The options, once the kernels are compiled, or with torch's if there is no time for that."""
     from incbab.search.engine import choose_device
     from incbab_kernels.warm import is_warm, warm, warm_in_background
@@ -53,7 +53,7 @@ def ready_options(args: Namespace) -> Options:
     options = options_from(args)
     if options.kernels != "tuned" or choose_device(options.device).type != "cpu" or is_warm():
         return options
-    if deadline_of(args).remaining < _WORTH_COMPILING:
+    if deadline.remaining < _WORTH_COMPILING:
         log("incbab: compiling the kernels in the background; this one run uses plain torch")
         warm_in_background()
         return replace(options, kernels="reference")

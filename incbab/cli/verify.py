@@ -1,4 +1,4 @@
-"""`incbab verify`."""
+"""`incbab verify` and `incbab split`."""
 
 import json
 from argparse import Namespace
@@ -34,8 +34,13 @@ def _solve(args: Namespace) -> "Result":
     query.check_fits(network.graph.inputs, network.graph.outputs)
     from incbab.session import Session  # only now, so that bad files are refused at once
 
-    session = Session(network, **asdict(ready_options(args)))
+    session = Session(network, **asdict(ready_options(args, deadline)))
     with status_line("bounding") as show:
+        if args.command == "split":
+            from incbab.workflows.split import split
+
+            settings = {"first_budget": args.first_budget, "growth": args.growth}
+            return split(session, query, timeout=deadline.remaining, **settings)
         return session.verify(query, timeout=deadline.remaining, progress=search_progress(show))
 
 

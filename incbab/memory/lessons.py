@@ -47,11 +47,16 @@ class Memory:
         if lesson.nbytes > self._budget:
             lesson = Lesson(lesson.problem, lesson.proved, neurons=lesson.neurons)
         size = lesson.nbytes
-        while self._slots and (self.nbytes + size > self._budget or len(self._slots) == _MAX_LESSONS):
+        while self._slots and (
+            self.nbytes + size > self._budget or len(self._slots) == _MAX_LESSONS
+        ):
             self._forget_oldest()
         if size <= self._budget:
             slot = self._free.pop() if self._free else len(self._slots)
-            self._slots[slot], self._signatures[slot] = (owner, lesson, size), signature(lesson.problem.box)
+            self._slots[slot], self._signatures[slot] = (
+                (owner, lesson, size),
+                signature(lesson.problem.box),
+            )
             self.nbytes += size
             self._latest_tree = slot if lesson.leaves else self._latest_tree
 
@@ -86,7 +91,9 @@ class Memory:
             return None
         lesson = self._slots[self._latest_tree][1]
         old = lesson.problem
-        alike = old.forms == problem.forms and np.array_equal(old.limits < np.inf, problem.limits < np.inf)
+        alike = old.forms == problem.forms and np.array_equal(
+            old.limits < np.inf, problem.limits < np.inf
+        )
         if not (alike and old.shares_box and problem.shares_box):
             return None
         return lesson if _overlap(old.box, problem.box) > 0.5 else None
@@ -104,9 +111,15 @@ def inherit(heir: Inheritance, problem: Problem, lesson: Lesson) -> bool:
     heir.proved |= (refines & lesson.proved).any(1)
     refines_open = refines & ~heir.proved[:, None]
     if lesson.conflicts is not None and lesson.conflicts.size:
-        pairs = np.argwhere(refines_open & np.isin(np.arange(refines.shape[1]), lesson.conflicts.case))
+        pairs = np.argwhere(
+            refines_open & np.isin(np.arange(refines.shape[1]), lesson.conflicts.case)
+        )
         heir.conflicts += [lesson.conflicts.for_case(old, new) for new, old in pairs.tolist()]
-    if heir.parent is None and lesson.neurons is not None and lesson.problem.box.contains(problem.box):
+    if (
+        heir.parent is None
+        and lesson.neurons is not None
+        and lesson.problem.box.contains(problem.box)
+    ):
         heir.parent = lesson
         if lesson.unfinished and lesson.problem.forms == problem.forms:
             usable = refines_open & lesson.unfinished.covered

@@ -34,9 +34,14 @@ def _limits_on(problem: Problem, forms: tuple[Form, ...]) -> np.ndarray:
     wanted: dict[tuple, list[tuple[int, Fraction]]] = {}
     for column, (direction, size) in enumerate(map(_direction, forms)):
         wanted.setdefault(direction, []).append((column, size))
-    for own, (direction, size) in zip(problem.limits.T, map(_direction, problem.forms), strict=True):
+    for own, (direction, size) in zip(
+        problem.limits.T, map(_direction, problem.forms), strict=True
+    ):
         for column, other in wanted.get(direction, ()):
-            scaled = [v if v == math.inf else _rounded_up(Fraction(v) * other / size) for v in own.tolist()]
+            scaled = [
+                v if v == math.inf else _rounded_up(Fraction(v) * other / size)
+                for v in own.tolist()
+            ]
             limits[:, column] = np.minimum(limits[:, column], scaled)
     return limits
 

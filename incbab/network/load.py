@@ -21,6 +21,7 @@ class Network:
     graph: Graph
     runtime: Runtime
     source: str  # for messages
+    nbytes: int  # about what keeping it loaded costs
 
 
 def load_network(path: PathLike, deadline: Deadline = NEVER) -> Network:
@@ -33,7 +34,8 @@ def network_from_onnx(data: bytes, source: str, deadline: Deadline = NEVER) -> N
     runtime = Runtime(data)
     graph = translate(model, runtime.name, runtime.shape, deadline)
     check_import(graph, runtime)
-    return Network(graph, runtime, source)
+    entries = sum(layer.weight.nnz for layer in (*graph.hidden, graph.output))
+    return Network(graph, runtime, source, 2 * len(data) + 12 * entries)
 
 
 def _parse(data: bytes) -> onnx.ModelProto:

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from incbab.bounds.lowering import Compiled
+from incbab.bounds.neurons import Root
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.options import Options
 from incbab.search.attack import Attack
+from incbab.search.domains import Domains, whole_cases
 from incbab.search.problem import Problem
 from incbab.stats import Meter
 
@@ -14,8 +17,26 @@ from incbab.stats import Meter
 @dataclass(frozen=True)
 class Context:
     problem: Problem
-    limits: Tensor  # the problem's, on the device
+    limits: Tensor  # these two are the problem's, on the device
+    boxes: Tensor
     options: Options
     meter: Meter
     attack: Attack
     analyser: ConflictAnalyser
+
+    def boxes_of(self, case: Tensor, net: Compiled) -> Tensor:
+        """(len(case) or 1, 2, `net`'s inputs)."""
+        boxes = self.boxes if len(self.boxes) == 1 else self.boxes[case]
+        return (
+            boxes if net.inputs == boxes.shape[2] else boxes.index_select(2, net.tensor(net.free))
+        )
+
+    def whole_cases(self, root: Root, case: Tensor) -> Domains:
+        domains = whole_cases(root, case, self.limits)
+        return (
+            domains if len(self.boxes) == 1 else domains._replace(box=self.boxes_of(case, root.net))
+        )
+
+    def note_phases(self, root: Root) -> None:
+        """Tell the analyser which neurons `root` fixes, before a fold hides them."""
+        self.analyser.assume(root.net.phases(root.region.bounds)[0].cpu().numpy(), root.net.origin)

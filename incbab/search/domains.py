@@ -79,10 +79,6 @@ def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     return Domains(case, bounds.new_empty(count, 2, 0), bounds, duals, trail, -ones, ones)
 
 
-def joined(parts: list[Domains]) -> Domains:
-    return Domains(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
-
-
 def folded(domains: Domains, old: Root, new: Root) -> Domains:
     """The same domains on a fold of `old`. Dropping a neuron's bounds only widens a domain."""
     neurons = new.net.tensor(np.searchsorted(old.net.origin, new.net.origin))

@@ -72,13 +72,20 @@ class Engine:
         meter.enter("reuse")
         lesson = strategy.lesson()
         lesson.conflicts = context.analyser.recorded
-        return Outcome("unsat" if witness is None and lesson.proved.all() else verdict, witness, lesson)
+        return Outcome(
+            "unsat" if witness is None and lesson.proved.all() else verdict, witness, lesson
+        )
 
-    def falsify(self, problem: Problem, start: np.ndarray | None, effort: int, meter: Meter) -> Witness | None:
+    def falsify(
+        self, problem: Problem, start: np.ndarray | None, effort: int, meter: Meter
+    ) -> Witness | None:
         """Attack alone: from `start`, if given, and from 32 * `effort` random points."""
         meter.enter("attack")
         net, attack = self.compiled(problem.forms), self._context(problem, meter).attack
-        case, boxes = torch.arange(len(problem.cases), device=self.device), net.tensor(problem.boxes)
+        case, boxes = (
+            torch.arange(len(problem.cases), device=self.device),
+            net.tensor(problem.boxes),
+        )
         try:
             if start is not None:
                 attack.polish(net, case, boxes, start)
@@ -91,4 +98,5 @@ class Engine:
         options, limits = self.options, torch.tensor(problem.limits, device=self.device)
         seed = options.seed if options.attack else None
         attack = Attack(self.network.runtime, problem, limits, meter, seed)
-        return Context(problem, limits, options, meter, attack, ConflictAnalyser())
+        boxes = torch.tensor(problem.boxes, device=self.device)
+        return Context(problem, limits, boxes, options, meter, attack, ConflictAnalyser())

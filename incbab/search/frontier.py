@@ -7,13 +7,14 @@ import torch
 from incbab.search.domains import Domains
 
 _WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
+_BROAD_BYTES = 16 << 20  # a larger frontier goes depth first, which keeps it small
 
 
 class Frontier:
     def __init__(self, domains: Domains, budget_bytes: int) -> None:
         self._store, self.size = domains, domains.size
-        row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in domains)
-        self.capacity = max(budget_bytes // row_bytes, 256)
+        self.row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in domains)
+        self.capacity = max(budget_bytes // self.row_bytes, 256)
 
     @property
     def domains(self) -> Domains:
@@ -31,17 +32,20 @@ class Frontier:
         self.size += domains.size
 
     def _grow(self, needed: int) -> None:
-        rows = self.capacity if 16 * needed > self.capacity else 4 * needed
+        rows = self.capacity if needed * self.row_bytes > _BROAD_BYTES else 4 * needed
         rows = max(rows, needed + needed // 8)
         larger = Domains(*(part.new_empty((rows, *part.shape[1:])) for part in self._store))
         for target, source in zip(larger, self.domains, strict=True):
             target[: self.size] = source
         self._store = larger
 
+    def _is_small(self) -> bool:
+        return self.size * self.row_bytes < _BROAD_BYTES and 4 * self.size < self.capacity
+
     def pop(self, count: int) -> Domains:
-        """Up to `count` domains. Near the budget, only the newest: depth first stays small."""
+        """Up to `count` domains; fewer near the budget, down to one."""
         count = min(count, self.size, max(1, (self.capacity - self.size) // 32))
-        window = min(self.size, count * (_WINDOW if 4 * self.size < self.capacity else 1))
+        window = min(self.size, count * (_WINDOW if self._is_small() else 1))
         first, self.size = self.size - window, self.size - count
         if window == count:
             return Domains(*(part[first : first + count].clone() for part in self._store))

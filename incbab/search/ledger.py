@@ -10,6 +10,7 @@ from incbab.search.lesson import Leaves
 from incbab.search.resume import joined_leaves, leaves_of
 from incbab.search.shortening import shortened
 
+_GROWTH, _FIRST_ACTIVATION = 1.15, 16  # indexing conflicts anew takes time in their number
 _LEAF_SHARE = 8  # leaves are given up past one part in this many of the frontier's memory
 
 
@@ -21,7 +22,8 @@ class Ledger:
         """
         self._context, self._meter, reuse = context, context.meter, context.options.reuse
         self._records = trails and reuse != "off"
-        self.shortens = False
+        self._shortens = trails and context.options.shorten
+        self._active = self._count = 0  # conflicts in use, and recorded
         self._leaves: list[Leaves] | None = [] if trails and whole and reuse == "full" else None
         self._room = (context.options.frontier_mb << 20) // _LEAF_SHARE
 
@@ -31,7 +33,9 @@ class Ledger:
         if context.analyser.idle:
             return batch
         self._meter.enter("conflicts")
-        phases = Phases(batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin)
+        phases = Phases(
+            batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin
+        )
         refuted, implied = context.analyser.propagate(phases, context.options.sat_check == "node")
         if count := int((implied != 0).sum()):
             stats.implied += count
@@ -44,22 +48,33 @@ class Ledger:
 
     def close(self, root: Root, batch: Domains, closed: Tensor) -> None:
         """Note that the domains under the mask `closed` have no unsafe point."""
-        if not (self._records or self.shortens):
+        if not (self._records or self._shortens):
             return
         self._meter.enter("conflicts")
         index = closed.nonzero().squeeze(1)
         if len(index):
-            trail = shortened(root, batch.take(index), self._meter) if self.shortens else batch.trail[index]
+            trail = (
+                shortened(root, batch.take(index), self._meter)
+                if self._shortens
+                else batch.trail[index]
+            )
             case = batch.case[index].cpu().numpy()
             self._context.analyser.record(Phases(case, trail.cpu().numpy(), root.net.origin))
             self._meter.stats.conflicts += len(case)
             self._keep_leaves(root, batch, index)
+            self._count += len(case)
+            if self._shortens and self._count > _GROWTH * self._active + _FIRST_ACTIVATION:
+                self._context.analyser.activate()
+                self._active = self._count
 
     def _keep_leaves(self, root: Root, batch: Domains, index: Tensor) -> None:
         if self._leaves is not None:
             self._leaves.append(leaves_of(batch, index, root.net.origin))
             self._room -= 5 * len(index) * root.net.neurons
             self._leaves = self._leaves if self._room > 0 else None
+
+    def forget_leaves(self) -> None:
+        self._leaves = None
 
     def leaves(self) -> Leaves | None:
         """Legal once no domain is open or undecided."""

@@ -23,6 +23,9 @@ class Leaves(NamedTuple):
     value: Tensor  # (L,)
     share: Tensor  # (L,)
 
+    def between(self, start: int, stop: int | None) -> "Leaves":
+        return Leaves(self.origin, *(part[start:stop] for part in self[1:]))
+
 
 class Unfinished(NamedTuple):
     """A search that stopped. For the cases in `covered`, no unsafe point is outside `domains`."""

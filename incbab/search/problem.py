@@ -27,7 +27,9 @@ class Problem:
     @cached_property
     def boxes(self) -> np.ndarray:
         """(cases, 2, inputs), or (1, 2, inputs) if they share one."""
-        return self.box.ends[None] if self.shares_box else np.stack([c.box.ends for c in self.cases])
+        return (
+            self.box.ends[None] if self.shares_box else np.stack([c.box.ends for c in self.cases])
+        )
 
     @cached_property
     def forms(self) -> tuple[Form, ...]:

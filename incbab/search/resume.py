@@ -13,14 +13,16 @@ from incbab.spec.query import Box
 def narrowed(root: Root, box: Box) -> Root:
     """`root` over a smaller box, with its bounds as they are."""
     ends = root.net.tensor(box.ends[None, :, root.net.free])
-    return Root(root.net, box, root.region._replace(box=ends))
+    return Root(root.net, box, root.region._replace(box=ends), root.level)
 
 
 def _meet(ends: Tensor, other: Tensor) -> Tensor:
     return torch.stack([ends[:, 0].maximum(other[:, 0]), ends[:, 1].minimum(other[:, 1])], 1)
 
 
-def resumed(root: Root, old: Domains, case: Tensor, refined: Tensor, limits: Tensor, boxes: Tensor) -> Domains:
+def resumed(
+    root: Root, old: Domains, case: Tensor, refined: Tensor, limits: Tensor, boxes: Tensor
+) -> Domains:
     """For each `case`, the domains of the `refined` one, cut down to its box and limits.
 
     `old` lives on `root`'s system; `boxes` is (all cases or 1, 2, the system's inputs).
@@ -48,22 +50,28 @@ def _columns(origin: np.ndarray, root: Root) -> tuple[Tensor, Tensor]:
     return root.net.tensor(old), root.net.tensor(new)
 
 
-def replayed(root: Root, leaves: Leaves, case: Tensor, limits: Tensor) -> Domains:
-    """The leaves of each `case`, to be bounded again; the least safe come last.
+def leaves_for(leaves: Leaves, case: Tensor) -> Leaves:
+    """Those of these cases, the least safe first."""
+    index = torch.isin(leaves.case, case).nonzero().squeeze(1)
+    index = index[leaves.value[index].argsort(stable=True)]
+    return Leaves(leaves.origin, *(part.index_select(0, index) for part in leaves[1:]))
+
+
+def replayed(root: Root, leaves: Leaves, limits: Tensor) -> Domains:
+    """The leaves as domains, to be bounded again.
 
     A split on a neuron that `root` has folded away is dropped, which only widens its leaf.
     """
-    index = torch.isin(leaves.case, case).nonzero().squeeze(1)
-    index = index[leaves.value[index].argsort(descending=True, stable=True)]
-    domains, (old, new) = whole_cases(root, leaves.case[index], limits), _columns(leaves.origin, root)
-    phases = torch.zeros_like(domains.trail).index_copy_(1, new, leaves.trail[index].index_select(1, old))
-    domains.fix(phases)
-    duals = leaves.duals[index].index_select(2, old).float()
+    domains, (old, new) = whole_cases(root, leaves.case, limits), _columns(leaves.origin, root)
+    domains.fix(
+        torch.zeros_like(domains.trail).index_copy_(1, new, leaves.trail.index_select(1, old))
+    )
+    duals = leaves.duals.index_select(2, old).float()
     # A beta belongs to a bound that was reached; where the neuron is now open, it is stale.
     usable = ~root.net.relaxed(domains.bounds).index_select(1, new)
     duals[:, 1] = torch.where(usable, duals[:, 1].nan_to_num(0, 0, 0), 0)
     domains.duals.index_copy_(2, new, duals)
-    return domains._replace(value=leaves.value[index], share=leaves.share[index])
+    return domains._replace(value=leaves.value.clone(), share=leaves.share.clone())
 
 
 def joined_leaves(parts: list[Leaves]) -> Leaves:

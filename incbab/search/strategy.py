@@ -1,4 +1,4 @@
-"""The order in which things are tried for one problem: cheap first, then ever more costly."""
+"""The opening moves for one problem: attack, root bounds, and the choice of a first tree."""
 
 import os
 
@@ -6,95 +6,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.fold import fold, fold_work
 from incbab.bounds.lowering import Compiled
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root, bound_root
 from incbab.conflicts.analyser import Phases
 from incbab.search import resume, tactics
 from incbab.search.context import Context
-from incbab.search.domains import Domains, joined, whole_cases
-from incbab.search.lesson import Inheritance, Lesson, Unfinished
+from incbab.search.domains import Domains
+from incbab.search.escalation import Escalation, sharpened
+from incbab.search.lesson import Inheritance, Lesson
 from incbab.search.problem import FEW_INPUTS
 from incbab.search.tree import Tree
 from incbab_kernels import Detail
 
-_ATTACK_SHARE = 0.1
+_TRIAL_SHARE = 1 / 16  # of the work that went into an inherited tree
+_TRIAL_LIMIT = 1e9
 
 
 class Strategy:
-    """`run` raises `Refuted` or `OutOfBudget`, or returns; `lesson` may follow any of them."""
+    """`run` returns, or raises `Refuted` or `OutOfBudget`; `lesson` may follow any of them."""
 
     def __init__(self, context: Context, net: Compiled, heir: Inheritance) -> None:
         self._context, self._meter, self._net, self._heir = context, context.meter, net, heir
-        problem = context.problem
-        self._lesson = Lesson(problem, heir.proved.copy())
-        self._boxes = net.tensor(problem.boxes)
-        self._tree: Tree | None = None
+        self._lesson = Lesson(context.problem, heir.proved.copy())
+        self._search: Escalation | None = None
 
     def run(self) -> None:
         context, net, heir = self._context, self._net, self._heir
         case = net.tensor(np.flatnonzero(~heir.proved))
-        self._meter.enter("attack")
-        if heir.seeds and context.attack.enabled:
-            context.attack.revisit(net, case, self._boxes_of(case, net), heir.seeds)
-        self._tree = self._resumed_inputs(case)
-        if self._tree is None:
-            context.attack.restart(net, case, self._boxes_of(case, net), max(32, len(case)), 10)
+        if not self._resume_inputs(case):
+            self._meter.enter("attack")
+            boxes = context.boxes_of(case, net)
+            if heir.seeds and context.attack.enabled:
+                context.attack.revisit(net, case, boxes, heir.seeds)
+            context.attack.restart(net, case, boxes, max(32, len(case)), 10)
             self._meter.check()
             root = self._bound_root()
             domains = self._open_cases(root, case)
             if not domains.size:
                 return
-            self._tree = self._first_tree(root, domains)
-        self._search(self._tree)
+            self._start_search(root, domains)
+        assert self._search
+        self._search.run()
 
     def lesson(self) -> Lesson:
-        lesson, tree = self._lesson, self._tree
-        if tree is not None:
-            covered = np.ones_like(lesson.proved)
-            covered[list(tree.undecided)] = False
-            lesson.proved[:] = covered
-            lesson.proved[tree.frontier.domains.case.cpu().numpy()] = False
-            lesson.root = tree.root
-            lesson.work += tree.work
-            if self._context.options.reuse != "full":
-                return lesson
-            if tree.frontier.size:
-                lesson.unfinished = Unfinished(tree.tactic, Domains(*(part.clone() for part in tree.frontier.domains)), covered)
-            elif not tree.undecided:
-                lesson.leaves = tree.ledger.leaves()
+        lesson = self._lesson
+        if self._search is not None:
+            tree = self._search.tree
+            lesson.proved[:] = True
+            lesson.proved[[*tree.open_cases().tolist(), *tree.undecided]] = False
+            lesson.root, lesson.work = tree.root, lesson.work + self._search.work
+            if self._context.options.reuse == "full":
+                lesson.unfinished, lesson.leaves = tree.legacy()
         return lesson
-
-    def _boxes_of(self, case: Tensor, net: Compiled) -> Tensor:
-        boxes = self._boxes if len(self._boxes) == 1 else self._boxes[case]
-        return boxes if net.inputs == boxes.shape[2] else boxes.index_select(2, net.tensor(net.free))
 
     def _bound_root(self) -> Root:
         self._meter.enter("root")
-        net, parent, known = self._net, self._heir.parent, None
+        parent, box = self._heir.parent, self._context.problem.box
         neurons = None if parent is None else parent.neurons
         if parent and parent.root and parent.problem.forms == self._context.problem.forms:
-            net, known = parent.root.net, parent.root.region.bounds[0]
-        root = bound_root(net, self._context.problem.box, self._meter, neurons if known is None else known)
+            root = bound_root(parent.root.net, box, self._meter, parent.root.region.bounds[0])
+            root = root.at_level(min(parent.root.level, 1))
+        else:
+            root = bound_root(self._net, box, self._meter, neurons)
         self._note_root(root, neurons)
         return root
 
     def _note_root(self, root: Root, neurons: Tensor | None) -> None:
         """Keep the bounds by the graph's numbering, where folding cannot lose them."""
         net, full, bounds = root.net, self._net, root.region.bounds[0, :, : root.net.hidden]
-        if net.neurons < full.neurons and neurons is not None:
+        if net.neurons < full.neurons:
+            assert neurons is not None
             bounds = neurons.index_copy(1, net.tensor(net.origin[: net.hidden]), bounds)
         self._lesson.root, self._lesson.neurons = root, bounds
         if not self._context.analyser.idle:
             padded = torch.nn.functional.pad(bounds, (0, full.neurons - full.hidden))
             self._context.analyser.assume(full.phases(padded[None])[0].cpu().numpy(), full.origin)
-
-    def _whole_cases(self, root: Root, case: Tensor) -> Domains:
-        domains = whole_cases(root, case, self._context.limits)
-        if self._context.problem.shares_box:
-            return domains
-        return domains._replace(box=self._boxes_of(case, root.net))
 
     def _open_cases(self, root: Root, case: Tensor) -> Domains:
         context, meter, net = self._context, self._meter, root.net
@@ -106,76 +93,77 @@ class Strategy:
             meter.stats.pruned += int(refuted.sum())
             case = case[net.tensor(~refuted)]
             meter.enter("root")
-        domains = self._whole_cases(root, case)
+        domains = context.whole_cases(root, case)
         meter.stats.domains += domains.size
-        bound = bound_margins(net, domains.region(root), domains.duals, tactics.ROOT, meter, detail=Detail.NONE)
+        bound = bound_margins(
+            net, domains.region(root), domains.duals, tactics.ROOT, meter, detail=Detail.NONE
+        )
         domains = domains._replace(value=bound.value).where(~(bound.value > 0))
         self._lesson.proved[:] = True
         self._lesson.proved[domains.case.cpu().numpy()] = False
         return domains
 
-    def _inherited_frontier(self, root: Root, case: Tensor) -> Domains | None:
-        parent, resumes = self._heir.parent, self._heir.resumes
+    def _inherited_frontier(self, root: Root, case: Tensor, split_inputs: bool) -> Tree | None:
+        context, parent, resumes = self._context, self._heir.parent, self._heir.resumes
         if parent is None or parent.unfinished is None or resumes is None:
             return None
-        refined = root.net.tensor(resumes)[case]
-        if (refined < 0).any():
+        (tactic, old, _), refined = parent.unfinished, root.net.tensor(resumes)[case]
+        if tactic.split_inputs != split_inputs or (refined < 0).any():
             return None
         self._meter.enter("reuse")
-        everyone = torch.arange(len(resumes), device=case.device)
-        boxes = self._boxes_of(everyone, root.net)
-        return resume.resumed(root, parent.unfinished.domains, case, refined, self._context.limits, boxes)
+        boxes = context.boxes_of(torch.arange(len(resumes), device=case.device), root.net)
+        return Tree(
+            context,
+            root,
+            tactic,
+            resume.resumed(root, old, case, refined, context.limits, boxes),
+            whole=False,
+        )
 
-    def _resumed_inputs(self, case: Tensor) -> Tree | None:
+    def _resume_inputs(self, case: Tensor) -> bool:
         """An input search goes on where it stopped: its domains need no new root."""
         parent = self._heir.parent
-        if not (parent and parent.root and parent.unfinished and parent.unfinished.tactic.split_inputs):
-            return None
+        if not (parent and parent.root and parent.unfinished):
+            return False
         root = resume.narrowed(parent.root, self._context.problem.box)
-        if (domains := self._inherited_frontier(root, case)) is None:
-            return None
-        self._note_root(root, parent.neurons)
-        self._meter.stats.inherited += domains.size
-        return Tree(self._context, root, parent.unfinished.tactic, domains, whole=False)
+        if tree := self._inherited_frontier(root, case, split_inputs=True):
+            self._note_root(root, parent.neurons)
+            self._adopt(tree, tree.frontier.size, parent.work)
+        return tree is not None
 
-    def _first_tree(self, root: Root, domains: Domains) -> Tree:
-        context, heir, split = self._context, self._heir, self._context.options.split
-        if split == "input" or (split == "auto" and context.problem.free_inputs <= FEW_INPUTS):
-            return Tree(context, root, tactics.INPUTS, domains)
-        if heir.parent and heir.parent.unfinished and not heir.parent.unfinished.tactic.split_inputs:
-            if (frontier := self._inherited_frontier(root, domains.case)) is not None:
-                self._tree = fresh = Tree(context, root, tactics.PHASES, domains)
-                # In a much smaller box, a new tree may be smaller than the old one's frontier.
-                until = self._meter.stats.domains + min(frontier.size, self._meter.domains_left) / 8
-                while fresh.frontier.size and self._meter.stats.domains < until:
-                    fresh.step()
-                if not fresh.frontier.size:
-                    return fresh
-                self._meter.stats.inherited += frontier.size
-                return Tree(context, root, heir.parent.unfinished.tactic, frontier, whole=False)
-        if heir.relative and heir.relative.leaves and not os.environ.get("NOREPLAY"):
-            leaves = heir.relative.leaves
-            self._lesson.work = heir.relative.work
-            if heir.relative.work > fold_work(root.net):
-                root = fold(root, self._meter)
-                domains = self._whole_cases(root, domains.case)
-            self._meter.enter("reuse")
-            old = resume.replayed(root, leaves, domains.case, context.limits)
-            self._meter.stats.inherited += old.size
-            domains = joined([old, domains.where(~torch.isin(domains.case, old.case))])
-        return Tree(context, root, tactics.PHASES, domains)
+    def _adopt(self, tree: Tree, domains: int, work: float) -> None:
+        self._search = Escalation(self._context, tree)
+        self._meter.stats.inherited += domains
+        self._lesson.work = work
 
-    def _search(self, tree: Tree) -> None:
-        attack, meter, restarts = self._context.attack, self._meter, 64
-        is_folded = tree.root.net is not self._net
-        while tree.frontier.size:
-            if not is_folded and tree.work > fold_work(tree.root.net):
-                meter.enter("root")
-                tree.move_to(fold(tree.root, meter))
-                is_folded = True
-            if attack.enabled and attack.work < _ATTACK_SHARE * meter.work:
-                meter.enter("attack")
-                case, net = tree.frontier.domains.case.unique(), tree.root.net
-                attack.restart(net, case, self._boxes_of(case, net), restarts, 30)
-                restarts = min(2 * restarts, 1024)
-            tree.step()
+    def _start_search(self, root: Root, domains: Domains) -> None:
+        context, split = self._context, self._context.options.split
+        inputs = split == "input" or (split == "auto" and context.problem.free_inputs <= FEW_INPUTS)
+        fresh = Tree(context, root, tactics.INPUTS if inputs else tactics.PHASES, domains)
+        self._search = Escalation(context, fresh)
+        parent, relative = self._heir.parent, self._heir.relative
+        stopped = parent.work if parent and parent.unfinished else 0.0
+        finished = relative.work if relative and not os.environ.get("NOREPLAY") else 0.0
+        if inputs or not (stopped or finished):
+            return
+        # A new tree gets a short trial: it may be far smaller here, or meet a counterexample.
+        trial = min(_TRIAL_SHARE * max(stopped, finished), _TRIAL_LIMIT)
+        while not fresh.finished and fresh.work + fresh.step_work < trial:
+            fresh.step()
+        if fresh.finished or fresh.undecided:
+            return
+        case = fresh.open_cases()
+        # The frontier of a larger box is mostly finer than this one needs.
+        if stopped > 4 * finished and (
+            tree := self._inherited_frontier(root, case, split_inputs=False)
+        ):
+            self._adopt(tree, tree.frontier.size, stopped)
+        elif relative and relative.leaves and finished:
+            root = sharpened(root, context, finished * float(os.environ.get("SH", 1)))
+            leaves = resume.leaves_for(relative.leaves, case)
+            others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
+            self._adopt(
+                Tree(context, root, tactics.PHASES, others, backlog=leaves),
+                len(leaves.case),
+                finished / 2,
+            )

@@ -2,58 +2,119 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from incbab.bounds.lowering import CALL_WORK
 from incbab.bounds.margins import bound_margins, bound_rows, clipped
 from incbab.bounds.neurons import Influence, Root, tighten
+from incbab.errors import OutOfBudget
 from incbab.search import leaves
+from incbab.search.attack import Refuted
 from incbab.search.branching import RULES, Evidence
 from incbab.search.context import Context
 from incbab.search.domains import Domains, folded
 from incbab.search.frontier import Frontier
 from incbab.search.input_splits import score_inputs, split_inputs
 from incbab.search.ledger import Ledger
+from incbab.search.lesson import Leaves, Unfinished
 from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
+from incbab.search.resume import replayed
 from incbab.search.tactics import LEAF, Tactic
 from incbab_kernels import Bound, Descent, Detail
 
 _BATCH_WORK = 1.5e9
+_BATCH_BYTES = 3 << 20
 _MAX_BATCH = 1024
 _TRIED_POINTS = 32
 _NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
 
 
 class Tree:
-    """Between calls to `step`, the frontier and `undecided` cover all that is not proved."""
+    """Between calls to `step`, the frontier, the backlog and `undecided` cover all that is open."""
 
-    def __init__(self, context: Context, root: Root, tactic: Tactic, domains: Domains, whole: bool = True) -> None:
+    def __init__(
+        self,
+        context: Context,
+        root: Root,
+        tactic: Tactic,
+        domains: Domains,
+        whole: bool = True,
+        backlog: Leaves | None = None,
+    ) -> None:
+        """`whole`: with `backlog`, an earlier tree's leaves, the domains cover their cases."""
         self._context, self._meter, self.root, self.tactic = context, context.meter, root, tactic
-        self._budget = context.options.frontier_mb << 20
+        self._budget, self._backlog = context.options.frontier_mb << 20, backlog
         self.frontier = Frontier(domains.with_boxes(root) if tactic.clip else domains, self._budget)
-        trails = not (tactic.split_inputs or root.net.smooth_layers)
-        self.ledger = Ledger(context, trails, whole)
+        self._ledger = Ledger(context, not (tactic.split_inputs or root.net.smooth_layers), whole)
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
         self._domain_work = 0.0  # measured on the last batch
+        self._first_share = self._open_share()
+
+    @property
+    def finished(self) -> bool:
+        return not (self.frontier.size or self._waiting)
+
+    @property
+    def _waiting(self) -> int:
+        return 0 if self._backlog is None else len(self._backlog.case)
+
+    @property
+    def step_work(self) -> float:
+        """About what the next step will cost."""
+        return 8 * CALL_WORK + min(self.frontier.size, self._batch_size()) * self._least_work()
+
+    def open_cases(self) -> Tensor:
+        case = self.frontier.domains.case
+        return (case if self._backlog is None else torch.cat([case, self._backlog.case])).unique()
+
+    def _open_share(self) -> float:
+        waiting = 0.0 if self._backlog is None else float(self._backlog.share.sum())
+        return float(self.frontier.domains.share.sum()) + waiting
+
+    def estimated_rest(self) -> float:
+        """The work still to do, were the open share as costly as the closed."""
+        still_open = self._open_share()
+        return self.work * still_open / max(self._first_share - still_open, 1e-12)
+
+    def legacy(self) -> tuple[Unfinished | None, Leaves | None]:
+        """What a later query can start from: the open frontier, or else the finished tree."""
+        if self.finished or self._waiting:
+            return None, None if self._waiting or self.undecided else self._ledger.leaves()
+        covered = np.ones(len(self._context.problem.cases), bool)
+        covered[list(self.undecided)] = False
+        return Unfinished(
+            self.tactic, Domains(*(part.clone() for part in self.frontier.domains)), covered
+        ), None
 
     def move_to(self, root: Root) -> None:
         """Carry on in a fold of the present root."""
         self.frontier = Frontier(folded(self.frontier.domains, self.root, root), self._budget)
         self.root = root
 
+    def drop_case(self, case: int) -> None:
+        """It was proved by other means."""
+        domains = self.frontier.domains
+        self.frontier = Frontier(domains.where(domains.case != case), self._budget)
+        self._ledger.forget_leaves()
+
     def step(self) -> None:
         meter = self._meter
         meter.check()
+        before, size = meter.work, int(min(self._batch_size(), meter.domains_left))
+        if self._backlog is not None and self._waiting and self.frontier.size < size:
+            meter.enter("reuse")
+            self.frontier.push(
+                replayed(self.root, self._backlog.between(0, size), self._context.limits)
+            )
+            self._backlog = self._backlog.between(size, None)
         meter.enter("branch")
-        before, batch = (
-            meter.work,
-            self.frontier.pop(int(min(self._batch_size(), meter.domains_left))),
-        )
+        batch = self.frontier.pop(size)
         try:
             children = self._expand(batch)
-        except BaseException:
+        except (OutOfBudget, Refuted):
             self.frontier.push(batch)  # narrowed in place, but still covering the same points
             raise
         if children is not None:
@@ -62,10 +123,11 @@ class Tree:
         self.work += meter.work - before
         self._domain_work = (meter.work - before) / batch.size
         if meter.progress:
-            meter.progress(meter.stats, self.frontier.size)
+            meter.progress(meter.stats, self.frontier.size + self._waiting)
 
     def _batch_size(self) -> int:
         size = _BATCH_WORK / (self._domain_work or self._least_work() * 8)
+        size = min(size, _BATCH_BYTES / self.frontier.row_bytes)
         least = 1 if self.tactic.neurons else 32
         return int(min(max(size, least), _MAX_BATCH, self.frontier.capacity // 128))
 
@@ -73,7 +135,7 @@ class Tree:
         return float(self.root.net.work[-1] * (2 * self.tactic.margin.steps + 2))
 
     def _expand(self, batch: Domains) -> Domains | None:
-        batch = self.ledger.consult(self.root, batch)
+        batch = self._ledger.consult(self.root, batch)
         if not batch.size:
             return None
         self._meter.enter("bound")
@@ -81,7 +143,7 @@ class Tree:
         bound, influences = self._bound(batch)
         closed = (bound.value > 0) | batch.empty()
         batch.value.copy_(bound.value)
-        self.ledger.close(self.root, batch, closed)
+        self._ledger.close(self.root, batch, closed)
         index = (~closed).nonzero().squeeze(1)
         if not len(index):
             return None
@@ -185,7 +247,7 @@ class Tree:
         )
         for position in (~closed).nonzero().squeeze(1).tolist():
             closed[position] = self._solve_leaf(ends.between(position, position + 1))
-        self.ledger.close(root, ends, closed)
+        self._ledger.close(root, ends, closed)
         self._meter.enter("branch")
         return index[~final]
 

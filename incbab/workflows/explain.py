@@ -38,7 +38,15 @@ class Explanation:
 
 
 class _Search:
-    def __init__(self, session: Session, x: np.ndarray, label: int, widest: Box, features: np.ndarray, task: Task) -> None:
+    def __init__(
+        self,
+        session: Session,
+        x: np.ndarray,
+        label: int,
+        widest: Box,
+        features: np.ndarray,
+        task: Task,
+    ) -> None:
         self._session, self._label, self._widest, self._features = session, label, widest, features
         self._task, self._seconds = task, _QUERY_SHARE * task.remaining
         self._ends = np.stack([x, x])  # with the freed features open
@@ -85,7 +93,9 @@ def explain(
     task, (point, label) = Task(timeout), classified(session, x)
     output = session.predict(point)
     if np.count_nonzero(output == output.max()) > 1:
-        raise InputError("two outputs tie for this input, so no set of features keeps its prediction")
+        raise InputError(
+            "two outputs tie for this input, so no set of features keeps its prediction"
+        )
     grid, widest = feature_grid(session.input_shape, channels), ball(point, epsilon, clip)
     features = grid.reshape(-1, grid.shape[2])
     search = _Search(session, point, label, widest, features, task)
@@ -94,4 +104,6 @@ def explain(
         if task.remaining:
             search.try_to_free(np.array([feature]), task.remaining / 2)
     fixed = np.flatnonzero(~search.freed).tolist()
-    return Explanation(fixed, search.undecided(), search.witnesses, search.history, label, task.stats, task.seconds)
+    return Explanation(
+        fixed, search.undecided(), search.witnesses, search.history, label, task.stats, task.seconds
+    )

@@ -9,7 +9,9 @@ _RIVALS = 9
 _ROUNDS = 3
 
 
-def least_important_first(session: Session, x: np.ndarray, label: int, box: Box, features: np.ndarray) -> np.ndarray:
+def least_important_first(
+    session: Session, x: np.ndarray, label: int, box: Box, features: np.ndarray
+) -> np.ndarray:
     """Rank features (features, channels) by the share of a rival's margin that each can use up.
 
     Freeing features is a knapsack whose capacities are the margins. Each round follows every

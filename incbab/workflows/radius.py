@@ -33,7 +33,14 @@ class Radius:
 class _Interval:
     """The bounds so far. Only a proof raises `lower`, and only a witness lowers `upper`."""
 
-    def __init__(self, session: Session, x: ArrayLike, precision: float, clip: tuple[float, float] | None, task: Task) -> None:
+    def __init__(
+        self,
+        session: Session,
+        x: ArrayLike,
+        precision: float,
+        clip: tuple[float, float] | None,
+        task: Task,
+    ) -> None:
         self.session, self.precision, self.clip, self.task = session, precision, clip, task
         self.x, self.label = classified(session, x)
         self.lower, self.upper = 0.0, math.inf
@@ -54,7 +61,12 @@ class _Interval:
 
     def attack(self, epsilon: float, effort: int) -> bool:
         query, timeout = self._query(epsilon), self.task.remaining
-        return self._note(self.session.falsify(query, start=self.witness, effort=effort, timeout=timeout)) == "sat"
+        return (
+            self._note(
+                self.session.falsify(query, start=self.witness, effort=effort, timeout=timeout)
+            )
+            == "sat"
+        )
 
     def _note(self, result: Result) -> str:
         self.task.count(result)
@@ -98,7 +110,10 @@ def _push_down(interval: _Interval, floor: float, effort: int) -> None:
     while interval.upper - floor > interval.precision / 16 and interval.task.remaining:
         middle, before = (floor + interval.upper) / 2, interval.upper
         near = before - floor < 4 * interval.precision
-        if not interval.attack(middle, 0 if near and effort == 1 else effort) or interval.upper >= before:
+        if (
+            not interval.attack(middle, 0 if near and effort == 1 else effort)
+            or interval.upper >= before
+        ):
             floor = middle
 
 

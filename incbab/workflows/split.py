@@ -20,7 +20,9 @@ def _halves(query: Query) -> list[Query]:
     """Two queries that together are `query`: by its boxes if it has several."""
     if len(query.boxes) > 1:
         first = set(query.boxes[: len(query.boxes) // 2])
-        parts = (tuple(c for c in query.cases if (c.box in first) == side) for side in (True, False))
+        parts = (
+            tuple(c for c in query.cases if (c.box in first) == side) for side in (True, False)
+        )
         return [replace(query, cases=cases) for cases in parts]
     (box,) = query.boxes
     widest, halves = int(np.argmax(box.upper - box.lower)), []

@@ -1,0 +1,23 @@
+"""`incbab docking`."""
+
+from argparse import Namespace
+from dataclasses import asdict
+
+from incbab.cli.progress import log, status_line
+from incbab.cli.startup import ready_options
+from incbab.clock import NEVER
+from incbab.workflows.docking.loop import docking
+
+
+def main(args: Namespace) -> None:
+    settings = {
+        name: getattr(args, name)
+        for name in ("controller", "limit", "samples", "max_rounds", "timeout")
+    }
+    options = asdict(ready_options(args, NEVER))
+    with status_line("training and verifying"):
+        result = docking(args.out, log=log, **settings, **options)
+    print("unsat" if result.complete else "unknown")
+    print(
+        f"{result.proved} of {result.cells} cells proved after {result.rounds} rounds and {result.seconds:.0f} s; see {args.out}"
+    )

@@ -1,0 +1,71 @@
+"""What `bench`, `radius` and `explain` share: variants, folders, workers and progress."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from incbab.bench import manifest
+from incbab.bench.jobs import Job
+from incbab.bench.runner import Finished, Plan, Workers, run
+from incbab.cli.arguments import options_from
+from incbab.cli.progress import log, status_line
+from incbab.errors import InputError
+from incbab.files import blaming
+from incbab.options import Options
+
+JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments and its number
+
+
+def _variants(args: Namespace, settings: tuple[str, ...]) -> dict[str, Namespace]:
+    if args.variants is None:
+        return {"": args}
+    from incbab.bench.variants import read_variants
+
+    variants = {}
+    known = [*(option.name for option in fields(Options)), *settings]
+    for name, changes in read_variants(args.variants, known).items():
+        variants[name] = Namespace(**vars(args) | changes)
+        with blaming(f"{args.variants}: [{name}]"):
+            options_from(variants[name])
+            for key in set(changes).intersection(settings):
+                setattr(variants[name], key, args.convert(key, changes[key]))
+    return variants
+
+
+def _checked(options: Options, remote: bool) -> Options:
+    """Refuse now what would fail every job; the usual options need no torch to check."""
+    if options.branching != "auto" or (options.device == "cuda" and not remote):
+        from incbab.search.engine import check_options
+
+        check_options(options.changed({"device": "auto"}) if remote else options)
+    return options
+
+
+def execute(
+    args: Namespace,
+    settings: tuple[str, ...],
+    fixed: dict[str, Any],
+    files: dict[str, Path],
+    make_jobs: JobMaker,
+) -> Iterator[Finished]:
+    """`settings` name the arguments that a variant may change; `fixed` are recorded beside them."""
+    if args.scheduler and args.workers != 1:
+        raise InputError("--workers starts a cluster and --scheduler joins one; give only one")
+    plans, hashes = [], {name: manifest.file_hash(path) for name, path in files.items()}
+    for number, (name, own) in enumerate(_variants(args, settings).items()):
+        options = _checked(options_from(own), remote=args.scheduler is not None)
+        recorded = {key: getattr(own, key) for key in settings} | fixed
+        description = manifest.describe(args.command, recorded, options, hashes)
+        plans.append(Plan(name, args.out and args.out / name, description, make_jobs(own, number)))
+    total, earlier = sum(len(plan.jobs) for plan in plans), 0
+    with status_line("starting; the first run compiles the kernels") as show:
+        for count, finished in enumerate(
+            run(plans, Workers(args.workers, args.scheduler, args.threads)), 1
+        ):
+            earlier += finished.earlier
+            show(f"{count} of {total} done")
+            yield finished
+    if earlier:
+        log(f"{earlier} of {total} rows were already in {args.out}")

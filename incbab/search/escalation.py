@@ -1,0 +1,163 @@
+"""Driving a tree to its end, with dearer measures as it proves hard.
+
+Each measure is taken once the tree has cost a set share of what the measure will, so an easy
+query never pays for one and a hard one loses only a constant factor by waiting.
+"""
+
+import os
+
+import torch
+
+from incbab.bounds.fold import fold, fold_work
+from incbab.bounds.neurons import Root, tighten, tightening_work
+from incbab.bounds.probing import probe, probing_work
+from incbab.search import milp, tactics
+from incbab.search.context import Context
+from incbab.search.tree import Tree
+
+_ATTACK_SHARE = 0.08
+_MILP_AFTER = 1e10
+_RIVAL_AFTER = 6e10
+_RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
+
+
+def sharpened(root: Root, context: Context, work: float) -> Root:
+    """Take at once the measures that a tree as costly as `work` would come to."""
+    context.meter.enter("root")
+    while work > _price(root):
+        root = _next_level(root, context)
+    return root
+
+
+def _splits(level: int) -> int:
+    return int(6 * 4 ** (level - 2))
+
+
+def _price(root: Root) -> float:
+    """The tree work after which `root` is worth tightening further."""
+    if root.level == 0:
+        return fold_work(root.net)
+    if root.level == 1:
+        cost = tightening_work(root, tactics.NEURONS) * float(os.environ.get("P1", 0.25))
+    else:
+        cost = (
+            0
+            if root.net.smooth_layers
+            else probing_work(root, _splits(root.level)) * float(os.environ.get("P2", 0.5))
+        )
+    return cost + fold_work(root.net) / 4 if cost else torch.inf
+
+
+def _next_level(root: Root, context: Context) -> Root:
+    level, meter = root.level, context.meter
+    root = root.copy()  # an earlier query may share it
+    if level == 1:
+        tighten(root.net, root.region, tactics.NEURONS, meter, first_layer=1)
+    elif level > 1:
+        probe(root, _splits(level), meter)
+    context.note_phases(root)
+    return fold(root, meter).at_level(level + 1)
+
+
+class Escalation:
+    """`tree` covers whatever is not proved, even when `run` ends in an exception."""
+
+    def __init__(self, context: Context, tree: Tree) -> None:
+        self._context, self._meter, self.tree = context, context.meter, tree
+        self._rival: Tree | None = None
+        self._restarts, self._milp_after, self._milp_nodes = 64, _MILP_AFTER, 200
+        self.work = 0.0  # of all trees so far
+        self._price = _price(tree.root)
+
+    def run(self) -> None:
+        while not self.tree.finished:
+            if self.work > self._price:
+                self._sharpen()
+            self._attack()
+            if self.work > self._milp_after:
+                self._try_milp()
+            self._step()
+
+    def _step(self) -> None:
+        tree = self._next_tree()
+        before = tree.work
+        if not tree.finished:
+            tree.step()
+        self.work += tree.work - before
+        if tree.finished and not tree.undecided:
+            self.tree = tree
+
+    def _sharpen(self) -> None:
+        tree, context = self.tree, self._context
+        self._meter.enter("root")
+        if tree.root.level == 0:
+            tree.move_to(_next_level(tree.root, context))
+        elif tree.tactic.split_inputs or tree.estimated_rest() < 2 * self._price:
+            # An input search bounds its neurons anyway, and a tree near its end needs no help.
+            self._price = torch.inf if tree.tactic.split_inputs else 1.5 * self.work
+            return
+        else:
+            root = _next_level(tree.root, context)
+            self.tree = Tree(
+                context, root, tree.tactic, context.whole_cases(root, tree.open_cases())
+            )
+        self._price = _price(self.tree.root)
+
+    def _attack(self) -> None:
+        attack, net = self._context.attack, self.tree.root.net
+        if attack.enabled and attack.work < _ATTACK_SHARE * self._meter.work:
+            self._meter.enter("attack")
+            case = self.tree.open_cases()
+            attack.restart(net, case, self._context.boxes_of(case, net), self._restarts, 30)
+            self._restarts = min(2 * self._restarts, 1024)
+
+    def _try_milp(self) -> None:
+        tree, context, root = self.tree, self._context, self.tree.root
+        self._milp_after *= 4
+        if (
+            tree.tactic.split_inputs
+            or tree.estimated_rest() < 100 * self.work
+            or not milp.suits_milp(root)
+        ):
+            return
+        self._meter.enter("solver")
+        # A tree that has closed next to nothing has no future to protect.
+        self._milp_nodes *= 40 if tree.estimated_rest() > 1e5 * self.work else 3
+        for case in tree.open_cases().split(1):
+            box, limits = (
+                context.boxes_of(case, root.net)[0].cpu().numpy(),
+                context.problem.limits[int(case)],
+            )
+            proved, point = milp.solve_case(
+                root, box, limits, min(self._milp_nodes, 2**30), self._meter.deadline
+            )
+            if point is not None:
+                context.attack.replay(root.net, int(case), point)
+            if not proved:
+                return
+            tree.drop_case(int(case))
+
+    def _next_tree(self) -> Tree:
+        """Where either kind of split might win, a stalling tree gets a rival of the other kind."""
+        tree, context = self.tree, self._context
+        if self._rival is None:
+            open_choice = (
+                context.options.split == "auto" and context.problem.free_inputs in _RIVAL_INPUTS
+            )
+            if (
+                not open_choice
+                or self.work < _RIVAL_AFTER
+                or tree.estimated_rest() < 20 * self.work
+            ):
+                return tree
+            tactic = tactics.PHASES if tree.tactic.split_inputs else tactics.INPUTS
+            self._rival = Tree(
+                context, tree.root, tactic, context.whole_cases(tree.root, tree.open_cases())
+            )
+        rival = self._rival
+        ahead = rival.estimated_rest() < tree.estimated_rest()
+        return (
+            rival
+            if not rival.finished and rival.work < (0.75 if ahead else 0.15) * self.work
+            else tree
+        )

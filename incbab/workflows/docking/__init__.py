@@ -1,0 +1,1 @@
+"""Train and prove a reach-while-avoid certificate for spacecraft docking (Mandal et al., 2024)."""

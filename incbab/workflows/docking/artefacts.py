@@ -1,0 +1,94 @@
+"""The files of a docking run: networks, queries in VNN-COMP's layout, and a plot."""
+
+from pathlib import Path
+
+import numpy as np
+
+from incbab.errors import InputError
+from incbab.files import PathLike, write_atomically
+from incbab.network.export import Dense, dense_model
+from incbab.network.graph import Activation
+from incbab.network.load import load_network
+from incbab.spec.export import query_text
+from incbab.workflows.docking.state import State
+from incbab.workflows.docking.system import GOAL, Cell, dynamics
+
+_LISTED_TIMEOUT = 60
+
+
+def read_controller(path: PathLike) -> list[Dense]:
+    graph = load_network(path).graph
+    if (graph.inputs, graph.outputs) != (4, 2):
+        sizes = f"{graph.inputs} to {graph.outputs}"
+        raise InputError(f"{path}: a controller maps 4 inputs to 2 outputs, not {sizes}")
+    layers, previous = [], graph.inputs
+    for layer in (*graph.hidden, graph.output):
+        weight = layer.weight.toarray().astype(np.float32)
+        if weight[:, :-previous].any() or (
+            layer is not graph.output and layer.activation is not Activation.RELU
+        ):
+            raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")
+        layers.append((weight[:, -previous:], layer.bias.astype(np.float32)))
+        previous = len(weight)
+    return layers
+
+
+def write_queries(out: Path, cells: list[Cell]) -> None:
+    (out / "vnnlib").mkdir(exist_ok=True)
+    lines = []
+    for number, (model, query) in enumerate(cells):
+        (out / f"vnnlib/{model}_{number}.vnnlib").write_text(query_text(query))
+        lines.append(f"onnx/{model}.onnx,vnnlib/{model}_{number}.vnnlib,{_LISTED_TIMEOUT}\n")
+    (out / "instances.csv").write_text("".join(lines))
+
+
+def write_networks(out: Path, state: State, models: dict[str, bytes]) -> None:
+    (out / "onnx").mkdir(exist_ok=True)
+    write_atomically(out / "controller.onnx", dense_model(state.controller))
+    write_atomically(out / "certificate.onnx", dense_model(state.certificate))
+    for name, model in models.items():
+        write_atomically(out / f"onnx/{name}.onnx", model)
+
+
+def _apply(layers: list[Dense], x: np.ndarray) -> np.ndarray:
+    for index, (weight, bias) in enumerate(layers):
+        x = (x.clip(0) if index else x) @ weight.T + bias
+    return x
+
+
+def write_plot(out: Path, state: State, limit: float) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Rectangle
+
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    plane, progress = figure.subplots(1, 2)
+    x, y = np.meshgrid(*[np.linspace(-limit, limit, 200)] * 2)
+    value = _apply(state.certificate, np.stack([x, y, 0 * x, 0 * x], -1))[..., 0]
+    figure.colorbar(plane.contourf(x, y, value, 20), label="V at rest")
+    plane.contour(x, y, value, [1], colors="red")
+    for reach in (GOAL, limit - 1):
+        plane.add_patch(
+            Rectangle((-reach, -reach), 2 * reach, 2 * reach, fill=False, color="white")
+        )
+    (a, b), angle = dynamics(), np.linspace(0, 2 * np.pi, 12, endpoint=False)
+    path = [
+        (2 * np.stack([np.cos(angle), np.sin(angle), 0 * angle, 0 * angle], 1)).clip(-1, 1)
+        * (limit - 1)
+    ]
+    for _ in range(60):
+        moved = path[-1] @ a.T + _apply(state.controller, path[-1]).clip(-1, 1) @ b.T
+        path.append(np.where(np.abs(path[-1][:, :2]).max(1, keepdims=True) < GOAL, path[-1], moved))
+    plane.plot(
+        *np.array(path).transpose(2, 0, 1)[:2], ".-", color="white", linewidth=0.7, markersize=2
+    )
+    plane.set(
+        xlabel="x (m)", ylabel="y (m)", title="Certificate (red: V = 1) and paths to the goal"
+    )
+    progress.bar_label(
+        progress.bar(
+            [str(n + 1) for n in range(len(state.rounds))],
+            [r["cells"] - r["proved"] for r in state.rounds],
+        )
+    )
+    progress.set(xlabel="round", ylabel="cells not proved")
+    figure.savefig(out / "docking.png", dpi=110)

@@ -1,0 +1,204 @@
+"""Radius, split, explain and docking, against the MILP and from the command line."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from incbab import InputError, Result, Session, docking, explain, linear_query, radius, split
+from incbab.cli.main import main
+from incbab.network.export import dense_model
+from incbab.network.load import network_from_onnx
+from incbab.stats import Stats
+from incbab.workflows.docking import system, training
+from incbab.workflows.docking.state import State
+from oracle import as_network, least_excess, preactivations, random_layers
+
+LEVELS = ("off", "conflicts", "full")
+LAYERS = random_layers(np.random.default_rng(3), [9, 10, 8, 3])
+X = np.random.default_rng(0).random((3, 9)).astype(np.float32)
+
+
+def margin(lower, upper, label):
+    rivals = np.eye(3)[label] - np.delete(np.eye(3), label, 0)
+    return min(least_excess(LAYERS, lower, upper, row, np.zeros(1)) for row in rivals)
+
+
+def prediction(x):
+    return preactivations(LAYERS, x.ravel())[-1].argmax()
+
+
+@pytest.mark.parametrize("reuse", LEVELS)
+@pytest.mark.parametrize(
+    ("schedule", "attack"), [("descent", True), ("descent", False), ("bisect", True)]
+)
+def test_radius_brackets_the_true_one(reuse, schedule, attack):
+    x = X[0].astype(float)
+    session = Session(as_network(LAYERS), reuse=reuse, split="relu", attack=attack)
+    result = radius(session, x, schedule=schedule, precision=0.002)
+    assert result.complete and 0 < result.upper - result.lower <= 0.002
+    assert margin(x - result.lower, x + result.lower, result.label) > -1e-6
+    assert np.abs(result.witness.ravel() - x).max() == result.upper
+    y = session.predict(result.witness)
+    assert np.delete(y, result.label).max() >= y[result.label]
+
+
+def test_radius_looks_past_the_first_top_and_admits_there_is_none():
+    session = Session(as_network([(np.array([[0], [1]]), np.array([3, 0]))]))  # changes at x = 3
+    far = radius(session, [0.0])
+    assert far.complete and far.lower < 3 <= far.upper
+    never = radius(session, [0.0], clip=(0, 1))
+    assert (never.lower, never.upper, never.witness, never.complete) == (1, np.inf, None, False)
+    assert radius(session, [3.0]).upper == 0
+
+
+class Stalling(Session):
+    """Every proof times out."""
+
+    def verify(self, query, **budgets):
+        result = super().verify(query, **budgets)
+        return result if result.verdict == "sat" else Result("timeout", None, None, Stats(), 0)
+
+
+def test_a_timeout_never_counts_as_a_proof():
+    session = Stalling(as_network(LAYERS))
+    for schedule in ("bisect", "descent"):
+        result = radius(session, X[0], schedule=schedule)
+        assert result.lower == 0 and not result.complete
+    result = explain(session, X[0], epsilon=0.3)
+    assert result.fixed == list(range(9)) and result.undecided and not result.complete
+    assert explain(Session(as_network(LAYERS)), X[0], timeout=0).fixed == list(range(9))
+
+
+@pytest.mark.parametrize("reuse", LEVELS)
+@pytest.mark.parametrize("index", range(3))
+def test_explanations_are_sufficient_and_minimal(reuse, index):
+    x = X[index].astype(float)
+    result = explain(Session(as_network(LAYERS), reuse=reuse, split="relu"), x, epsilon=2)
+    free = ~np.isin(np.arange(9), result.fixed)
+    assert result.complete and 0 < len(result.fixed) == result.history[-1][1]
+    assert margin(x - 2 * free, x + 2 * free, result.label) > -1e-6
+    for feature in result.fixed:
+        moved = result.witnesses[feature].ravel() != x
+        assert set(np.flatnonzero(moved & ~free)) == {feature}
+        assert prediction(result.witnesses[feature]) != result.label
+
+
+@pytest.mark.parametrize("reuse", LEVELS)
+@pytest.mark.parametrize("kind", ["relu", "input"])
+def test_split_agrees_with_the_milp(reuse, kind):
+    layers = random_layers(np.random.default_rng(5), [3, 14, 14, 1])
+    optimum = least_excess(layers, -np.ones(3), np.ones(3), [[1]], np.zeros(1))
+    session = Session(as_network(layers), reuse=reuse, split=kind, attack=False)
+    for gap, verdict in ((-1e-3, "unsat"), (1e-3, "sat")):
+        query = linear_query(-np.ones(3), np.ones(3), ([1], [optimum + gap]))
+        result = split(session, query, first_budget="2d")
+        assert result.verdict == verdict and (verdict == "sat" or result.stats.queries > 2)
+    assert split(Session(as_network(layers)), query, timeout=0).verdict == "timeout"
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    (tmp_path / "net.onnx").write_bytes(dense_model(LAYERS))
+    np.savez(tmp_path / "x.npz", x=(255 * X).astype(np.uint8).reshape(3, 3, 3))
+    Image.new("L", (4, 4)).save(tmp_path / "large.png")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def rows_of(folder):
+    return [json.loads(line) for line in (folder / "results.jsonl").read_text().splitlines()]
+
+
+def test_radius_command(files):
+    assert main(["radius", "net.onnx", "x.npz", "--index", "2,0:1", "--out", "run"]) == 0
+    rows = rows_of(files / "run")
+    assert [row["index"] for row in rows] == [2, 0]
+    assert {"domains", "conflicts", "propagations", "queries"} <= rows[0]["stats"].keys()
+    x = np.load("x.npz")["x"][2].ravel() / 255
+    witness = np.load(files / "run" / rows[0]["witness"]).ravel()
+    assert rows[0]["complete"] and np.abs(witness - x).max() <= rows[0]["upper"] + 1e-7
+    assert 0 <= witness.min() <= witness.max() <= 1
+
+
+def test_explain_command(files):
+    assert (
+        main(["explain", "net.onnx", "x.npz", "--epsilon", "1", "--witnesses", "--out", "run"]) == 0
+    )
+    row = max(rows_of(files / "run"), key=lambda row: len(row["fixed"]))
+    saved = np.load(files / "run" / row["witness"])
+    assert row["complete"] and saved["feature"].tolist() == row["fixed"] != []
+    assert all(prediction(x) != row["label"] for x in saved["x"])
+    assert Image.open(files / "run" / row["picture"]).width > 100
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("radius net.onnx x.npz --index 3", "out of range"),
+        ("radius net.onnx x.npz --index 0:9", "out of range"),
+        ("radius net.onnx x.npz --precision -1", "positive"),
+        ("radius net.onnx large.png", "large.png: the image is 4 wide"),
+        ("explain net.onnx x.npz --epsilon -0.1", "not negative"),
+        ("split net.onnx p.vnnlib --first-budget 5", "5s or 2000d"),
+        ("docking --controller net.onnx", "4 inputs to 2 outputs"),
+    ],
+)
+def test_bad_arguments_get_exit_2_and_the_cause(files, capsys, arguments, cause):
+    try:
+        status = main(arguments.split())
+    except SystemExit as stop:
+        status = stop.code
+    assert status == 2 and cause in capsys.readouterr().err
+
+
+def test_the_dynamics_match_the_published_ones(shared):
+    published = np.load(shared / "data/docking/dynamics.npz")
+    for ours, name in zip(system.dynamics(), "AB", strict=True):
+        np.testing.assert_allclose(ours, published[name], atol=1e-9)
+
+
+def test_the_step_model_is_one_step():
+    rng = np.random.default_rng(0)
+    controller, certificate = random_layers(rng, [4, 5, 2]), random_layers(rng, [4, 5, 1])
+    state, (a, b) = rng.normal(0, 2, (50, 4)), system.dynamics()
+    after = state @ a.T + preactivations(controller, state)[-1].clip(-1, 1) @ b.T
+    expected = np.hstack([*(preactivations(certificate, s)[-1] for s in (state, after)), after])
+    graph = network_from_onnx(system.step_model(controller, certificate), "step").graph
+    np.testing.assert_allclose(graph(state), expected, atol=1e-12)
+
+
+def test_the_cells_cover_every_state_outside_the_goal():
+    cells = system.cells(2.0)
+    assert [sum(cell.model == name for cell in cells) for name in ("step", "start")] == [640, 40]
+    for model, reach in (("step", [2, 2, 0.5, 0.5]), ("start", [1, 1, 0, 0])):
+        states = np.random.default_rng(0).uniform(-1, 1, (2000, 1, 4)) * reach
+        ends = np.array([cell.query.boxes[0].ends for cell in cells if cell.model == model])
+        covered = ((ends[:, 0] <= states) & (states <= ends[:, 1])).all(2).any(1)
+        assert (covered == (np.abs(states[:, 0, :2]).max(1) >= system.GOAL)).all()
+
+
+def test_docking_saves_its_work_and_continues(tmp_path, monkeypatch):
+    some = system.cells(2.0)[::40]
+    monkeypatch.setattr(system, "cells", lambda limit: some)
+    monkeypatch.setattr(training, "_MAX_EPOCHS", 2)
+    (tmp_path / "start.onnx").write_bytes(
+        dense_model(random_layers(np.random.default_rng(0), [4, 8, 2]))
+    )
+    settings = {"controller": tmp_path / "start.onnx", "samples": 2000}
+    first = docking(tmp_path / "run", max_rounds=1, **settings)
+    assert not first.complete and len(State.load(tmp_path / "run/state.npz").pool) > 0
+    assert docking(tmp_path / "run", max_rounds=2, **settings).rounds == 2
+    docking(tmp_path / "whole", max_rounds=2, **settings)
+    for name in ("controller.onnx", "certificate.onnx", "onnx/step.onnx"):
+        assert (tmp_path / "run" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+    net, spec, _ = next(csv.reader((tmp_path / "run/instances.csv").read_text().splitlines()))
+    assert Session(tmp_path / "run" / net).verify(tmp_path / "run" / spec).verdict in (
+        "sat",
+        "unsat",
+    )
+    assert Image.open(tmp_path / "run/docking.png").width > 500
+    with pytest.raises(InputError, match="different limit"):
+        docking(tmp_path / "run", limit=3.0, **settings)
