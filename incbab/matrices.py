@@ -37,7 +37,7 @@ def multiply(left: csr_array, right: csr_array) -> csr_array:
     sparse_work = int(np.diff(right.indptr)[left.indices].sum())
     if sparse_work > 100_000:
         columns = np.flatnonzero(used_columns(right))
-        rows, inner, width = *left.shape, len(columns)
+        rows, inner, width = left.shape[0], left.shape[1], len(columns)
         fits = max(rows * inner, inner * width, rows * width) <= _MAX_DENSE_ENTRIES
         overhead = rows * inner + inner * width + rows * width
         if fits and rows * inner * width / _DENSE_ADVANTAGE + overhead < sparse_work:

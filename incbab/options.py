@@ -43,7 +43,7 @@ class Options:
                 raise InputError(f"{name} must be of type {kind.__name__}, but is {value!r}")
             if choices and value not in choices:
                 raise InputError(f"{name} cannot be {value!r}; {suggestion(value, choices)}")
-            if kind is int and not least <= value < 2**63:
+            if type(value) is int and not least <= value < 2**63:
                 raise InputError(f"{name} must be at least {least} and below 2^63, but is {value}")
 
     def changed(self, changes: Mapping[str, Any]) -> "Options":

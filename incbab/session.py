@@ -91,6 +91,10 @@ class Session:
             box, rows = box.intersection(self._pushed[-1][0]), self._pushed[-1][1] + rows
         self._pushed.append((box, rows))
 
+    def forget(self) -> None:
+        """Drop what earlier queries left in memory. The network stays loaded."""
+        self._memory = Memory(self._options.reuse, self._options.memory_mb << 20)
+
     def pop(self) -> None:
         if not self._pushed:
             raise InputError("pop has no matching push")
@@ -189,7 +193,13 @@ class Session:
         verdict = "unsat"
         for problem in problems(query.cases, may_pool=self._options.split != "relu"):
             meter.enter("reuse")
-            outcome = self._engine.solve(problem, self._memory.inheritance(problem, owners), meter)
+            seeds = self._memory.seeds(problem) if self._options.attack and owners != [] else []
+            if seeds and (witness := self._engine.revisit(problem, seeds, meter)):
+                return "sat", witness
+            meter.enter("reuse")
+            heir = self._memory.inheritance(problem, owners)
+            heir.seeded = bool(seeds)
+            outcome = self._engine.solve(problem, heir, meter)
             if outcome.lesson:
                 self._memory.remember(query, outcome.lesson)
             if outcome.verdict in ("sat", "timeout"):

@@ -5,10 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from incbab import linear_query
-from incbab.conflicts.analyser import ConflictAnalyser, Phases
-from incbab.conflicts.pool import Conflicts
-from oracle import as_network, least_excess, random_layers
+from incbab.conflicts.analyser import ConflictAnalyser
+from incbab.conflicts.pool import Conflicts, Phases
 
 NEURONS = np.array([0, 3, 4, 7, 8, 11, 20])
 

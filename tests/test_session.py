@@ -114,7 +114,7 @@ class RelatedQueries(RuleBasedStateMachine):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
             for _, lesson, _ in session._memory._slots.values():
-                for case, literals in lesson.conflicts.each():
+                for case, literals in lesson.conflicts.conflicts().each():
                     box, rows = lesson.problem.cases[case]
                     matrix = [[dict(row.form.outputs).get(j, 0) for j in range(2)] for row in rows]
                     limits = np.array([row.limit for row in rows])

@@ -37,8 +37,8 @@ def _saved(save: Any, *arrays: np.ndarray, **named: np.ndarray) -> bytes:
 class Workbench:
     def __init__(self) -> None:
         self._networks: OrderedDict[Path, Network] = OrderedDict()
-        self._sessions: dict[tuple[int, Options], Session] = {}  # of the latest affinity alone
-        self._affinity: object = None
+        self._sessions: dict[tuple[int, Options], Session] = {}  # of the latest network alone
+        self._affinity = (Path(), -1)
 
     def run(self, job: Job) -> Output:
         """Never raises: whatever goes wrong is that job's row."""
@@ -62,8 +62,12 @@ class Workbench:
         return job.failed(cause, time.perf_counter() - start)
 
     def _session(self, job: Job, deadline: Deadline) -> Session:
-        if job.affinity != self._affinity:
-            self._sessions, self._affinity = {}, job.affinity
+        if job.network != self._affinity[0]:
+            self._sessions = {}
+        elif job.affinity != self._affinity:
+            for session in self._sessions.values():
+                session.forget()
+        self._affinity = job.affinity
         if (key := (job.variant, job.options)) not in self._sessions:
             self._sessions[key] = Session(
                 self._network(job.network, deadline), **asdict(job.options)

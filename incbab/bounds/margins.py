@@ -23,7 +23,9 @@ def bound_margins(
     With `exact`, every value and coefficient is one, as clipping needs.
     """
     everyone = torch.arange(len(duals), device=net.device)
-    meter.work += len(duals) * net.work[-1] * (2 * schedule.steps + 2) * (1 + exact) + 2 * CALL_WORK
+    meter.work += (
+        max(len(duals), 24) * net.work[-1] * (2 * schedule.steps + 2) * (1 + exact) + 2 * CALL_WORK
+    )
     bound = net.program.bound(region, Tasks(everyone, duals), schedule, exact, detail)
     if not exact:
         claimed = (bound.value > 0).nonzero().squeeze(1)

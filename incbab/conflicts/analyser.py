@@ -12,18 +12,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from incbab.conflicts.pool import Conflicts
+from incbab.conflicts.pool import Conflicts, Phases, Pool
 
 if TYPE_CHECKING:
     from incbab.conflicts.clause_set import ClauseSet
-
-
-class Phases(NamedTuple):
-    """A batch of partial assignments."""
-
-    case: np.ndarray  # (domains,)
-    phases: np.ndarray  # (domains, columns) int8 in {-1, 0, 1}
-    origin: np.ndarray  # (columns,) each column's neuron in the graph, ascending
 
 
 class Propagation(NamedTuple):
@@ -34,12 +26,12 @@ class Propagation(NamedTuple):
 class ConflictAnalyser:
     def __init__(self) -> None:
         self._inherited: list[Conflicts] | None = None
-        self._recorded: list[Conflicts] = []
+        self.recorded = Pool()
         self._clauses: ClauseSet | None = None
         self._stable = np.zeros(0, np.int8)
 
     def begin_query(self, inherited: Sequence[Conflicts] = ()) -> None:
-        self._inherited, self._recorded = list(inherited), []
+        self._inherited, self.recorded = list(inherited), Pool()
         self._stable = np.zeros(0, np.int8)
         self.activate()
 
@@ -52,24 +44,19 @@ class ConflictAnalyser:
     def record(self, batch: Phases) -> None:
         """Store conflicts. They cannot prune their own tree, so they wait for `activate`."""
         self._require_query()
-        self._recorded.append(Conflicts.from_phases(*batch))
+        self.recorded.add(batch)
 
     def activate(self) -> None:
         """Let every conflict so far take part in `propagate`, as after a restart."""
-        conflicts = Conflicts.joined([*self._require_query(), *self._recorded])
-        self._clauses = None
-        if conflicts.size:
+        inherited, self._clauses = self._require_query(), None
+        if self.recorded.size or any(part.size for part in inherited):
             from incbab.conflicts.clause_set import ClauseSet  # loads CaDiCaL
 
-            self._clauses = ClauseSet(conflicts)
+            self._clauses = ClauseSet(Conflicts.joined([*inherited, self.recorded.conflicts()]))
 
     @property
     def idle(self) -> bool:
         return self._clauses is None
-
-    @property
-    def recorded(self) -> Conflicts:
-        return Conflicts.joined(self._recorded)
 
     def propagate(self, batch: Phases, solve: bool = False) -> Propagation:
         """Find the domains in conflict and the phases implied; with `solve`, by search too."""

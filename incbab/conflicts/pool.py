@@ -9,6 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+_LOOSE_BYTES = 64 << 20
+MAX_CONFLICTS = 1_000_000  # of one query; later ones are dropped
+
+
+class Phases(NamedTuple):
+    """A batch of partial assignments."""
+
+    case: np.ndarray  # (domains,)
+    phases: np.ndarray  # (domains, columns) int8; only the sign counts
+    origin: np.ndarray  # (columns,) each column's neuron in the graph, ascending
+
 
 class Conflicts(NamedTuple):
     case: np.ndarray  # (conflicts,) the case that each was proved for
@@ -51,3 +62,33 @@ class Conflicts(NamedTuple):
         for case, length in zip(self.case.tolist(), self.length.tolist(), strict=True):
             yield case, literals[start : start + length]
             start += length
+
+
+class Pool:
+    """The conflicts of one query. They are packed only when read, and most never are."""
+
+    def __init__(self, *packed: Conflicts) -> None:
+        self._packed, self._loose = list(packed), list[Phases]()
+        self.size = sum(part.size for part in packed)
+        self.nbytes = sum(part.nbytes for part in packed)
+
+    def add(self, batch: Phases) -> None:
+        if self.size >= MAX_CONFLICTS:
+            return
+        self._loose.append(batch)
+        self.size += len(batch.case)
+        self.nbytes += batch.case.nbytes + batch.phases.nbytes
+        if self.nbytes > _LOOSE_BYTES:
+            self._pack()
+
+    def _pack(self) -> None:
+        for batch in self._loose:
+            self._packed.append(Conflicts.from_phases(*batch))
+            self.nbytes += self._packed[-1].nbytes - batch.case.nbytes - batch.phases.nbytes
+        self._loose = []
+
+    def conflicts(self) -> Conflicts:
+        self._pack()
+        if len(self._packed) != 1:
+            self._packed = [Conflicts.joined(self._packed)]
+        return self._packed[0]

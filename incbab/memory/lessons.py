@@ -2,6 +2,7 @@
 
 from collections import OrderedDict, deque
 from collections.abc import Collection
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from incbab.spec.query import Box
 _MAX_LESSONS = 2048
 _MAX_CONSULTED = 64  # of those whose boxes may contain the new one, the smallest
 _BLOCKS = 16
-_SEEDS = 16
+_SEEDS, _SEEDED_POINTS = 4, 16
 
 
 def signature(box: Box) -> np.ndarray:
@@ -35,14 +36,15 @@ class Memory:
 
     def remember_witness(self, x: np.ndarray) -> None:
         if self._reuse == "full":
-            self._seeds.appendleft(x.ravel().copy())
+            self._seeds.appendleft(x.ravel().astype(float))
 
     def remember(self, owner: object, lesson: Lesson) -> None:
         """`owner` stands for the query, so that a later one can name it."""
-        conflicts = lesson.conflicts is not None and lesson.conflicts.size > 0
         if self._reuse == "conflicts":
             lesson = Lesson(lesson.problem, np.zeros_like(lesson.proved), lesson.conflicts)
-        if self._reuse == "off" or not (conflicts or lesson.root or lesson.proved.any()):
+        if self._reuse == "off" or not (
+            lesson.conflicts.size or lesson.root or lesson.proved.any()
+        ):
             return
         if lesson.nbytes > self._budget:
             lesson = Lesson(lesson.problem, lesson.proved, neurons=lesson.neurons)
@@ -58,7 +60,7 @@ class Memory:
                 signature(lesson.problem.box),
             )
             self.nbytes += size
-            self._latest_tree = slot if lesson.leaves else self._latest_tree
+            self._latest_tree = slot if lesson.starts else self._latest_tree
 
     def _forget_oldest(self) -> None:
         slot, (_, _, size) = self._slots.popitem(last=False)
@@ -71,7 +73,7 @@ class Memory:
         """From the lessons of `owners`, or of all queries, that `problem` refines."""
         heir = Inheritance(np.zeros(len(problem.cases), bool))
         if owners is None or owners:
-            heir.seeds, heir.relative = list(self._seeds), self._relative(problem)
+            heir.relative = self._relative(problem)
         for slot in self._candidates(problem) if self._slots else ():
             owner, lesson, _ = self._slots[slot]
             if (owners is None or owner in owners) and inherit(heir, problem, lesson):
@@ -84,6 +86,14 @@ class Memory:
         signatures = self._signatures[: len(self._slots) + len(self._free)]
         slots = np.flatnonzero((signatures >= signature(problem.box)).all(1))[::-1]
         return list(slots[np.argsort(signatures[slots].sum(1), kind="stable")][:_MAX_CONSULTED])
+
+    def seeds(self, problem: Problem) -> list[np.ndarray]:
+        """The newest witnesses, as far back as they lie about as near to the box as it is wide."""
+        box, newest = problem.box, islice(self._seeds, max(1, _SEEDED_POINTS // len(problem.cases)))
+        width = 2 * (box.upper - box.lower).sum()
+        return list(
+            takewhile(lambda x: np.abs(x - x.clip(box.lower, box.upper)).sum() <= width, newest)
+        )
 
     def _relative(self, problem: Problem) -> Lesson | None:
         """The latest tree, if it answered the same question about an overlapping box."""
@@ -110,11 +120,12 @@ def inherit(heir: Inheritance, problem: Problem, lesson: Lesson) -> bool:
     refines = refinement.refinements(problem, lesson.problem)
     heir.proved |= (refines & lesson.proved).any(1)
     refines_open = refines & ~heir.proved[:, None]
-    if lesson.conflicts is not None and lesson.conflicts.size:
+    if lesson.conflicts.size and refines_open.any():
+        conflicts = lesson.conflicts.conflicts()
         pairs = np.argwhere(
-            refines_open & np.isin(np.arange(refines.shape[1]), lesson.conflicts.case)
+            refines_open & (np.bincount(conflicts.case, minlength=refines.shape[1]) > 0)
         )
-        heir.conflicts += [lesson.conflicts.for_case(old, new) for new, old in pairs.tolist()]
+        heir.conflicts += [conflicts.for_case(old, new) for new, old in pairs.tolist()]
     if (
         heir.parent is None
         and lesson.neurons is not None

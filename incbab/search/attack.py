@@ -1,12 +1,14 @@
 """Looking for counterexamples, and confirming them on the original model."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from incbab.bounds.lowering import CALL_WORK, Compiled
 from incbab.network.runtime import Runtime
-from incbab.search.problem import Problem
+from incbab.search.problem import FEW_INPUTS, Problem
 from incbab.spec.query import Case
 from incbab.spec.witness import Witness
 from incbab.stats import Meter
@@ -15,7 +17,14 @@ from incbab_kernels import Descent
 _REPLAYS = 3  # of the best points of one attempt
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
 _CHUNK_WORK = 3e9
-_SEEDED = 16  # points
+_POLISH = Descent(50, 0.03, 0.9)
+_TO_CORNERS = Descent(2, 1.0, 0.5)
+
+
+class _Starts(NamedTuple):
+    case: Tensor  # (P,)
+    box: Tensor  # (P or 1, 2, n)
+    points: Tensor  # (P, n)
 
 
 class Refuted(Exception):
@@ -72,13 +81,25 @@ class Attack:
                 self.replay(net, int(case[index]), points[index].cpu().numpy())
         return value
 
+    def open(self, net: Compiled, case: Tensor, box: Tensor) -> None:
+        """The first attempt: straight from each box's centre to a corner, then at random."""
+        centres = box.mean(1).float().expand(len(case), -1).clone()
+        self.descend(net, case, box, centres, _TO_CORNERS)
+        self.restart(net, case, box, max(32, len(case)), 8)
+
     def revisit(self, net: Compiled, case: Tensor, box: Tensor, seeds: list[np.ndarray]) -> None:
         """Start from earlier witnesses, moved into boxes (len(case) or 1, 2, n)."""
-        points = net.tensor(np.stack(seeds[: max(1, _SEEDED // len(case))]).astype(np.float32))
-        repeats = len(points)
-        box = box if len(box) == 1 else box.repeat(repeats, 1, 1)
-        points = points.repeat_interleave(len(case), 0)
-        self.descend(net, case.repeat(repeats), box, points, Descent(2, 1.0, 0.25))
+        points = net.tensor(np.array(seeds, np.float32).repeat(len(case), 0))
+        box = box if len(box) == 1 else box.repeat(len(seeds), 1, 1)
+        self.descend(net, torch.cat([case] * len(seeds)), box, points, _TO_CORNERS)
+
+    def from_minimisers(
+        self, net: Compiled, case: Tensor, box: Tensor, slope: Tensor, steps: int
+    ) -> None:
+        """Start where linear bounds with these slopes (len(case), n) are least."""
+        self._meter.enter("attack")
+        points = torch.where(slope < 0, box[:, 1], box[:, 0]).float()
+        self.descend(net, case, box, points, Descent(steps, 0.6, 0.6))
 
     def polish(self, net: Compiled, case: Tensor, box: Tensor, start: np.ndarray) -> None:
         """A slow descent for each case, from a point that nearly succeeds."""
@@ -87,26 +108,35 @@ class Attack:
 
     def restart(self, net: Compiled, case: Tensor, box: Tensor, restarts: int, steps: int) -> None:
         """Descend from random points of boxes (len(case) or 1, 2, n), then polish the best."""
-        if self._random is None:
+        if not self.enabled:
             return
+        size, decay = min(0.7, 10 / steps), 0.02 ** (1 / steps)
         chunk = max(32, int(_CHUNK_WORK / (net.work[-1] * 2 * steps)) // 32 * 32)
         for start in range(0, restarts, chunk):
             self._meter.deadline.check()
-            owner = torch.arange(start, min(start + chunk, restarts), device=net.device) % len(case)
-            boxes = box if len(box) == 1 else box.index_select(0, owner)
-            # A share of the coordinates starts on the box's faces, where extremes often lie.
-            share = self._random.random((len(owner), net.inputs), np.float32) * 1.3 - 0.15
-            low, high = boxes.float().unbind(1)
-            points = torch.addcmul(low, net.tensor(share), high - low)
-            decay = 0.02 ** (1 / steps)
-            value = self.descend(net, case[owner], boxes, points, Descent(steps, 0.3, decay))
-            if len(owner) >= 128:
-                best = value.topk(32, largest=False).indices
-                boxes = boxes if len(boxes) == 1 else boxes[best]
-                self.descend(
-                    net,
-                    case[owner[best]],
-                    boxes,
-                    points[best],
-                    Descent(2 * steps, 0.01, decay**0.5),
-                )
+            count = min(chunk, restarts - start)
+            starts = self._sample(net, case, box, start, count)
+            self._descend_best(net, starts, Descent(steps, size, decay), polish=count >= 128)
+            if net.inputs <= FEW_INPUTS:
+                # With few inputs, looking at many points finds what gradients lead away from.
+                starts = self._sample(net, case, box, start, count * steps * 2)
+                self._descend_best(net, starts, Descent(0), polish=count >= 64)
+
+    def _sample(self, net: Compiled, case: Tensor, box: Tensor, first: int, count: int) -> _Starts:
+        """Random points; a random share of the coordinates lies on faces, where extremes often do."""
+        assert self._random
+        owner = torch.arange(first, first + count, device=net.device) % len(case)
+        box = box if len(box) == 1 else box.index_select(0, owner)
+        spread = 1 + 2 * self._random.random((count, 1), np.float32) ** 2
+        offset = (self._random.random((count, net.inputs), np.float32) - 0.5) * spread
+        low, high = box.float().unbind(1)
+        return _Starts(
+            case[owner], box, torch.addcmul((low + high) / 2, net.tensor(offset), high - low)
+        )
+
+    def _descend_best(self, net: Compiled, starts: _Starts, descent: Descent, polish: bool) -> None:
+        value = self.descend(net, *starts, descent)
+        if polish:
+            best = value.topk(32, largest=False).indices
+            box = starts.box if len(starts.box) == 1 else starts.box[best]
+            self.descend(net, starts.case[best], box, starts.points[best], _POLISH)

@@ -1,10 +1,12 @@
 """One network on one device, ready for problems."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from incbab.bounds.lowering import Compiled, lower
 from incbab.conflicts.analyser import ConflictAnalyser
@@ -80,16 +82,28 @@ class Engine:
         self, problem: Problem, start: np.ndarray | None, effort: int, meter: Meter
     ) -> Witness | None:
         """Attack alone: from `start`, if given, and from 32 * `effort` random points."""
-        meter.enter("attack")
-        net, attack = self.compiled(problem.forms), self._context(problem, meter).attack
-        case, boxes = (
-            torch.arange(len(problem.cases), device=self.device),
-            net.tensor(problem.boxes),
-        )
-        try:
+
+        def moves(attack: Attack, net: Compiled, case: Tensor, boxes: Tensor) -> None:
             if start is not None:
                 attack.polish(net, case, boxes, start)
             attack.restart(net, case, boxes, 32 * effort, 20)
+
+        return self._attack(problem, meter, moves)
+
+    def revisit(self, problem: Problem, seeds: list[np.ndarray], meter: Meter) -> Witness | None:
+        """A short attack from earlier witnesses."""
+        return self._attack(problem, meter, partial(Attack.revisit, seeds=seeds))
+
+    def _attack(self, problem: Problem, meter: Meter, moves: Callable[..., None]) -> Witness | None:
+        meter.enter("attack")
+        net, context = self.compiled(problem.forms), self._context(problem, meter)
+        try:
+            moves(
+                context.attack,
+                net,
+                torch.arange(len(problem.cases), device=self.device),
+                context.boxes,
+            )
         except Refuted as refuted:
             return refuted.witness
         return None

@@ -4,8 +4,6 @@ Each measure is taken once the tree has cost a set share of what the measure wil
 query never pays for one and a hard one loses only a constant factor by waiting.
 """
 
-import os
-
 import torch
 
 from incbab.bounds.fold import fold, fold_work
@@ -15,7 +13,7 @@ from incbab.search import milp, tactics
 from incbab.search.context import Context
 from incbab.search.tree import Tree
 
-_ATTACK_SHARE = 0.08
+_ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
 _MILP_AFTER = 1e10
 _RIVAL_AFTER = 6e10
 _RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
@@ -38,13 +36,9 @@ def _price(root: Root) -> float:
     if root.level == 0:
         return fold_work(root.net)
     if root.level == 1:
-        cost = tightening_work(root, tactics.NEURONS) * float(os.environ.get("P1", 0.25))
+        cost = tightening_work(root, tactics.NEURONS) / 4
     else:
-        cost = (
-            0
-            if root.net.smooth_layers
-            else probing_work(root, _splits(root.level)) * float(os.environ.get("P2", 0.5))
-        )
+        cost = 0 if root.net.smooth_layers else probing_work(root, _splits(root.level)) / 2
     return cost + fold_work(root.net) / 4 if cost else torch.inf
 
 
@@ -92,9 +86,9 @@ class Escalation:
         self._meter.enter("root")
         if tree.root.level == 0:
             tree.move_to(_next_level(tree.root, context))
-        elif tree.tactic.split_inputs or tree.estimated_rest() < 2 * self._price:
+        elif tree.tactic.split_inputs or self._nearly_done(tree):
             # An input search bounds its neurons anyway, and a tree near its end needs no help.
-            self._price = torch.inf if tree.tactic.split_inputs else 1.5 * self.work
+            self._price = torch.inf if tree.tactic.split_inputs else 1.25 * self.work
             return
         else:
             root = _next_level(tree.root, context)
@@ -103,12 +97,19 @@ class Escalation:
             )
         self._price = _price(self.tree.root)
 
+    def _nearly_done(self, tree: Tree) -> bool:
+        price = _price(tree.root)
+        return tree.estimated_rest() < price and tree.work < 3 * price
+
     def _attack(self) -> None:
         attack, net = self._context.attack, self.tree.root.net
-        if attack.enabled and attack.work < _ATTACK_SHARE * self._meter.work:
+        cost = 2 * _ATTACK_STEPS * self._restarts * net.work[-1]
+        if attack.enabled and attack.work + cost / 2 < _ATTACK_SHARE * self._meter.work:
             self._meter.enter("attack")
             case = self.tree.open_cases()
-            attack.restart(net, case, self._context.boxes_of(case, net), self._restarts, 30)
+            attack.restart(
+                net, case, self._context.boxes_of(case, net), self._restarts, _ATTACK_STEPS
+            )
             self._restarts = min(2 * self._restarts, 1024)
 
     def _try_milp(self) -> None:

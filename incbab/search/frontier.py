@@ -7,12 +7,13 @@ import torch
 from incbab.search.domains import Domains
 
 _WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
+_SWEEP = 8  # one batch in this many takes the worst of all, where a counterexample is likeliest
 _BROAD_BYTES = 16 << 20  # a larger frontier goes depth first, which keeps it small
 
 
 class Frontier:
     def __init__(self, domains: Domains, budget_bytes: int) -> None:
-        self._store, self.size = domains, domains.size
+        self._store, self.size, self._pops = domains, domains.size, 0
         self.row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in domains)
         self.capacity = max(budget_bytes // self.row_bytes, 256)
 
@@ -46,6 +47,9 @@ class Frontier:
         """Up to `count` domains; fewer near the budget, down to one."""
         count = min(count, self.size, max(1, (self.capacity - self.size) // 32))
         window = min(self.size, count * (_WINDOW if self._is_small() else 1))
+        self._pops += 1
+        if self._pops % _SWEEP == 0 and 4 * self.size < self.capacity:
+            window = self.size
         first, self.size = self.size - window, self.size - count
         if window == count:
             return Domains(*(part[first : first + count].clone() for part in self._store))

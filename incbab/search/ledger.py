@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from incbab.bounds.neurons import Root
-from incbab.conflicts.analyser import Phases
+from incbab.conflicts.pool import Phases
 from incbab.search.context import Context
 from incbab.search.domains import IMPLIED, Domains
 from incbab.search.lesson import Leaves
@@ -11,7 +11,7 @@ from incbab.search.resume import joined_leaves, leaves_of
 from incbab.search.shortening import shortened
 
 _GROWTH, _FIRST_ACTIVATION = 1.15, 16  # indexing conflicts anew takes time in their number
-_LEAF_SHARE = 8  # leaves are given up past one part in this many of the frontier's memory
+_LEAF_SHARE = 32  # leaves are given up past one part in this many of the frontier's memory
 
 
 class Ledger:
@@ -23,7 +23,7 @@ class Ledger:
         self._context, self._meter, reuse = context, context.meter, context.options.reuse
         self._records = trails and reuse != "off"
         self._shortens = trails and context.options.shorten
-        self._active = self._count = 0  # conflicts in use, and recorded
+        self._active = 0  # recorded conflicts that the analyser uses
         self._leaves: list[Leaves] | None = [] if trails and whole and reuse == "full" else None
         self._room = (context.options.frontier_mb << 20) // _LEAF_SHARE
 
@@ -52,20 +52,20 @@ class Ledger:
             return
         self._meter.enter("conflicts")
         index = closed.nonzero().squeeze(1)
-        if len(index):
-            trail = (
-                shortened(root, batch.take(index), self._meter)
-                if self._shortens
-                else batch.trail[index]
-            )
-            case = batch.case[index].cpu().numpy()
-            self._context.analyser.record(Phases(case, trail.cpu().numpy(), root.net.origin))
-            self._meter.stats.conflicts += len(case)
-            self._keep_leaves(root, batch, index)
-            self._count += len(case)
-            if self._shortens and self._count > _GROWTH * self._active + _FIRST_ACTIVATION:
-                self._context.analyser.activate()
-                self._active = self._count
+        if not len(index):
+            return
+        analyser, case = self._context.analyser, batch.case.index_select(0, index).cpu().numpy()
+        trail = (
+            shortened(root, batch.take(index), self._meter)
+            if self._shortens
+            else batch.trail.index_select(0, index)
+        )
+        analyser.record(Phases(case, trail.cpu().numpy(), root.net.origin))
+        self._meter.stats.conflicts += len(case)
+        self._keep_leaves(root, batch, index)
+        if self._shortens and analyser.recorded.size > _GROWTH * self._active + _FIRST_ACTIVATION:
+            analyser.activate()
+            self._active = analyser.recorded.size
 
     def _keep_leaves(self, root: Root, batch: Domains, index: Tensor) -> None:
         if self._leaves is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from incbab.bounds.neurons import Root
-from incbab.conflicts.pool import Conflicts
+from incbab.conflicts.pool import Conflicts, Pool
 from incbab.search.domains import Domains
 from incbab.search.problem import Problem
 from incbab.search.tactics import Tactic
@@ -41,16 +41,19 @@ class Lesson:
 
     problem: Problem
     proved: np.ndarray  # (cases,) bool
-    conflicts: Conflicts | None = None
+    conflicts: Pool = field(default_factory=Pool)
     neurons: Tensor | None = None  # (2, the graph's hidden neurons): bounds over the box
     root: Root | None = None  # perhaps folded; `unfinished` lives on it
     unfinished: Unfinished | None = None
     leaves: Leaves | None = None
+    starts: Leaves | None = None  # one for each case, unsplit: the root's multipliers
     work: float = 0.0  # spent on trees
+    leaves_work: float = 0.0  # on the tree behind `leaves`, which may be an earlier query's
 
     @property
     def nbytes(self) -> int:
         parts = [self.problem.limits, self.neurons, self.conflicts, *(self.leaves or ())]
+        parts += self.starts or ()
         parts += [self.unfinished.domains] if self.unfinished else []
         boxes = self.problem.box.ends.nbytes * (1 if self.problem.shares_box else len(self.proved))
         held = sum(part.nbytes for part in parts if part is not None)
@@ -68,4 +71,4 @@ class Inheritance:
     parent: Lesson | None = None  # its box contains this problem's
     resumes: np.ndarray | None = None  # (cases,) the parent's unfinished case refined, or -1
     relative: Lesson | None = None  # the same cases but for box and limits; nothing is assumed
-    seeds: list[np.ndarray] = field(default_factory=list)  # earlier witnesses, newest first
+    seeded: bool = False  # witnesses near the box were tried, which beats a random attack

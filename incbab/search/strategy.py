@@ -1,7 +1,5 @@
 """The opening moves for one problem: attack, root bounds, and the choice of a first tree."""
 
-import os
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +7,7 @@ from torch import Tensor
 from incbab.bounds.lowering import Compiled
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root, bound_root
-from incbab.conflicts.analyser import Phases
+from incbab.conflicts.pool import Phases
 from incbab.search import resume, tactics
 from incbab.search.context import Context
 from incbab.search.domains import Domains
@@ -21,6 +19,7 @@ from incbab_kernels import Detail
 
 _TRIAL_SHARE = 1 / 16  # of the work that went into an inherited tree
 _TRIAL_LIMIT = 1e9
+_EAGERNESS = 0.4  # replaying a tree costs about this share of growing it
 
 
 class Strategy:
@@ -35,11 +34,9 @@ class Strategy:
         context, net, heir = self._context, self._net, self._heir
         case = net.tensor(np.flatnonzero(~heir.proved))
         if not self._resume_inputs(case):
-            self._meter.enter("attack")
-            boxes = context.boxes_of(case, net)
-            if heir.seeds and context.attack.enabled:
-                context.attack.revisit(net, case, boxes, heir.seeds)
-            context.attack.restart(net, case, boxes, max(32, len(case)), 10)
+            if not heir.seeded and context.attack.enabled:
+                self._meter.enter("attack")
+                context.attack.open(net, case, context.boxes_of(case, net))
             self._meter.check()
             root = self._bound_root()
             domains = self._open_cases(root, case)
@@ -58,6 +55,10 @@ class Strategy:
             lesson.root, lesson.work = tree.root, lesson.work + self._search.work
             if self._context.options.reuse == "full":
                 lesson.unfinished, lesson.leaves = tree.legacy()
+        if lesson.leaves is None and (relative := self._heir.relative):
+            lesson.leaves, lesson.leaves_work = relative.leaves, relative.leaves_work
+        else:
+            lesson.leaves_work = lesson.work
         return lesson
 
     def _bound_root(self) -> Root:
@@ -93,14 +94,25 @@ class Strategy:
             meter.stats.pruned += int(refuted.sum())
             case = case[net.tensor(~refuted)]
             meter.enter("root")
-        domains = context.whole_cases(root, case)
+        domains, schedule = context.whole_cases(root, case), tactics.ROOT
+        if (relative := self._heir.relative) and relative.starts:
+            warm = resume.leaves_for(relative.starts, case)
+            if len(warm.case) == len(case):
+                domains, schedule = resume.replayed(root, warm, context.limits), tactics.WARM_ROOT
         meter.stats.domains += domains.size
         bound = bound_margins(
-            net, domains.region(root), domains.duals, tactics.ROOT, meter, detail=Detail.NONE
+            net, domains.region(root), domains.duals, schedule, meter, detail=Detail.INPUTS
         )
+        if context.options.reuse == "full":
+            self._lesson.starts = resume.leaves_of(
+                domains, torch.arange(domains.size, device=net.device), net.origin
+            )
         domains = domains._replace(value=bound.value).where(~(bound.value > 0))
         self._lesson.proved[:] = True
         self._lesson.proved[domains.case.cpu().numpy()] = False
+        if domains.size:
+            slope = bound.coefficient[~(bound.value > 0)]
+            context.attack.from_minimisers(net, domains.case, domains.region(root).box, slope, 4)
         return domains
 
     def _inherited_frontier(self, root: Root, case: Tensor, split_inputs: bool) -> Tree | None:
@@ -143,7 +155,7 @@ class Strategy:
         self._search = Escalation(context, fresh)
         parent, relative = self._heir.parent, self._heir.relative
         stopped = parent.work if parent and parent.unfinished else 0.0
-        finished = relative.work if relative and not os.environ.get("NOREPLAY") else 0.0
+        finished = relative.leaves_work if relative and relative.leaves else 0.0
         if inputs or not (stopped or finished):
             return
         # A new tree gets a short trial: it may be far smaller here, or meet a counterexample.
@@ -159,7 +171,7 @@ class Strategy:
         ):
             self._adopt(tree, tree.frontier.size, stopped)
         elif relative and relative.leaves and finished:
-            root = sharpened(root, context, finished * float(os.environ.get("SH", 1)))
+            root = sharpened(root, context, _EAGERNESS * finished)
             leaves = resume.leaves_for(relative.leaves, case)
             others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
             self._adopt(

@@ -18,5 +18,6 @@ class Tactic(NamedTuple):
 INPUTS = Tactic(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=CROWN, clip=True)
 PHASES = Tactic(split_inputs=False, margin=Schedule(14, 0.2, 0.3, 0.9))
 ROOT = Schedule(30, 0.4, 0.1, 0.92)
+WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
 NEURONS = Schedule(20, 0.4, 0.1, 0.9)
 LEAF = Schedule(150, 0.2, 0.2, 0.97)

@@ -22,11 +22,12 @@ from incbab.search.lesson import Leaves, Unfinished
 from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
 from incbab.search.resume import replayed
 from incbab.search.tactics import LEAF, Tactic
-from incbab_kernels import Bound, Descent, Detail
+from incbab_kernels import Bound, Detail
 
 _BATCH_WORK = 1.5e9
 _BATCH_BYTES = 3 << 20
 _MAX_BATCH = 1024
+_LANES = 32  # fewer domains than this take no less time
 _TRIED_POINTS = 32
 _NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
 
@@ -51,7 +52,7 @@ class Tree:
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
         self._domain_work = 0.0  # measured on the last batch
-        self._first_share = self._open_share()
+        self._marks = [(0.0, self._open_share())] * 2  # work and open share, at two doublings
 
     @property
     def finished(self) -> bool:
@@ -75,9 +76,9 @@ class Tree:
         return float(self.frontier.domains.share.sum()) + waiting
 
     def estimated_rest(self) -> float:
-        """The work still to do, were the open share as costly as the closed."""
-        still_open = self._open_share()
-        return self.work * still_open / max(self._first_share - still_open, 1e-12)
+        """The work still to do, if the open share goes on closing at its recent rate."""
+        (work, share), still_open = self._marks[0], self._open_share()
+        return (self.work - work) * still_open / max(share - still_open, 1e-12 * share, 1e-300)
 
     def legacy(self) -> tuple[Unfinished | None, Leaves | None]:
         """What a later query can start from: the open frontier, or else the finished tree."""
@@ -119,9 +120,11 @@ class Tree:
             raise
         if children is not None:
             self.frontier.push(children)
-        meter.work += 6 * CALL_WORK
+        meter.work += 10 * CALL_WORK
         self.work += meter.work - before
         self._domain_work = (meter.work - before) / batch.size
+        if self.work > 2 * self._marks[1][0]:
+            self._marks = [self._marks[1], (self.work, self._open_share())]
         if meter.progress:
             meter.progress(meter.stats, self.frontier.size + self._waiting)
 
@@ -172,20 +175,17 @@ class Tree:
         return bound, influences
 
     def _try_minimisers(self, batch: Domains, bound: Bound, index: Tensor) -> None:
-        self._meter.enter("attack")
         if len(index) > _TRIED_POINTS:
             index = index[bound.value[index].topk(_TRIED_POINTS, largest=False).indices]
         box = batch.box[index] if batch.own_boxes else self.root.region.box
         slope = bound.coefficient[index, : self.root.net.inputs]
-        points = torch.where(slope < 0, box[:, 1], box[:, 0]).float()
-        steps = min(len(batch.case) // 16, 10) + 2
-        self._context.attack.descend(
-            self.root.net, batch.case[index], box, points, Descent(steps, 0.3, 0.7)
-        )
+        steps = min(batch.size // 16, 10) + 1
+        self._context.attack.from_minimisers(self.root.net, batch.case[index], box, slope, steps)
 
     def _levels(self, parents: int) -> int:
         """Split several times at once while a batch would cost less than its overhead."""
         wanted = 4 * CALL_WORK / (self._least_work() * (4 if self.tactic.neurons else 1))
+        wanted = wanted if self.tactic.neurons else max(wanted, _LANES)
         wanted = min(wanted, self._meter.domains_left) / (parents + self.frontier.size)
         return int(min(max(math.log2(max(wanted, 1)), 1), 4))
 

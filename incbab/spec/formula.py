@@ -34,9 +34,24 @@ class FormulaReader:
         self._declarations, self._deadline = declarations, deadline
         self._forms: dict[Form, Form] = {}  # equal forms share one object
 
+    def plain_bound(self, term: Node | str) -> Row | None:
+        """A shortcut for `(<= X_i number)` and `(>= X_i number)`; an image has thousands."""
+        if len(term) != 3 or term[0] not in ("<=", ">="):
+            return None
+        name, number = term[1], term[2]
+        if not (isinstance(name, str) and isinstance(number, str) and _NUMBER.fullmatch(number)):
+            return None
+        side, index = self._declarations.find(name) or _CONSTANT
+        sign = 1.0 if term[0] == "<=" else -1.0
+        if side != INPUT or math.isinf(limit := float(number)):
+            return None
+        return Row(Form(((index, sign),), ()), sign * limit + 0.0)
+
     def read(self, term: Node | str, parent: Node) -> Disjunction:
         if isinstance(term, str):
             raise SyntaxProblem(parent, f"expected a comparison but found {shown(term)}", term)
+        if bound := self.plain_bound(term):
+            return [(bound,)]
         head = term[0] if term else ""
         if head == "and":
             return self.conjoin([self.read(part, term) for part in term[1:]], term)

@@ -68,6 +68,8 @@ class Box:
         with np.errstate(over="ignore"):
             point = np.minimum(np.maximum(x, self.lower), self.upper).astype(dtype)
         outside = np.flatnonzero((point < self.lower) | (point > self.upper))
+        if not len(outside):
+            return point
         low, high, nearest = self.lower[outside], self.upper[outside], point[outside]
         moved = np.nextafter(nearest, np.where(nearest < low, np.inf, -np.inf).astype(dtype))
         point[outside] = np.where((moved >= low) & (moved <= high), moved, nearest)

@@ -25,7 +25,7 @@ class SyntaxProblem(Exception):
     def __init__(self, where: Node | int, message: str, atom: str | None = None) -> None:
         super().__init__(message)
         self.position = where if isinstance(where, int) else where.position
-        if isinstance(where, Node) and atom in where:
+        if isinstance(where, Node) and atom is not None and atom in where:
             self.position += 1 + sum(map(_length, where[: where.index(atom)]))
 
     def located(self, text: str) -> InputError:

@@ -51,7 +51,11 @@ def _read(
     for command in nodes:
         head = command[0] if command else ""
         if head == "assert" and len(command) == 2:
-            part, last = reader.read(command[1], command), command
+            last = command
+            if bound := reader.plain_bound(command[1]):
+                bounds.append(bound)
+                continue
+            part = reader.read(command[1], command)
             if len(part) == 1:  # kept apart, so that an image's bounds are not copied per case
                 bounds += filter(_is_bound, part[0])
                 part = [tuple(row for row in part[0] if row.strict or not _is_bound(row))]

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit, prange
 
 from incbab_kernels.cpu.lanes import store
-from incbab_kernels.cpu.matrix import COEFFICIENT, HIGH, LAM, LOW, Packed, kernel
+from incbab_kernels.cpu.matrix import COEFFICIENT, HIGH, LAM, LOW, Packed, allocating, kernel
 from incbab_kernels.cpu.passes import (
     ALPHA,
     BETA,
@@ -21,6 +21,8 @@ from incbab_kernels.cpu.passes import (
     backward,
     forward,
 )
+
+SLOTS = STATE + 1
 
 
 class Job(NamedTuple):
@@ -90,16 +92,32 @@ def _finish(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int) ->
         job.coefficient[task, i] = work[COEFFICIENT, i, column]
     if job.point.shape[2]:
         point = job.point[task]
-        job.coefficient[task, first:] = 0
+        for variable in range(first, job.coefficient.shape[1]):
+            job.coefficient[task, variable] = 0
         known = first - inputs if stepped else 0
         for i in range(np.uint64(known)):
             point[0, i] = work[MEAN_Z, np.uint64(inputs) + i, column]
             point[1, i] = work[MEAN_H, np.uint64(inputs) + i, column]
-        point[:, known:] = 0
+        for neuron in range(known, point.shape[1]):
+            point[0, neuron], point[1, neuron] = 0, 0
+
+
+@allocating
+def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: int) -> None:
+    lanes = work.shape[2]
+    _fill_lanes(packed, job, work, thread, threads, np.full(lanes, -1), np.zeros(lanes, np.bool_))
 
 
 @kernel
-def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: int) -> None:
+def _fill_lanes(
+    packed: Packed,
+    job: Job,
+    work: np.ndarray,
+    thread: int,
+    threads: int,
+    held: np.ndarray,
+    busy: np.ndarray,
+) -> None:
     """Do every `threads`-th run of as many tasks as there are lanes."""
     lanes, margins, tasks = work.shape[2], len(job.neuron) == 0, len(job.domain)
     for i in range(packed.inputs, min(packed.starts[job.top + 1] + 4, work.shape[1])):
@@ -108,7 +126,6 @@ def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: 
         store(work, LAM, i, 0)
         store(work, LOW, i, 0)
         store(work, HIGH, i, 0)
-    held, busy = np.full(lanes, -1), np.zeros(lanes, np.bool_)
     task, running = thread * lanes, 0
     while task < tasks or running:
         for lane in range(lanes):

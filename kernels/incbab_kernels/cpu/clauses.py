@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab_kernels.cpu.matrix import kernel
+from incbab_kernels.cpu.matrix import allocating
 
 CLEAR, UNIT, CONFLICT = range(3)
 
@@ -23,7 +23,7 @@ class Trie(NamedTuple):
     final: np.ndarray  # a conflict ends here
 
 
-@kernel
+@allocating
 def build_trie(conflicts: np.ndarray) -> Trie:
     """From sorted rows of codes, padded with -1. Extensions of another row are dropped."""
     size, width = (conflicts >= 0).sum(), conflicts.shape[1]
@@ -48,7 +48,7 @@ def build_trie(conflicts: np.ndarray) -> Trie:
     return Trie(code[:nodes], depth[:nodes], after[:nodes], final[:nodes])
 
 
-@kernel
+@allocating
 def screen(trie: Trie, assignments: np.ndarray) -> np.ndarray:
     """`CLEAR`, `UNIT` or `CONFLICT` for each row of (domains, variables) in {-1, 0, 1}."""
     domains, variables = assignments.shape

@@ -15,6 +15,7 @@ from incbab_kernels.cpu.matrix import (
     H,
     Packed,
     Z,
+    allocating,
     kernel,
     pull,
     push,
@@ -23,6 +24,7 @@ from incbab_kernels.cpu.passes import sigmoid
 from incbab_kernels.interface import Kind
 
 BEST, VELOCITY, STATE = range(SHARED_SLOTS, SHARED_SLOTS + 3)
+SLOTS = STATE + 1
 LEAST = 0  # in STATE
 
 
@@ -95,7 +97,7 @@ def _step(packed: Packed, work: np.ndarray, size: float) -> None:
 @kernel
 def _begin(packed: Packed, job: Job, work: np.ndarray, first: int) -> None:
     for lane in range(np.uint64(work.shape[2])):
-        point = min(first + np.int64(lane), len(job.points) - 1)
+        point = min(first + int(np.int64(lane)), len(job.points) - 1)
         box, start = job.box[min(point, len(job.box) - 1)], job.points[point]
         for i in range(np.uint64(packed.inputs)):
             work[H, i, lane] = start[i]
@@ -117,7 +119,7 @@ def _begin(packed: Packed, job: Job, work: np.ndarray, first: int) -> None:
     store(work, STATE, LEAST, np.inf)
 
 
-@kernel
+@allocating
 def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: int) -> None:
     lanes = work.shape[2]
     for first in range(thread * lanes, len(job.points), threads * lanes):

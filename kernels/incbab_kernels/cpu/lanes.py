@@ -2,9 +2,12 @@
 
 Numba's loop vectoriser will not keep a tile of a matrix product in registers, which is worth
 several times the speed. LLVM maps these vectors to whatever the processor has.
+
+The functions here handle Numba's types and LLVM's values, neither of which is annotated.
 """
 
 import operator
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -15,35 +18,35 @@ LINE_BYTES = 64
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype):
+    def __init__(self, dtype: Any) -> None:
         self.dtype, self.count = dtype, LINE_BYTES * 8 // dtype.bitwidth
         super().__init__(f"Lanes({dtype})")
 
 
 class Mask(types.Type):
-    def __init__(self, count):
+    def __init__(self, count: Any) -> None:
         self.count = count
         super().__init__(f"Mask({count})")
 
 
 @register_model(Lanes)
 class LanesModel(models.PrimitiveModel):
-    def __init__(self, manager, lanes):
+    def __init__(self, manager: Any, lanes: Any) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
 @register_model(Mask)
 class MaskModel(models.PrimitiveModel):
-    def __init__(self, manager, mask):
+    def __init__(self, manager: Any, mask: Any) -> None:
         super().__init__(manager, mask, ir.VectorType(ir.IntType(1), mask.count))
 
 
-def _lanes_among(*kinds):
+def _lanes_among(*kinds: Any) -> Any:
     return next((kind for kind in kinds if isinstance(kind, Lanes)), None)
 
 
-def _broadcast(context, builder, lanes, kind, value):
+def _broadcast(context: Any, builder: Any, lanes: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, Lanes):
         return value
     blank = ir.Constant(context.get_value_type(lanes), ir.Undefined)
@@ -52,17 +55,17 @@ def _broadcast(context, builder, lanes, kind, value):
     return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), lanes.count)(None))
 
 
-def _operands(context, builder, kinds, values):
+def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     lanes = _lanes_among(*kinds)
     return [_broadcast(context, builder, lanes, *pair) for pair in zip(kinds, values, strict=True)]
 
 
-def _define_binary(function, emit, result=lambda lanes: lanes):
-    def typer(left, right):
+def _define_binary(function: Any, emit: Any, result: Any = lambda lanes: lanes) -> None:
+    def typer(left: Any, right: Any) -> Any:
         lanes = _lanes_among(left, right)
         return result(lanes) if lanes else None
 
-    def lower(context, builder, signature, values):
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_operands(context, builder, signature.args, values))
 
     type_callable(function)(lambda context: typer)
@@ -70,24 +73,24 @@ def _define_binary(function, emit, result=lambda lanes: lanes):
         lower_builtin(function, *pair)(lower)
 
 
-def _define_arithmetic(instruction, *functions):
+def _define_arithmetic(instruction: Any, *functions: Any) -> None:
     # "contract" allows fused multiply-adds and nothing else: NaN must survive.
-    def emit(builder, left, right):
+    def emit(builder: Any, left: Any, right: Any) -> Any:
         return getattr(builder, instruction)(left, right, flags=("contract",))
 
     for function in functions:
         _define_binary(function, emit)
 
 
-def _define_comparison(function, symbol):
-    def emit(builder, left, right):
+def _define_comparison(function: Any, symbol: Any) -> None:
+    def emit(builder: Any, left: Any, right: Any) -> Any:
         return builder.fcmp_ordered(symbol, left, right)
 
     _define_binary(function, emit, lambda lanes: Mask(lanes.count))
 
 
-def _define_logic(function, instruction):
-    def typer(left, right):
+def _define_logic(function: Any, instruction: Any) -> None:
+    def typer(left: Any, right: Any) -> Any:
         return left if isinstance(left, Mask) and left == right else None
 
     type_callable(function)(lambda context: typer)
@@ -96,9 +99,9 @@ def _define_logic(function, instruction):
     )
 
 
-def _unary(name):
-    def typer(typing, lanes):
-        def emit(context, builder, signature, values):
+def _unary(name: Any) -> Any:
+    def typer(typing: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             vector = values[0].type
             symbol = f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
             kind = ir.FunctionType(vector, [vector])
@@ -110,9 +113,9 @@ def _unary(name):
     return intrinsic(typer)
 
 
-def _extreme(symbol):
-    def typer(typing, left, right):
-        def emit(context, builder, signature, values):
+def _extreme(symbol: Any) -> Any:
+    def typer(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             first, second = _operands(context, builder, signature.args, values)
             return builder.select(builder.fcmp_ordered(symbol, first, second), first, second)
 
@@ -137,8 +140,8 @@ larger, smaller = _extreme(">"), _extreme("<")  # the second operand, if either 
 
 
 @intrinsic
-def where(typing, mask, chosen, other):
-    def emit(context, builder, signature, values):
+def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(
             values[0], *_operands(context, builder, signature.args[1:], values[1:])
         )
@@ -147,8 +150,8 @@ def where(typing, mask, chosen, other):
 
 
 @intrinsic
-def everywhere(typing, mask):
-    def emit(context, builder, signature, values):
+def everywhere(typing: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = ir.IntType(mask.count)
         return builder.icmp_unsigned("==", builder.bitcast(values[0], bits), bits(-1))
 
@@ -156,17 +159,17 @@ def everywhere(typing, mask):
 
 
 @intrinsic
-def filled(typing, work, value):
+def filled(typing: Any, work: Any, value: Any) -> Any:
     """`value` in every lane of `work`'s type."""
     lanes = Lanes(work.dtype)
 
-    def emit(context, builder, signature, values):
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _broadcast(context, builder, lanes, value, values[1])
 
     return lanes(work, value), emit
 
 
-def _address(context, builder, signature, values):
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     work = context.make_array(signature.args[0])(context, builder, values[0])
     slot, index = (context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2))
     line = builder.add(builder.mul(slot, builder.extract_value(work.shape, 1)), index)
@@ -175,20 +178,20 @@ def _address(context, builder, signature, values):
 
 
 @intrinsic
-def load(typing, work, slot, index):
+def load(typing: Any, work: Any, slot: Any, index: Any) -> Any:
     """`work[slot, index, :]` of a contiguous array, unchecked."""
 
-    def emit(context, builder, signature, values):
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
 
     return Lanes(work.dtype)(work, slot, index), emit
 
 
 @intrinsic
-def store(typing, work, slot, index, value):
+def store(typing: Any, work: Any, slot: Any, index: Any, value: Any) -> Any:
     """`work[slot, index, :] = value`, unchecked."""
 
-    def emit(context, builder, signature, values):
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _broadcast(context, builder, Lanes(work.dtype), value, values[3])
         builder.store(vector, _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()

@@ -13,8 +13,10 @@ from incbab_kernels.cpu.lanes import absolute, everywhere, filled, load, store
 
 GROUP = 4
 
-kernel = njit(cache=True, error_model="numpy", nogil=True)
-inline = njit(cache=True, error_model="numpy", forceinline=True)
+allocating = njit(cache=True, error_model="numpy", nogil=True)
+# No reference counts in the inner loops: threads would fight over them on every call.
+kernel = njit(cache=True, error_model="numpy", nogil=True, _nrt=False)
+inline = njit(cache=True, error_model="numpy", forceinline=True, _nrt=False)
 
 # The workspace is (slot, variable, lane); the variables are the inputs, then the neurons.
 COEFFICIENT, LAM, Z, H, LOW, HIGH = range(6)
@@ -32,7 +34,7 @@ class Packed(NamedTuple):
     bias: np.ndarray  # (variables + GROUP,)
 
 
-@kernel
+@allocating
 def pack(
     pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, starts: np.ndarray, width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -101,7 +103,7 @@ def pull(packed: Packed, work: np.ndarray, layer: int) -> None:
         row += GROUP
 
 
-@kernel
+@allocating
 def intervals(packed: Packed, layer: int, values: np.ndarray) -> np.ndarray:
     """A layer's lower ends, upper ends and scales, (3, width), from the ends of x and h."""
     offsets, columns, weights = packed.offsets, packed.columns, packed.weights

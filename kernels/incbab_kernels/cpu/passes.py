@@ -34,7 +34,6 @@ from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, TILT, TINY, 
 
 Vector = Any  # `lanes.Lanes`, which exists only in compiled code
 
-BOUND_SLOTS = SHARED_SLOTS + 13
 ALPHA, BETA, SLOPE, INTERCEPT, TOUCH, MEAN_Z, MEAN_H = range(SHARED_SLOTS, SHARED_SLOTS + 7)
 ALPHA_MOMENTS, BETA_MOMENTS = SHARED_SLOTS + 7, SHARED_SLOTS + 9  # two slots each
 TYPICAL = SHARED_SLOTS + 11  # indexed by layer: its mean |A|

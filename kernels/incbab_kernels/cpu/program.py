@@ -8,7 +8,6 @@ from torch import Tensor
 
 from incbab_kernels.cpu import bound, descend, matrix
 from incbab_kernels.cpu.lanes import LINE_BYTES
-from incbab_kernels.cpu.passes import BOUND_SLOTS
 from incbab_kernels.interface import (
     ROUNDING,
     Bound,
@@ -69,7 +68,9 @@ class CpuProgram:
         count, dtype = len(tasks.domain), packed.bias.dtype
         variables, neurons = detail.widths(self.system)
         job = bound.Job(
-            *map(_array, region),
+            _array(region.box),
+            _array(region.bounds),
+            _array(region.scale),
             _array(tasks.domain),
             np.empty((0, 2, 0), np.float32) if tasks.duals is None else tasks.duals.numpy(),
             _indices(tasks.neuron),
@@ -98,7 +99,7 @@ class CpuProgram:
         lanes = LINE_BYTES // packed.bias.itemsize
         threads = max(1, min(self.threads, -(-count // lanes)))
         variables = len(packed.bias) | 1  # an odd stride spreads the slots over the cache's sets
-        size = threads * BOUND_SLOTS * variables * LINE_BYTES
+        size = threads * loop.SLOTS * variables * LINE_BYTES
         if len(self._memory) < size:
             self._memory = torch.zeros(size, dtype=torch.uint8).numpy()  # torch aligns to a line
         work = self._memory[:size].view(packed.bias.dtype).reshape(threads, -1, variables, lanes)

@@ -1,0 +1,137 @@
+"""Reproduce the paper's three tables and three figures, at every level of reuse.
+
+    python scripts/paper_tables.py DATA --out RUNS [--figures docs/figures]
+
+DATA holds `benchmarks/` (mnistfc, docking) and `data/` (mnist, gtsrb). The levels are interleaved
+within one run, and a stopped run continues. Other arguments go to incbab, such as `--workers 2`.
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+from statistics import mean, median
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from incbab.bench.jobs import Row
+from incbab.bench.tables import key_of, read_rows
+
+LEVELS = ("off", "conflicts", "full")
+Runs = dict[str, list[Row]]
+
+
+def commands(data: Path) -> dict[str, list[object]]:
+    indices = ",".join(
+        (data / "data/gtsrb/paper_indices.txt").read_text().replace(",", " ").split()
+    )
+    mnist = [
+        data / "benchmarks/mnistfc/onnx/mnist-net_256x2.onnx",
+        data / "data/mnist/mnist_test_1000.npz",
+    ]
+    gtsrb = [data / "data/gtsrb/gtsrb-cnn.onnx", data / "data/gtsrb/gtsrb_test_1000.npz"]
+    docking = data / "benchmarks/docking/instances.csv"
+    return {
+        "radius": ["radius", *mnist, "--index", "0:200", "--schedule", "bisect", "--timeout", 30],
+        # The paper's 5 s would split nothing here; ten domains split most queries, as its did.
+        "split": ["bench", docking, "--workflow", "split", "--first-budget", "10d"],
+        "explain": ["explain", *gtsrb, "--index", indices, "--timeout", 120],
+    }
+
+
+def solved(row: Row) -> bool:
+    return bool(row.get("complete") or row.get("verdict") in ("sat", "unsat"))
+
+
+def print_table(name: str, runs: Runs) -> None:
+    """Times are over the tasks that both the level and `off` solved."""
+    print(
+        f"\n{name}\n\n| Reuse | Solved | Mean s | Median s | `off` over it | Propagations | Conflicts | Domains |"
+    )
+    print("|---" * 8 + "|")
+    for level, rows in runs.items():
+        pairs = [
+            (a["seconds"], b["seconds"])
+            for a, b in zip(runs["off"], rows, strict=True)
+            if solved(a) and solved(b)
+        ]
+        base, own = zip(*pairs, strict=True)
+        counts = (
+            mean(row.get("stats", row)[key] for row in rows)
+            for key in ("propagations", "conflicts", "domains")
+        )
+        times = f"{mean(own):.3f} | {median(own):.3f} | {sum(base) / sum(own):.2f}x"
+        print(
+            f"| `{level}` | {sum(map(solved, rows))} of {len(rows)} | {times} | "
+            + " | ".join(f"{count:,.1f}" for count in counts)
+            + " |"
+        )
+    if name == "split":
+        print(f"\n{sum(row['queries'] > 1 for row in runs['off'])} queries were split.")
+    if name == "explain":
+        print(
+            "\nMean size:",
+            {level: round(mean(len(r["fixed"]) for r in rows), 1) for level, rows in runs.items()},
+        )
+
+
+def draw(name: str, runs: Runs, path: Path) -> None:
+    figure = Figure(figsize=(4, 3.6), layout="constrained")
+    axes = figure.subplots()
+    if name == "explain":
+        moments = np.geomspace(0.01, 120, 200)
+        for level, rows in runs.items():
+            sizes = [
+                [min(size for at, size in row["history"] if at <= t) for t in moments]
+                for row in rows
+            ]
+            axes.plot(moments, np.mean(sizes, 0), label=level)
+        axes.set(xscale="log", xlabel="seconds", ylabel="mean explanation size (pixels)")
+    else:
+        base = [row["seconds"] for row in runs["off"]]
+        for level, colour in (("conflicts", "C1"), ("full", "C2")):
+            axes.scatter(
+                base,
+                [row["seconds"] for row in runs[level]],
+                s=7,
+                color=colour,
+                alpha=0.6,
+                label=level,
+            )
+        axes.plot([min(base), max(base)], [min(base), max(base)], "k--", linewidth=0.8)
+        axes.set(
+            xscale="log", yscale="log", xlabel="seconds without reuse", ylabel="seconds with reuse"
+        )
+    axes.set_title(name)
+    axes.legend()
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--figures", type=Path)
+    parser.add_argument("--only", nargs="+", choices=("radius", "split", "explain"))
+    args, passed_on = parser.parse_known_args()
+    figures, variants = args.figures or args.out, args.out / "levels.toml"
+    for folder in (args.out, figures):
+        folder.mkdir(parents=True, exist_ok=True)
+    variants.write_text("".join(f'[{level}]\nreuse = "{level}"\n' for level in LEVELS))
+    for name, command in commands(args.data).items():
+        if not args.only or name in args.only:
+            arguments = map(
+                str, [*command, "--variants", variants, "--out", args.out / name, *passed_on]
+            )
+            subprocess.run(
+                [sys.executable, "-m", "incbab", *arguments], check=True, stdout=sys.stderr
+            )
+            tables = {level: next((args.out / name / level).glob("results.*")) for level in LEVELS}
+            runs = {level: sorted(read_rows(table), key=key_of) for level, table in tables.items()}
+            print_table(name, runs)
+            draw(name, runs, figures / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()
