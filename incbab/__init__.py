@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from incbab.session import Result, Session
     from incbab.spec.build import linear_query, robustness
     from incbab.spec.vnnlib import load_query
+    from incbab.workflows.bounds import Bounds, output_bounds
     from incbab.workflows.docking.loop import Docking, docking
     from incbab.workflows.explain import Explanation, explain
     from incbab.workflows.radius import Radius, radius
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Bounds",
     "Docking",
     "Explanation",
     "InputError",
@@ -25,6 +27,7 @@ __all__ = [
     "explain",
     "linear_query",
     "load_query",
+    "output_bounds",
     "radius",
     "robustness",
     "split",
@@ -35,6 +38,7 @@ _HOMES = (
     "spec.build",
     "spec.vnnlib",
     "session",
+    "workflows.bounds",
     "workflows.explain",
     "workflows.radius",
     "workflows.split",

@@ -32,8 +32,9 @@ class Options:
     kernels: str = _option("tuned", "fused kernels, or plain torch", "tuned", "reference")
     sat_check: str = _option("root", "where CaDiCaL runs a full solve", "root", "node")
     shorten: bool = _option(False, "shorten conflicts, and use them within their own query")
-    frontier_mb: int = _option(1024, "memory for the open domains of one search", least=1)
+    frontier_mb: int = _option(0, "memory for open domains; 0 is 1024, or a third of a GPU's")
     memory_mb: int = _option(1024, "memory for what earlier queries left behind")
+    cache_mb: int = _option(1024, "the size limit of the cache on disk", least=1)
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -2,24 +2,29 @@
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from incbab.clock import Deadline
 from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike
-from incbab.memory.lessons import Memory
+from incbab.files import PathLike, blaming
 from incbab.memory.refinement import refines
-from incbab.network.load import Network, load_network
+from incbab.memory.solver import RememberingSolver
+from incbab.network.load import Network, load_network, require_fallback
+from incbab.network.modules import network_from_module
 from incbab.options import Options
-from incbab.search.engine import Engine
+from incbab.search.engine import Engine, check_options
+from incbab.search.foreign import ForeignEngine
 from incbab.search.problem import problems
 from incbab.spec.build import Robustness, constrained, make_box, make_rows
-from incbab.spec.query import Box, Case, Query, Row
+from incbab.spec.query import Box, Case, Form, Query, Row
 from incbab.spec.vnnlib import load_query
 from incbab.spec.witness import Witness
 from incbab.stats import Meter, Progress, Stats
@@ -46,11 +51,23 @@ class Session:
     Keyword options are the command line's: `reuse`, `device`, `split`, `attack`, `seed`, ...
     """
 
-    def __init__(self, network: PathLike | Network, **options: Any) -> None:
+    def __init__(
+        self,
+        network: PathLike | torch.nn.Module | Network,
+        input_shape: Sequence[int] | None = None,
+        *,
+        cache: PathLike | None = None,
+        **options: Any,
+    ) -> None:
         self._options = Options().changed(options)
-        self._network = network if isinstance(network, Network) else load_network(network)
-        self._engine = Engine(self._network, self._options)
-        self._memory = Memory(self._options.reuse, self._options.memory_mb << 20)
+        check_options(self._options)
+        if isinstance(network, torch.nn.Module):
+            network = network_from_module(network, input_shape)
+        self._network = network = network if isinstance(network, Network) else load_network(network)
+        self._engine = network.graph and Engine(network.graph, network.runtime, self._options)
+        self._solver = self._engine and RememberingSolver(
+            self._engine, None if cache is None else Path(cache)
+        )
         self._identity = object()
         self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
 
@@ -67,8 +84,8 @@ class Session:
         return self._network.runtime(self._point(x)).ravel()
 
     def gradient(self, x: ArrayLike) -> np.ndarray:
-        """Of each output, (outputs, inputs)."""
-        return self._network.graph.jacobian(self._point(x))
+        """Of each output, before any final Softmax: (outputs, inputs)."""
+        return (self._network.graph or self._foreign).jacobian(self._point(x))
 
     def push(
         self,
@@ -78,14 +95,14 @@ class Session:
         outputs: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         """Until the matching `pop`, ask only about `lower <= x <= upper` and `C @ y <= d`."""
-        graph = self._network.graph
+        network = self._network
         box = make_box(
-            *(np.full(graph.inputs, e) if np.ndim(e) == 0 else e for e in (lower, upper))
+            *(np.full(network.inputs, e) if np.ndim(e) == 0 else e for e in (lower, upper))
         )
-        if len(box.lower) != graph.inputs:
-            raise InputError(f"there are {len(box.lower)} bounds for {graph.inputs} inputs")
-        if outputs is not None and np.shape(outputs[0])[-1:] != (graph.outputs,):
-            raise InputError(f"C must have a column for each of the {graph.outputs} outputs")
+        if len(box.lower) != network.inputs:
+            raise InputError(f"there are {len(box.lower)} bounds for {network.inputs} inputs")
+        if outputs is not None and np.shape(outputs[0])[-1:] != (network.outputs,):
+            raise InputError(f"C must have a column for each of the {network.outputs} outputs")
         rows = () if outputs is None else make_rows(*outputs)
         if self._pushed:
             box, rows = box.intersection(self._pushed[-1][0]), self._pushed[-1][1] + rows
@@ -93,7 +110,8 @@ class Session:
 
     def forget(self) -> None:
         """Drop what earlier queries left in memory. The network stays loaded."""
-        self._memory = Memory(self._options.reuse, self._options.memory_mb << 20)
+        if self._solver:
+            self._solver.forget()
 
     def pop(self) -> None:
         if not self._pushed:
@@ -120,7 +138,12 @@ class Session:
             meter.enter("load")
             resolved = self._resolve(query, meter.deadline)
             owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
-            verdict, witness = self._solve(resolved, owners, meter)
+            solver = self._solver_for(resolved)
+            verdict, witness = (
+                solver.solve(resolved, owners, meter)
+                if solver
+                else self._foreign.solve(resolved, meter)
+            )
         except OutOfBudget:
             verdict = "timeout"
         return self._result(verdict, witness, resolved, meter, start)
@@ -137,19 +160,43 @@ class Session:
         began, verdict, witness = time.perf_counter(), "unknown", None
         meter, point = Meter(Deadline.after(timeout)), None if start is None else self._point(start)
         try:
-            for problem in problems(self._resolve(query, meter.deadline).cases, may_pool=True):
-                if witness := self._engine.falsify(problem, point, effort, meter):
-                    verdict = "sat"
-                    break
+            resolved = self._resolve(query, meter.deadline)
+            solver = self._solver_for(resolved)
+            witness = (
+                solver.falsify(resolved, point, effort, meter)
+                if solver
+                else self._foreign.falsify(resolved, meter)
+            )
+            verdict = "sat" if witness else verdict
         except OutOfBudget:
             verdict = "timeout"
         return self._result(verdict, witness, None, meter, began)
 
+    def enclose(self, query: Question | None = None, *, timeout: float | None = None) -> np.ndarray:
+        """Quick certified ends (2, outputs) over the query's boxes; infinite if time runs out."""
+        meter, engine = Meter(Deadline.after(timeout)), self._engine
+        if engine is None or engine.graph.final:
+            cause = self._network.limitation or "it ends in a Softmax"
+            raise InputError(f"{self._network.source}: its outputs cannot be bounded: {cause}")
+        least = np.full((2, engine.graph.outputs), np.inf)
+        rows = tuple(
+            Row(Form((), ((j, sign),)), 0.0) for j in range(least.shape[1]) for sign in (1.0, -1.0)
+        )
+        try:
+            boxes = self._resolve(query, meter.deadline).boxes
+            for problem in problems([Case(box, rows) for box in boxes], may_pool=True):
+                for form, value in zip(
+                    problem.forms, engine.least_values(problem, meter), strict=True
+                ):
+                    end = (int(form.outputs[0][1] < 0), form.outputs[0][0])
+                    least[end] = min(least[end], value)
+        except OutOfBudget:
+            least[:] = -np.inf
+        return least * [[1], [-1]]
+
     def _result(
         self, verdict: str, witness: Witness | None, query: Query | None, meter: Meter, start: float
     ) -> Result:
-        if witness:
-            self._memory.remember_witness(witness.x)
         meter.enter("reuse")
         x, y = witness or (None, None)
         return Result(
@@ -159,7 +206,7 @@ class Session:
     def _point(self, x: ArrayLike) -> np.ndarray:
         point, inputs = (
             np.asarray(x, self._network.runtime.dtype).ravel(),
-            self._network.graph.inputs,
+            self._network.inputs,
         )
         if point.size != inputs:
             raise InputError(f"the input has {point.size} values, but the network takes {inputs}")
@@ -168,16 +215,16 @@ class Session:
         return point
 
     def _resolve(self, query: Question | None, deadline: Deadline) -> Query:
-        graph = self._network.graph
+        network = self._network
         if query is None:
             if not self._pushed or not np.isfinite(self._pushed[-1][0].ends).all():
                 raise InputError("without a query, push finite bounds on every input first")
-            query = Query((Case(self._pushed[-1][0], ()),), graph.inputs, graph.outputs)
+            query = Query((Case(self._pushed[-1][0], ()),), network.inputs, network.outputs)
         elif isinstance(query, Robustness):
-            query = query.for_outputs(graph.outputs)
+            query = query.for_outputs(network.outputs)
         elif not isinstance(query, Query):
             query = load_query(query, deadline)
-        query.check_fits(graph.inputs, graph.outputs)
+        query.check_fits(network.inputs, network.outputs, self.input_dtype.name)
         return constrained(query, *self._pushed[-1]) if self._pushed else query
 
     def _refined(self, query: Query, earlier: Result) -> Query:
@@ -187,22 +234,18 @@ class Session:
             raise InputError("the query does not refine the one that it is to inherit from")
         return earlier._query
 
-    def _solve(
-        self, query: Query, owners: list[Query] | None, meter: Meter
-    ) -> tuple[str, Witness | None]:
-        verdict = "unsat"
-        for problem in problems(query.cases, may_pool=self._options.split != "relu"):
-            meter.enter("reuse")
-            seeds = self._memory.seeds(problem) if self._options.attack and owners != [] else []
-            if seeds and (witness := self._engine.revisit(problem, seeds, meter)):
-                return "sat", witness
-            meter.enter("reuse")
-            heir = self._memory.inheritance(problem, owners)
-            heir.seeded = bool(seeds)
-            outcome = self._engine.solve(problem, heir, meter)
-            if outcome.lesson:
-                self._memory.remember(query, outcome.lesson)
-            if outcome.verdict in ("sat", "timeout"):
-                return outcome.verdict, outcome.witness
-            verdict = verdict if outcome.verdict == "unsat" else outcome.verdict
-        return verdict, None
+    def _solver_for(self, query: Query) -> RememberingSolver | None:
+        """Our own, unless the model, or what the query asks of its Softmax, is beyond it."""
+        graph = self._network.graph
+        return self._solver if graph and (graph.final is None or query.compares_outputs()) else None
+
+    @cached_property
+    def _foreign(self) -> ForeignEngine:
+        network = self._network
+        limitation = (
+            network.limitation
+            or "a final Softmax is supported only where outputs are compared with each other"
+        )
+        with blaming(network.source):
+            require_fallback(limitation)
+        return ForeignEngine(network, limitation, self._options)

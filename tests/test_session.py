@@ -113,7 +113,7 @@ class RelatedQueries(RuleBasedStateMachine):
     def teardown(self):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
-            for _, lesson, _ in session._memory._slots.values():
+            for _, lesson, _ in session._solver.memory._slots.values():
                 for case, literals in lesson.conflicts.conflicts().each():
                     box, rows = lesson.problem.cases[case]
                     matrix = [[dict(row.form.outputs).get(j, 0) for j in range(2)] for row in rows]
@@ -213,7 +213,7 @@ def test_naming_a_query_that_is_not_refined_raises(hard):
 def test_memory_keeps_to_its_budget(hard):
     network, query = hard
     session = Session(network)
-    session._memory = memory = Memory("full", 20_000)
+    session._solver.memory = memory = Memory("full", 20_000)
     for radius in np.linspace(0.01, 0.1, 30):
         assert session.verify(query(radius)).stats.domains > 0
         assert 0 < memory.nbytes <= 20_000

@@ -70,7 +70,7 @@ class Workbench:
         self._affinity = job.affinity
         if (key := (job.variant, job.options)) not in self._sessions:
             self._sessions[key] = Session(
-                self._network(job.network, deadline), **asdict(job.options)
+                self._network(job.network, deadline), cache=job.cache, **asdict(job.options)
             )
         return self._sessions[key]
 

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from incbab import __version__
 from incbab.budget import Budget
+from incbab.cli.supports import ANSWERS
 from incbab.errors import InputError
 from incbab.options import Options, suggestion
 
@@ -103,9 +104,14 @@ def _command(
     return parser
 
 
-def _add_instance(parser: argparse.ArgumentParser) -> None:
+def _add_instance(parser: argparse.ArgumentParser, named_networks: bool) -> None:
     parser.add_argument("net", metavar="NET", help="an ONNX or .nnet network, plain or gzipped")
-    parser.add_argument("spec", metavar="SPEC", help="a VNN-LIB file that describes the unsafe set")
+    parser.add_argument(
+        "spec",
+        metavar="SPEC",
+        nargs="?" if named_networks else None,
+        help="a VNN-LIB file that describes the unsafe set",
+    )
     parser.add_argument("--json", action="store_true", help="give the details as one JSON object")
 
 
@@ -168,10 +174,37 @@ def _add_queries(commands: Any) -> None:
     )
     _add_splitting(split)
     for parser in (verify, split):
-        _add_instance(parser)
+        _add_instance(parser, named_networks=True)
+        parser.add_argument(
+            "--network",
+            action="append",
+            metavar="NAME=FILE",
+            help="VNN-LIB 2.0's form: this, and SPEC without NET",
+        )
+        parser.add_argument(
+            "--serialise-assignments",
+            type=Path,
+            metavar="DIR",
+            help="write the witness as ONNX tensors",
+        )
         parser.add_argument(
             "--result", type=Path, metavar="FILE", help="write a VNN-COMP result file"
         )
+
+
+def _add_bounds(commands: Any) -> None:
+    bounds = _command(
+        commands, "bounds", "bound each output over a property's inputs, for 10 s by default"
+    )
+    _add_instance(bounds, named_networks=False)
+    bounds.set_defaults(timeout=10.0)
+
+
+def _add_supports(commands: Any) -> None:
+    supports = _command(commands, "supports", "answer one of VNN-LIB 2.0's questions", solves=False)
+    questions = supports.add_mutually_exclusive_group(required=True)
+    for name in ANSWERS:
+        questions.add_argument(f"--{name}", dest="question", action="store_const", const=name)
 
 
 def _add_runs(commands: Any) -> None:
@@ -226,10 +259,22 @@ def _add_docking(commands: Any) -> None:
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="incbab", description="A neural-network verifier.")
     parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("--name", action="version", version="incbab", help="show the name and exit")
     parser.add_argument("--debug", action="store_true", help="show tracebacks")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_queries(commands)
+    _add_bounds(commands)
     _add_runs(commands)
     _add_docking(commands)
+    report = _command(
+        commands, "report", "make one HTML page of one run, or compare several", solves=False
+    )
+    report.add_argument(
+        "folders", type=Path, nargs="+", metavar="DIR", help="run folders, or folders of variants"
+    )
+    report.add_argument(
+        "--out", type=Path, metavar="FILE", help="(default: report.html in the first DIR)"
+    )
+    _add_supports(commands)
     _command(commands, "demo", "prove one property of a digits network and refute another")
     return parser

@@ -1,14 +1,12 @@
 """`incbab demo`: two properties of the packaged digits network."""
 
 from argparse import Namespace
-from dataclasses import asdict
 from importlib.resources import files
 
 import numpy as np
 
-from incbab.cli.startup import ready_options
+from incbab.cli.startup import open_session
 from incbab.clock import NEVER
-from incbab.session import Session
 from incbab.spec.vnnlib import load_query
 
 _SHADES = " .:-=+*#%@"
@@ -22,7 +20,7 @@ def _picture(image: np.ndarray) -> list[str]:
 
 def main(args: Namespace) -> None:
     assets = files("incbab") / "assets"
-    session = Session(str(assets / "digits.onnx"), **asdict(ready_options(args, NEVER)))
+    session = open_session(args, str(assets / "digits.onnx"), NEVER)
     original = np.load(str(assets / "digits_three.npy"))
     print(f"A digits network and two properties, in {assets}")
     for name in ("digits_small.vnnlib", "digits_large.vnnlib"):

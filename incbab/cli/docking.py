@@ -16,7 +16,7 @@ def main(args: Namespace) -> None:
     }
     options = asdict(ready_options(args, NEVER))
     with status_line("training and verifying"):
-        result = docking(args.out, log=log, **settings, **options)
+        result = docking(args.out, log=log, cache=args.cache, **settings, **options)
     print("unsat" if result.complete else "unknown")
     print(
         f"{result.proved} of {result.cells} cells proved after {result.rounds} rounds and {result.seconds:.0f} s; see {args.out}"

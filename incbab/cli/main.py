@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -52,4 +53,5 @@ def leave(status: int) -> NoReturn:
 
 def run() -> NoReturn:
     tune_process()
+    warnings.formatwarning = lambda message, *_, **__: f"incbab: warning: {message}\n"
     leave(main(own_process=True))

@@ -12,7 +12,7 @@ from incbab.bench.runner import Finished, Plan, Workers, run
 from incbab.cli.arguments import options_from
 from incbab.cli.progress import log, status_line
 from incbab.errors import InputError
-from incbab.files import blaming
+from incbab.files import blaming, extension
 from incbab.options import Options
 
 JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments and its number
@@ -53,6 +53,10 @@ def execute(
     """`settings` name the arguments that a variant may change; `fixed` are recorded beside them."""
     if args.scheduler and args.workers != 1:
         raise InputError("--workers starts a cluster and --scheduler joins one; give only one")
+    from incbab.network.load import weight_files
+
+    for name in [name for name, path in files.items() if extension(path) == ".onnx"]:
+        files = files | {f"{path.name} beside {name}": path for path in weight_files(files[name])}
     plans, hashes = [], {name: manifest.file_hash(path) for name, path in files.items()}
     for number, (name, own) in enumerate(_variants(args, settings).items()):
         options = _checked(options_from(own), remote=args.scheduler is not None)

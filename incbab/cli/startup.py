@@ -4,13 +4,18 @@ import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
 
 from incbab.cli.arguments import options_from
 from incbab.cli.main import leave
 from incbab.cli.progress import log
 from incbab.clock import NEVER, Deadline
 from incbab.options import Options
+
+if TYPE_CHECKING:
+    from incbab.network.load import Network
+    from incbab.session import Session
 
 _WORTH_COMPILING = 150  # seconds of time limit
 _GRACE = 0.4  # seconds past the limit before the watchdog answers
@@ -43,6 +48,12 @@ def watchdog(args: Namespace, answer: Callable[[], None]) -> Iterator[None]:
     finally:
         finishing.acquire()
         timer.cancel()
+
+
+def open_session(args: Namespace, network: "Network | str", deadline: Deadline) -> "Session":
+    from incbab.session import Session
+
+    return Session(network, cache=args.cache, **asdict(ready_options(args, deadline)))
 
 
 def ready_options(args: Namespace, deadline: Deadline) -> Options:

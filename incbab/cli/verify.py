@@ -2,66 +2,101 @@
 
 import json
 from argparse import Namespace
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from incbab.cli.progress import log, search_progress, status_line
-from incbab.cli.startup import deadline_of, ready_options, watchdog
-from incbab.errors import OutOfBudget
+from incbab.cli.startup import deadline_of, open_session, watchdog
+from incbab.errors import InputError, OutOfBudget
+from incbab.spec.query import Query
 from incbab.spec.vnnlib import load_query
 from incbab.spec.witness import Witness, witness_text
 
 if TYPE_CHECKING:
+    from incbab.network.load import Network
     from incbab.session import Result
 
 
 def main(args: Namespace) -> None:
+    if (args.spec is None) == (not args.network):
+        raise InputError("give either NET SPEC, or SPEC --network NAME=FILE")
     if args.result:
         args.result.write_text("error\n")  # no older verdict survives a failure
-    with watchdog(args, lambda: _answer(args, None)):
+    with watchdog(args, lambda: _answer(args, None, None)):
         try:
-            result = _solve(args)
+            query, result = _solve(args)
         except OutOfBudget:
-            result = None
-    _answer(args, result)
+            query, result = None, None
+    _answer(args, query, result)
 
 
-def _solve(args: Namespace) -> "Result":
+def _named_file(query: Query, mappings: list[str]) -> str:
+    names, files = zip(*(mapping.partition("=")[::2] for mapping in mappings), strict=True)
+    if len(names) != 1 or not files[0] or query.network_name not in (None, names[0]):
+        raise InputError(
+            f"{query.source}: give exactly one --network {query.network_name or 'NAME'}=FILE"
+        )
+    return str(files[0])
+
+
+def _load(args: Namespace) -> tuple["Network", Query]:
     from incbab.network.load import load_network
 
     deadline = deadline_of(args)
-    network, query = load_network(args.net, deadline), load_query(args.spec, deadline)
-    query.check_fits(network.graph.inputs, network.graph.outputs)
-    from incbab.session import Session  # only now, so that bad files are refused at once
+    if args.network:
+        query = load_query(args.net, deadline)
+        network = load_network(_named_file(query, args.network), deadline)
+    else:
+        network, query = load_network(args.net, deadline), load_query(args.spec, deadline)
+    query.check_fits(network.inputs, network.outputs, network.runtime.dtype.name)
+    return network, query
 
-    session = Session(network, **asdict(ready_options(args, deadline)))
+
+def _solve(args: Namespace) -> tuple[Query, "Result"]:
+    (network, query), deadline = _load(args), deadline_of(args)
+    session = open_session(args, network, deadline)  # torch only now: bad files are refused at once
     with status_line("bounding") as show:
         if args.command == "split":
             from incbab.workflows.split import split
 
             settings = {"first_budget": args.first_budget, "growth": args.growth}
-            return split(session, query, timeout=deadline.remaining, **settings)
-        return session.verify(query, timeout=deadline.remaining, progress=search_progress(show))
+            return query, split(session, query, timeout=deadline.remaining, **settings)
+        return query, session.verify(
+            query, timeout=deadline.remaining, progress=search_progress(show)
+        )
 
 
-def _answer(args: Namespace, result: "Result | None") -> None:
+def _serialise(args: Namespace, query: Query, witness: Witness) -> None:
+    from onnx import numpy_helper
+
+    args.serialise_assignments.mkdir(parents=True, exist_ok=True)
+    for index, values in enumerate(witness):
+        name, _, shape = (
+            query.variables[index] if query.variables else ("XY"[index], "", values.shape)
+        )
+        tensor = numpy_helper.from_array(values.reshape(shape), name)
+        (args.serialise_assignments / f"{name}.pb").write_bytes(tensor.SerializeToString())
+
+
+def _answer(args: Namespace, query: Query | None, result: "Result | None") -> None:
     verdict, text = result.verdict if result else "timeout", ""
-    summary: dict[str, object] = {
-        "verdict": verdict,
-        "seconds": None,
-        "witness": None,
-        "stats": None,
-    }
-    if result:
+    summary = dict.fromkeys(("verdict", "seconds", "witness", "stats")) | {"verdict": verdict}
+    if result and query:
         summary |= {"seconds": result.seconds, "stats": result.stats.as_dict()}
         if result.witness is not None and result.output is not None:
-            text = witness_text(Witness(result.witness, result.output))
+            witness = Witness(result.witness, result.output)
+            text = witness_text(witness, query.variables)
             summary["witness"] = {
-                "x": result.witness.ravel().tolist(),
-                "y": result.output.ravel().tolist(),
+                name: part.ravel().tolist() for name, part in witness._asdict().items()
             }
-    print(verdict)
-    print(json.dumps(summary) + "\n" if args.json else text, end="", flush=True)
+            if args.serialise_assignments:
+                _serialise(args, query, witness)
+    # The standard's command line has its own word; result files keep the scorer's.
+    print("timed-out" if args.network and verdict == "timeout" else verdict)
+    print(
+        json.dumps(summary) + "\n" if args.json else "" if args.serialise_assignments else text,
+        end="",
+        flush=True,
+    )
     if args.result:
         args.result.write_text(f"{verdict}\n{text}")
     if result:

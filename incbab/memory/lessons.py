@@ -38,10 +38,14 @@ class Memory:
         if self._reuse == "full":
             self._seeds.appendleft(x.ravel().astype(float))
 
+    def within_level(self, lesson: Lesson) -> Lesson:
+        """The paper's method passes on conflicts and nothing else."""
+        if self._reuse == "conflicts":
+            return Lesson(lesson.problem, np.zeros_like(lesson.proved), lesson.conflicts)
+        return lesson
+
     def remember(self, owner: object, lesson: Lesson) -> None:
         """`owner` stands for the query, so that a later one can name it."""
-        if self._reuse == "conflicts":
-            lesson = Lesson(lesson.problem, np.zeros_like(lesson.proved), lesson.conflicts)
         if self._reuse == "off" or not (
             lesson.conflicts.size or lesson.root or lesson.proved.any()
         ):

@@ -163,10 +163,10 @@ class GraphBuilder:
             value = self._add_layer(Activation.LINEAR, value)
         return Affine(shape, multiply(matrix, value.weight), matrix @ value.bias)
 
-    def finish(self, value: Value, softmax: bool = False) -> Graph:
+    def finish(self, value: Value, final: str | None = None) -> Graph:
         output = as_affine(value)
         last = Layer(Activation.LINEAR, widened(output.weight, self._variables), output.bias)
         for _, weight, bias in (*self._layers, last):
             if not (np.isfinite(weight.data).all() and np.isfinite(bias).all()):
                 raise InputError("the weights hold NaN or infinity")
-        return Graph(self._inputs, tuple(self._layers), last, softmax)
+        return Graph(self._inputs, tuple(self._layers), last, final)

@@ -44,7 +44,7 @@ class Graph:
     inputs: int
     hidden: tuple[Layer, ...]
     output: Layer  # linear
-    softmax: bool = False  # the model ends in a Softmax, and `output` holds its logits
+    final: str | None = None  # Softmax or LogSoftmax: the model ends in it, and `output` is before
 
     @property
     def outputs(self) -> int:

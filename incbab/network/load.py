@@ -1,6 +1,10 @@
 """From a file to a checked `Network`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -8,8 +12,11 @@ from google.protobuf.message import DecodeError
 
 from incbab.clock import NEVER, Deadline
 from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, read_bytes
+from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, read_bytes
+from incbab.network.builder import Unsupported
+from incbab.network.external import embed_weights
 from incbab.network.graph import Graph
+from incbab.network.nnet import nnet_to_onnx
 from incbab.network.runtime import Runtime
 from incbab.network.translate import translate
 
@@ -18,24 +25,69 @@ _TOLERANCE = 1e-3  # of the outputs' size; float32 inference is good to about 1e
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    graph: Graph
+    graph: Graph | None  # None where the model is beyond our operators
+    limitation: str  # why so
     runtime: Runtime
+    outputs: int
+    model: bytes
     source: str  # for messages
-    nbytes: int  # about what keeping it loaded costs
+
+    @property
+    def inputs(self) -> int:
+        return self.runtime.inputs
+
+    @property
+    def nbytes(self) -> int:
+        """About what keeping it loaded costs."""
+        layers = (*self.graph.hidden, self.graph.output) if self.graph else ()
+        return 3 * len(self.model) + 12 * sum(layer.weight.nnz for layer in layers)
 
 
 def load_network(path: PathLike, deadline: Deadline = NEVER) -> Network:
     with blaming(path):
-        return network_from_onnx(read_bytes(path, MAX_MODEL_BYTES), str(path), deadline)
+        data = read_bytes(path, MAX_MODEL_BYTES)
+        data = nnet_to_onnx(decode(data)) if extension(path) == ".nnet" else data
+        return network_from_onnx(data, str(path), deadline, Path(path).parent)
 
 
-def network_from_onnx(data: bytes, source: str, deadline: Deadline = NEVER) -> Network:
+def weight_files(path: PathLike) -> set[Path]:
+    """The external files that a model reads; none if it cannot be read."""
+    try:
+        data = read_bytes(path, MAX_MODEL_BYTES)
+        return embed_weights(_parse(data), Path(path).parent) if b"location" in data else set()
+    except InputError:
+        return set()
+
+
+def network_from_onnx(
+    data: bytes, source: str, deadline: Deadline = NEVER, folder: Path | None = None
+) -> Network:
     model = _parse(data)
-    runtime = Runtime(data)
-    graph = translate(model, runtime.name, runtime.shape, deadline)
-    check_import(graph, runtime)
-    entries = sum(layer.weight.nnz for layer in (*graph.hidden, graph.output))
-    return Network(graph, runtime, source, 2 * len(data) + 12 * entries)
+    if embed_weights(model, folder):
+        data = model.SerializeToString()
+    runtime, graph, limitation = Runtime(data), None, ""
+    try:
+        graph = translate(model, runtime.name, runtime.shape, deadline)
+        check_agreement(partial(_outputs, graph), runtime)
+    except Unsupported as error:
+        require_fallback(limitation := str(error))
+    outputs = graph.outputs if graph else runtime(np.zeros(runtime.shape)).size
+    return Network(graph, limitation, runtime, outputs, data, source)
+
+
+def require_fallback(limitation: str) -> None:
+    if find_spec("onnx2torch") is None:
+        raise InputError(
+            f"{limitation}; install onnx2torch to look for counterexamples anyway, and auto_LiRPA as well for proofs"
+        )
+
+
+def _outputs(graph: Graph, points: np.ndarray) -> np.ndarray:
+    values = graph(points)
+    if graph.final is None:
+        return values
+    logs = values - np.logaddexp.reduce(values, axis=1, keepdims=True)
+    return np.asarray(np.exp(logs) if graph.final == "Softmax" else logs)
 
 
 def _parse(data: bytes) -> onnx.ModelProto:
@@ -50,20 +102,23 @@ def _parse(data: bytes) -> onnx.ModelProto:
     raise InputError("this is not an ONNX model, or it is truncated")
 
 
-def check_import(graph: Graph, runtime: Runtime) -> None:
+def check_agreement(imported: Callable[[np.ndarray], np.ndarray], runtime: Runtime) -> None:
     """Refuse a graph that differs from onnxruntime at a few points of several sizes."""
     rng = np.random.default_rng(0)
-    shape = (2, graph.inputs)
+    shape = (2, runtime.inputs)
     points = np.concatenate([rng.random(shape), rng.normal(size=shape) * [[0.1], [3]]])
     points = points.astype(runtime.dtype)
     theirs = np.stack([runtime(x).ravel() for x in points])
     with np.errstate(all="ignore"):
-        ours = graph(points)
+        ours = imported(points)
         if ours.shape != theirs.shape:
             raise InputError("the imported graph and onnxruntime differ in the output's size")
         # Outputs that are small by cancellation carry the rounding of the terms behind them.
-        nudged = graph(points * (1 + 1e-5 * rng.choice([-1, 1], points.shape)))
-        allowed = _TOLERANCE * np.abs(ours).max() + np.abs(nudged - ours).max() + 1e-6
-        error = np.where(np.isfinite(theirs), np.abs(ours - theirs), 0).max()
+        nudged = imported(points * (1 + 1e-5 * rng.choice([-1, 1], points.shape)))
+        finite = np.isfinite(theirs)
+        size, change, error = (
+            np.abs(v[finite]).max(initial=0) for v in (ours, nudged - ours, ours - theirs)
+        )
+    allowed = _TOLERANCE * size + change + 1e-6
     if not error <= allowed:
         raise InputError(f"the imported graph differs from onnxruntime by {error:.3g}")

@@ -6,6 +6,7 @@ import numpy as np
 import onnxruntime
 
 from incbab.errors import InputError
+from incbab.network.builder import check_size
 
 _ELEMENTS = {"tensor(float)": np.float32, "tensor(double)": np.float64}
 
@@ -38,6 +39,7 @@ class Runtime:
         self.dtype = np.dtype(_ELEMENTS[element])
         self.shape = tuple(size if isinstance(size, int) and size > 0 else 1 for size in shape)
         self.inputs = math.prod(self.shape)
+        check_size(self.inputs)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The output for one input, in the model's own shape and type."""

@@ -1,5 +1,6 @@
 """An ONNX model into a `Graph`, node by node."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,15 @@ from incbab.network.graph import Graph
 from incbab.network.operators import OPERATORS
 from incbab.network.operators.call import Call
 
+FINAL_OPERATORS = ("LogSoftmax", "Softmax")  # they keep the order of the outputs
 _MALFORMED = (ValueError, TypeError, IndexError, KeyError, ArithmeticError, AttributeError)
 
 
 def _array(tensor: onnx.TensorProto) -> np.ndarray:
-    array = numpy_helper.to_array(tensor)
+    try:
+        array = numpy_helper.to_array(tensor)
+    except _MALFORMED as error:
+        raise InputError(f"the tensor {tensor.name!r} is malformed ({error})") from error
     if array.dtype.kind != "f":
         return array
     if np.isnan(array).any():
@@ -69,12 +74,27 @@ def translate(
     builder = GraphBuilder(shape)
     values: dict[str, Value] = {tensor.name: _array(tensor) for tensor in model.graph.initializer}
     values[name] = builder.input
+    nodes, result = _needed(model.graph), model.graph.output[0].name
+    while nodes and nodes[-1].op_type == "Identity":
+        result = nodes.pop().input[0]
+    final = nodes.pop() if nodes and nodes[-1].op_type in FINAL_OPERATORS else None
     with np.errstate(all="ignore"):  # `finish` refuses whatever overflowed
-        for node in _needed(model.graph):
+        for node in nodes:
             deadline.check()
-            if missing := [name for name in node.input if name and name not in values]:
-                raise InputError(f"nothing supported computes the tensor {missing[0]!r}")
+            _require(values, *node.input)
             values.update(zip(node.output, _run_node(node, values, builder, opset), strict=False))
-    if model.graph.output[0].name not in values:
-        raise InputError("nothing supported computes the model's output")
-    return builder.finish(values[model.graph.output[0].name])
+    result = final.input[0] if final else result
+    _require(values, result)
+    if final and not _spans_everything(final, values[result].shape, opset):
+        raise Unsupported(f"the operator {final.op_type} is supported only over the whole output")
+    return builder.finish(values[result], final.op_type if final else None)
+
+
+def _require(values: dict[str, Value], *names: str) -> None:
+    if missing := [name for name in names if name and name not in values]:
+        raise Unsupported(f"nothing that is supported computes the tensor {missing[0]!r}")
+
+
+def _spans_everything(softmax: onnx.NodeProto, shape: tuple[int, ...], opset: int) -> bool:
+    axis = next((a.i for a in softmax.attribute if a.name == "axis"), -1 if opset >= 13 else 1)
+    return math.prod(shape[axis:][: 1 if opset >= 13 else None]) == math.prod(shape)

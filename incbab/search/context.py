@@ -23,6 +23,7 @@ class Context:
     meter: Meter
     attack: Attack
     analyser: ConflictAnalyser
+    overlap: bool  # the analyser can work on the host while the device is busy
 
     def boxes_of(self, case: Tensor, net: Compiled) -> Tensor:
         """(len(case) or 1, 2, `net`'s inputs)."""

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.lowering import Compiled, lower
+from incbab.bounds.margins import bound_rows
+from incbab.bounds.neurons import bound_root
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.errors import InputError, OutOfBudget
-from incbab.network.load import Network
+from incbab.network.graph import Graph
+from incbab.network.runtime import Runtime
 from incbab.options import Options, suggestion
 from incbab.search.attack import Attack, Refuted
 from incbab.search.branching import RULES
@@ -34,7 +37,9 @@ def choose_device(name: str) -> torch.device:
     if name == "cuda" and not torch.cuda.is_available():
         cause = "no GPU is visible" if torch.version.cuda else "this build of torch has no CUDA"
         raise InputError(f"the device 'cuda' was asked for, but {cause}")
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    return torch.device("cuda", torch.cuda.current_device())
 
 
 def check_options(options: Options) -> None:
@@ -46,15 +51,13 @@ def check_options(options: Options) -> None:
 
 
 class Engine:
-    def __init__(self, network: Network, options: Options) -> None:
-        check_options(options)
-        self.network, self.options, self.device = network, options, choose_device(options.device)
+    def __init__(self, graph: Graph, runtime: Runtime, options: Options) -> None:
+        self.graph, self.runtime, self.options = graph, runtime, options
+        self.device = choose_device(options.device)
         self.compiled = lru_cache(16)(self._compile)
 
     def _compile(self, forms: tuple[Form, ...]) -> Compiled:
-        return Compiled(
-            lower(self.network.graph, forms), self.device, self.options.kernels == "tuned"
-        )
+        return Compiled(lower(self.graph, forms), self.device, self.options.kernels == "tuned")
 
     def solve(self, problem: Problem, heir: Inheritance, meter: Meter) -> Outcome:
         meter.stats.inherited += int(heir.proved.sum())
@@ -94,6 +97,14 @@ class Engine:
         """A short attack from earlier witnesses."""
         return self._attack(problem, meter, partial(Attack.revisit, seeds=seeds))
 
+    def least_values(self, problem: Problem, meter: Meter) -> np.ndarray:
+        """(forms,) lower bounds over all the boxes, by CROWN; every case must limit all to zero."""
+        net, context = self.compiled(problem.forms), self._context(problem, meter)
+        root = bound_root(net, problem.box, meter)
+        domains = context.whole_cases(root, torch.arange(len(problem.cases), device=self.device))
+        _, rows = bound_rows(net, domains.region(root), meter)
+        return rows.value.view(len(problem.cases), -1).amin(0).cpu().numpy()
+
     def _attack(self, problem: Problem, meter: Meter, moves: Callable[..., None]) -> Witness | None:
         meter.enter("attack")
         net, context = self.compiled(problem.forms), self._context(problem, meter)
@@ -111,6 +122,15 @@ class Engine:
     def _context(self, problem: Problem, meter: Meter) -> Context:
         options, limits = self.options, torch.tensor(problem.limits, device=self.device)
         seed = options.seed if options.attack else None
-        attack = Attack(self.network.runtime, problem, limits, meter, seed)
+        attack = Attack(self.runtime, problem, limits, meter, seed)
         boxes = torch.tensor(problem.boxes, device=self.device)
-        return Context(problem, limits, boxes, options, meter, attack, ConflictAnalyser())
+        return Context(
+            problem,
+            limits,
+            boxes,
+            options,
+            meter,
+            attack,
+            ConflictAnalyser(),
+            overlap=self.device.type != "cpu",
+        )

@@ -22,6 +22,8 @@ class Frontier:
         return self._store.between(0, self.size)
 
     def push(self, domains: Domains) -> None:
+        if not domains.size:
+            return
         if not self.size:
             if domains.size > self._store.size:
                 self._store, self.size = domains, domains.size
@@ -43,6 +45,11 @@ class Frontier:
     def _is_small(self) -> bool:
         return self.size * self.row_bytes < _BROAD_BYTES and 4 * self.size < self.capacity
 
+    def pop_newest(self, count: int) -> Domains:
+        batch = Domains(*(part[self.size - count : self.size].clone() for part in self._store))
+        self.size -= count
+        return batch
+
     def pop(self, count: int) -> Domains:
         """Up to `count` domains; fewer near the budget, down to one."""
         count = min(count, self.size, max(1, (self.capacity - self.size) // 32))
@@ -50,14 +57,15 @@ class Frontier:
         self._pops += 1
         if self._pops % _SWEEP == 0 and 4 * self.size < self.capacity:
             window = self.size
-        first, self.size = self.size - window, self.size - count
+        first = self.size - window
         if window == count:
-            return Domains(*(part[first : first + count].clone() for part in self._store))
+            return self.pop_newest(count)
         order = self._store.value[first : first + window].argsort(stable=True) + first
         batch = self._store.take(order[:count])
         # The domains left above the new top move down into the holes.
         holes, others = order[:count].sort().values, order[count:].sort(descending=True).values
-        moved = int(torch.count_nonzero(holes < self.size))
-        for part in self._store:
-            part.index_copy_(0, holes[:moved], part.index_select(0, others[:moved]))
+        moved = int(torch.count_nonzero(holes < self.size - count))
+        for part, rows in zip(self._store, self._store.take(others[:moved]), strict=True):
+            part.index_copy_(0, holes[:moved], rows)
+        self.size -= count
         return batch

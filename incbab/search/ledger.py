@@ -1,8 +1,12 @@
 """A tree's dealings with conflicts: asking before a batch is bounded, recording afterwards."""
 
+from collections.abc import Callable
+from functools import partial
+
 from torch import Tensor
 
 from incbab.bounds.neurons import Root
+from incbab.conflicts.analyser import Propagation
 from incbab.conflicts.pool import Phases
 from incbab.search.context import Context
 from incbab.search.domains import IMPLIED, Domains
@@ -11,7 +15,7 @@ from incbab.search.resume import joined_leaves, leaves_of
 from incbab.search.shortening import shortened
 
 _GROWTH, _FIRST_ACTIVATION = 1.15, 16  # indexing conflicts anew takes time in their number
-_LEAF_SHARE = 32  # leaves are given up past one part in this many of the frontier's memory
+_LEAF_BYTES = 32 << 20  # past this, keeping leaves costs more than most replays save
 
 
 class Ledger:
@@ -25,18 +29,28 @@ class Ledger:
         self._shortens = trails and context.options.shorten
         self._active = 0  # recorded conflicts that the analyser uses
         self._leaves: list[Leaves] | None = [] if trails and whole and reuse == "full" else None
-        self._room = (context.options.frontier_mb << 20) // _LEAF_SHARE
+        self._room = _LEAF_BYTES
 
     def consult(self, root: Root, batch: Domains) -> Domains:
         """Drop the domains in conflict and fix the phases implied."""
-        context, net, stats = self._context, root.net, self._meter.stats
-        if context.analyser.idle:
-            return batch
+        return (
+            batch
+            if self._context.analyser.idle
+            else self.apply(root, batch, self.question(root, batch)())
+        )
+
+    def question(self, root: Root, batch: Domains) -> Callable[[], Propagation]:
+        """Copy the phases to the host. The function returned may run on another thread."""
         self._meter.enter("conflicts")
+        context, net = self._context, root.net
         phases = Phases(
             batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin
         )
-        refuted, implied = context.analyser.propagate(phases, context.options.sat_check == "node")
+        return partial(context.analyser.propagate, phases, context.options.sat_check == "node")
+
+    def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
+        self._meter.enter("conflicts")
+        (refuted, implied), net, stats = answer, root.net, self._meter.stats
         if count := int((implied != 0).sum()):
             stats.implied += count
             batch.fix(net.tensor(IMPLIED * implied))

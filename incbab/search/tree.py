@@ -1,35 +1,25 @@
 """The branch-and-bound loop: one tactic over one frontier, a batch at a time."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from incbab.bounds.lowering import CALL_WORK
-from incbab.bounds.margins import bound_margins, bound_rows, clipped
-from incbab.bounds.neurons import Influence, Root, tighten
-from incbab.errors import OutOfBudget
-from incbab.search import leaves
-from incbab.search.attack import Refuted
-from incbab.search.branching import RULES, Evidence
+from incbab.bounds.neurons import Root
 from incbab.search.context import Context
 from incbab.search.domains import Domains, folded
+from incbab.search.expansion import Expansion
 from incbab.search.frontier import Frontier
-from incbab.search.input_splits import score_inputs, split_inputs
 from incbab.search.ledger import Ledger
 from incbab.search.lesson import Leaves, Unfinished
-from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
 from incbab.search.resume import replayed
-from incbab.search.tactics import LEAF, Tactic
-from incbab_kernels import Bound, Detail
+from incbab.search.sizing import BatchSizer, frontier_bytes
+from incbab.search.tactics import Tactic
 
-_BATCH_WORK = 1.5e9
-_BATCH_BYTES = 3 << 20
-_MAX_BATCH = 1024
-_LANES = 32  # fewer domains than this take no less time
-_TRIED_POINTS = 32
-_NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
+_MAX_LEVELS = 4
 
 
 class Tree:
@@ -46,12 +36,13 @@ class Tree:
     ) -> None:
         """`whole`: with `backlog`, an earlier tree's leaves, the domains cover their cases."""
         self._context, self._meter, self.root, self.tactic = context, context.meter, root, tactic
-        self._budget, self._backlog = context.options.frontier_mb << 20, backlog
+        self._budget, self._backlog = frontier_bytes(context.options, root.net.device), backlog
         self.frontier = Frontier(domains.with_boxes(root) if tactic.clip else domains, self._budget)
         self._ledger = Ledger(context, not (tactic.split_inputs or root.net.smooth_layers), whole)
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
-        self._domain_work = 0.0  # measured on the last batch
+        self._sizer = BatchSizer(root.net, tactic)
+        self._consulted = 0  # domains atop the frontier that the analyser has seen
         self._marks = [(0.0, self._open_share())] * 2  # work and open share, at two doublings
 
     @property
@@ -65,7 +56,10 @@ class Tree:
     @property
     def step_work(self) -> float:
         """About what the next step will cost."""
-        return 8 * CALL_WORK + min(self.frontier.size, self._batch_size()) * self._least_work()
+        return (
+            8 * CALL_WORK
+            + min(self.frontier.size, self._sizer.size(self.frontier)) * self._sizer.least_work
+        )
 
     def open_cases(self) -> Tensor:
         case = self.frontier.domains.case
@@ -93,175 +87,70 @@ class Tree:
     def move_to(self, root: Root) -> None:
         """Carry on in a fold of the present root."""
         self.frontier = Frontier(folded(self.frontier.domains, self.root, root), self._budget)
-        self.root = root
+        self.root, self._sizer = root, BatchSizer(root.net, self.tactic)
 
     def drop_case(self, case: int) -> None:
         """It was proved by other means."""
         domains = self.frontier.domains
         self.frontier = Frontier(domains.where(domains.case != case), self._budget)
+        self._consulted = 0
         self._ledger.forget_leaves()
 
     def step(self) -> None:
         meter = self._meter
         meter.check()
-        before, size = meter.work, int(min(self._batch_size(), meter.domains_left))
+        before, size = meter.work, int(min(self._sizer.size(self.frontier), meter.domains_left))
         if self._backlog is not None and self._waiting and self.frontier.size < size:
             meter.enter("reuse")
+            self._consulted = 0
             self.frontier.push(
                 replayed(self.root, self._backlog.between(0, size), self._context.limits)
             )
             self._backlog = self._backlog.between(size, None)
-        meter.enter("branch")
-        batch = self.frontier.pop(size)
-        try:
-            children = self._expand(batch)
-        except (OutOfBudget, Refuted):
-            self.frontier.push(batch)  # narrowed in place, but still covering the same points
-            raise
-        if children is not None:
-            self.frontier.push(children)
+        if not (count := self._advance(size)):
+            return
         meter.work += 10 * CALL_WORK
         self.work += meter.work - before
-        self._domain_work = (meter.work - before) / batch.size
+        self._sizer.observe(meter.work - before, count)
         if self.work > 2 * self._marks[1][0]:
             self._marks = [self._marks[1], (self.work, self._open_share())]
         if meter.progress:
             meter.progress(meter.stats, self.frontier.size + self._waiting)
 
-    def _batch_size(self) -> int:
-        size = _BATCH_WORK / (self._domain_work or self._least_work() * 8)
-        size = min(size, _BATCH_BYTES / self.frontier.row_bytes)
-        least = 1 if self.tactic.neurons else 32
-        return int(min(max(size, least), _MAX_BATCH, self.frontier.capacity // 128))
-
-    def _least_work(self) -> float:
-        return float(self.root.net.work[-1] * (2 * self.tactic.margin.steps + 2))
-
-    def _expand(self, batch: Domains) -> Domains | None:
-        batch = self._ledger.consult(self.root, batch)
-        if not batch.size:
-            return None
-        self._meter.enter("bound")
-        self._meter.stats.domains += batch.size
-        bound, influences = self._bound(batch)
-        closed = (bound.value > 0) | batch.empty()
-        batch.value.copy_(bound.value)
-        self._ledger.close(self.root, batch, closed)
-        index = (~closed).nonzero().squeeze(1)
-        if not len(index):
-            return None
-        self._try_minimisers(batch, bound, index)
+    def _advance(self, size: int) -> int:
+        """Replace a batch by its children, and give its size; zero if it must be tried smaller."""
         self._meter.enter("branch")
-        if self.tactic.split_inputs:
-            return self._split_inputs(batch, bound, index, influences)
-        return self._split_neurons(batch, bound, index)
-
-    def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
-        net, tactic, region = self.root.net, self.tactic, batch.region(self.root)
-        influences = []
-        if tactic.neurons:
-            detail = Detail.INPUTS if tactic.split_inputs else Detail.NONE
-            influences = tighten(net, region, tactic.neurons, self._meter, detail)
-        bound = bound_margins(net, region, batch.duals, tactic.margin, self._meter, tactic.clip)
-        if tactic.clip:
-            box = clipped(batch.box, bound.value, bound.coefficient[:, : net.inputs])
-            if self._context.problem.conjunctive:
-                domain, rows = bound_rows(net, region, self._meter)
-                bound.value.scatter_reduce_(0, domain, rows.value, "amax")
-                low, high = clipped(batch.box[domain], rows.value, rows.coefficient).unbind(1)
-                box[:, 0].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), low, "amax")
-                box[:, 1].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), high, "amin")
-            batch.box.copy_(box)
-        return bound, influences
-
-    def _try_minimisers(self, batch: Domains, bound: Bound, index: Tensor) -> None:
-        if len(index) > _TRIED_POINTS:
-            index = index[bound.value[index].topk(_TRIED_POINTS, largest=False).indices]
-        box = batch.box[index] if batch.own_boxes else self.root.region.box
-        slope = bound.coefficient[index, : self.root.net.inputs]
-        steps = min(batch.size // 16, 10) + 1
-        self._context.attack.from_minimisers(self.root.net, batch.case[index], box, slope, steps)
+        frontier, root, consulted, self._consulted = self.frontier, self.root, self._consulted, 0
+        taken = [frontier.pop_newest(min(consulted, size)) if consulted else frontier.pop(size)]
+        count, expansion = (
+            taken[0].size,
+            Expansion(self._context, root, self.tactic, self._ledger, self.undecided, self._levels),
+        )
+        try:
+            batch = taken[0] if consulted else self._ledger.consult(root, taken[0])
+            if self._context.overlap and not self._context.analyser.idle and frontier.size:
+                taken.append(frontier.pop(size))
+                with ThreadPoolExecutor(1) as host:  # screens the next batch while this is bounded
+                    answer = host.submit(self._ledger.question(root, taken[1]))
+                    children = expansion.children(batch)
+                ahead = self._ledger.apply(root, taken[1], answer.result())
+                taken, self._consulted = [children, ahead], ahead.size
+            else:
+                taken = [expansion.children(batch)]
+        except torch.OutOfMemoryError:
+            if count == 1:
+                raise
+            self._sizer.halve(count)
+            return 0
+        finally:
+            # After a failure these are still the batches, narrowed in place but losing no point.
+            for domains in taken:
+                frontier.push(domains)
+        return count
 
     def _levels(self, parents: int) -> int:
-        """Split several times at once while a batch would cost less than its overhead."""
-        wanted = 4 * CALL_WORK / (self._least_work() * (4 if self.tactic.neurons else 1))
-        wanted = wanted if self.tactic.neurons else max(wanted, _LANES)
-        wanted = min(wanted, self._meter.domains_left) / (parents + self.frontier.size)
-        return int(min(max(math.log2(max(wanted, 1)), 1), 4))
-
-    def _split_inputs(
-        self, batch: Domains, bound: Bound, index: Tensor, influences: list[Influence]
-    ) -> Domains | None:
-        score = score_inputs(self.root, batch, bound.coefficient, influences)
-        width, root = batch.box[:, 1] - batch.box[:, 0], self.root.region.box
-        splittable = width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
-        final = ~splittable.any(1) | (
-            (batch.share < 2.0**-40) & ~self.root.net.relaxed(batch.bounds).any(1)
+        """Split several times at once while the next batch would be short."""
+        wanted = min(self._sizer.wanted(), self._meter.domains_left) / (
+            parents + self.frontier.size
         )
-        index = self._settle(batch, index, final)
-        if not len(index):
-            return None
-        return split_inputs(
-            batch, index, torch.where(splittable, score, -1)[index], self._levels(len(index))
-        )
-
-    def _split_neurons(self, batch: Domains, bound: Bound, index: Tensor) -> Domains | None:
-        root, tactic, relaxed = self.root, self.tactic, self.root.net.relaxed(batch.bounds)
-        index = self._settle(batch, index, ~relaxed.any(1))
-        if not len(index):
-            return None
-        coefficient, relaxed = bound.coefficient[index, root.net.inputs :].float(), relaxed[index]
-        evidence = Evidence(
-            *batch.bounds[index].float().unbind(1),
-            coefficient,
-            *bound.point[index].float().unbind(1),
-        )
-        levels = self._levels(len(index))
-        if levels > 1:
-            levels = min(levels, int(relaxed.sum(1).min()))
-        rule = RULES[self._context.options.branching]
-        neurons = rank_neurons(
-            root, evidence, relaxed, rule, levels if levels > 1 else tactic.candidates
-        )
-        coefficient = coefficient.gather(1, neurons)
-        if levels == 1 and tactic.candidates > 1:
-            return look_ahead(root, batch, index, neurons, coefficient, tactic.probe, self._meter)
-        for level in range(levels):
-            chosen = (part[:, level].repeat_interleave(2**level) for part in (neurons, coefficient))
-            batch = split_neurons(root, batch, index, *chosen)
-            index = torch.arange(batch.size, device=root.net.device)
-        return batch
-
-    def _settle(self, batch: Domains, index: Tensor, final: Tensor) -> Tensor:
-        """Decide those of the open domains `index` that cannot be split; give the others."""
-        final = final[index]
-        if not final.any():
-            return index
-        self._meter.enter("solver")
-        root, ends = self.root, batch.take(index[final])
-        closed = (
-            bound_margins(
-                root.net, ends.region(root), ends.duals, LEAF, self._meter, detail=Detail.NONE
-            ).value
-            > 0
-        )
-        for position in (~closed).nonzero().squeeze(1).tolist():
-            closed[position] = self._solve_leaf(ends.between(position, position + 1))
-        self._ledger.close(root, ends, closed)
-        self._meter.enter("branch")
-        return index[~final]
-
-    def _solve_leaf(self, leaf: Domains) -> bool:
-        net, case, region = self.root.net, int(leaf.case), leaf.region(self.root)
-        if not net.smooth_layers and not net.relaxed(leaf.bounds).any():
-            polytope = leaves.leaf_polytope(
-                self.root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
-            )
-            self._meter.work += 10 * CALL_WORK + 2000 * polytope.matrix.size
-            empty, points = leaves.decide(polytope, self._meter.deadline)
-            if empty:
-                return True
-            for point in points:
-                self._context.attack.replay(net, case, point)
-        self.undecided.add(case)
-        return False
+        return int(min(max(math.log2(max(wanted, 1)), 1), _MAX_LEVELS))

@@ -106,12 +106,25 @@ class Query:
     network_name: str | None = None  # these two come from VNN-LIB 2.0 files alone
     variables: tuple[Variable, ...] = field(default=())
 
-    def check_fits(self, inputs: int, outputs: int) -> None:
+    def check_fits(self, inputs: int, outputs: int, element: str) -> None:
+        if self.variables and self.variables[0].element not in ("real", element):
+            declared = self.variables[0].element
+            raise InputError(
+                f"{self.source}: the input is declared {declared}, but the network's is {element}"
+            )
         if (self.inputs, self.outputs) != (inputs, outputs):
             raise InputError(
                 f"{self.source}: the property has {self.inputs} inputs and {self.outputs} outputs, "
                 f"but the network has {inputs} and {outputs}"
             )
+
+    def compares_outputs(self) -> bool:
+        """Whether the outputs matter only by their order, which a Softmax keeps."""
+        rows = {row for case in self.cases for row in case.rows if row.form.outputs}
+        return all(
+            not inputs and len(outputs) == 2 and outputs[0][1] == -outputs[1][1] and limit == 0
+            for (inputs, outputs), limit, _ in rows
+        )
 
     @cached_property
     def boxes(self) -> tuple[Box, ...]:

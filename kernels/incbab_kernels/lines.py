@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from incbab_kernels.interface import AVERAGING, MOMENTUM, TILT, TINY, VARIANCE, Kind
+from incbab_kernels.interface import MOMENTUM, TILT, TINY, VARIANCE, Kind
 
 
 class Layer(NamedTuple):
@@ -32,7 +32,8 @@ class Pace(NamedTuple):
 
     alpha: float
     beta: float
-    first: bool
+    novelty: float  # the weight of this step's minimiser in the running means
+    running: Tensor  # (tasks, 1) bool; the others keep their state, which needs no transfer
 
 
 def activate(kind: int, z: Tensor) -> Tensor:
@@ -100,6 +101,10 @@ def relax(kind: int, layer: Layer, bias: Tensor, slack: Tensor) -> tuple[Tensor,
     return lam, (layer.coefficient * layer.intercept - held).sum(1) + lam @ bias - lam.abs() @ slack
 
 
+def _update(target: Tensor, value: Tensor, pace: Pace) -> None:
+    target.copy_(torch.where(pace.running, value, target))
+
+
 def _adam(mean: Tensor, square: Tensor, gradient: Tensor) -> Tensor:
     mean.mul_(MOMENTUM).add_(gradient)
     square.mul_(VARIANCE).addcmul_(gradient, gradient)
@@ -116,8 +121,8 @@ def ascend(kind: int, layer: Layer, z: Tensor, pace: Pace) -> Tensor:
     """Give h along the chosen lines, and step alpha and beta up their gradients."""
     low, high, alpha, beta, a = layer[:5]
     h = layer.slope * z + layer.intercept
-    layer.mean_z.lerp_(z, 1.0 if pace.first else 1 - AVERAGING)
-    layer.mean_h.lerp_(h, 1.0 if pace.first else 1 - AVERAGING)
+    for mean, value in ((layer.mean_z, z), (layer.mean_h, h)):
+        _update(mean, mean.lerp(value, pace.novelty), pace)
     if kind == Kind.LINEAR:
         return h
     excess = z - torch.where(beta > 0, high, torch.where(beta < 0, low, z.clamp(low, high)))
@@ -128,13 +133,13 @@ def ascend(kind: int, layer: Layer, z: Tensor, pace: Pace) -> Tensor:
         gradient = torch.where(is_open, a.relu() * z, excess)
         move = _adam(layer.alpha_mean, layer.alpha_square, gradient)
         moved = (layer.slope + pace.alpha * move).clamp(0, 1)
-        alpha.copy_(torch.where(is_open & (a > 0), moved, alpha))
-        beta.copy_(torch.where(is_open, 0, _moved_beta(beta, reach * move, excess)))
+        _update(alpha, torch.where(is_open & (a > 0), moved, alpha), pace)
+        _update(beta, torch.where(is_open, 0, _moved_beta(beta, reach * move, excess)), pace)
     else:
         move = _adam(layer.alpha_mean, layer.alpha_square, a * (z - layer.touch))
-        alpha.nan_to_num_(TILT).add_(pace.alpha * move)
+        _update(alpha, alpha.nan_to_num(TILT) + pace.alpha * move, pace)
         move = _adam(layer.beta_mean, layer.beta_square, excess)
-        beta.copy_(_moved_beta(beta, reach * move, excess))
+        _update(beta, _moved_beta(beta, reach * move, excess), pace)
     return h
 
 
@@ -145,4 +150,4 @@ def reweigh(rows: Layer, z: Tensor, pace: Pace) -> None:
     gradient = torch.where(used, excess - (weight * excess).sum(1, keepdim=True), 0)
     move = _adam(rows.beta_mean, rows.beta_square, gradient)
     weight = torch.where(used, (weight + pace.alpha * (weight + 0.02) * move).clamp(min=1e-12), 0)
-    rows.beta.copy_(weight / (weight.sum(1, keepdim=True) + TINY))
+    _update(rows.beta, weight / (weight.sum(1, keepdim=True) + TINY), pace)

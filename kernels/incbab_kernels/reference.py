@@ -1,11 +1,15 @@
 """The kernels in plain torch, on any device. The other backends are tested against this one."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 
 from incbab_kernels import lines
 from incbab_kernels.blocks import Block
 from incbab_kernels.interface import (
+    AVERAGING,
     MOMENTUM,
     ROUNDING,
     VARIANCE,
@@ -18,6 +22,21 @@ from incbab_kernels.interface import (
     Tasks,
 )
 from incbab_kernels.lines import Layer, Pace
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """Whatever the caller has chosen for its own float32 products, and only for the while."""
+    matmul = torch.backends.cuda.matmul
+    name, exact = (
+        ("fp32_precision", "ieee") if hasattr(matmul, "fp32_precision") else ("allow_tf32", False)
+    )
+    before = getattr(matmul, name)
+    setattr(matmul, name, exact)
+    try:
+        yield
+    finally:
+        setattr(matmul, name, before)
 
 
 class _Batch:
@@ -67,6 +86,7 @@ class ReferenceProgram:
         radius = radius + ROUNDING * scale
         return torch.stack([centre - radius, centre + radius, scale])
 
+    @_without_tf32()
     def bound(
         self,
         region: Region,
@@ -82,10 +102,8 @@ class ReferenceProgram:
         slack = (ROUNDING * region.scale).to(dtype)
         value, x = self._backward(blocks, batch, slack, margins)
         for step in range(schedule.steps):
-            # A finished task keeps its state. Masking, unlike compacting, needs no transfer.
-            done, before = (value > schedule.goal).view(1, -1, 1), batch.state[2:10].clone()
-            self._forward(blocks, batch, x, _pace(schedule, step), margins)
-            batch.state[2:10].copy_(torch.where(done, before, batch.state[2:10]))
+            running = ~(value > schedule.goal).unsqueeze(1)
+            self._forward(blocks, batch, x, _pace(schedule, step, running), margins)
             value, x = self._backward(blocks, batch, slack, margins)
         final = batch.view(slice(self.system.inputs, None))
         if tasks.duals is not None and schedule.steps:
@@ -127,6 +145,7 @@ class ReferenceProgram:
         if margins:
             lines.reweigh(batch.view(blocks[-1].variables), blocks[-1].pull(values), pace)
 
+    @_without_tf32()
     def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
         low, high = box.float().unbind(1)
         x, velocity = points.clamp_(low, high).clone(), torch.zeros_like(points)
@@ -159,8 +178,13 @@ class ReferenceProgram:
         return worst.squeeze(1), coefficient[:, : self.system.inputs]
 
 
-def _pace(schedule: Schedule, step: int) -> Pace:
+def _pace(schedule: Schedule, step: int, running: Tensor) -> Pace:
     first = (1 - MOMENTUM ** (step + 1)) / (1 - MOMENTUM)
     second = (1 - VARIANCE ** (step + 1)) / (1 - VARIANCE)
     pace = schedule.decay**step * second**0.5 / first
-    return Pace(schedule.alpha_rate * pace, schedule.beta_rate * pace, step == 0)
+    return Pace(
+        schedule.alpha_rate * pace,
+        schedule.beta_rate * pace,
+        1 - AVERAGING if step else 1.0,
+        running,
+    )

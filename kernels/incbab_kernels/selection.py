@@ -12,6 +12,10 @@ def compile_system(system: System, device: torch.device, tuned: bool = True) -> 
         from incbab_kernels.cpu.program import CpuProgram
 
         return CpuProgram(system)
+    if tuned and device.type == "cuda":
+        from incbab_kernels.cuda.check import checked_program
+
+        return checked_program(device)(system, device)
     from incbab_kernels.reference import ReferenceProgram
 
     return ReferenceProgram(system, device)

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
-from incbab.network.operators import activations, arithmetic, shapes, windows
+from incbab.network.operators import activations, arithmetic, resize, shapes, windows
 from incbab.network.operators.call import Rule
 
 OPERATORS: Mapping[str, Rule] = MappingProxyType(
-    {**activations.RULES, **arithmetic.RULES, **shapes.RULES, **windows.RULES}
+    {**activations.RULES, **arithmetic.RULES, **resize.RULES, **shapes.RULES, **windows.RULES}
 )

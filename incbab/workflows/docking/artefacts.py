@@ -18,6 +18,8 @@ _LISTED_TIMEOUT = 60
 
 def read_controller(path: PathLike) -> list[Dense]:
     graph = load_network(path).graph
+    if graph is None or graph.final:
+        raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")
     if (graph.inputs, graph.outputs) != (4, 2):
         sizes = f"{graph.inputs} to {graph.outputs}"
         raise InputError(f"{path}: a controller maps 4 inputs to 2 outputs, not {sizes}")

@@ -69,6 +69,7 @@ def docking(
     samples: int = 1_000_000,
     max_rounds: int = 50,
     timeout: float = 60.0,
+    cache: PathLike | None = None,
     log: Callable[[str], None] = lambda line: None,
     **options: Any,
 ) -> Docking:
@@ -94,7 +95,7 @@ def docking(
                 log(
                     f"round {number}: trained to a loss of {loss:.2g} in {time.perf_counter() - start:.0f} s"
                 )
-            failures = _verify(out, state, cells, timeout, options)
+            failures = _verify(out, state, cells, timeout, options | {"cache": cache})
             if failures:
                 fresh = _feedback(failures, limit, np.random.default_rng([seed, number, 1]))
                 state.pool = np.concatenate([state.pool, fresh])

@@ -1,0 +1,29 @@
+"""`incbab supports`: what we take, in the terms of VNN-LIB 2.0."""
+
+from argparse import Namespace
+
+
+def _operators() -> list[str]:
+    from incbab.network.operators import OPERATORS
+
+    # Left out: those that we take only in part, such as Div by a constant or a final Softmax.
+    return sorted(OPERATORS.keys() - {"Cast", "Div", "Pow", "Resize", "Upsample"})
+
+
+ANSWERS = {
+    "onnx-opset-versions": lambda: ["7", "23"],
+    "vnnlib-versions": lambda: ["1.0", "2.0"],
+    "onnx-element-types": lambda: ["real", "float32", "float64"],
+    "onnx-operators": _operators,
+    "hidden-node-theories": lambda: ["NH"],
+    "multiple-input-output-theories": lambda: ["SIO"],
+    "multiple-network-theories": lambda: ["SNET"],
+    "multiple-node-comparison-theories": lambda: ["SNC", "MNC"],
+    "arithmetic-complexity-theories": lambda: ["BND", "OUTC", "LIN"],
+    "optimised-disjunctive-reasoning": lambda: ["true"],
+    "serialise-assignments": lambda: ["true"],
+}
+
+
+def main(args: Namespace) -> None:
+    print("\n".join(ANSWERS[args.question]()))

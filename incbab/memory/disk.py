@@ -1,0 +1,194 @@
+"""`--cache DIR`: proofs, conflicts and witnesses in SQLite, shared between runs and processes.
+
+Nothing read here is believed for where it was found. A record carries a digest that binds it to
+the graph; a lesson then passes the same refinement test as one in memory, and a witness is replayed.
+"""
+
+import contextlib
+import hashlib
+import os
+import sqlite3
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from incbab.errors import InputError
+from incbab.memory import records
+from incbab.memory.lessons import signature
+from incbab.network.graph import Graph
+from incbab.search.lesson import Lesson
+from incbab.spec.query import Box
+
+FORMAT = 1
+NAME = "cache.sqlite"
+LESSON, WITNESS = 0, 1
+_CONSULTED = {LESSON: 16, WITNESS: 4}
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS records (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, graph BLOB, kind INTEGER, key BLOB, digest BLOB UNIQUE, body BLOB
+);
+CREATE INDEX IF NOT EXISTS by_graph ON records (graph, id);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+def graph_digest(graph: Graph) -> bytes:
+    """Of the imported graph, not of the file: conflicts depend on how neurons are numbered."""
+    digest = hashlib.sha256(repr((graph.inputs, graph.final)).encode())
+    for activation, weight, bias in (*graph.hidden, graph.output):
+        digest.update(repr((activation.value, *map(int, weight.shape))).encode())
+        for part in (
+            weight.indptr.astype("<i8"),
+            weight.indices.astype("<i8"),
+            weight.data.astype("<f8"),
+            bias.astype("<f8"),
+        ):
+            digest.update(part)
+    return digest.digest()
+
+
+class _Keys:
+    """The keys of one kind of record: a signature, then the width of the box it came from."""
+
+    def __init__(self) -> None:
+        self._rows, self._count = np.empty((0, 0)), 0
+
+    def add(self, identifier: int, key: np.ndarray) -> None:
+        if self._count == len(self._rows):
+            self._rows = np.resize(self._rows, (2 * self._count + 64, 1 + len(key)))
+        self._rows[self._count], self._count = (identifier, *key), self._count + 1
+
+    def matching(self, box: Box, around: bool) -> list[int]:
+        """Of the records around `box`, or else within it, those from the smallest boxes first."""
+        if not self._count:
+            return []
+        rows, own = self._rows[: self._count], signature(box)
+        rows = rows[(rows[:, 1:-1] >= own if around else rows[:, 1:-1] <= own).all(1)][::-1]
+        return list(rows[np.argsort(rows[:, -1], kind="stable"), 0].astype(int).tolist())
+
+
+class DiskCache:
+    """Any trouble ends in a warning and a run without the cache, never in an exception."""
+
+    def __init__(self, folder: Path, graph: Graph, limit_bytes: int) -> None:
+        self._path, self._graph, self._limit = folder / NAME, graph_digest(graph), limit_bytes
+        self._database: sqlite3.Connection | None = None
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot be the cache's folder ({error.strerror})"
+            ) from error
+        with self._guarded():
+            self._open()
+
+    def _open(self) -> None:
+        self._keys, self._newest = (_Keys(), _Keys()), 0
+        self._database = database = sqlite3.connect(
+            self._path, timeout=5, isolation_level=None, check_same_thread=False
+        )
+        self._inode = self._path.stat().st_ino
+        database.execute("PRAGMA synchronous = OFF")  # digests catch what a power cut tears
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            self._give_up(f"a newer incbab wrote it (format {version}), so it is left as it is")
+        elif version < FORMAT:
+            database.executescript(_SCHEMA)
+
+    def _give_up(self, reason: str) -> None:
+        warnings.warn(f"{self._path}: the cache is set aside: {reason}", stacklevel=2)
+        if self._database:
+            self._database.close()
+        self._database = None
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError, ValueError, TypeError) as error:
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 255
+            if isinstance(error, OSError) or code not in (
+                sqlite3.SQLITE_CORRUPT,
+                sqlite3.SQLITE_NOTADB,
+                sqlite3.SQLITE_ERROR,
+            ):
+                self._give_up(str(error))  # busy, full or read-only, but whole
+                return
+            aside = self._path.with_name(f"{NAME}.damaged-{time.time_ns()}")
+            self._give_up(f"it is damaged ({error}), and is now {aside.name}")
+            with contextlib.suppress(sqlite3.Error, OSError):
+                if os.stat(self._path).st_ino == self._inode:  # unless another process was first
+                    self._path.rename(aside)
+                self._open()
+
+    def _digest(self, kind: int, body: bytes) -> bytes:
+        return hashlib.sha256(self._graph + bytes([kind]) + body).digest()
+
+    def _read(self, kind: int, box: Box) -> Iterator[bytes]:
+        if self._database is None:
+            return
+        with self._guarded():
+            fresh = "SELECT id, kind, key FROM records WHERE graph = ? AND id > ? ORDER BY id"
+            for self._newest, own, key in self._database.execute(
+                fresh, (self._graph, self._newest)
+            ).fetchall():
+                self._keys[own == WITNESS].add(self._newest, np.frombuffer(key, "<f8"))
+            for identifier in self._keys[kind].matching(box, around=kind == LESSON)[
+                : _CONSULTED[kind]
+            ]:
+                found = self._database.execute(
+                    "SELECT digest, body FROM records WHERE id = ?", (identifier,)
+                )
+                for digest, body in found.fetchall():
+                    if digest != self._digest(kind, body):
+                        raise ValueError("a record does not match its digest")
+                    yield body
+
+    def _write(self, kind: int, place: Box, origin: Box, body: bytes) -> None:
+        if self._database is None or len(body) > self._limit // 4:
+            return
+        key = (
+            np.append(signature(place), (origin.upper - origin.lower).sum()).astype("<f8").tobytes()
+        )
+        with self._guarded(), self._database as database:
+            database.execute("BEGIN IMMEDIATE")
+            while self._used_bytes(database) + len(body) > 0.9 * self._limit:
+                oldest = (
+                    "DELETE FROM records WHERE id IN (SELECT id FROM records ORDER BY id LIMIT 8)"
+                )
+                if not database.execute(oldest).rowcount:
+                    break
+            insert = "INSERT OR IGNORE INTO records (graph, kind, key, digest, body) VALUES (?, ?, ?, ?, ?)"
+            database.execute(insert, (self._graph, kind, key, self._digest(kind, body), body))
+
+    @staticmethod
+    def _used_bytes(database: sqlite3.Connection) -> int:
+        pages, free, size = (
+            database.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return int((pages - free) * size)
+
+    def lessons(self, box: Box) -> Iterator[Lesson]:
+        """Some whose boxes may contain `box`, the smallest first."""
+        return map(records.decode_lesson, self._read(LESSON, box))
+
+    def witnesses(self, box: Box) -> Iterator[np.ndarray]:
+        """Some that may lie in `box`, those found in the smallest boxes first."""
+        widened = Box(box.ends + np.abs(box.ends) * [[-2e-7], [2e-7]])  # a pinned input is rounded
+        return (np.frombuffer(body, "<f8") for body in self._read(WITNESS, widened))
+
+    def keep_lesson(self, lesson: Lesson) -> None:
+        if lesson.proved.any() or lesson.conflicts.size:
+            self._write(
+                LESSON, lesson.problem.box, lesson.problem.box, records.encode_lesson(lesson)
+            )
+
+    def keep_witness(self, x: np.ndarray, box: Box) -> None:
+        point = x.ravel().astype("<f8")
+        self._write(WITNESS, Box(np.stack([point, point])), box, point.tobytes())

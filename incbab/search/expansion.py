@@ -1,0 +1,161 @@
+"""One batch in, its children out: bound, try the minimisers, and split."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from incbab.bounds.lowering import CALL_WORK
+from incbab.bounds.margins import bound_margins, bound_rows, clipped
+from incbab.bounds.neurons import Influence, Root, tighten
+from incbab.search import leaves
+from incbab.search.branching import RULES, Evidence
+from incbab.search.context import Context
+from incbab.search.domains import Domains
+from incbab.search.input_splits import score_inputs, split_inputs
+from incbab.search.ledger import Ledger
+from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
+from incbab.search.tactics import LEAF, Tactic
+from incbab_kernels import Bound, Detail
+
+_TRIED_POINTS = 32
+_NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
+
+
+class Expansion:
+    def __init__(
+        self,
+        context: Context,
+        root: Root,
+        tactic: Tactic,
+        ledger: Ledger,
+        undecided: set[int],
+        room: Callable[[int], int],
+    ) -> None:
+        """Cases with a domain that nothing can settle are added to `undecided`.
+
+        `room` says, for a number of open domains, how many times over to split each.
+        """
+        self._context, self._meter, self._root, self._tactic = context, context.meter, root, tactic
+        self._ledger, self._undecided, self._levels = ledger, undecided, room
+
+    def children(self, batch: Domains) -> Domains:
+        if not batch.size:
+            return batch
+        self._meter.enter("bound")
+        self._meter.stats.domains += batch.size
+        bound, influences = self._bound(batch)
+        closed = (bound.value > 0) | batch.empty()
+        batch.value.copy_(bound.value)
+        self._ledger.close(self._root, batch, closed)
+        index = (~closed).nonzero().squeeze(1)
+        if not len(index):
+            return batch.between(0, 0)
+        self._try_minimisers(batch, bound, index)
+        self._meter.enter("branch")
+        if self._tactic.split_inputs:
+            return self._split_inputs(batch, bound, index, influences)
+        return self._split_neurons(batch, bound, index)
+
+    def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
+        net, tactic, region = self._root.net, self._tactic, batch.region(self._root)
+        influences = []
+        if tactic.neurons:
+            detail = Detail.INPUTS if tactic.split_inputs else Detail.NONE
+            influences = tighten(net, region, tactic.neurons, self._meter, detail)
+        bound = bound_margins(net, region, batch.duals, tactic.margin, self._meter, tactic.clip)
+        if tactic.clip:
+            box = clipped(batch.box, bound.value, bound.coefficient[:, : net.inputs])
+            if self._context.problem.conjunctive:
+                domain, rows = bound_rows(net, region, self._meter)
+                bound.value.scatter_reduce_(0, domain, rows.value, "amax")
+                low, high = clipped(batch.box[domain], rows.value, rows.coefficient).unbind(1)
+                box[:, 0].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), low, "amax")
+                box[:, 1].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), high, "amin")
+            batch.box.copy_(box)
+        return bound, influences
+
+    def _try_minimisers(self, batch: Domains, bound: Bound, index: Tensor) -> None:
+        if len(index) > _TRIED_POINTS:
+            index = index[bound.value[index].topk(_TRIED_POINTS, largest=False).indices]
+        box = batch.box[index] if batch.own_boxes else self._root.region.box
+        slope = bound.coefficient[index, : self._root.net.inputs]
+        steps = min(batch.size // 16, 10) + 1
+        self._context.attack.from_minimisers(self._root.net, batch.case[index], box, slope, steps)
+
+    def _split_inputs(
+        self, batch: Domains, bound: Bound, index: Tensor, influences: list[Influence]
+    ) -> Domains:
+        score = score_inputs(self._root, batch, bound.coefficient, influences)
+        width, root = batch.box[:, 1] - batch.box[:, 0], self._root.region.box
+        splittable = width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
+        final = ~splittable.any(1) | (
+            (batch.share < 2.0**-40) & ~self._root.net.relaxed(batch.bounds).any(1)
+        )
+        index = self._settle(batch, index, final)
+        if not len(index):
+            return batch.between(0, 0)
+        return split_inputs(
+            batch, index, torch.where(splittable, score, -1)[index], self._levels(len(index))
+        )
+
+    def _split_neurons(self, batch: Domains, bound: Bound, index: Tensor) -> Domains:
+        root, tactic, relaxed = self._root, self._tactic, self._root.net.relaxed(batch.bounds)
+        index = self._settle(batch, index, ~relaxed.any(1))
+        if not len(index):
+            return batch.between(0, 0)
+        coefficient, relaxed = bound.coefficient[index, root.net.inputs :].float(), relaxed[index]
+        evidence = Evidence(
+            *batch.bounds[index].float().unbind(1),
+            coefficient,
+            *bound.point[index].float().unbind(1),
+        )
+        levels = self._levels(len(index))
+        if levels > 1:
+            levels = min(levels, int(relaxed.sum(1).min()))
+        rule = RULES[self._context.options.branching]
+        neurons = rank_neurons(
+            root, evidence, relaxed, rule, levels if levels > 1 else tactic.candidates
+        )
+        coefficient = coefficient.gather(1, neurons)
+        if levels == 1 and tactic.candidates > 1:
+            return look_ahead(root, batch, index, neurons, coefficient, tactic.probe, self._meter)
+        for level in range(levels):
+            chosen = (part[:, level].repeat_interleave(2**level) for part in (neurons, coefficient))
+            batch = split_neurons(root, batch, index, *chosen)
+            index = torch.arange(batch.size, device=root.net.device)
+        return batch
+
+    def _settle(self, batch: Domains, index: Tensor, final: Tensor) -> Tensor:
+        """Decide those of the open domains `index` that cannot be split; give the others."""
+        final = final[index]
+        if not final.any():
+            return index
+        self._meter.enter("solver")
+        root, ends = self._root, batch.take(index[final])
+        closed = (
+            bound_margins(
+                root.net, ends.region(root), ends.duals, LEAF, self._meter, detail=Detail.NONE
+            ).value
+            > 0
+        )
+        for position in (~closed).nonzero().squeeze(1).tolist():
+            closed[position] = self._solve_leaf(ends.between(position, position + 1))
+        self._ledger.close(root, ends, closed)
+        self._meter.enter("branch")
+        return index[~final]
+
+    def _solve_leaf(self, leaf: Domains) -> bool:
+        net, case, region = self._root.net, int(leaf.case), leaf.region(self._root)
+        if not net.smooth_layers and not net.relaxed(leaf.bounds).any():
+            polytope = leaves.leaf_polytope(
+                self._root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
+            )
+            self._meter.work += 10 * CALL_WORK + 2000 * polytope.matrix.size
+            empty, points = leaves.decide(polytope, self._meter.deadline)
+            if empty:
+                return True
+            for point in points:
+                self._context.attack.replay(net, case, point)
+        self._undecided.add(case)
+        return False

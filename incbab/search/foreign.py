@@ -1,0 +1,196 @@
+"""Models beyond our operators: gradients from onnx2torch, and bounds from auto_LiRPA if present.
+
+Only the bounds are taken on trust. They are computed in float64, on a conversion that was
+checked against onnxruntime, and must clear a margin. Inputs are split until they do.
+"""
+
+import warnings
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from torch import Tensor
+
+from incbab.errors import InputError
+from incbab.network.load import Network, check_agreement
+from incbab.options import Options
+from incbab.search.attack import confirm
+from incbab.spec.query import Case, Query
+from incbab.spec.witness import Witness
+from incbab.stats import Meter
+
+_RESTARTS, _STEPS = 16, 40
+_BATCH = 128
+_MARGIN = 1e-6  # of the bound's terms
+_NARROWEST = 1e-9  # of the first box's width
+
+
+class _Rows:
+    """A case's rows as dense float64 tensors."""
+
+    def __init__(self, case: Case, network: Network) -> None:
+        count = max(len(case.rows), 1)
+        self.inputs, self.outputs = (
+            torch.zeros(count, size).double() for size in (network.inputs, network.outputs)
+        )
+        self.limits = torch.tensor([row.limit for row in case.rows] or [1.0], dtype=torch.float64)
+        for index, row in enumerate(case.rows):
+            for matrix, terms in zip((self.inputs, self.outputs), row.form, strict=True):
+                for column, coefficient in terms:
+                    matrix[index, column] = coefficient
+
+    def excess(self, x: Tensor, y: Tensor) -> Tensor:
+        return (x @ self.inputs.T + y @ self.outputs.T - self.limits).amax(-1)
+
+
+class _Flat(torch.nn.Module):
+    """The converted model from (batch, inputs) to (batch, outputs)."""
+
+    def __init__(self, model: torch.nn.Module, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.model, self.shape = model, shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        batched = len(self.shape) > 1 and self.shape[0] == 1
+        return self.model(x.reshape((-1, *self.shape[1:]) if batched else self.shape)).reshape(
+            x.shape[0], -1
+        )
+
+
+class ForeignEngine:
+    """Runs on the CPU, and reuses nothing between queries."""
+
+    def __init__(self, network: Network, limitation: str, options: Options) -> None:
+        self._network, self._problem, self._options = (
+            network,
+            f"{network.source}: {limitation}",
+            options,
+        )
+        self._bounded: Any = None
+        try:
+            from onnx2torch import convert
+
+            model = convert(onnx.load_model_from_string(network.model))
+            self._model = _Flat(model, network.runtime.shape).double().eval().requires_grad_(False)
+            check_agreement(self._evaluate_array, network.runtime)
+        except Exception as error:
+            raise InputError(
+                f"{self._problem}, and onnx2torch fails on the model ({_brief(error)})"
+            ) from error
+        self._batches = self._takes_batches()
+
+    def _evaluate_array(self, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([self._model(torch.tensor(x[None]).double()).numpy() for x in points])
+
+    def _takes_batches(self) -> bool:
+        points = np.random.default_rng(0).random((3, self._network.inputs))
+        try:
+            together = self._model(torch.tensor(points)).numpy()
+            return np.allclose(together, self._evaluate_array(points), equal_nan=True)
+        except (RuntimeError, ValueError):
+            return False
+
+    def _evaluate(self, x: Tensor) -> Tensor:
+        return (
+            self._model(x) if self._batches else torch.cat([self._model(one) for one in x.split(1)])
+        )
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        point = torch.tensor(x[None]).double()
+        return np.asarray(torch.autograd.functional.jacobian(self._model, point)[0, :, 0].numpy())
+
+    def falsify(self, query: Query, meter: Meter) -> Witness | None:
+        meter.enter("attack")
+        random = np.random.default_rng(self._options.seed)
+        for case in query.cases if self._options.attack else ():
+            rows, (low, high) = _Rows(case, self._network), torch.tensor(case.box.ends)
+            x = torch.tensor(random.uniform(*case.box.ends, (_RESTARTS, len(low))))
+            for step in range(_STEPS):
+                meter.deadline.check()
+                excess = rows.excess(x.requires_grad_(), self._evaluate(x))
+                if witness := self._confirm(case, x.detach(), excess.detach()):
+                    return witness
+                (gradient,) = torch.autograd.grad(excess.sum(), x)
+                x = (
+                    x.detach() - 0.25 * 0.88**step * (high - low) * gradient.nan_to_num().sign()
+                ).clamp(low, high)
+        return None
+
+    def _confirm(self, case: Case, x: Tensor, excess: Tensor) -> Witness | None:
+        least, best = excess.nan_to_num(torch.inf).min(0)
+        return confirm(self._network.runtime, case, x[best].numpy()) if least <= 0 else None
+
+    def solve(self, query: Query, meter: Meter) -> tuple[str, Witness | None]:
+        if witness := self.falsify(query, meter):
+            return "sat", witness
+        if query.cases and find_spec("auto_LiRPA") is None:
+            raise InputError(
+                f"{self._problem}; no counterexample was found, and a proof needs auto_LiRPA installed"
+            )
+        meter.enter("bound")
+        verdict = "unsat"
+        for case in query.cases:
+            own, witness = self._split_inputs(case, meter)
+            if witness:
+                return "sat", witness
+            verdict = verdict if own == "unsat" else own
+        return verdict, None
+
+    def _split_inputs(self, case: Case, meter: Meter) -> tuple[str, Witness | None]:
+        rows, stack, verdict = (
+            _Rows(case, self._network),
+            torch.tensor(case.box.ends[None]),
+            "unsat",
+        )
+        whole, size = stack[0, 1] - stack[0, 0], _BATCH if self._batches else 1
+        while len(stack):
+            meter.check()
+            stack, boxes = stack[:-size], stack[-size:]
+            meter.stats.domains += len(boxes)
+            boxes = boxes[~self._proves(boxes, rows)]
+            centre, relative = boxes.mean(1), ((boxes[:, 1] - boxes[:, 0]) / whole).nan_to_num()
+            if len(boxes) and (
+                witness := self._confirm(case, centre, rows.excess(centre, self._evaluate(centre)))
+            ):
+                return "sat", witness
+            widest, axis = relative.max(1)
+            verdict = "unknown" if (widest < _NARROWEST).any() else verdict
+            halves = boxes.repeat(2, 1, 1, 1)
+            for end in (0, 1):
+                halves[end, :, end].scatter_(1, axis[:, None], centre.gather(1, axis[:, None]))
+            stack = torch.cat([stack, halves[:, widest >= _NARROWEST].flatten(0, 1)])
+        return verdict, None
+
+    def _proves(self, boxes: Tensor, rows: _Rows) -> Tensor:
+        """(boxes,): whether some row exceeds its limit throughout."""
+        centre, radius = boxes.mean(1), (boxes[:, 1] - boxes[:, 0]) / 2
+        try:
+            from auto_LiRPA import BoundedModule, BoundedTensor, PerturbationLpNorm
+
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._bounded = self._bounded or BoundedModule(
+                    self._model, centre[:1], device="cpu"
+                )
+                region = BoundedTensor(centre, PerturbationLpNorm(x_L=boxes[:, 0], x_U=boxes[:, 1]))
+                forms = rows.outputs.repeat(len(boxes), 1, 1)
+                least, _ = self._bounded.compute_bounds(
+                    (region,), C=forms, method="CROWN", bound_upper=False
+                )
+        except Exception as error:
+            raise InputError(
+                f"{self._problem}, and auto_LiRPA fails on the model ({_brief(error)})"
+            ) from error
+        margin = (
+            least.detach() + centre @ rows.inputs.T - radius @ rows.inputs.abs().T - rows.limits
+        )
+        terms = (
+            1 + least.detach().abs() + rows.limits.abs() + boxes.abs().amax(1) @ rows.inputs.abs().T
+        )
+        return (margin > _MARGIN * terms).any(1)
+
+
+def _brief(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"

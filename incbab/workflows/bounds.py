@@ -1,0 +1,93 @@
+"""Certified bounds on every output over a property's input region."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from incbab.errors import InputError
+from incbab.files import PathLike
+from incbab.session import Session
+from incbab.spec.query import Case, Form, Query, Row
+from incbab.spec.vnnlib import load_query
+from incbab.stats import Stats
+from incbab.workflows.task import Task
+
+_CLOSE_ENOUGH = 1e-4  # of an output's size
+_FIRST_DOMAINS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    lower: np.ndarray  # proved, for each output
+    upper: np.ndarray
+    least_seen: np.ndarray  # at real inputs: no bound can be tighter than these
+    greatest_seen: np.ndarray
+    stats: Stats
+    seconds: float
+
+
+def input_region(query: Query) -> Query:
+    """`query` without its constraints on outputs."""
+    cases = (
+        Case(box, tuple(row for row in rows if not row.form.outputs)) for box, rows in query.cases
+    )
+    return replace(query, cases=tuple(dict.fromkeys(cases)))
+
+
+class _Ends:
+    """For each side and output, bounds on the least of `sign * y`; side 1 is the negated upper end."""
+
+    def __init__(self, session: Session, region: Query, task: Task) -> None:
+        self._session, self._region, self._task = session, region, task
+        self.proved = session.enclose(region, timeout=task.remaining) * [[1], [-1]]
+        self.seen = np.full_like(self.proved, np.inf)
+        self.boldness = np.full_like(self.proved, 0.5)  # the share of the gap to try to close
+        self._note(task.count(session.verify(region, timeout=task.remaining)).output)
+
+    def _note(self, output: np.ndarray | None) -> None:
+        if output is not None:
+            self.seen = np.fmin(self.seen, np.outer([1, -1], output.ravel()))
+
+    def loose(self) -> np.ndarray:
+        size = np.maximum(np.abs(self.seen).max(0), 1e-6)
+        with np.errstate(invalid="ignore"):
+            gap = self.seen - self.proved
+        return np.argwhere(np.isfinite(gap) & (gap > _CLOSE_ENOUGH * size) & (self.boldness > 1e-6))
+
+    def tighten(self, side: int, output: int, domains: int) -> bool:
+        """Ask one question; say whether its budget sufficed."""
+        end, task = (side, output), self._task
+        limit = float(self.proved[end] + self.boldness[end] * (self.seen[end] - self.proved[end]))
+        row = Row(Form((), ((output, 1.0 - 2 * side),)), limit)
+        query = replace(
+            self._region, cases=tuple(Case(box, (*rows, row)) for box, rows in self._region.cases)
+        )
+        result = task.count(self._session.verify(query, timeout=task.remaining, domains=domains))
+        self._note(result.output)
+        if result.verdict == "unsat":
+            self.proved[end], self.boldness[end] = limit, min(0.9, 1.5 * self.boldness[end])
+        elif result.verdict != "sat":
+            self.boldness[end] = (
+                self.boldness[end] / 8
+                if result.verdict == "unknown"
+                else max(0.1, self.boldness[end] / 2)
+            )
+        return result.verdict != "timeout"
+
+
+def output_bounds(
+    session: Session, query: Query | PathLike, *, timeout: float | None = 10
+) -> Bounds:
+    """Bound each output over `query`'s inputs, tightening until the time is up or the gaps close."""
+    task = Task(timeout)
+    region = input_region(query if isinstance(query, Query) else load_query(query))
+    if not region.cases:
+        raise InputError(f"{region.source}: the input region is empty")
+    ends, domains = _Ends(session, region, task), _FIRST_DOMAINS
+    while task.remaining and len(loose := ends.loose()):
+        sufficed = [
+            ends.tighten(side, output, domains) for side, output in loose.tolist() if task.remaining
+        ]
+        domains *= 2 if 2 * sum(sufficed) <= len(sufficed) else 1
+    (lower, negated), (least, greatest) = ends.proved, ends.seen
+    return Bounds(lower, -negated, least, -greatest, task.stats, task.seconds)

@@ -1,0 +1,37 @@
+"""The reference's walk over the layers, with the Triton kernels in its hooks."""
+
+import torch
+from torch import Tensor
+
+from incbab_kernels import lines
+from incbab_kernels.cuda.relu import ascend_kernel, relax_kernel
+from incbab_kernels.interface import Kind
+from incbab_kernels.lines import Layer, Pace
+from incbab_kernels.reference import ReferenceProgram
+
+BLOCK = 256
+
+
+def _layout(layer: Layer) -> tuple[int, int, int]:
+    """The distance between fields and between tasks, and the width."""
+    field = layer.high.storage_offset() - layer.low.storage_offset()
+    return int(field), layer.low.stride(0), layer.low.shape[1]
+
+
+class TritonProgram(ReferenceProgram):
+    @staticmethod
+    def relax(kind: int, layer: Layer, bias: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+        if kind != Kind.RELU or not layer.low.numel():
+            return lines.relax(kind, layer, bias, slack)
+        lam, constant = bias.new_empty(layer.low.shape), bias.new_empty(len(layer.low))
+        relax_kernel[(len(lam),)](layer.low, bias, slack, lam, constant, *_layout(layer), BLOCK)
+        return lam, constant
+
+    @staticmethod
+    def ascend(kind: int, layer: Layer, z: Tensor, pace: Pace) -> Tensor:
+        if kind != Kind.RELU or not layer.low.numel():
+            return lines.ascend(kind, layer, z, pace)
+        values, typical = z.contiguous(), layer.coefficient.abs().mean(1)
+        grid, running = (len(z), -(-z.shape[1] // BLOCK)), pace.running.view(torch.int8)
+        ascend_kernel[grid](layer.low, values, typical, running, *pace[:3], *_layout(layer), BLOCK)
+        return values
