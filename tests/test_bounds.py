@@ -10,6 +10,7 @@ from incbab.bounds.fold import fold
 from incbab.bounds.lowering import Compiled, lower
 from incbab.bounds.margins import bound_margins, clipped
 from incbab.bounds.neurons import bound_root, tighten
+from incbab.bounds.probing import probe, probe_again
 from incbab.search.domains import whole_cases
 from incbab.spec.build import make_box
 from incbab.spec.query import Form
@@ -57,6 +58,24 @@ def test_bounds_hold_through_folding_and_tightening(seed, radius):
         small.net, domains.region(small), domains.duals, Schedule(20), Meter(), True
     )
     assert (bound.value <= (rows[:, None] - limits).amax(2).amin(0)).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_probing_beats_alpha_and_its_trees_hold_in_another_box(seed):
+    root, points = make_root(seed, 0.5)
+    root = fold(root, Meter())
+    tighten(root.net, root.region, Schedule(20), Meter())
+    before = root.region.bounds.clone()
+    forest = probe(root, 8, Meter())
+    assert_holds(root, points)
+    assert (root.region.bounds - before)[:, 0, : root.net.hidden].max() > 0.01
+    for radius in (0.3, 0.7):
+        other, points = make_root(seed, radius)
+        other = fold(other, Meter())
+        loose = other.region.bounds.clone()
+        probe_again(other, forest, Meter())
+        assert_holds(other, points)
+        assert not torch.equal(loose, other.region.bounds)
 
 
 def test_clipping_keeps_every_point_where_the_bound_is_not_positive():

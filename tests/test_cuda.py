@@ -89,10 +89,26 @@ def test_a_wrong_kernel_falls_back_with_a_warning(monkeypatch):
         assert check.checked_program.__wrapped__(torch.device("cpu")) is ReferenceProgram
 
 
+class WithoutDeviceGuards(TorchFunctionMode):
+    """A CPU build of torch refuses three methods on any CUDA tensor; their operators work."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, aten = function.__name__, torch.ops.aten
+        if name in ("copy_", "__invert__"):
+            return (aten.copy_ if name == "copy_" else aten.bitwise_not)(*args)
+        if name != "__getitem__":
+            return function(*args, **(kwargs or {}))
+        tensor, index = args[0], args[1] if isinstance(args[1], tuple) else (args[1],)
+        for axis, part in reversed(list(enumerate(index))):
+            ends = (part.start, part.stop, part.step or 1) if isinstance(part, slice) else None
+            tensor = aten.slice(tensor, axis, *ends) if ends else aten.select(tensor, axis, part)
+        return tensor
+
+
 @pytest.mark.parametrize("kinds", STACKS)
 def test_a_step_runs_on_fake_cuda_tensors(kinds):
     system, cuda = random_system(0, kinds), torch.device("cuda", 0)
-    with FakeTensorMode():
+    with FakeTensorMode(), WithoutDeviceGuards():
         program = ReferenceProgram(system, cuda)
 
         def empty(*shape, dtype=torch.float64):

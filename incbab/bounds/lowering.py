@@ -71,6 +71,13 @@ class Compiled:
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(array)).to(self.device)
 
+    def shared_columns(self, origin: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The neurons that another system has too, as its columns and as this one's."""
+        _, theirs, ours = np.intersect1d(
+            origin, self.origin, assume_unique=True, return_indices=True
+        )
+        return self.tensor(theirs), self.tensor(ours)
+
     @cached_property
     def relu(self) -> Tensor:
         return self.tensor(self.kinds == Kind.RELU)

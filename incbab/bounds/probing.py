@@ -1,9 +1,13 @@
 """Neuron bounds tighter than any LP's, by a small search tree for each.
 
 This does the job of one MILP per neuron, but all of a layer's trees grow together, as one batch.
-Each round splits every tree's weakest leaf; a tree's bound is the least over its leaves.
+Each round splits every tree's weakest leaf; a tree's bound is the least over its leaves. The
+leaves cover all inputs, so a later query in any box can bound them again instead of regrowing.
 """
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,96 +16,158 @@ from incbab.bounds.neurons import CROWN, Root, default_duals, tightening_work
 from incbab.stats import Meter
 from incbab_kernels import Detail, Kind, Region, Schedule, Tasks
 
-_FIRST = Schedule(30, 0.4, 0.1, 0.92)
+_FIRST = Schedule(25, 0.4, 0.1, 0.9)
 _LATER = Schedule(8, 0.15, 0.3, 0.85)
+_AGAIN = Schedule(12, 0.25, 0.3, 0.85)
 _CHUNK_ENTRIES = 1 << 23  # trees times leaves times neurons
+_KEPT_ENTRIES = 1 << 22
+
+
+class Forest(NamedTuple):
+    """The leaves of a root's trees, one a row."""
+
+    origin: np.ndarray  # (columns,) neurons of the graph
+    tree: Tensor  # (L,) twice the graph's neuron, plus one for its upper end
+    trail: Tensor  # (L, columns) int8
+    duals: Tensor  # (L, 2, columns)
 
 
 def probing_work(root: Root, splits: int) -> float:
     return tightening_work(root, _FIRST) + 2 * splits * tightening_work(root, _LATER)
 
 
-def probe(root: Root, splits: int, meter: Meter) -> None:
-    """Tighten `root`'s open ReLUs in place, with up to `splits` splits for each bound."""
-    net, bounds = root.net, root.region.bounds[0]
-    size = max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons))
-    for layer, kind in enumerate(net.system.kinds):
-        first, last = net.system.starts[layer : layer + 2]
-        if layer and kind == Kind.RELU:
-            wanted = first + net.relaxed(bounds[None])[0, first:last].nonzero().squeeze(1)
-            for neuron in wanted.split(size) if len(wanted) else ():
-                least, negated = _Trees(root, layer, neuron, splits, meter).grow().chunk(2)
-                bounds[0, neuron], bounds[1, neuron] = (
-                    bounds[0, neuron].fmax(least),
-                    bounds[1, neuron].fmin(-negated),
+def _open_neurons(root: Root, layer: int) -> Tensor:
+    first, last = root.net.system.starts[layer : layer + 2]
+    return first + root.net.relaxed(root.region.bounds)[0, first:last].nonzero().squeeze(1)
+
+
+def _relu_layers(root: Root) -> list[int]:
+    return [
+        layer for layer, kind in enumerate(root.net.system.kinds) if layer and kind == Kind.RELU
+    ]
+
+
+def _narrow(root: Root, neuron: Tensor, least: Tensor) -> None:
+    """`least` (2 * neurons,) holds lower bounds on each z and -z, interleaved."""
+    low, high = root.region.bounds[0]
+    low[neuron], high[neuron] = low[neuron].fmax(least[0::2]), high[neuron].fmin(-least[1::2])
+
+
+def _trees_of(neuron: Tensor) -> Tensor:
+    return torch.stack([2 * neuron, 2 * neuron + 1], 1).view(-1)
+
+
+def _bound_leaves(
+    root: Root,
+    layer: int,
+    tree: Tensor,
+    trail: Tensor,
+    duals: Tensor,
+    schedule: Schedule,
+    meter: Meter,
+) -> tuple[Tensor, Tensor]:
+    """Each leaf's exact bound, and the neuron to split it on, or -1. `tree` is in local numbers."""
+    net, (low, high) = root.net, root.region.bounds[0]
+    meter.deadline.check()
+    meter.work += len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * CALL_WORK
+    low, high = (
+        torch.where(trail > 0, low.clamp(min=0), low),
+        torch.where(trail < 0, high.clamp(max=0), high),
+    )
+    region = Region(root.region.box, torch.stack([low, high], 1), root.region.scale)
+    tasks = Tasks(
+        torch.arange(len(tree), device=net.device), duals, layer, tree // 2, 1 - 2 * (tree % 2)
+    )
+    net.program.bound(region, tasks, schedule, exact=False)
+    bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.ALL)
+    loss = bound.coefficient[:, net.inputs :].clamp(max=0) * low * high / (high - low)
+    loss, choice = torch.where((low < 0) & (high > 0) & net.relu, loss, 0).max(1)
+    value = torch.where(
+        (low > high).any(1), torch.inf, bound.value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    )
+    return value, torch.where(loss > 0, choice, -1)
+
+
+def _grow(
+    root: Root, layer: int, tree: Tensor, splits: int, meter: Meter
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The leaves' bounds (trees, leaves), infinite where there is none; their trails and duals."""
+    net, shape = root.net, (len(tree), splits + 1)
+    value, choice = root.region.scale.new_full(shape, torch.inf), tree.new_zeros(shape)
+    trails = tree.new_zeros((*shape, net.neurons), dtype=torch.int8)
+    duals, first = (
+        tree.new_empty((*shape, 2, net.neurons), dtype=torch.float32),
+        default_duals(net, len(tree)),
+    )
+    value[:, 0], choice[:, 0] = _bound_leaves(root, layer, tree, trails[:, 0], first, _FIRST, meter)
+    duals[:, 0] = first
+    for fresh in range(1, splits + 1):
+        least, weakest = value.min(1)
+        neuron = choice.gather(1, weakest[:, None])
+        chosen = ((least < 0) & (neuron[:, 0] >= 0)).nonzero().squeeze(1)
+        if not len(chosen):
+            break
+        both, parent = chosen.repeat(2), weakest[chosen].repeat(2)
+        phase = torch.ones_like(both, dtype=torch.int8)
+        phase[len(chosen) :] = -1
+        trail, own = (
+            trails[both, parent].scatter_(1, neuron[both], phase[:, None]),
+            duals[both, parent],
+        )
+        bound, following = _bound_leaves(root, layer, tree[both], trail, own, _LATER, meter)
+        leaf = (both, torch.where(phase > 0, parent, fresh))
+        value[leaf], choice[leaf], trails[leaf], duals[leaf] = (
+            bound.maximum(least[both]),
+            following,
+            trail,
+            own,
+        )
+    return value, trails, duals
+
+
+def probe(root: Root, splits: int, meter: Meter) -> Forest | None:
+    """Tighten `root`'s open ReLUs in place; give the trees, unless they are too large to keep."""
+    net, parts, entries = root.net, [], 0
+    size, origin = (
+        max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons)),
+        net.tensor(net.origin),
+    )
+    for layer in _relu_layers(root):
+        for neuron in filter(len, _open_neurons(root, layer).split(size)):
+            value, trails, duals = _grow(root, layer, _trees_of(neuron), splits, meter)
+            _narrow(root, neuron, value.amin(1))
+            if (entries := entries + trails.numel()) <= _KEPT_ENTRIES:
+                # Every split is of an open neuron, so no leaf is empty: an infinite one is unused.
+                tree, leaf = (value < torch.inf).nonzero().unbind(1)
+                parts.append(
+                    (_trees_of(origin[neuron])[tree], trails[tree, leaf], duals[tree, leaf])
                 )
+    if not parts or entries > _KEPT_ENTRIES:
+        return None
+    return Forest(net.origin, *(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
-class _Trees:
-    """One tree for z and one for -z of each neuron. State is (trees, leaves, ...)."""
-
-    def __init__(self, root: Root, layer: int, neuron: Tensor, splits: int, meter: Meter) -> None:
-        self._root, self._layer, self._meter, net = root, layer, meter, root.net
-        self._neuron, self._side = (
-            neuron.repeat(2),
-            torch.cat([torch.ones_like(neuron), -torch.ones_like(neuron)]),
+def probe_again(root: Root, forest: Forest, meter: Meter) -> None:
+    """Tighten in place with an earlier root's trees; a neuron without one gets a single leaf."""
+    net, (old, new) = root.net, root.net.shared_columns(forest.origin)
+    for layer in _relu_layers(root):
+        neuron = _open_neurons(root, layer)
+        if not len(neuron):
+            continue
+        wanted = _trees_of(net.tensor(net.origin)[neuron])
+        kept = torch.isin(forest.tree, wanted).nonzero().squeeze(1)
+        missing = (~torch.isin(wanted, forest.tree)).nonzero().squeeze(1)
+        owner = torch.cat([torch.searchsorted(wanted, forest.tree[kept]), missing])
+        trail, duals = (
+            owner.new_zeros((len(owner), net.neurons), dtype=torch.int8),
+            default_duals(net, len(owner)),
         )
-        shape = (len(self._neuron), splits + 1)
-        self._value = root.region.scale.new_full(shape, torch.inf)
-        self._choice = neuron.new_zeros(shape)  # the neuron to split next, or -1
-        self._trail = neuron.new_zeros((*shape, net.neurons), dtype=torch.int8)
-        self._duals = neuron.new_empty((*shape, 2, net.neurons), dtype=torch.float32)
-
-    def grow(self) -> Tensor:
-        tree = torch.arange(len(self._value), device=self._value.device)
-        duals = default_duals(self._root.net, len(tree))
-        self._bound(
-            tree,
-            torch.zeros_like(tree),
-            self._trail[:, 0].clone(),
-            duals,
-            self._value[:, 0] * -1,
-            _FIRST,
+        # A split on a neuron that this root has folded away is dropped, which only widens its leaf.
+        trail[: len(kept)].index_copy_(1, new, forest.trail[kept].index_select(1, old))
+        duals[: len(kept)].index_copy_(2, new, forest.duals[kept].index_select(2, old))
+        value, _ = _bound_leaves(root, layer, _trees_of(neuron)[owner], trail, duals, _AGAIN, meter)
+        _narrow(
+            root,
+            neuron,
+            value.new_full((len(wanted),), torch.inf).scatter_reduce_(0, owner, value, "amin"),
         )
-        for fresh in range(1, self._value.shape[1]):
-            least, weakest = self._value.min(1)
-            choice = self._choice[tree, weakest]
-            chosen = ((least < 0) & (choice >= 0)).nonzero().squeeze(1)
-            if not len(chosen):
-                break
-            both, parent = chosen.repeat(2), weakest[chosen].repeat(2)
-            phase = torch.ones_like(both, dtype=torch.int8)
-            phase[len(chosen) :] = -1
-            trail = self._trail[both, parent].scatter_(1, choice[both, None], phase[:, None])
-            leaf = torch.where(phase > 0, parent, fresh)
-            self._bound(both, leaf, trail, self._duals[both, parent], least[both], _LATER)
-        return self._value.amin(1)
-
-    def _bound(
-        self,
-        tree: Tensor,
-        leaf: Tensor,
-        trail: Tensor,
-        duals: Tensor,
-        floor: Tensor,
-        schedule: Schedule,
-    ) -> None:
-        root, net = self._root, self._root.net
-        self._meter.deadline.check()
-        self._meter.work += (
-            len(tree) * net.work[self._layer - 1] * (2 * schedule.steps + 6) + 4 * CALL_WORK
-        )
-        low, high = root.region.bounds[0]
-        low, high = torch.where(trail > 0, 0, low), torch.where(trail < 0, 0, high)
-        region = Region(root.region.box, torch.stack([low, high], 1), root.region.scale)
-        everyone = torch.arange(len(tree), device=net.device)
-        tasks = Tasks(everyone, duals, self._layer, self._neuron[tree], self._side[tree])
-        net.program.bound(region, tasks, schedule, exact=False)
-        bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.ALL)
-        loss = bound.coefficient[:, net.inputs :].clamp(max=0) * low * high / (high - low)
-        loss, choice = torch.where((low < 0) & (high > 0) & net.relu, loss, 0).max(1)
-        self._value[tree, leaf], self._choice[tree, leaf] = (
-            bound.value.fmax(floor),
-            torch.where(loss > 0, choice, -1),
-        )
-        self._trail[tree, leaf], self._duals[tree, leaf] = trail, duals

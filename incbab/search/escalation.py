@@ -6,11 +6,9 @@ query never pays for one and a hard one loses only a constant factor by waiting.
 
 import torch
 
-from incbab.bounds.fold import fold, fold_work
-from incbab.bounds.neurons import Root, tighten, tightening_work
-from incbab.bounds.probing import probe, probing_work
 from incbab.search import milp, tactics
 from incbab.search.context import Context
+from incbab.search.sharpening import Sharpener, price
 from incbab.search.tree import Tree
 
 _ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
@@ -19,49 +17,16 @@ _RIVAL_AFTER = 6e10
 _RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
 
 
-def sharpened(root: Root, context: Context, work: float) -> Root:
-    """Take at once the measures that a tree as costly as `work` would come to."""
-    context.meter.enter("root")
-    while work > _price(root):
-        root = _next_level(root, context)
-    return root
-
-
-def _splits(level: int) -> int:
-    return int(6 * 4 ** (level - 2))
-
-
-def _price(root: Root) -> float:
-    """The tree work after which `root` is worth tightening further."""
-    if root.level == 0:
-        return fold_work(root.net)
-    if root.level == 1:
-        cost = tightening_work(root, tactics.NEURONS) / 4
-    else:
-        cost = 0 if root.net.smooth_layers else probing_work(root, _splits(root.level)) / 2
-    return cost + fold_work(root.net) / 4 if cost else torch.inf
-
-
-def _next_level(root: Root, context: Context) -> Root:
-    level, meter = root.level, context.meter
-    root = root.copy()  # an earlier query may share it
-    if level == 1:
-        tighten(root.net, root.region, tactics.NEURONS, meter, first_layer=1)
-    elif level > 1:
-        probe(root, _splits(level), meter)
-    context.note_phases(root)
-    return fold(root, meter).at_level(level + 1)
-
-
 class Escalation:
     """`tree` covers whatever is not proved, even when `run` ends in an exception."""
 
-    def __init__(self, context: Context, tree: Tree) -> None:
+    def __init__(self, context: Context, tree: Tree, sharpener: Sharpener) -> None:
+        self._sharpener = sharpener
         self._context, self._meter, self.tree = context, context.meter, tree
         self._rival: Tree | None = None
         self._restarts, self._milp_after, self._milp_nodes = 64, _MILP_AFTER, 200
         self.work = 0.0  # of all trees so far
-        self._price = _price(tree.root)
+        self._price = price(tree.root)
 
     def run(self) -> None:
         while not self.tree.finished:
@@ -83,23 +48,22 @@ class Escalation:
 
     def _sharpen(self) -> None:
         tree, context = self.tree, self._context
-        self._meter.enter("root")
         if tree.root.level == 0:
-            tree.move_to(_next_level(tree.root, context))
+            tree.move_to(self._sharpener.next_level(tree.root))
         elif tree.tactic.split_inputs or self._nearly_done(tree):
             # An input search bounds its neurons anyway, and a tree near its end needs no help.
             self._price = torch.inf if tree.tactic.split_inputs else 1.25 * self.work
             return
         else:
-            root = _next_level(tree.root, context)
+            root = self._sharpener.next_level(tree.root)
             self.tree = Tree(
                 context, root, tree.tactic, context.whole_cases(root, tree.open_cases())
             )
-        self._price = _price(self.tree.root)
+        self._price = price(self.tree.root)
 
     def _nearly_done(self, tree: Tree) -> bool:
-        price = _price(tree.root)
-        return tree.estimated_rest() < price and tree.work < 3 * price
+        due = price(tree.root)
+        return tree.estimated_rest() < due and tree.work < 3 * due
 
     def _attack(self) -> None:
         attack, net = self._context.attack, self.tree.root.net

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from incbab.bounds.neurons import Root
+from incbab.bounds.probing import Forest
 from incbab.conflicts.pool import Conflicts, Pool
 from incbab.search.domains import Domains
 from incbab.search.problem import Problem
@@ -46,6 +47,7 @@ class Lesson:
     root: Root | None = None  # perhaps folded; `unfinished` lives on it
     unfinished: Unfinished | None = None
     leaves: Leaves | None = None
+    forest: Forest | None = None  # the neurons' own trees
     starts: Leaves | None = None  # one for each case, unsplit: the root's multipliers
     work: float = 0.0  # spent on trees
     leaves_work: float = 0.0  # on the tree behind `leaves`, which may be an earlier query's
@@ -53,7 +55,7 @@ class Lesson:
     @property
     def nbytes(self) -> int:
         parts = [self.problem.limits, self.neurons, self.conflicts, *(self.leaves or ())]
-        parts += self.starts or ()
+        parts += [*(self.starts or ()), *(self.forest or ())]
         parts += [self.unfinished.domains] if self.unfinished else []
         boxes = self.problem.box.ends.nbytes * (1 if self.problem.shares_box else len(self.proved))
         held = sum(part.nbytes for part in parts if part is not None)

@@ -44,12 +44,6 @@ def leaves_of(domains: Domains, index: Tensor, origin: np.ndarray) -> Leaves:
     return Leaves(origin, case, trail.fmod_(IMPLIED), duals.half(), value, share)
 
 
-def _columns(origin: np.ndarray, root: Root) -> tuple[Tensor, Tensor]:
-    """The neurons in both, as positions in `origin` and in `root`'s system."""
-    _, old, new = np.intersect1d(origin, root.net.origin, assume_unique=True, return_indices=True)
-    return root.net.tensor(old), root.net.tensor(new)
-
-
 def leaves_for(leaves: Leaves, case: Tensor) -> Leaves:
     """Those of these cases, the least safe first."""
     index = torch.isin(leaves.case, case).nonzero().squeeze(1)
@@ -62,7 +56,10 @@ def replayed(root: Root, leaves: Leaves, limits: Tensor) -> Domains:
 
     A split on a neuron that `root` has folded away is dropped, which only widens its leaf.
     """
-    domains, (old, new) = whole_cases(root, leaves.case, limits), _columns(leaves.origin, root)
+    domains, (old, new) = (
+        whole_cases(root, leaves.case, limits),
+        root.net.shared_columns(leaves.origin),
+    )
     domains.fix(
         torch.zeros_like(domains.trail).index_copy_(1, new, leaves.trail.index_select(1, old))
     )

@@ -11,9 +11,10 @@ from incbab.conflicts.pool import Phases
 from incbab.search import resume, tactics
 from incbab.search.context import Context
 from incbab.search.domains import Domains
-from incbab.search.escalation import Escalation, sharpened
+from incbab.search.escalation import Escalation
 from incbab.search.lesson import Inheritance, Lesson
 from incbab.search.problem import FEW_INPUTS
+from incbab.search.sharpening import Sharpener
 from incbab.search.tree import Tree
 from incbab_kernels import Detail
 
@@ -28,6 +29,7 @@ class Strategy:
     def __init__(self, context: Context, net: Compiled, heir: Inheritance) -> None:
         self._context, self._meter, self._net, self._heir = context, context.meter, net, heir
         self._lesson = Lesson(context.problem, heir.proved.copy())
+        self._sharpener = Sharpener(context, heir.relative.forest if heir.relative else None)
         self._search: Escalation | None = None
 
     def run(self) -> None:
@@ -55,6 +57,7 @@ class Strategy:
             lesson.root, lesson.work = tree.root, lesson.work + self._search.work
             if self._context.options.reuse == "full":
                 lesson.unfinished, lesson.leaves = tree.legacy()
+        lesson.forest = self._sharpener.forest
         if lesson.leaves is None and (relative := self._heir.relative):
             lesson.leaves, lesson.leaves_work = relative.leaves, relative.leaves_work
         else:
@@ -144,7 +147,7 @@ class Strategy:
         return tree is not None
 
     def _adopt(self, tree: Tree, domains: int, work: float) -> None:
-        self._search = Escalation(self._context, tree)
+        self._search = Escalation(self._context, tree, self._sharpener)
         self._meter.stats.inherited += domains
         self._lesson.work = work
 
@@ -152,7 +155,7 @@ class Strategy:
         context, split = self._context, self._context.options.split
         inputs = split == "input" or (split == "auto" and context.problem.free_inputs <= FEW_INPUTS)
         fresh = Tree(context, root, tactics.INPUTS if inputs else tactics.PHASES, domains)
-        self._search = Escalation(context, fresh)
+        self._search = Escalation(context, fresh, self._sharpener)
         parent, relative = self._heir.parent, self._heir.relative
         stopped = parent.work if parent and parent.unfinished else 0.0
         finished = relative.leaves_work if relative and relative.leaves else 0.0
@@ -171,7 +174,7 @@ class Strategy:
         ):
             self._adopt(tree, tree.frontier.size, stopped)
         elif relative and relative.leaves and finished:
-            root = sharpened(root, context, _EAGERNESS * finished)
+            root = self._sharpener.up_to(root, _EAGERNESS * finished)
             leaves = resume.leaves_for(relative.leaves, case)
             others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
             self._adopt(

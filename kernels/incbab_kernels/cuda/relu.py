@@ -81,7 +81,8 @@ def ascend_kernel(
     """`values` comes in as z and leaves as h. A finished task's row is neither read nor written."""
     task, field = tl.program_id(0).to(tl.int64), field.to(tl.int64)
     neuron = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
-    here, inside = state + task * row + neuron, (neuron < width) & (tl.load(running + task) != 0)
+    here = state + task * row + neuron
+    inside = neuron < width * tl.load(running + task).to(tl.int32)
     low, high = tl.load(here + LOW * field, inside, 0), tl.load(here + HIGH * field, inside, 0)
     a, beta = (
         tl.load(here + COEFFICIENT * field, inside, 0),
