@@ -144,6 +144,8 @@ class Session:
                 if solver
                 else self._foreign.solve(resolved, meter)
             )
+            if verdict == "unsat":
+                resolved.require_bounded()
         except OutOfBudget:
             verdict = "timeout"
         return self._result(verdict, witness, resolved, meter, start)
@@ -183,8 +185,9 @@ class Session:
             Row(Form((), ((j, sign),)), 0.0) for j in range(least.shape[1]) for sign in (1.0, -1.0)
         )
         try:
-            boxes = self._resolve(query, meter.deadline).boxes
-            for problem in problems([Case(box, rows) for box in boxes], may_pool=True):
+            resolved = self._resolve(query, meter.deadline)
+            resolved.require_bounded()
+            for problem in problems([Case(box, rows) for box in resolved.boxes], may_pool=True):
                 for form, value in zip(
                     problem.forms, engine.least_values(problem, meter), strict=True
                 ):

@@ -12,11 +12,10 @@ import sys
 from pathlib import Path
 from statistics import mean, median
 
-import numpy as np
-from matplotlib.figure import Figure
-
 from incbab.bench.jobs import Row
-from incbab.bench.tables import key_of, read_rows
+from incbab.bench.report import plots
+from incbab.bench.report.runs import Run, load_runs
+from incbab.bench.tables import solved, stats_of
 
 LEVELS = ("off", "conflicts", "full")
 Runs = dict[str, list[Row]]
@@ -40,10 +39,6 @@ def commands(data: Path) -> dict[str, list[object]]:
     }
 
 
-def solved(row: Row) -> bool:
-    return bool(row.get("complete") or row.get("verdict") in ("sat", "unsat"))
-
-
 def print_table(name: str, runs: Runs) -> None:
     """Times are over the tasks that both the level and `off` solved."""
     print(
@@ -58,7 +53,7 @@ def print_table(name: str, runs: Runs) -> None:
         ]
         base, own = zip(*pairs, strict=True)
         counts = (
-            mean(row.get("stats", row)[key] for row in rows)
+            mean(stats_of(row)[key] for row in rows)
             for key in ("propagations", "conflicts", "domains")
         )
         times = f"{mean(own):.3f} | {median(own):.3f} | {sum(base) / sum(own):.2f}x"
@@ -76,36 +71,10 @@ def print_table(name: str, runs: Runs) -> None:
         )
 
 
-def draw(name: str, runs: Runs, path: Path) -> None:
-    figure = Figure(figsize=(4, 3.6), layout="constrained")
-    axes = figure.subplots()
-    if name == "explain":
-        moments = np.geomspace(0.01, 120, 200)
-        for level, rows in runs.items():
-            sizes = [
-                [min(size for at, size in row["history"] if at <= t) for t in moments]
-                for row in rows
-            ]
-            axes.plot(moments, np.mean(sizes, 0), label=level)
-        axes.set(xscale="log", xlabel="seconds", ylabel="mean explanation size (pixels)")
-    else:
-        base = [row["seconds"] for row in runs["off"]]
-        for level, colour in (("conflicts", "C1"), ("full", "C2")):
-            axes.scatter(
-                base,
-                [row["seconds"] for row in runs[level]],
-                s=7,
-                color=colour,
-                alpha=0.6,
-                label=level,
-            )
-        axes.plot([min(base), max(base)], [min(base), max(base)], "k--", linewidth=0.8)
-        axes.set(
-            xscale="log", yscale="log", xlabel="seconds without reuse", ylabel="seconds with reuse"
-        )
+def draw(name: str, runs: list[Run], path: Path) -> None:
+    axes = plots.sizes_over_time(runs) if name == "explain" else plots.scatter(runs[0], runs[1:])
     axes.set_title(name)
-    axes.legend()
-    figure.savefig(path, dpi=90)
+    path.write_bytes(plots.png(axes, dpi=80))
 
 
 def main() -> None:
@@ -127,9 +96,8 @@ def main() -> None:
             subprocess.run(
                 [sys.executable, "-m", "incbab", *arguments], check=True, stdout=sys.stderr
             )
-            tables = {level: next((args.out / name / level).glob("results.*")) for level in LEVELS}
-            runs = {level: sorted(read_rows(table), key=key_of) for level, table in tables.items()}
-            print_table(name, runs)
+            runs = load_runs([args.out / name / level for level in LEVELS])
+            print_table(name, {run.name: run.rows for run in runs})
             draw(name, runs, figures / f"{name}.png")
 
 

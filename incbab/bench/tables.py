@@ -74,3 +74,12 @@ def _typed(cells: dict[str, str]) -> Row:
 
 def key_of(row: Row) -> int:
     return int(row["instance"] if "instance" in row else row["index"])
+
+
+def solved(row: Row) -> bool:
+    return bool(row.get("complete") or row.get("verdict") in ("sat", "unsat"))
+
+
+def stats_of(row: Row) -> Row:
+    """The counters and the stages' times, which a CSV row holds among its own columns."""
+    return dict(row.get("stats", row))

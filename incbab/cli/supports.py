@@ -7,7 +7,7 @@ def _operators() -> list[str]:
     from incbab.network.operators import OPERATORS
 
     # Left out: those that we take only in part, such as Div by a constant or a final Softmax.
-    return sorted(OPERATORS.keys() - {"Cast", "Div", "Pow", "Resize", "Upsample"})
+    return sorted(OPERATORS.keys() - {"Cast", "Div", "Pow", "Resize", "Shape", "Upsample"})
 
 
 ANSWERS = {

@@ -115,7 +115,11 @@ class Escalation:
                 or tree.estimated_rest() < 20 * self.work
             ):
                 return tree
-            tactic = tactics.PHASES if tree.tactic.split_inputs else tactics.INPUTS
+            tactic = tactics.choose(
+                not tree.tactic.split_inputs,
+                tree.root.net.smooth_layers,
+                context.problem.free_inputs,
+            )
             self._rival = Tree(
                 context, tree.root, tactic, context.whole_cases(tree.root, tree.open_cases())
             )

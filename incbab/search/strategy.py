@@ -154,7 +154,8 @@ class Strategy:
     def _start_search(self, root: Root, domains: Domains) -> None:
         context, split = self._context, self._context.options.split
         inputs = split == "input" or (split == "auto" and context.problem.free_inputs <= FEW_INPUTS)
-        fresh = Tree(context, root, tactics.INPUTS if inputs else tactics.PHASES, domains)
+        tactic = tactics.choose(inputs, root.net.smooth_layers, context.problem.free_inputs)
+        fresh = Tree(context, root, tactic, domains)
         self._search = Escalation(context, fresh, self._sharpener)
         parent, relative = self._heir.parent, self._heir.relative
         stopped = parent.work if parent and parent.unfinished else 0.0

@@ -1,7 +1,7 @@
 """A query describes the *unsafe* set, as a union of cases. It is `sat` if any case has a point."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -104,7 +104,8 @@ class Query:
     outputs: int
     source: str = "the query"  # for messages
     network_name: str | None = None  # these two come from VNN-LIB 2.0 files alone
-    variables: tuple[Variable, ...] = field(default=())
+    variables: tuple[Variable, ...] = ()
+    unbounded: str = ""  # if so, why the boxes are only a part of the region: `sat` alone counts
 
     def check_fits(self, inputs: int, outputs: int, element: str) -> None:
         if self.variables and self.variables[0].element not in ("real", element):
@@ -117,6 +118,10 @@ class Query:
                 f"{self.source}: the property has {self.inputs} inputs and {self.outputs} outputs, "
                 f"but the network has {inputs} and {outputs}"
             )
+
+    def require_bounded(self) -> None:
+        if self.unbounded:
+            raise InputError(f"{self.source}: {self.unbounded}")
 
     def compares_outputs(self) -> bool:
         """Whether the outputs matter only by their order, which a Softmax keeps."""

@@ -1,6 +1,7 @@
 """VNN-LIB 1.0 and 2.0 files into a `Query`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +34,16 @@ def parse_query(text: str, source: str = "the query", deadline: Deadline = NEVER
         raise problem.located(text) from None
     inputs, outputs = declarations.size(INPUT), declarations.size(OUTPUT)
     cases = _cases(bounds, conjunctions, inputs, deadline)
-    return Query(cases, inputs, outputs, source, declarations.network_name, declarations.variables)
+    query = Query(cases, inputs, outputs, source, declarations.network_name, declarations.variables)
+    if unbounded := next(filter(None, map(_missing_bound, query.boxes)), ""):
+        if not query.variables:
+            raise InputError(unbounded)
+        # Version 2.0 allows this. No proof is possible, but a witness in any part of the region is.
+        parts = {box: _finite_part(box) for box in query.boxes}
+        query = replace(
+            query, cases=tuple(Case(parts[box], rows) for box, rows in cases), unbounded=unbounded
+        )
+    return query
 
 
 def _is_bound(row: Row) -> bool:
@@ -99,17 +109,20 @@ def _cases(
         if own not in boxes:
             if (len(boxes) + 1) * inputs > MAX_BOX_ENTRIES:
                 raise InputError(f"boxes times inputs passes the limit of {MAX_BOX_ENTRIES:,}")
-            boxes[own] = _bounded(Box(_narrowed(common, own)))
+            boxes[own] = Box(_narrowed(common, own))
         if not boxes[own].empty:
             # A strict bound narrows the box and stays a row, which keeps witnesses off its edge.
             cases.append(Case(boxes[own], tuple(r for r in rows if r.strict or not _is_bound(r))))
     return tuple(cases)
 
 
-def _bounded(box: Box) -> Box:
-    if not np.isfinite(box.ends).all() and not box.empty:
-        index, side = np.argwhere(~np.isfinite(box.ends.T))[0]
-        raise InputError(
-            f"input X_{index} is unbounded: it has no {('lower', 'upper')[side]} bound"
-        )
-    return box
+def _missing_bound(box: Box) -> str:
+    if np.isfinite(box.ends).all():
+        return ""
+    index, side = np.argwhere(~np.isfinite(box.ends.T))[0]
+    return f"input X_{index} is unbounded: it has no {('lower', 'upper')[side]} bound"
+
+
+def _finite_part(box: Box) -> Box:
+    reach = 10 * (1 + np.abs(box.ends[np.isfinite(box.ends)]).max(initial=0))
+    return Box(box.ends.clip(-reach, reach))

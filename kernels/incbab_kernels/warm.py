@@ -1,4 +1,4 @@
-"""Compile the CPU kernels, or load them from disk: `python -m incbab_kernels.warm`."""
+"""Compile the kernels, or load them from disk: `python -m incbab_kernels.warm`."""
 
 import contextlib
 import subprocess
@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from incbab_kernels.cpu import cache, clauses
 from incbab_kernels.cpu.program import CpuProgram
+from incbab_kernels.cuda.check import checked_program
 from incbab_kernels.interface import Descent, Kind, Region, Schedule, System, Tasks
 
 _COMPILE_SECONDS = 300  # a generous guess, after which a background compiler counts as dead
@@ -52,3 +53,5 @@ def warm_in_background() -> None:
 
 if __name__ == "__main__":
     warm()
+    if torch.cuda.is_available():
+        checked_program(torch.device("cuda"))

@@ -1,0 +1,174 @@
+"""The report's sections, in order."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from incbab.bench.jobs import Row
+from incbab.bench.report import markup, plots
+from incbab.bench.report.runs import Run, by_task, disagree, scores, task_name
+from incbab.bench.tables import solved, stats_of
+from incbab.options import Options
+from incbab.stats import COUNTERS
+
+_MAX_PICTURES = 120
+_VERDICTS = ("sat", "unsat", "unknown", "timeout", "error")
+
+
+def _outcome(row: Row) -> str:
+    if "verdict" in row:
+        return str(row["verdict"])
+    if "error" in row:
+        return "error"
+    found = (
+        f"{len(row['fixed'])} fixed"
+        if "fixed" in row
+        else f"{row['lower']:.5g} to {row['upper'] or 'unknown':.7}"
+    )
+    return found if row["complete"] else f"{found}, incomplete"
+
+
+def _disagreements(runs: list[Run]) -> str:
+    tasks = [task for task in by_task(runs) if disagree([row for _, row in task])]
+    if not tasks:
+        return markup.paragraph("No proof here contradicts a counterexample.")
+    rows = [
+        (task_name(row), run.name, _outcome(row), row.get("witness"))
+        for task in tasks
+        for run, row in task
+    ]
+    listing = markup.table("disagreements", ("task", "run", "result", "witness"), rows)
+    return markup.section(f"Verdicts disagree ({len(tasks)})", listing, alarm=True)
+
+
+def _summary(runs: list[Run]) -> str:
+    points = scores([run for run in runs if run.command == "bench"])
+    columns = [
+        "run",
+        "command",
+        "tasks",
+        "solved",
+        "seconds",
+        *([*_VERDICTS, "VNN-COMP points", "VNN-COMP score"] if points else []),
+    ]
+    rows = []
+    for run in runs:
+        verdicts = Counter(row.get("verdict") for row in run.rows)
+        scored = (
+            [*(verdicts[verdict] for verdict in _VERDICTS), *points[run]]
+            if run in points
+            else [None] * 7
+        )
+        totals = [
+            len(run.rows),
+            sum(map(solved, run.rows)),
+            sum(row["seconds"] for row in run.rows),
+        ]
+        rows.append([run.name, run.command, *totals, *scored][: len(columns)])
+    note = "Points: 10 a verdict, -150 a wrong one. Score: per family, the percentage of the best run's points, summed."
+    return markup.section(
+        "Solved", markup.table("summary", columns, rows), markup.paragraph(note) if points else ""
+    )
+
+
+def _figures(runs: list[Run]) -> Iterator[str]:
+    for command, own_plot in (
+        ("bench", None),
+        ("radius", plots.radius_curves),
+        ("explain", plots.sizes_over_time),
+    ):
+        if group := [run for run in runs if run.command == command]:
+            axes = [
+                plots.cactus(group),
+                plots.stages(group),
+                *([own_plot(group)] if own_plot else []),
+            ]
+            axes += [plots.scatter(group[0], group[1:])] if len(group) > 1 else []
+            yield markup.section(
+                f"Plots: {command}",
+                *(markup.figure(plots.png(one), one.get_title()) for one in axes),
+            )
+
+
+def _counters(runs: list[Run]) -> str:
+    rows = [
+        [run.name, *(sum(stats_of(row).get(name, 0) for row in run.rows) for name in COUNTERS)]
+        for run in runs
+    ]
+    return markup.section("Reuse", markup.table("reuse", ("run", *COUNTERS), rows))
+
+
+def _pictures(runs: list[Run]) -> str:
+    shown = [
+        (path, run, row)
+        for task in by_task(runs)
+        for run, row in task
+        if (path := run.own_file(row.get("picture")))
+    ]
+    figures = [
+        markup.figure(path.read_bytes(), f"{run.name}, {task_name(row)}: {_outcome(row)}", True)
+        for path, run, row in shown[:_MAX_PICTURES]
+    ]
+    return (
+        markup.section(f"Explanations ({len(figures)} of {len(shown)})", *figures) if shown else ""
+    )
+
+
+def _tasks(runs: list[Run]) -> str:
+    counters = ("domains", "conflicts", "propagations")
+    rows = [
+        (
+            task_name(row),
+            run.name,
+            _outcome(row),
+            row["seconds"],
+            *map(stats_of(row).get, counters),
+            row.get("error"),
+        )
+        for task in by_task(runs)
+        for run, row in task
+    ]
+    return markup.section(
+        "Every task",
+        markup.table("tasks", ("task", "run", "result", "seconds", *counters, "note"), rows),
+    )
+
+
+def _setup(runs: list[Run]) -> str:
+    defaults, rows = asdict(Options()), []
+    for run in runs:
+        changed = {
+            name: value
+            for name, value in run.manifest["options"].items()
+            if defaults.get(name) != value
+        }
+        parts = (changed, *(run.manifest[part] for part in ("settings", "hardware", "versions")))
+        rows.append(
+            [
+                run.name,
+                *(
+                    ", ".join(
+                        f"{key} {value}" for key, value in part.items() if value not in (None, [])
+                    )
+                    for part in parts
+                ),
+            ]
+        )
+    return markup.section(
+        "Setup",
+        markup.table("setup", ("run", "options changed", "settings", "hardware", "versions"), rows),
+    )
+
+
+def render(runs: list[Run]) -> str:
+    return markup.document(
+        [
+            _disagreements(runs),
+            _summary(runs),
+            *_figures(runs),
+            _counters(runs),
+            _pictures(runs),
+            _tasks(runs),
+            _setup(runs),
+        ]
+    )

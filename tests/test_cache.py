@@ -1,0 +1,139 @@
+"""The cache on disk."""
+
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from incbab import Session, linear_query, radius
+from incbab.memory import disk
+from incbab.network.export import dense_model
+from oracle import as_network, least_excess, random_layers
+
+LAYERS = random_layers(np.random.default_rng(1), [6, 16, 16, 1])
+
+
+@pytest.fixture(scope="module")
+def optimum():
+    return least_excess(LAYERS, -np.ones(6), np.ones(6), [[1]], np.zeros(1))
+
+
+@pytest.fixture
+def ask(tmp_path, optimum):
+    """Each question goes to a new session, so only the disk can carry anything over."""
+
+    def ask(reach, gap, layers=LAYERS, domains=None, **options):
+        session = Session(
+            as_network(layers), cache=tmp_path, **({"split": "relu", "attack": False} | options)
+        )
+        return session.verify(
+            linear_query([-reach] * 6, [reach] * 6, ([1], [optimum + gap])), domains=domains
+        )
+
+    return ask
+
+
+def change(folder, statement, *values):
+    with closing(sqlite3.connect(folder / disk.NAME)) as database, database:
+        database.execute(statement, values)
+
+
+def test_proofs_and_witnesses_outlive_a_session(ask):
+    assert ask(1, -0.01).stats.domains > 0 and ask(1, 0.01).stats.domains > 0
+    for question, verdict in (((0.9, -0.02), "unsat"), ((1.1, 0.01), "sat")):
+        result = ask(*question)
+        assert (result.verdict, result.stats.domains) == (verdict, 0)
+    assert ask(1, -0.01, reuse="off").stats.domains > 0
+
+
+def test_conflicts_outlive_a_session(ask):
+    whole = ask(1, -0.01, reuse="off").stats.domains
+    assert ask(1, -0.01, domains=whole * 3 // 4).verdict == "timeout"
+    rest = ask(1, -0.01)
+    assert rest.verdict == "unsat" and rest.stats.propagations > 0
+
+
+def test_nothing_is_believed_for_where_it_was_found(ask, monkeypatch, tmp_path):
+    assert (ask(1, -0.01).verdict, ask(1, 0.5).verdict) == ("unsat", "sat")
+    shifted = [*LAYERS[:-1], (LAYERS[-1][0], LAYERS[-1][1] - 1)]
+    assert ask(1, -0.01, shifted).verdict == "sat"
+    monkeypatch.setattr(disk, "signature", lambda box: np.zeros(32))  # now every key matches
+    change(tmp_path, "UPDATE records SET key = ?", bytes(8 * 33))
+    assert (ask(1.5, -0.01).verdict, ask(1, 0.001).verdict, ask(0.01, 0.5).verdict) == (
+        "sat",
+        "sat",
+        "unsat",
+    )
+
+
+@pytest.mark.parametrize("damage", ["garbage", "truncated", "record"])
+def test_a_damaged_cache_is_set_aside(ask, tmp_path, damage):
+    ask(1, -0.01)
+    path = tmp_path / disk.NAME
+    if damage == "record":
+        data = path.read_bytes()
+        assert data.count(b"[true]") == 1
+        path.write_bytes(data.replace(b"[true]", b"[1   ]"))
+    else:
+        path.write_bytes(b"no database" * 99 if damage == "garbage" else path.read_bytes()[:5000])
+    with pytest.warns(UserWarning, match="set aside: it is damaged"):
+        assert ask(1, -0.01).stats.domains > 0
+    assert len(list(tmp_path.glob("*.damaged-*"))) == 1 and ask(1, -0.01).stats.domains == 0
+
+
+def test_a_newer_cache_is_left_alone(ask, tmp_path):
+    ask(1, -0.01)
+    change(tmp_path, "PRAGMA user_version = 99")
+    before = (tmp_path / disk.NAME).read_bytes()
+    with pytest.warns(UserWarning, match="a newer incbab"):
+        assert ask(1, -0.01).stats.domains > 0
+    assert (tmp_path / disk.NAME).read_bytes() == before
+
+
+def test_the_size_limit_drops_the_oldest(tmp_path):
+    network = as_network(random_layers(np.random.default_rng(0), [2000, 2, 1]))
+    queries = [
+        linear_query(np.full(2000, i), np.full(2000, i + 0.5), ([1], [-1e9])) for i in range(80)
+    ]
+    session = Session(network, cache=tmp_path, cache_mb=1)
+    assert {session.verify(query).verdict for query in queries} == {"unsat"}
+    assert 1 << 19 < (tmp_path / disk.NAME).stat().st_size <= 1 << 20
+    session.forget()
+    assert session.verify(queries[-1]).stats.domains == 0 < session.verify(queries[0]).stats.domains
+
+
+def test_processes_share_a_cache(tmp_path):
+    layers, x = (
+        random_layers(np.random.default_rng(3), [9, 10, 8, 3]),
+        np.random.default_rng(0).random((16, 9)),
+    )
+    (tmp_path / "n.onnx").write_bytes(dense_model(layers))
+    np.save(tmp_path / "x.npy", x)
+    command = [
+        sys.executable,
+        "-m",
+        "incbab",
+        "radius",
+        "n.onnx",
+        "x.npy",
+        "--cache",
+        "cache",
+        "--threads",
+        "1",
+        "--index",
+    ]
+    runs = [
+        subprocess.Popen([*command, part], cwd=tmp_path, stderr=subprocess.PIPE)
+        for part in ("0:10", "6:16")
+    ]
+    assert [(run.communicate()[1], run.returncode) for run in runs] == [(b"", 0)] * 2
+    for point in x:
+        warm, cold = (
+            radius(Session(as_network(layers), cache=cache), point)
+            for cache in (tmp_path / "cache", None)
+        )
+        assert warm.complete and warm.stats.domains == 0 < cold.stats.domains
+        assert warm.lower <= cold.upper and cold.lower <= warm.upper

@@ -1,0 +1,252 @@
+"""Large runs: resuming, isolation, variants and clusters, with real processes."""
+
+import csv
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from incbab import linear_query
+from incbab.bench.dispatch import Dispatcher
+from incbab.bench.instances import read_instances
+from incbab.bench.isolation import IsolatedSolver, Seat
+from incbab.bench.jobs import Job
+from incbab.bench.tables import read_rows
+from incbab.cli.main import main
+from incbab.files import exclusive
+from incbab.network.export import dense_model
+from incbab.options import Options
+from incbab.spec.export import query_text
+from oracle import random_layers
+
+BENCH = [sys.executable, "-m", "incbab", "bench", "list.csv", "--out", "run"]
+EASY = {"safe": "unsat", "unsafe": "sat"}
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    (tmp_path / "small.onnx").write_bytes(dense_model(random_layers(rng, [2, 4, 1])))
+    (tmp_path / "large.onnx").write_bytes(dense_model(random_layers(rng, [50, 200, 200, 200, 1])))
+    for name, inputs, limit in (("safe", 2, -99), ("unsafe", 2, 99), ("hard", 50, -12)):
+        query = linear_query(-np.ones(inputs), np.ones(inputs), ([1], [limit]))
+        (tmp_path / f"{name}.vnnlib").write_text(query_text(query))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def write_list(names, hard_seconds=2):
+    """Give the verdicts that the list must get."""
+    lines = (
+        f"{'small' if name in EASY else 'large'}.onnx,{name}.vnnlib,{60 if name in EASY else hard_seconds}"
+        for name in names
+    )
+    Path("list.csv").write_text("\n".join(lines))
+    return [EASY.get(name, "timeout") for name in names]
+
+
+def verdicts(folder="run"):
+    """Asserts that each instance has one row, and each row all its cells and its witness."""
+    lines = list(csv.reader(Path(folder, "results.csv").read_text().splitlines()))
+    assert {len(line) for line in lines} == {len(lines[0])}
+    rows = sorted(read_rows(Path(folder, "results.csv")), key=lambda row: row["instance"])
+    assert [row["instance"] for row in rows] == list(range(len(lines) - 1))
+    assert all(
+        Path(folder, row["witness"]).read_text().endswith("))\n")
+        for row in rows
+        if row["verdict"] == "sat"
+    )
+    return [row["verdict"] for row in rows]
+
+
+def wait_until(condition, seconds=120):
+    end = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < end, "gave up waiting"
+        time.sleep(0.005)
+    return value
+
+
+def row_count():
+    table = Path("run/results.csv")
+    return table.read_bytes().count(b"\n") - 1 if table.exists() else 0
+
+
+def test_a_run_killed_twenty_times_loses_nothing(folder):
+    rng = random.Random(0)
+    expected = write_list([rng.choice(list(EASY)) for _ in range(1500)])
+    for attempt in range(20):
+        with subprocess.Popen(BENCH, stderr=subprocess.DEVNULL, start_new_session=True) as run:
+            if attempt % 3:  # the others die while starting up
+                wait_until(lambda rows=row_count(): row_count() > rows)  # noqa: B008
+            time.sleep(rng.uniform(0, 0.03 if attempt % 3 else 0.8))
+            os.killpg(run.pid, signal.SIGKILL) if attempt % 2 else run.kill()
+    assert 0 < row_count() < len(expected)
+    with open("run/results.csv", "a") as table:
+        table.write("small.onnx,safe.vnnlib,sa")  # as a power cut might leave it
+    subprocess.run(BENCH, stderr=subprocess.DEVNULL, check=True)
+    assert verdicts() == expected
+
+
+def test_ctrl_c_and_a_full_disk_lose_no_finished_row(folder):
+    resource = pytest.importorskip("resource")
+    expected = write_list(["unsafe", "hard", *["safe"] * 60], hard_seconds=1)
+    with subprocess.Popen(BENCH, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+        wait_until(lambda: row_count() == 1)
+        os.killpg(run.pid, signal.SIGINT)
+        assert run.wait() == 130 and "Traceback" not in run.stderr.read()
+    full = subprocess.run(
+        BENCH,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)),
+    )
+    assert full.returncode == 2 and "results.csv: File too large" in full.stderr
+    assert 2 < len(verdicts()) < len(expected)
+    assert main(BENCH[3:]) == 0 and verdicts() == expected
+
+
+def test_a_different_run_or_a_second_writer_is_refused(folder, capsys):
+    write_list(["safe"])
+    assert main(BENCH[3:]) == 0
+    recorded = json.loads(Path("run/run.json").read_text())
+    assert (
+        recorded["format"] == 1 and recorded["versions"]["torch"] and recorded["hardware"]["cores"]
+    )
+
+    def refusal(*flags):
+        assert main([*BENCH[3:], *flags]) == 2
+        return capsys.readouterr().err
+
+    assert "reuse was 'full' and is now 'off'" in refusal("--reuse", "off")
+    with exclusive(Path("run")):
+        assert "another run is writing" in refusal()
+    Path("safe.vnnlib").write_text(Path("unsafe.vnnlib").read_text())
+    assert "safe.vnnlib has changed" in refusal()
+    Path("run/run.json").write_text(json.dumps(recorded | {"format": 99}))
+    assert "a newer incbab" in refusal()
+    assert verdicts() == ["unsat"]
+
+
+@pytest.mark.parametrize(
+    ("sent", "verdict", "cause"),
+    [
+        ("SIGSTOP", "timeout", "hung"),
+        ("SIGSEGV", "error", "crashed"),
+        ("SIGKILL", "error", "out of memory"),
+    ],
+)
+def test_a_hang_or_a_crash_costs_one_instance(folder, sent, verdict, cause):
+    write_list(["safe", "hard", "unsafe"], hard_seconds=3)
+    with subprocess.Popen(BENCH) as run:
+        wait_until(lambda: row_count() == 1)
+        time.sleep(0.3)
+        psutil.Process(run.pid).children()[0].send_signal(getattr(signal, sent))
+    assert run.returncode == 0 and verdicts() == ["unsat", verdict, "sat"]
+    assert cause in list(read_rows(Path("run/results.csv")))[1]["error"]
+
+
+def make_job(key, network, instance=None):
+    return Job(0, key, "verify", Path(network), instance, {}, 60, Options(), None)
+
+
+def test_related_jobs_go_to_one_worker(folder):
+    write_list(["safe"])
+    (instance,) = read_instances("list.csv")
+    dispatcher = Dispatcher(
+        make_job(key, "ab"[key % 2] if key < 6 else "a", instance) for key in range(9)
+    )
+    taken = [dispatcher.next_for(worker) for worker in "xyxyxyyyxx"]
+    assert [job and job.key for job in taken] == [0, 1, 2, 3, 4, 5, 7, 8, 6, None]
+    with closing(IsolatedSolver()) as solver:
+        first, second = (
+            solver.run(make_job(key, instance.network, instance), Seat()).row for key in range(2)
+        )
+    assert first["domains"] > second["domains"] == 0
+
+
+def test_variants_are_interleaved_and_misspellings_are_caught(folder, capsys):
+    expected = write_list(["safe", "unsafe"])
+    Path("v.toml").write_text(
+        '[plain]\nreuse = "off"\n[halving]\nworkflow = "split"\nfirst-budget = "9d"\n'
+    )
+    assert main([*BENCH[3:], "--variants", "v.toml"]) == 0
+    assert [line.split()[3] for line in capsys.readouterr().err.splitlines()] == [
+        "plain",
+        "halving",
+        "halving",
+        "plain",
+    ]
+    assert verdicts("run/plain") == verdicts("run/halving") == expected
+    assert json.loads(Path("run/halving/run.json").read_text())["settings"]["first_budget"] == "9d"
+    for line, hint in [
+        ("resue = 'off'", "did you mean 'reuse'"),
+        ("reuse = 'ful'", "did you mean 'full'"),
+        ("branching = 'arae'", "did you mean 'area'"),
+        ("timeout = -1", "positive"),
+        ("attack = 'no'", "of type bool"),
+    ]:
+        Path("v.toml").write_text(f"[one]\n{line}")
+        assert main([*BENCH[3:], "--variants", "v.toml"]) == 2 and hint in capsys.readouterr().err
+
+
+def test_local_workers_listen_only_on_loopback(folder):
+    expected = write_list(["safe", "unsafe", "hard"] * 2, hard_seconds=1)
+    with subprocess.Popen([*BENCH, "--workers", "2"]) as run:
+        wait_until(row_count)
+        process = psutil.Process(run.pid)
+        listening = {
+            c.laddr.ip for c in process.net_connections() if c.status == psutil.CONN_LISTEN
+        }
+        assert listening == {"127.0.0.1"} and len(process.children()) == 2
+    assert run.returncode == 0 and verdicts() == expected
+
+
+def test_a_cluster_that_loses_a_worker_gives_every_row_once(folder):
+    expected = write_list(["safe", "hard", "unsafe", "hard"] * 2 + ["safe", "unsafe"] * 5)
+    dask, local = (
+        [sys.executable, "-m", "dask"],
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+    with ExitStack() as stack:
+
+        def start(*command):
+            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            stack.callback(process.kill)
+            return process
+
+        start(*dask, "scheduler", "--port", "0", "--scheduler-file", "scheduler.json", *local)
+        wait_until(
+            lambda: (
+                Path("scheduler.json").exists() and Path("scheduler.json").read_text().endswith("}")
+            )
+        )
+        address = json.loads(Path("scheduler.json").read_text())["address"]
+        workers = [
+            start(*dask, "worker", address, "--no-nanny", "--nthreads", "1", *local)
+            for _ in range(2)
+        ]
+        run = start(*BENCH, "--scheduler", address)
+        wait_until(
+            lambda: "timeout" in [row["verdict"] for row in read_rows(Path("run/results.csv"))]
+        )
+
+        def busy():
+            return [
+                w
+                for w in workers
+                if any(c.cpu_percent(0.1) > 20 for c in psutil.Process(w.pid).children())
+            ]
+
+        wait_until(busy)[0].kill()
+        assert row_count() < len(expected) and run.wait(120) == 0
+    assert verdicts() == expected
