@@ -79,6 +79,4 @@ def test_our_crown_bounds_match_auto_lirpas(seed):
         linear_query(x - 0.1, x + 0.1, (np.ones(3), [0]))
     )
     their_low, their_high = (end.detach().numpy()[0] for end in theirs)
-    # We also intersect with intervals, which now and then moves a bound a little.
-    np.testing.assert_allclose([low, high], [their_low, their_high], atol=0.02 * (high - low).max())
-    print(np.abs(np.array([low, high]) - [their_low, their_high]).max())
+    np.testing.assert_allclose([low, high], [their_low, their_high], atol=1e-8)

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from incbab import Session, linear_query
+from incbab.search import escalation
+from incbab.search.expansion import Expansion
+from incbab.search.tree import Tree
 from oracle import as_network, least_excess, preactivations, random_layers
 
 GAP = 2e-4
@@ -58,3 +61,45 @@ def test_a_real_point_with_no_float32_witness_is_unknown():
     query = linear_query([0], [1], ([[1], [-1]], [0.1, -0.1]))  # y = 0.1 exactly
     for split in ("relu", "input"):
         assert Session(as_network(identity), split=split).verify(query).verdict == "unknown"
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Every dearer measure is taken at once, on networks small enough for the oracle."""
+    levels = (0, 0, 0, 1e9, np.inf)
+    monkeypatch.setattr(escalation, "price", lambda root: levels[root.level])
+    monkeypatch.setattr(escalation.Escalation, "_nearly_done", lambda self, tree: False)
+    monkeypatch.setattr(Tree, "estimated_rest", lambda self: 1e30)
+    return monkeypatch
+
+
+@pytest.mark.parametrize("measure", ["_MILP_AFTER", "_RIVAL_AFTER", None])
+@pytest.mark.parametrize("seed", range(3))
+def test_escalation_keeps_the_verdicts(impatient, seed, measure):
+    if measure:
+        impatient.setattr(escalation, measure, 1)
+    rng = np.random.default_rng(seed)
+    inputs = 13 if seed % 3 else 5
+    layers, matrix = random_layers(rng, [inputs, 7, 6, 5, 2]), rng.normal(size=(1 + seed % 2, 2))
+    lower, upper = -np.ones(inputs), np.ones(inputs)
+    optimum = least_excess(layers, lower, upper, matrix, np.zeros(len(matrix)))
+    for gap, verdict in ((0.003, "sat"), (-0.003, "unsat")):
+        query = linear_query(lower, upper, (matrix, np.full(len(matrix), optimum + gap)))
+        assert Session(as_network(layers), attack=False).verify(query).verdict == verdict
+
+
+def test_a_restart_does_not_forget_an_undecided_case(impatient):
+    rng = np.random.default_rng(1)
+    layers = random_layers(rng, [6, 16, 16, 2])
+    layers[-1][0][1], layers[-1][1][1] = 0, 0.5  # the second output is constant
+    limit = least_excess(layers, -np.ones(6), np.ones(6), [[1, 0]], np.zeros(1)) - 0.01
+    query = linear_query(-np.ones(6), np.ones(6), ([1, 0], [limit]), ([0, 1], [0.5]))
+    children = Expansion.children
+
+    def giving_up(self, batch):
+        self._undecided.update(batch.case[batch.case == 1].tolist())
+        return children(self, batch.where(batch.case == 0))
+
+    impatient.setattr(Expansion, "children", giving_up)
+    impatient.setattr("incbab.search.attack.confirm", lambda *_: None)
+    assert Session(as_network(layers), split="relu").verify(query).verdict == "unknown"

@@ -53,7 +53,7 @@ class Strategy:
         if self._search is not None:
             tree = self._search.tree
             lesson.proved[:] = True
-            lesson.proved[[*tree.open_cases().tolist(), *tree.undecided]] = False
+            lesson.proved[tree.open_cases().cpu().numpy()] = False
             lesson.root, lesson.work = tree.root, lesson.work + self._search.work
             if self._context.options.reuse == "full":
                 lesson.unfinished, lesson.leaves = tree.legacy()

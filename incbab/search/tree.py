@@ -62,8 +62,9 @@ class Tree:
         )
 
     def open_cases(self) -> Tensor:
-        case = self.frontier.domains.case
-        return (case if self._backlog is None else torch.cat([case, self._backlog.case])).unique()
+        """All that are not proved: a tree that replaces this one must cover the undecided too."""
+        parts = [self.frontier.domains.case, *([self._backlog.case] if self._backlog else [])]
+        return torch.cat([*parts, parts[0].new_tensor(sorted(self.undecided))]).unique()
 
     def _open_share(self) -> float:
         waiting = 0.0 if self._backlog is None else float(self._backlog.share.sum())

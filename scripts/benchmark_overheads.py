@@ -1,0 +1,133 @@
+"""What the parts around the kernels cost, each as a ratio within one run.
+
+    python scripts/benchmark_overheads.py DATA [start conflicts long parsing harness cache]
+
+DATA holds `benchmarks/` (test, mnistfc, nn4sys, safenlp) and `data/` (mnist).
+"""
+
+import argparse
+import contextlib
+import gzip
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import psutil
+
+from incbab import Session, load_query
+from incbab.bench.tables import read_rows
+from incbab.process import tune_process
+from incbab.spec.query import Box, Case, Query
+from incbab.spec.vnnlib import parse_query
+from incbab_kernels.warm import warm
+
+INCBAB = [sys.executable, "-m", "incbab"]
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+
+
+def timed(command: list) -> float:
+    began = time.perf_counter()
+    subprocess.run(command, check=True, **QUIET)
+    return time.perf_counter() - began
+
+
+def start(data: Path, scratch: Path) -> str:
+    tiny = [data / "benchmarks/test/onnx/test_tiny.onnx", data / "benchmarks/test/vnnlib/test_tiny.vnnlib"]
+    commands = ([sys.executable, "-c", "import torch"], [*INCBAB, "verify", *tiny], [*INCBAB, "--help"])
+    torch, verify, usage = map(min, zip(*([timed(c) for c in commands] for _ in range(5)), strict=True))
+    return f"verify {verify:.2f} s, {verify / torch:.2f} times `import torch`; --help {usage:.2f} s"
+
+
+def mnist_query(data: Path, depth: int, spec: str, **options: object) -> tuple[Session, Query]:
+    folder = data / "benchmarks/mnistfc"
+    return Session(folder / f"onnx/mnist-net_256x{depth}.onnx", **options), load_query(folder / f"vnnlib/{spec}.vnnlib")
+
+
+def conflicts(data: Path, scratch: Path) -> str:
+    """Stop a hard search once it has recorded 100,000 conflicts; then search a smaller box."""
+    session, query = mnist_query(data, 4, "prop_6_0.05", reuse="conflicts")
+    stored = session.verify(query, domains=260_000).stats.conflicts
+    (box,) = query.boxes
+    smaller = Box(box.ends + 0.01 * (box.ends[::-1] - box.ends))
+    refined = Query(tuple(Case(smaller, case.rows) for case in query.cases), query.inputs, query.outputs)
+    result = session.verify(refined, domains=260_000)
+    share = result.stats.seconds["conflicts"] / result.seconds
+    return f"{stored:,} stored, {result.stats.propagations:,} propagations, {share:.1%} of {result.seconds:.0f} s"
+
+
+def long(data: Path, scratch: Path) -> str:
+    lines = []
+    for seconds in (3, 30):
+        session = Session(data / "benchmarks/safenlp/onnx/ruarobot_perturbations_0.onnx", frontier_mb=256, split="input")
+        result = session.verify(data / "benchmarks/safenlp/vnnlib/ruarobot_hyperrectangle_1848.vnnlib", timeout=seconds)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+        lines.append(f"{result.verdict} after {result.seconds:.0f} s: {result.stats.domains / result.seconds:,.0f} domains/s, peak {peak} MB")
+    return "; ".join(lines)
+
+
+def parsing(data: Path, scratch: Path) -> str:
+    """The largest shared property, and one with ten times its disjuncts, all different."""
+    text = gzip.decompress((data / "benchmarks/nn4sys/vnnlib/lindex_10000.vnnlib.gz").read_bytes()).decode()
+    head, _, body = text.partition("(or")
+    body, lines = body[: body.rindex("))")], []
+    for copies in (1, 10):
+        whole = f"{head}(or{''.join(body.replace(' 0.', f' {i}.') for i in range(copies))}))"
+        began, cases = time.perf_counter(), len(parse_query(whole).cases)
+        seconds = time.perf_counter() - began
+        tracemalloc.start()
+        parse_query(whole)
+        lines.append(f"{len(whole) >> 20} MB, {cases:,} cases: {seconds:.1f} s, {tracemalloc.get_traced_memory()[1] >> 20} MB")
+        tracemalloc.stop()
+    return "; ".join(lines)
+
+
+def harness(data: Path, scratch: Path) -> str:
+    folder, count = (data / "benchmarks/test").absolute(), 10_000
+    (scratch / "list.csv").write_text(f"{folder}/onnx/test_tiny.onnx,{folder}/vnnlib/test_tiny.vnnlib,60\n" * count)
+    lines = []
+    for workers in (1, 2):
+        out, began, sizes = scratch / f"run{workers}", time.perf_counter(), []
+        command = [*INCBAB, "bench", scratch / "list.csv", "--out", out, "--reuse", "off", "--workers", str(workers)]
+        with psutil.Popen(command, **QUIET) as run:
+            while run.poll() is None:
+                with contextlib.suppress(psutil.Error):
+                    sizes.append(sum(p.memory_info().rss for p in (run, *run.children())) >> 20)
+                time.sleep(0.5)
+        wall = time.perf_counter() - began
+        added = (workers * wall - sum(row["seconds"] for row in read_rows(out / "results.csv"))) / count
+        memory = f"{sizes[len(sizes) * 2 // 5]} MB at two fifths and {max(sizes)} MB at most"
+        lines.append(f"{workers} worker(s): {1e3 * added:.1f} ms an instance, {count / wall:.0f} a second, {memory}")
+    return "; ".join(lines)
+
+
+def cache(data: Path, scratch: Path) -> str:
+    files = [data / "benchmarks/mnistfc/onnx/mnist-net_256x2.onnx", data / "data/mnist/mnist_test_1000.npz"]
+    seconds, rows, cached = {}, {}, ["--cache", scratch / "cache"]
+    finer = ["--precision", "0.0001"]
+    for name, flags in (("cold", cached), ("warm", cached), ("finer, cold", finer), ("finer, warm", finer + cached)):
+        seconds[name] = timed([*INCBAB, "radius", *files, "--index", "0:100", "--out", scratch / name, *flags])
+        rows[name] = list(read_rows(scratch / name / "results.jsonl"))
+    agree = all(max(r["lower"] for r in same) <= min(r["upper"] for r in same) for same in zip(*rows.values(), strict=True))
+    times = (f"{name} {wall:.1f} s ({sum(r['seconds'] for r in rows[name]):.1f} s solving)" for name, wall in seconds.items())
+    return f"{'; '.join(times)}; the bounds {'agree' if agree else 'DISAGREE'}"
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (start, long, conflicts, parsing, harness, cache)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    args = parser.parse_args()
+    tune_process()
+    warm()
+    for name in args.parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(f"{name}: {parts[name](args.data, Path(scratch))}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
