@@ -29,6 +29,10 @@ class Options:
     attack: bool = _option(True, "look for counterexamples by gradient descent")
     seed: int = _option(0, "of the attack's random starts")
     branching: str = _option("auto", "the rule that ranks neurons to split")
+    candidates: int = _option(1, "neurons whose children are bounded before one is split", least=1)
+    retighten: bool = _option(
+        False, "after each ReLU split, clip the box and bound the neurons again"
+    )
     kernels: str = _option("tuned", "fused kernels, or plain torch", "tuned", "reference")
     sat_check: str = _option("root", "where CaDiCaL runs a full solve", "root", "node")
     shorten: bool = _option(False, "shorten conflicts, and use them within their own query")

@@ -22,9 +22,8 @@ from incbab.network.modules import network_from_module
 from incbab.options import Options
 from incbab.search.engine import Engine, check_options
 from incbab.search.foreign import ForeignEngine
-from incbab.search.problem import problems
 from incbab.spec.build import Robustness, constrained, make_box, make_rows
-from incbab.spec.query import Box, Case, Form, Query, Row
+from incbab.spec.query import Box, Case, Query, Row
 from incbab.spec.vnnlib import load_query
 from incbab.spec.witness import Witness
 from incbab.stats import Meter, Progress, Stats
@@ -64,10 +63,10 @@ class Session:
         if isinstance(network, torch.nn.Module):
             network = network_from_module(network, input_shape)
         self._network = network = network if isinstance(network, Network) else load_network(network)
-        self._engine = network.graph and Engine(network.graph, network.runtime, self._options)
-        self._solver = self._engine and RememberingSolver(
-            self._engine, None if cache is None else Path(cache)
-        )
+        self._solver = None
+        if network.graph is not None:
+            engine = Engine(network.graph, network.runtime, self._options)
+            self._solver = RememberingSolver(engine, None if cache is None else Path(cache))
         self._identity = object()
         self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
 
@@ -176,26 +175,16 @@ class Session:
 
     def enclose(self, query: Question | None = None, *, timeout: float | None = None) -> np.ndarray:
         """Quick certified ends (2, outputs) over the query's boxes; infinite if time runs out."""
-        meter, engine = Meter(Deadline.after(timeout)), self._engine
-        if engine is None or engine.graph.final:
-            cause = self._network.limitation or "it ends in a Softmax"
-            raise InputError(f"{self._network.source}: its outputs cannot be bounded: {cause}")
-        least = np.full((2, engine.graph.outputs), np.inf)
-        rows = tuple(
-            Row(Form((), ((j, sign),)), 0.0) for j in range(least.shape[1]) for sign in (1.0, -1.0)
-        )
+        meter, network = Meter(Deadline.after(timeout)), self._network
+        if self._solver is None or self._solver.engine.graph.final:
+            cause = network.limitation or "it ends in a Softmax"
+            raise InputError(f"{network.source}: its outputs cannot be bounded: {cause}")
         try:
             resolved = self._resolve(query, meter.deadline)
             resolved.require_bounded()
-            for problem in problems([Case(box, rows) for box in resolved.boxes], may_pool=True):
-                for form, value in zip(
-                    problem.forms, engine.least_values(problem, meter), strict=True
-                ):
-                    end = (int(form.outputs[0][1] < 0), form.outputs[0][0])
-                    least[end] = min(least[end], value)
+            return self._solver.engine.enclose(resolved.boxes, meter)
         except OutOfBudget:
-            least[:] = -np.inf
-        return least * [[1], [-1]]
+            return np.repeat([[-np.inf], [np.inf]], network.outputs, 1)
 
     def _result(
         self, verdict: str, witness: Witness | None, query: Query | None, meter: Meter, start: float

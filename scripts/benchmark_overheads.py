@@ -36,15 +36,26 @@ def timed(command: list) -> float:
 
 
 def start(data: Path, scratch: Path) -> str:
-    tiny = [data / "benchmarks/test/onnx/test_tiny.onnx", data / "benchmarks/test/vnnlib/test_tiny.vnnlib"]
-    commands = ([sys.executable, "-c", "import torch"], [*INCBAB, "verify", *tiny], [*INCBAB, "--help"])
-    torch, verify, usage = map(min, zip(*([timed(c) for c in commands] for _ in range(5)), strict=True))
+    tiny = [
+        data / "benchmarks/test/onnx/test_tiny.onnx",
+        data / "benchmarks/test/vnnlib/test_tiny.vnnlib",
+    ]
+    commands = (
+        [sys.executable, "-c", "import torch"],
+        [*INCBAB, "verify", *tiny],
+        [*INCBAB, "--help"],
+    )
+    torch, verify, usage = map(
+        min, zip(*([timed(c) for c in commands] for _ in range(5)), strict=True)
+    )
     return f"verify {verify:.2f} s, {verify / torch:.2f} times `import torch`; --help {usage:.2f} s"
 
 
 def mnist_query(data: Path, depth: int, spec: str, **options: object) -> tuple[Session, Query]:
     folder = data / "benchmarks/mnistfc"
-    return Session(folder / f"onnx/mnist-net_256x{depth}.onnx", **options), load_query(folder / f"vnnlib/{spec}.vnnlib")
+    return Session(folder / f"onnx/mnist-net_256x{depth}.onnx", **options), load_query(
+        folder / f"vnnlib/{spec}.vnnlib"
+    )
 
 
 def conflicts(data: Path, scratch: Path) -> str:
@@ -53,25 +64,41 @@ def conflicts(data: Path, scratch: Path) -> str:
     stored = session.verify(query, domains=260_000).stats.conflicts
     (box,) = query.boxes
     smaller = Box(box.ends + 0.01 * (box.ends[::-1] - box.ends))
-    refined = Query(tuple(Case(smaller, case.rows) for case in query.cases), query.inputs, query.outputs)
+    refined = Query(
+        tuple(Case(smaller, case.rows) for case in query.cases), query.inputs, query.outputs
+    )
     result = session.verify(refined, domains=260_000)
     share = result.stats.seconds["conflicts"] / result.seconds
-    return f"{stored:,} stored, {result.stats.propagations:,} propagations, {share:.1%} of {result.seconds:.0f} s"
+    return (
+        f"{stored:,} stored, {result.stats.propagations:,} propagations, "
+        f"{share:.1%} of {result.seconds:.0f} s"
+    )
 
 
 def long(data: Path, scratch: Path) -> str:
     lines = []
     for seconds in (3, 30):
-        session = Session(data / "benchmarks/safenlp/onnx/ruarobot_perturbations_0.onnx", frontier_mb=256, split="input")
-        result = session.verify(data / "benchmarks/safenlp/vnnlib/ruarobot_hyperrectangle_1848.vnnlib", timeout=seconds)
+        session = Session(
+            data / "benchmarks/safenlp/onnx/ruarobot_perturbations_0.onnx",
+            frontier_mb=256,
+            split="input",
+        )
+        result = session.verify(
+            data / "benchmarks/safenlp/vnnlib/ruarobot_hyperrectangle_1848.vnnlib", timeout=seconds
+        )
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
-        lines.append(f"{result.verdict} after {result.seconds:.0f} s: {result.stats.domains / result.seconds:,.0f} domains/s, peak {peak} MB")
+        lines.append(
+            f"{result.verdict} after {result.seconds:.0f} s: "
+            f"{result.stats.domains / result.seconds:,.0f} domains/s, peak {peak} MB"
+        )
     return "; ".join(lines)
 
 
 def parsing(data: Path, scratch: Path) -> str:
     """The largest shared property, and one with ten times its disjuncts, all different."""
-    text = gzip.decompress((data / "benchmarks/nn4sys/vnnlib/lindex_10000.vnnlib.gz").read_bytes()).decode()
+    text = gzip.decompress(
+        (data / "benchmarks/nn4sys/vnnlib/lindex_10000.vnnlib.gz").read_bytes()
+    ).decode()
     head, _, body = text.partition("(or")
     body, lines = body[: body.rindex("))")], []
     for copies in (1, 10):
@@ -80,39 +107,75 @@ def parsing(data: Path, scratch: Path) -> str:
         seconds = time.perf_counter() - began
         tracemalloc.start()
         parse_query(whole)
-        lines.append(f"{len(whole) >> 20} MB, {cases:,} cases: {seconds:.1f} s, {tracemalloc.get_traced_memory()[1] >> 20} MB")
+        lines.append(
+            f"{len(whole) >> 20} MB, {cases:,} cases: {seconds:.1f} s, "
+            f"{tracemalloc.get_traced_memory()[1] >> 20} MB"
+        )
         tracemalloc.stop()
     return "; ".join(lines)
 
 
 def harness(data: Path, scratch: Path) -> str:
     folder, count = (data / "benchmarks/test").absolute(), 10_000
-    (scratch / "list.csv").write_text(f"{folder}/onnx/test_tiny.onnx,{folder}/vnnlib/test_tiny.vnnlib,60\n" * count)
+    (scratch / "list.csv").write_text(
+        f"{folder}/onnx/test_tiny.onnx,{folder}/vnnlib/test_tiny.vnnlib,60\n" * count
+    )
     lines = []
     for workers in (1, 2):
         out, began, sizes = scratch / f"run{workers}", time.perf_counter(), []
-        command = [*INCBAB, "bench", scratch / "list.csv", "--out", out, "--reuse", "off", "--workers", str(workers)]
+        command = [
+            *INCBAB,
+            "bench",
+            scratch / "list.csv",
+            "--out",
+            out,
+            "--reuse",
+            "off",
+            "--workers",
+            str(workers),
+        ]
         with psutil.Popen(command, **QUIET) as run:
             while run.poll() is None:
                 with contextlib.suppress(psutil.Error):
                     sizes.append(sum(p.memory_info().rss for p in (run, *run.children())) >> 20)
                 time.sleep(0.5)
         wall = time.perf_counter() - began
-        added = (workers * wall - sum(row["seconds"] for row in read_rows(out / "results.csv"))) / count
+        added = (
+            workers * wall - sum(row["seconds"] for row in read_rows(out / "results.csv"))
+        ) / count
         memory = f"{sizes[len(sizes) * 2 // 5]} MB at two fifths and {max(sizes)} MB at most"
-        lines.append(f"{workers} worker(s): {1e3 * added:.1f} ms an instance, {count / wall:.0f} a second, {memory}")
+        lines.append(
+            f"{workers} worker(s): {1e3 * added:.1f} ms an instance, "
+            f"{count / wall:.0f} a second, {memory}"
+        )
     return "; ".join(lines)
 
 
 def cache(data: Path, scratch: Path) -> str:
-    files = [data / "benchmarks/mnistfc/onnx/mnist-net_256x2.onnx", data / "data/mnist/mnist_test_1000.npz"]
+    files = [
+        data / "benchmarks/mnistfc/onnx/mnist-net_256x2.onnx",
+        data / "data/mnist/mnist_test_1000.npz",
+    ]
     seconds, rows, cached = {}, {}, ["--cache", scratch / "cache"]
     finer = ["--precision", "0.0001"]
-    for name, flags in (("cold", cached), ("warm", cached), ("finer, cold", finer), ("finer, warm", finer + cached)):
-        seconds[name] = timed([*INCBAB, "radius", *files, "--index", "0:100", "--out", scratch / name, *flags])
+    for name, flags in (
+        ("cold", cached),
+        ("warm", cached),
+        ("finer, cold", finer),
+        ("finer, warm", finer + cached),
+    ):
+        seconds[name] = timed(
+            [*INCBAB, "radius", *files, "--index", "0:100", "--out", scratch / name, *flags]
+        )
         rows[name] = list(read_rows(scratch / name / "results.jsonl"))
-    agree = all(max(r["lower"] for r in same) <= min(r["upper"] for r in same) for same in zip(*rows.values(), strict=True))
-    times = (f"{name} {wall:.1f} s ({sum(r['seconds'] for r in rows[name]):.1f} s solving)" for name, wall in seconds.items())
+    agree = all(
+        max(r["lower"] for r in same) <= min(r["upper"] for r in same)
+        for same in zip(*rows.values(), strict=True)
+    )
+    times = (
+        f"{name} {wall:.1f} s ({sum(r['seconds'] for r in rows[name]):.1f} s solving)"
+        for name, wall in seconds.items()
+    )
     return f"{'; '.join(times)}; the bounds {'agree' if agree else 'DISAGREE'}"
 
 

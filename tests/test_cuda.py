@@ -41,7 +41,8 @@ for kinds in STACKS[:2]:
     region = sampled_region(system, 12)[0]
     for program in (TritonProgram, ReferenceProgram):
         tasks = Tasks(torch.arange(12), fresh_duals(system, region))
-        results.append([*program(system, CPU).bound(region, tasks, Schedule(5), True, Detail.ALL), tasks.duals])
+        bound = program(system, CPU).bound(region, tasks, Schedule(5), True, Detail.ALL)
+        results.append([*bound, tasks.duals])
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4, equal_nan=True)
 """
 

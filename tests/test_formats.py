@@ -184,7 +184,8 @@ def test_output_bounds_close_in_on_the_milp():
 def version_two(tmp_path, monkeypatch):
     (tmp_path / "m.onnx").write_bytes(dense_model([(np.ones((1, 2)), np.zeros(1))]))
     (tmp_path / "q.vnnlib").write_text(
-        "(vnnlib-version <2.0>)(declare-network N (declare-input X float32 [1, 2]) (declare-output Y float32 [1,1]))"
+        "(vnnlib-version <2.0>)(declare-network N (declare-input X float32 [1, 2]) "
+        "(declare-output Y float32 [1,1]))"
         "(assert (and (>= X[0, 0] 0.0) (<= X[0,0] 1.0) (== X[0,1] 1.0)))(assert (>= Y[0,0] 2.0))"
     )
     monkeypatch.chdir(tmp_path)

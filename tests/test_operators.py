@@ -1,4 +1,4 @@
-"""Random graphs of every operator and attribute: imports against onnxruntime, bounds against samples."""
+"""Random graphs of every operator: imports against onnxruntime, and bounds against samples."""
 
 import numpy as np
 import pytest

@@ -47,7 +47,7 @@ def folder(tmp_path, monkeypatch):
 def write_list(names, hard_seconds=2):
     """Give the verdicts that the list must get."""
     lines = (
-        f"{'small' if name in EASY else 'large'}.onnx,{name}.vnnlib,{60 if name in EASY else hard_seconds}"
+        f"small.onnx,{name}.vnnlib,60" if name in EASY else f"large.onnx,hard.vnnlib,{hard_seconds}"
         for name in names
     )
     Path("list.csv").write_text("\n".join(lines))

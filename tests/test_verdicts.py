@@ -38,6 +38,25 @@ def test_verdicts_match_the_milp(seed, split):
             assert (matrix @ preactivations(layers, x)[-1] <= limits + 1e-5).all()
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"candidates": 4},
+        {"retighten": True},
+        {"shorten": True},
+        {"branching": "violation"},
+        {"branching": "area"},
+    ],
+)
+def test_ablations_keep_the_verdicts(options):
+    layers = random_layers(np.random.default_rng(1), [6, 12, 12, 1])
+    optimum = least_excess(layers, -np.ones(6), np.ones(6), [[1]], np.zeros(1))
+    session = Session(as_network(layers), split="relu", attack=False, **options)
+    for reach, gap, verdict in ((0.99, -GAP, "unsat"), (1, -GAP, "unsat"), (1, GAP, "sat")):
+        query = linear_query([-reach] * 6, [reach] * 6, ([1], [optimum + gap]))
+        assert session.verify(query).verdict == verdict
+
+
 def test_a_seed_and_a_domain_budget_repeat_exactly():
     rng = np.random.default_rng(0)
     network = as_network(random_layers(rng, [20, 40, 40, 1]))

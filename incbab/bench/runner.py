@@ -23,7 +23,7 @@ class Plan(NamedTuple):
 
 
 class Workers(NamedTuple):
-    count: int = 1
+    local: int = 1
     scheduler: str | None = None
     threads: int | None = None
 
@@ -53,7 +53,8 @@ def run(plans: list[Plan], workers: Workers) -> Iterator[Finished]:
     """Each row is on disk before it is yielded."""
     with ExitStack() as stack:
         folders = [
-            plan.out and stack.enter_context(open_folder(plan.out, plan.manifest)) for plan in plans
+            stack.enter_context(open_folder(plan.out, plan.manifest)) if plan.out else None
+            for plan in plans
         ]
         done = set()
         for variant, (plan, folder) in enumerate(zip(plans, folders, strict=True)):
@@ -61,7 +62,7 @@ def run(plans: list[Plan], workers: Workers) -> Iterator[Finished]:
                 done.add((variant, key_of(row)))
                 yield Finished(plan, row, earlier=True)
         jobs = [job for job in interleaved(plans) if (job.variant, job.key) not in done]
-        if not jobs or (workers.count == 1 and workers.scheduler is None):
+        if not jobs or (workers.local == 1 and workers.scheduler is None):
             outputs = _solve_here(jobs, workers.threads)
         else:
             from incbab.bench.cluster import solve_on_cluster

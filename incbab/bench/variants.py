@@ -1,4 +1,4 @@
-"""Ablation files: each TOML table is a variant, named for its folder, with the options it changes."""
+"""Ablation files: each TOML table names a variant, and holds the options that it changes."""
 
 import re
 import tomllib

@@ -19,5 +19,5 @@ def main(args: Namespace) -> None:
         result = docking(args.out, log=log, cache=args.cache, **settings, **options)
     print("unsat" if result.complete else "unknown")
     print(
-        f"{result.proved} of {result.cells} cells proved after {result.rounds} rounds and {result.seconds:.0f} s; see {args.out}"
+        f"{result.proved} of {result.cells} cells proved in round {result.rounds}; see {args.out}"
     )

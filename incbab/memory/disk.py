@@ -1,7 +1,7 @@
 """`--cache DIR`: proofs, conflicts and witnesses in SQLite, shared between runs and processes.
 
 Nothing read here is believed for where it was found. A record carries a digest that binds it to
-the graph; a lesson then passes the same refinement test as one in memory, and a witness is replayed.
+the graph. A lesson then passes the same refinement test as one in memory; a witness is replayed.
 """
 
 import contextlib
@@ -29,7 +29,8 @@ _CONSULTED = {LESSON: 16, WITNESS: 4}
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS records (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, graph BLOB, kind INTEGER, key BLOB, digest BLOB UNIQUE, body BLOB
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    graph BLOB, kind INTEGER, key BLOB, digest BLOB UNIQUE, body BLOB
 );
 CREATE INDEX IF NOT EXISTS by_graph ON records (graph, id);
 PRAGMA user_version = {FORMAT};
@@ -48,7 +49,7 @@ def graph_digest(graph: Graph) -> bytes:
             weight.data.astype("<f8"),
             bias.astype("<f8"),
         ):
-            digest.update(part)
+            digest.update(part.data)
     return digest.digest()
 
 
@@ -134,10 +135,11 @@ class DiskCache:
             return
         with self._guarded():
             fresh = "SELECT id, kind, key FROM records WHERE graph = ? AND id > ? ORDER BY id"
-            for self._newest, own, key in self._database.execute(
+            for identifier, own, key in self._database.execute(
                 fresh, (self._graph, self._newest)
             ).fetchall():
-                self._keys[own == WITNESS].add(self._newest, np.frombuffer(key, "<f8"))
+                self._keys[own == WITNESS].add(identifier, np.frombuffer(key, "<f8"))
+                self._newest = identifier
             for identifier in self._keys[kind].matching(box, around=kind == LESSON)[
                 : _CONSULTED[kind]
             ]:
@@ -163,7 +165,7 @@ class DiskCache:
                 )
                 if not database.execute(oldest).rowcount:
                     break
-            insert = "INSERT OR IGNORE INTO records (graph, kind, key, digest, body) VALUES (?, ?, ?, ?, ?)"
+            insert = "INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?)"
             database.execute(insert, (self._graph, kind, key, self._digest(kind, body), body))
 
     @staticmethod

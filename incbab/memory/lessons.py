@@ -18,7 +18,7 @@ _SEEDS, _SEEDED_POINTS = 4, 16
 
 
 def signature(box: Box) -> np.ndarray:
-    """Sums over blocks of inputs. A box within another has no larger entry: rounding is monotone."""
+    """Sums over blocks of inputs. A box within another has no larger sum, rounded or not."""
     inputs = box.ends.shape[1]
     sums = np.add.reduceat(box.ends, np.arange(_BLOCKS) * inputs // _BLOCKS, axis=1)
     return np.concatenate([-sums[0], sums[1]])

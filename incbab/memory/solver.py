@@ -18,7 +18,7 @@ from incbab.stats import Meter
 
 class RememberingSolver:
     def __init__(self, engine: Engine, cache: Path | None) -> None:
-        self._engine, self._options = engine, engine.options
+        self.engine, self._options = engine, engine.options
         self._disk = None
         if cache is not None and self._options.reuse != "off":
             self._disk = DiskCache(cache, engine.graph, self._options.cache_mb << 20)
@@ -48,7 +48,7 @@ class RememberingSolver:
                 return witness
             heir = self._inheritance(problem, None)
             if not heir.proved.all() and (
-                witness := self._engine.falsify(problem, start, effort, meter)
+                witness := self.engine.falsify(problem, start, effort, meter)
             ):
                 return self._keep(witness, problem)
         return None
@@ -64,12 +64,12 @@ class RememberingSolver:
             if self._options.attack and (owners is None or owners)
             else []
         )
-        if seeds and (witness := self._engine.revisit(problem, seeds, meter)):
+        if seeds and (witness := self.engine.revisit(problem, seeds, meter)):
             return "sat", self._keep(witness, problem)
         meter.enter("reuse")
         heir = self._inheritance(problem, owners)
         heir.seeded = bool(seeds)
-        verdict, witness, lesson = self._engine.solve(problem, heir, meter)
+        verdict, witness, lesson = self.engine.solve(problem, heir, meter)
         if lesson:
             lesson = self.memory.within_level(lesson)
             self.memory.remember(query, lesson)
@@ -89,7 +89,7 @@ class RememberingSolver:
     def _stored_witness(self, problem: Problem) -> Witness | None:
         if not self._disk or self._options.reuse != "full":
             return None
-        runtime = self._engine.runtime
+        runtime = self.engine.runtime
         for x in self._disk.witnesses(problem.box):
             y, slack = runtime(x).ravel(), 2e-7 * np.abs(x)
             for case in problem.cases:

@@ -78,7 +78,8 @@ def network_from_onnx(
 def require_fallback(limitation: str) -> None:
     if find_spec("onnx2torch") is None:
         raise InputError(
-            f"{limitation}; install onnx2torch to look for counterexamples anyway, and auto_LiRPA as well for proofs"
+            f"{limitation}; install onnx2torch to look for counterexamples anyway, "
+            "and auto_LiRPA as well for proofs"
         )
 
 

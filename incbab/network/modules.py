@@ -4,6 +4,7 @@ import copy
 import io
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -26,10 +27,9 @@ def _example(module: torch.nn.Module, shape: tuple[int, ...]) -> torch.Tensor:
 
 
 def _export(module: torch.nn.Module, example: torch.Tensor) -> bytes:
+    buffer: Any = io.BytesIO()
     try:  # the tracing exporter needs no further package
-        torch.onnx.export(
-            module, (example,), buffer := io.BytesIO(), opset_version=17, dynamo=False
-        )  # type: ignore[arg-type]
+        torch.onnx.export(module, (example,), buffer, opset_version=17, dynamo=False)
         return buffer.getvalue()
     except Exception as first:
         try:

@@ -123,7 +123,7 @@ class Attack:
                 self._descend_best(net, starts, Descent(0), polish=count >= 64)
 
     def _sample(self, net: Compiled, case: Tensor, box: Tensor, first: int, count: int) -> _Starts:
-        """Random points; a random share of the coordinates lies on faces, where extremes often do."""
+        """Random points, with some coordinates on the box's faces, where extremes often lie."""
         assert self._random
         owner = torch.arange(first, first + count, device=net.device) % len(case)
         box = box if len(box) == 1 else box.index_select(0, owner)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 
@@ -46,14 +45,9 @@ def area(evidence: Evidence) -> Tensor:
     return height(evidence) * evidence.coefficient.abs()
 
 
-def blend(evidence: Evidence) -> Tensor:
-    return torch.sqrt(violation(evidence).clamp(min=0) * intercept(evidence))
-
-
 RULES: Mapping[str, Rule] = MappingProxyType(
     {
         "auto": intercept,
-        "blend": blend,
         "area": area,
         "intercept": intercept,
         "violation": violation,

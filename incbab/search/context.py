@@ -11,6 +11,7 @@ from incbab.options import Options
 from incbab.search.attack import Attack
 from incbab.search.domains import Domains, whole_cases
 from incbab.search.problem import Problem
+from incbab.search.tactics import Tactic, choose
 from incbab.stats import Meter
 
 
@@ -37,6 +38,9 @@ class Context:
         return (
             domains if len(self.boxes) == 1 else domains._replace(box=self.boxes_of(case, root.net))
         )
+
+    def tactic(self, root: Root, split_inputs: bool) -> Tactic:
+        return choose(split_inputs, root.net.smooth_layers, self.problem.free_inputs, self.options)
 
     def note_phases(self, root: Root) -> None:
         """Tell the analyser which neurons `root` fixes, before a fold hides them."""

@@ -1,6 +1,6 @@
 """One network on one device, ready for problems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ from incbab.search.attack import Attack, Refuted
 from incbab.search.branching import RULES
 from incbab.search.context import Context
 from incbab.search.lesson import Inheritance, Lesson
-from incbab.search.problem import Problem
+from incbab.search.problem import Problem, problems
 from incbab.search.strategy import Strategy
-from incbab.spec.query import Form
+from incbab.spec.query import Box, Case, Form, Row
 from incbab.spec.witness import Witness
 from incbab.stats import Meter
 
@@ -97,13 +97,21 @@ class Engine:
         """A short attack from earlier witnesses."""
         return self._attack(problem, meter, partial(Attack.revisit, seeds=seeds))
 
-    def least_values(self, problem: Problem, meter: Meter) -> np.ndarray:
-        """(forms,) lower bounds over all the boxes, by CROWN; every case must limit all to zero."""
-        net, context = self.compiled(problem.forms), self._context(problem, meter)
-        root = bound_root(net, problem.box, meter)
-        domains = context.whole_cases(root, torch.arange(len(problem.cases), device=self.device))
-        _, rows = bound_rows(net, domains.region(root), meter)
-        return rows.value.view(len(problem.cases), -1).amin(0).cpu().numpy()
+    def enclose(self, boxes: Sequence[Box], meter: Meter) -> np.ndarray:
+        """Each output's ends (2, outputs) over all the boxes, by CROWN."""
+        forms = sorted(
+            Form((), ((j, sign),)) for j in range(self.graph.outputs) for sign in (-1.0, 1.0)
+        )
+        rows, least = tuple(Row(form, 0.0) for form in forms), np.full(len(forms), np.inf)
+        for problem in problems([Case(box, rows) for box in boxes], may_pool=True):
+            net, context = self.compiled(problem.forms), self._context(problem, meter)
+            root = bound_root(net, problem.box, meter)
+            domains = context.whole_cases(
+                root, torch.arange(len(problem.cases), device=self.device)
+            )
+            value = bound_rows(net, domains.region(root), meter)[1].value.view(domains.size, -1)
+            least = np.minimum(least, value.amin(0).cpu().numpy())
+        return np.stack([least[1::2], -least[0::2]])
 
     def _attack(self, problem: Problem, meter: Meter, moves: Callable[..., None]) -> Witness | None:
         meter.enter("attack")

@@ -6,7 +6,7 @@ query never pays for one and a hard one loses only a constant factor by waiting.
 
 import torch
 
-from incbab.search import milp, tactics
+from incbab.search import milp
 from incbab.search.context import Context
 from incbab.search.sharpening import Sharpener, price
 from incbab.search.tree import Tree
@@ -115,11 +115,7 @@ class Escalation:
                 or tree.estimated_rest() < 20 * self.work
             ):
                 return tree
-            tactic = tactics.choose(
-                not tree.tactic.split_inputs,
-                tree.root.net.smooth_layers,
-                context.problem.free_inputs,
-            )
+            tactic = context.tactic(tree.root, not tree.tactic.split_inputs)
             self._rival = Tree(
                 context, tree.root, tactic, context.whole_cases(tree.root, tree.open_cases())
             )

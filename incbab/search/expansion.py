@@ -15,7 +15,7 @@ from incbab.search.domains import Domains
 from incbab.search.input_splits import score_inputs, split_inputs
 from incbab.search.ledger import Ledger
 from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
-from incbab.search.tactics import LEAF, Tactic
+from incbab.search.tactics import LEAF, LOOK_AHEAD, Tactic
 from incbab_kernels import Bound, Detail
 
 _TRIED_POINTS = 32
@@ -105,11 +105,10 @@ class Expansion:
         if not len(index):
             return batch.between(0, 0)
         coefficient, relaxed = bound.coefficient[index, root.net.inputs :].float(), relaxed[index]
-        evidence = Evidence(
-            *batch.bounds[index].float().unbind(1),
-            coefficient,
-            *bound.point[index].float().unbind(1),
+        (low, high), (z, h) = (
+            part.index_select(0, index).float().unbind(1) for part in (batch.bounds, bound.point)
         )
+        evidence = Evidence(low, high, coefficient, z, h)
         levels = self._levels(len(index))
         if levels > 1:
             levels = min(levels, int(relaxed.sum(1).min()))
@@ -119,7 +118,7 @@ class Expansion:
         )
         coefficient = coefficient.gather(1, neurons)
         if levels == 1 and tactic.candidates > 1:
-            return look_ahead(root, batch, index, neurons, coefficient, tactic.probe, self._meter)
+            return look_ahead(root, batch, index, neurons, coefficient, LOOK_AHEAD, self._meter)
         for level in range(levels):
             chosen = (part[:, level].repeat_interleave(2**level) for part in (neurons, coefficient))
             batch = split_neurons(root, batch, index, *chosen)

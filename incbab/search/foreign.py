@@ -106,7 +106,7 @@ class ForeignEngine:
         random = np.random.default_rng(self._options.seed)
         for case in query.cases if self._options.attack else ():
             rows, (low, high) = _Rows(case, self._network), torch.tensor(case.box.ends)
-            x = torch.tensor(random.uniform(*case.box.ends, (_RESTARTS, len(low))))
+            x = torch.tensor(random.uniform(case.box.lower, case.box.upper, (_RESTARTS, len(low))))
             for step in range(_STEPS):
                 meter.deadline.check()
                 excess = rows.excess(x.requires_grad_(), self._evaluate(x))
@@ -127,7 +127,7 @@ class ForeignEngine:
             return "sat", witness
         if query.cases and find_spec("auto_LiRPA") is None:
             raise InputError(
-                f"{self._problem}; no counterexample was found, and a proof needs auto_LiRPA installed"
+                f"{self._problem}; no counterexample was found; for proofs, install auto_LiRPA"
             )
         meter.enter("bound")
         verdict = "unsat"

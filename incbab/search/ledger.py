@@ -26,7 +26,7 @@ class Ledger:
         """
         self._context, self._meter, reuse = context, context.meter, context.options.reuse
         self._records = trails and reuse != "off"
-        self._shortens = trails and context.options.shorten
+        self._shortens = trails and context.options.shorten and not context.options.retighten
         self._active = 0  # recorded conflicts that the analyser uses
         self._leaves: list[Leaves] | None = [] if trails and whole and reuse == "full" else None
         self._room = _LEAF_BYTES

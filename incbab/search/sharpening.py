@@ -1,4 +1,4 @@
-"""The levels of a root: as imported (0), folded (1), tightened by alpha (2), and by ever larger trees."""
+"""A root's levels: as imported (0), folded (1), tightened by alpha (2), then by growing trees."""
 
 import math
 

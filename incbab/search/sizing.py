@@ -30,7 +30,7 @@ class BatchSizer:
         self._retightens, self._on_gpu = tactic.neurons is not None, net.device.type == "cuda"
         self.least_work = float(net.work[-1] * (2 * tactic.margin.steps + 2))  # of one domain
         self._domain_work = 8 * self.least_work
-        # A step's work (which bounds the wait for the clock), the most domains, and how many are free.
+        # The work between looks at the clock, the most domains, and how many run side by side.
         self._work, self._most, self._width = 1.5e9, 1024, 32
         if self._on_gpu:
             fitting = _free_bytes(net.device) // 3 // (_STATE_BYTES * (net.inputs + net.neurons))

@@ -154,7 +154,7 @@ class Strategy:
     def _start_search(self, root: Root, domains: Domains) -> None:
         context, split = self._context, self._context.options.split
         inputs = split == "input" or (split == "auto" and context.problem.free_inputs <= FEW_INPUTS)
-        tactic = tactics.choose(inputs, root.net.smooth_layers, context.problem.free_inputs)
+        tactic = context.tactic(root, inputs)
         fresh = Tree(context, root, tactic, domains)
         self._search = Escalation(context, fresh, self._sharpener)
         parent, relative = self._heir.parent, self._heir.relative
@@ -179,7 +179,7 @@ class Strategy:
             leaves = resume.leaves_for(relative.leaves, case)
             others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
             self._adopt(
-                Tree(context, root, tactics.PHASES, others, backlog=leaves),
+                Tree(context, root, tactic, others, backlog=leaves),
                 len(leaves.case),
                 finished / 2,
             )

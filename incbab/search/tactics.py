@@ -3,8 +3,15 @@
 from typing import NamedTuple
 
 from incbab.bounds.neurons import CROWN
+from incbab.options import Options
 from incbab.search.problem import FEW_INPUTS
 from incbab_kernels import Schedule
+
+ROOT = Schedule(30, 0.4, 0.1, 0.92)
+WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
+NEURONS = Schedule(20, 0.4, 0.1, 0.9)
+LOOK_AHEAD = Schedule(2, 0.2, 0.3, 0.9)
+LEAF = Schedule(150, 0.2, 0.2, 0.97)
 
 
 class Tactic(NamedTuple):
@@ -13,18 +20,17 @@ class Tactic(NamedTuple):
     neurons: Schedule | None = None  # bound the neurons again in each domain
     clip: bool = False
     candidates: int = 1  # neurons whose children are bounded before one is chosen
-    probe: Schedule = Schedule(steps=2)
 
 
 INPUTS = Tactic(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=CROWN, clip=True)
 PHASES = Tactic(split_inputs=False, margin=Schedule(14, 0.2, 0.3, 0.9))
-# Splitting a smooth neuron never makes it linear, so the box must shrink too, where it can.
-SMOOTH = PHASES._replace(neurons=CROWN, clip=True)
-ROOT = Schedule(30, 0.4, 0.1, 0.92)
-WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
-NEURONS = Schedule(20, 0.4, 0.1, 0.9)
-LEAF = Schedule(150, 0.2, 0.2, 0.97)
 
 
-def choose(split_inputs: bool, smooth: bool, free_inputs: int) -> Tactic:
-    return INPUTS if split_inputs else SMOOTH if smooth and free_inputs <= FEW_INPUTS else PHASES
+def choose(split_inputs: bool, smooth: bool, free_inputs: int, options: Options) -> Tactic:
+    if split_inputs:
+        return INPUTS
+    tactic = PHASES._replace(candidates=options.candidates)
+    # Splitting a smooth neuron never makes it linear, so the box must shrink too, where it can.
+    if options.retighten or (smooth and free_inputs <= FEW_INPUTS):
+        return tactic._replace(neurons=CROWN, clip=True)
+    return tactic

@@ -104,9 +104,8 @@ class Tree:
         if self._backlog is not None and self._waiting and self.frontier.size < size:
             meter.enter("reuse")
             self._consulted = 0
-            self.frontier.push(
-                replayed(self.root, self._backlog.between(0, size), self._context.limits)
-            )
+            old = replayed(self.root, self._backlog.between(0, size), self._context.limits)
+            self.frontier.push(old.with_boxes(self.root) if self.tactic.clip else old)
             self._backlog = self._backlog.between(size, None)
         if not (count := self._advance(size)):
             return

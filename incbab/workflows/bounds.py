@@ -35,7 +35,7 @@ def input_region(query: Query) -> Query:
 
 
 class _Ends:
-    """For each side and output, bounds on the least of `sign * y`; side 1 is the negated upper end."""
+    """Bounds (2, outputs) on the least of y, and on the least of -y."""
 
     def __init__(self, session: Session, region: Query, task: Task) -> None:
         self._session, self._region, self._task = session, region, task
@@ -78,7 +78,7 @@ class _Ends:
 def output_bounds(
     session: Session, query: Query | PathLike, *, timeout: float | None = 10
 ) -> Bounds:
-    """Bound each output over `query`'s inputs, tightening until the time is up or the gaps close."""
+    """Bound each output over `query`'s inputs, until the time is up or the gaps close."""
     task = Task(timeout)
     region = input_region(query if isinstance(query, Query) else load_query(query))
     if not region.cases:

@@ -23,11 +23,13 @@ def _cell(value: object) -> str:
 def table(name: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     head = "".join(f'<th scope="col"><button>{escape(column)}</button></th>' for column in columns)
     body = "\n".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
-    return f'<div class="scroll"><table id="{escape(name)}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    content = f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
+    return f'<div class="scroll"><table id="{escape(name)}">{content}</table></div>'
 
 
 def figure(png: bytes, description: str, captioned: bool = False) -> str:
-    image = f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    image = f'<img alt="{escape(description)}" src="{source}">'
     return (
         f'<figure class="small">{image}<figcaption>{escape(description)}</figcaption></figure>'
         if captioned
@@ -40,7 +42,8 @@ def paragraph(text: str) -> str:
 
 
 def section(title: str, *parts: str, alarm: bool = False) -> str:
-    return f'<section class="{"alarm" if alarm else ""}"><h2>{escape(title)}</h2>{"".join(parts)}</section>'
+    start = '<section class="alarm">' if alarm else "<section>"
+    return f"{start}<h2>{escape(title)}</h2>{''.join(parts)}</section>"
 
 
 def document(sections: Iterable[str]) -> str:

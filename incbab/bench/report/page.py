@@ -1,5 +1,6 @@
 """The report's sections, in order."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -15,16 +16,16 @@ _MAX_PICTURES = 120
 _VERDICTS = ("sat", "unsat", "unknown", "timeout", "error")
 
 
+def _interval(row: Row) -> str:
+    return f"{row['lower']:.5g} to {math.inf if row['upper'] is None else row['upper']:.5g}"
+
+
 def _outcome(row: Row) -> str:
     if "verdict" in row:
         return str(row["verdict"])
     if "error" in row:
         return "error"
-    found = (
-        f"{len(row['fixed'])} fixed"
-        if "fixed" in row
-        else f"{row['lower']:.5g} to {row['upper'] or 'unknown':.7}"
-    )
+    found = f"{len(row['fixed'])} fixed" if "fixed" in row else _interval(row)
     return found if row["complete"] else f"{found}, incomplete"
 
 
@@ -65,7 +66,10 @@ def _summary(runs: list[Run]) -> str:
             sum(row["seconds"] for row in run.rows),
         ]
         rows.append([run.name, run.command, *totals, *scored][: len(columns)])
-    note = "Points: 10 a verdict, -150 a wrong one. Score: per family, the percentage of the best run's points, summed."
+    note = (
+        "Points: 10 for a verdict, -150 for a wrong one. "
+        "Score: the percentage of the best run's points in each family, summed."
+    )
     return markup.section(
         "Solved", markup.table("summary", columns, rows), markup.paragraph(note) if points else ""
     )

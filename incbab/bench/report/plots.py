@@ -59,8 +59,15 @@ def scatter(base: Run, others: list[Run]) -> Axes:
             [[max(row["seconds"], _SHORTEST) for row in pair] for pair in pairs]
         ).reshape(-1, 2)
         both = np.array([all(map(solved, pair)) for pair in pairs], bool)
-        axes.scatter(*seconds[both].T, s=9, alpha=0.6, color=f"C{number}", label=_plain(run.name))
-        axes.scatter(*seconds[~both].T, marker="x", color=f"C{number}")
+        axes.scatter(
+            seconds[both, 0],
+            seconds[both, 1],
+            s=9,
+            alpha=0.6,
+            color=f"C{number}",
+            label=_plain(run.name),
+        )
+        axes.scatter(seconds[~both, 0], seconds[~both, 1], marker="x", color=f"C{number}")
         ends += seconds.ravel().tolist()
     axes.plot(*[[min(ends) / 1.5, max(ends) * 1.5]] * 2, "k--", linewidth=0.8)
     axes.set_ylabel("other runs (x: not solved by both)")

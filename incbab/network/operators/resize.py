@@ -1,12 +1,14 @@
 """Resize and Upsample, by nearest neighbour or linearly, one axis at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from incbab.network.builder import Unsupported, Value, check_size, positions_of, rearranged
 from incbab.network.operators.arithmetic import weighted_sums
 from incbab.network.operators.call import Call, Rule
 
-_ROUNDINGS = {
+_ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "round_prefer_floor": lambda at: np.ceil(at - 0.5),
     "round_prefer_ceil": lambda at: np.floor(at + 0.5),
     "floor": np.floor,

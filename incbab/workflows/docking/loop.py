@@ -92,9 +92,7 @@ def docking(
                 loss = trainer.fit(first, state.pool, np.random.default_rng([seed, number, 0]))
                 (state.controller, state.certificate), state.trained = trainer.networks, True
                 state.save(out / "state.npz")
-                log(
-                    f"round {number}: trained to a loss of {loss:.2g} in {time.perf_counter() - start:.0f} s"
-                )
+                log(f"round {number}: trained to a loss of {loss:.2g}")
             failures = _verify(out, state, cells, timeout, options | {"cache": cache})
             if failures:
                 fresh = _feedback(failures, limit, np.random.default_rng([seed, number, 1]))

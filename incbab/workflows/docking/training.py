@@ -107,7 +107,7 @@ class Trainer:
         return start.sum() / starts + step_weight * step.sum() / len(state)
 
     def fit(self, first: np.ndarray, pool: np.ndarray, rng: np.random.Generator) -> float:
-        """One round, on the first data alone or paired with the pool; give the last epoch's loss."""
+        """One round, on the first data alone or paired with the pool; give its last loss."""
         rate = 1e-4 if len(pool) else 1e-3
         groups = [
             [part for layer in layers for part in layer]

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ _INPUTS, _STARTS, _DOMAINS = 7, (0, 300, 337, 339), 9  # one layer is wider than
 def _sample(device: torch.device) -> tuple[System, Region]:
     rng, neurons = np.random.default_rng(0), _STARTS[-1]
     weight = np.zeros((neurons, _INPUTS + neurons))
-    for first, last in zip(_STARTS, _STARTS[1:], strict=False):
+    for first, last in pairwise(_STARTS):
         weight[first:last, : _INPUTS + first] = rng.normal(0, 0.1, (last - first, _INPUTS + first))
     system = System(
         csr_array(weight), rng.normal(0, 0.1, neurons), _STARTS, (Kind.RELU, Kind.RELU, Kind.LINEAR)
