@@ -51,23 +51,23 @@ def start(data: Path, scratch: Path) -> str:
     return f"verify {verify:.2f} s, {verify / torch:.2f} times `import torch`; --help {usage:.2f} s"
 
 
-def mnist_query(data: Path, depth: int, spec: str, **options: object) -> tuple[Session, Query]:
-    folder = data / "benchmarks/mnistfc"
-    return Session(folder / f"onnx/mnist-net_256x{depth}.onnx", **options), load_query(
-        folder / f"vnnlib/{spec}.vnnlib"
-    )
+def hard_query(data: Path, **options: object) -> tuple[Session, Query]:
+    """Its domains are about the cheapest there are, so every overhead shows."""
+    folder = data / "benchmarks/safenlp"
+    session = Session(folder / "onnx/ruarobot_perturbations_0.onnx", **options)
+    return session, load_query(folder / "vnnlib/ruarobot_hyperrectangle_638.vnnlib")
 
 
 def conflicts(data: Path, scratch: Path) -> str:
     """Stop a hard search once it has recorded 100,000 conflicts; then search a smaller box."""
-    session, query = mnist_query(data, 4, "prop_6_0.05", reuse="conflicts")
-    stored = session.verify(query, domains=260_000).stats.conflicts
+    session, query = hard_query(data, reuse="conflicts")
+    stored = session.verify(query, domains=205_000).stats.conflicts
     (box,) = query.boxes
     smaller = Box(box.ends + 0.01 * (box.ends[::-1] - box.ends))
     refined = Query(
         tuple(Case(smaller, case.rows) for case in query.cases), query.inputs, query.outputs
     )
-    result = session.verify(refined, domains=260_000)
+    result = session.verify(refined)
     share = result.stats.seconds["conflicts"] / result.seconds
     return (
         f"{stored:,} stored, {result.stats.propagations:,} propagations, "
@@ -78,14 +78,8 @@ def conflicts(data: Path, scratch: Path) -> str:
 def long(data: Path, scratch: Path) -> str:
     lines = []
     for seconds in (3, 30):
-        session = Session(
-            data / "benchmarks/safenlp/onnx/ruarobot_perturbations_0.onnx",
-            frontier_mb=256,
-            split="input",
-        )
-        result = session.verify(
-            data / "benchmarks/safenlp/vnnlib/ruarobot_hyperrectangle_1848.vnnlib", timeout=seconds
-        )
+        session, query = hard_query(data, frontier_mb=256, split="input")
+        result = session.verify(query, timeout=seconds)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
         lines.append(
             f"{result.verdict} after {result.seconds:.0f} s: "
@@ -165,7 +159,7 @@ def cache(data: Path, scratch: Path) -> str:
         ("finer, warm", finer + cached),
     ):
         seconds[name] = timed(
-            [*INCBAB, "radius", *files, "--index", "0:100", "--out", scratch / name, *flags]
+            [*INCBAB, "radius", *files, "--index", "0:50", "--out", scratch / name, *flags]
         )
         rows[name] = list(read_rows(scratch / name / "results.jsonl"))
     agree = all(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 _LOOSE_BYTES = 64 << 20
-MAX_CONFLICTS = 1_000_000  # of one query; later ones are dropped
 
 
 class Phases(NamedTuple):
@@ -73,8 +72,6 @@ class Pool:
         self.nbytes = sum(part.nbytes for part in packed)
 
     def add(self, batch: Phases) -> None:
-        if self.size >= MAX_CONFLICTS:
-            return
         self._loose.append(batch)
         self.size += len(batch.case)
         self.nbytes += batch.case.nbytes + batch.phases.nbytes

@@ -45,11 +45,16 @@ def area(evidence: Evidence) -> Tensor:
     return height(evidence) * evidence.coefficient.abs()
 
 
+def reach(evidence: Evidence) -> Tensor:
+    """How far each ReLU's upper line can move the bound across the neuron's whole range.
+
+    The last factor, which favours a minimiser near a corner of the triangle, is empirical.
+    """
+    coefficient, width = evidence.coefficient, evidence.high - evidence.low
+    rise = ((evidence.h - evidence.z.relu()) / height(evidence)).clamp(0, 1)
+    return (1e-3 * coefficient.abs() - coefficient.clamp(max=0)) * width * (1.5 - rise)
+
+
 RULES: Mapping[str, Rule] = MappingProxyType(
-    {
-        "auto": intercept,
-        "area": area,
-        "intercept": intercept,
-        "violation": violation,
-    }
+    {"auto": reach, "area": area, "intercept": intercept, "violation": violation}
 )

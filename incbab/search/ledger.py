@@ -15,6 +15,7 @@ from incbab.search.resume import joined_leaves, leaves_of
 from incbab.search.shortening import shortened
 
 _GROWTH, _FIRST_ACTIVATION = 1.15, 16  # indexing conflicts anew takes time in their number
+_MAX_CONFLICTS = 300_000  # of one problem; later ones are not recorded
 _LEAF_BYTES = 32 << 20  # past this, keeping leaves costs more than most replays save
 
 
@@ -62,6 +63,8 @@ class Ledger:
 
     def close(self, root: Root, batch: Domains, closed: Tensor) -> None:
         """Note that the domains under the mask `closed` have no unsafe point."""
+        if self._context.analyser.recorded.size >= _MAX_CONFLICTS:
+            self._records, self._shortens, self._leaves = False, False, None
         if not (self._records or self._shortens):
             return
         self._meter.enter("conflicts")

@@ -10,7 +10,7 @@ from incbab.spec.query import Box, Case, Form, Row
 
 FEW_INPUTS = 12  # up to here, splitting inputs is the first choice
 _FEW_BOXES = 8
-_MAX_CASES = 2048
+_MAX_CASES, _POOLED_CASES = 2048, 256
 _MAX_FORMS = 256
 _ALWAYS = (Row(Form((), ()), 1.0),)  # stands in for a conjunction of no rows
 
@@ -54,10 +54,10 @@ class Problem:
         return int(np.count_nonzero(self.box.lower < self.box.upper))
 
 
-def _chunks(cases: Sequence[Case]) -> Iterator[tuple[Case, ...]]:
+def _chunks(cases: Sequence[Case], size: int = _MAX_CASES) -> Iterator[tuple[Case, ...]]:
     start, forms = 0, set[Form]()
     for index, case in enumerate(cases):
-        if index - start == _MAX_CASES or len(forms) > _MAX_FORMS:
+        if index - start == size or len(forms) > _MAX_FORMS:
             yield tuple(cases[start:index])
             start, forms = index, set()
         forms.update(row.form for row in case.rows)
@@ -70,7 +70,10 @@ def problems(cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
     for case in cases:
         by_box.setdefault(case.box, []).append(case)
     if may_pool and len(by_box) > _FEW_BOXES and len(cases[0].box.lower) <= FEW_INPUTS:
-        for chunk in _chunks(cases):
+        # Neighbours go together: in a small hull, few neurons are open.
+        corners = np.stack([case.box.lower for case in cases])
+        order = np.argsort(corners[:, np.ptp(corners, axis=0).argmax()], kind="stable")
+        for chunk in _chunks([cases[index] for index in order], _POOLED_CASES):
             ends = np.stack([case.box.ends for case in chunk])
             yield Problem(Box(np.stack([ends[:, 0].min(0), ends[:, 1].max(0)])), chunk)
     else:
