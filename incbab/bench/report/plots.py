@@ -27,7 +27,7 @@ def _axes(title: str, **labels: str) -> Axes:
 
 
 def png(axes: Axes, dpi: int = 150) -> bytes:
-    if axes.get_legend_handles_labels()[0]:
+    if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
     figure, buffer = axes.figure, io.BytesIO()
     assert isinstance(figure, Figure)
@@ -82,7 +82,7 @@ def stages(runs: list[Run]) -> Axes:
         ]
         axes.barh([_plain(run.name) for run in runs], seconds, left=done, label=stage)
         done += seconds
-    axes.set_xlim(0, 1.4 * done.max() or 1)  # room for the legend
+    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     axes.invert_yaxis()
     return axes
 

@@ -1,6 +1,5 @@
 """Reading run folders, and judging them against each other."""
 
-import os
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -42,20 +41,27 @@ class Run:
         return path if path.is_relative_to(self.folder.resolve()) and path.is_file() else None
 
 
+def _short_name(path: Path, paths: list[Path]) -> str:
+    """As few of its last parts as tell it from the others."""
+    endings = (path.parts[-count:] for count in range(1, len(path.parts) + 1))
+    unique = (e for e in endings if sum(other.parts[-len(e) :] == e for other in paths) == 1)
+    return "/".join(next(unique))
+
+
 def load_runs(folders: list[Path]) -> list[Run]:
     """A folder of variants stands for each of them."""
     found = []
     for folder in folders:
         inner = sorted(path.parent for path in folder.glob(f"*/{manifest.NAME}"))
         found += [folder] if (folder / manifest.NAME).exists() or not inner else inner
-    paths = list(dict.fromkeys(path.absolute() for path in found))
-    common, runs = os.path.commonpath([path.parent for path in paths]), []
+    paths = list(dict.fromkeys(path.resolve() for path in found))
+    runs = []
     for path in paths:
         description = manifest.read_manifest(path)
         rows = sorted(
             tables.read_rows(path / tables.table_name(description["command"])), key=tables.key_of
         )
-        runs.append(Run(os.path.relpath(path, common), path, description, rows))
+        runs.append(Run(_short_name(path, paths), path, description, rows))
     return runs
 
 
