@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compiled_kernels():
+    # Tests run side by side, and threads that spin on a busy core crawl.
+    os.environ["OMP_WAIT_POLICY"] = "passive"  # for the processes that they start
+    torch.set_num_threads(1)
     warm()
 
 

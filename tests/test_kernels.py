@@ -19,6 +19,13 @@ STACKS = [
 ]
 
 
+@pytest.fixture(autouse=True, params=[1, 2], ids=["one thread", "two threads"])
+def threads(request):
+    torch.set_num_threads(request.param)
+    yield
+    torch.set_num_threads(1)
+
+
 def random_system(seed, kinds, inputs=5, rows=3):
     rng = np.random.default_rng(seed)
     starts = np.cumsum([0, *rng.integers(3, 12, len(kinds)), rows])

@@ -107,18 +107,23 @@ class RelatedQueries(RuleBasedStateMachine):
         fresh = Session(self.network, **self.options).verify(linear_query(lower, upper, *cases))
         assert fresh.verdict == expected
         for session in self.sessions:
-            verdict = session.verify(linear_query(*self.box, *self.cases), domains=domains).verdict
+            verdict = session.verify(
+                linear_query(*self.box, *self.cases), domains=domains or 50_000
+            ).verdict
             assert verdict == expected or (domains and verdict == "timeout"), "reuse misled"
 
     def teardown(self):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
             for _, lesson, _ in session._solver.memory._slots.values():
-                for case, literals in lesson.conflicts.conflicts().each():
+                conflicts = list(lesson.conflicts.conflicts().each())
+                for case in {case for case, _ in conflicts}:
                     box, rows = lesson.problem.cases[case]
                     matrix = [[dict(row.form.outputs).get(j, 0) for j in range(2)] for row in rows]
-                    limits = np.array([row.limit for row in rows])
-                    assert least_excess(self.layers, *box.ends, matrix, limits, literals) > -1e-6
+                    problem = (self.layers, *box.ends, matrix, np.array([r.limit for r in rows]))
+                    if least_excess(*problem) <= -1e-6:  # otherwise any phases are infeasible
+                        for literals in (own for index, own in conflicts if index == case):
+                            assert least_excess(*problem, literals) > -1e-6
 
 
 def run_machine(examples):
