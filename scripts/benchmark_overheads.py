@@ -61,13 +61,13 @@ def hard_query(data: Path, **options: object) -> tuple[Session, Query]:
 def conflicts(data: Path, scratch: Path) -> str:
     """Stop a hard search once it has recorded 100,000 conflicts; then search a smaller box."""
     session, query = hard_query(data, reuse="conflicts")
-    stored = session.verify(query, domains=205_000).stats.conflicts
+    stored = session.verify(query, domains=320_000).stats.conflicts
     (box,) = query.boxes
     smaller = Box(box.ends + 0.01 * (box.ends[::-1] - box.ends))
     refined = Query(
         tuple(Case(smaller, case.rows) for case in query.cases), query.inputs, query.outputs
     )
-    result = session.verify(refined)
+    result = session.verify(refined, timeout=30)
     share = result.stats.seconds["conflicts"] / result.seconds
     return (
         f"{stored:,} stored, {result.stats.propagations:,} propagations, "
