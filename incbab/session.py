@@ -196,10 +196,8 @@ class Session:
         )
 
     def _point(self, x: ArrayLike) -> np.ndarray:
-        point, inputs = (
-            np.asarray(x, self._network.runtime.dtype).ravel(),
-            self._network.inputs,
-        )
+        point = np.asarray(x, self._network.runtime.dtype).ravel()
+        inputs = self._network.inputs
         if point.size != inputs:
             raise InputError(f"the input has {point.size} values, but the network takes {inputs}")
         if not np.isfinite(point).all():

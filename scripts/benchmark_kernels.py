@@ -52,10 +52,8 @@ def bounding_step(
     (problem,) = problems(load_query(files[1]).cases, may_pool=False)
     net = Compiled(lower(load_network(files[0]).graph, problem.forms), device, tuned)
     root = fold(bound_root(net, problem.box, Meter()), Meter())
-    batch, schedule = (
-        make_batch(root, net.tensor(problem.limits), tactic),
-        tactic.margin._replace(goal=torch.inf),
-    )
+    batch = make_batch(root, net.tensor(problem.limits), tactic)
+    schedule = tactic.margin._replace(goal=torch.inf)
 
     def step() -> object:
         fresh = Domains(*(part.clone() for part in batch))

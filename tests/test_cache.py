@@ -106,10 +106,8 @@ def test_the_size_limit_drops_the_oldest(tmp_path):
 
 
 def test_processes_share_a_cache(tmp_path):
-    layers, x = (
-        random_layers(np.random.default_rng(3), [9, 10, 8, 3]),
-        np.random.default_rng(0).random((16, 9)),
-    )
+    layers = random_layers(np.random.default_rng(3), [9, 10, 8, 3])
+    x = np.random.default_rng(0).random((16, 9))
     (tmp_path / "n.onnx").write_bytes(dense_model(layers))
     np.save(tmp_path / "x.npy", x)
     command = [

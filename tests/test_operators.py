@@ -260,10 +260,8 @@ def test_imports_agree_and_bounds_hold(operator):
             g.grow(name)
         centre = g.rng.normal(size=g.network.inputs)
         points = (centre + 0.2 * g.rng.uniform(-2, 2, (40, len(centre))).clip(-1, 1)).astype("f4")
-        expected, ours = (
-            np.stack([g.network.runtime(x).ravel() for x in points]),
-            g.network.graph(points),
-        )
+        expected = np.stack([g.network.runtime(x).ravel() for x in points])
+        ours = g.network.graph(points)
         np.testing.assert_allclose(
             ours, expected, atol=2e-5 * (1 + np.abs(expected).max()), err_msg=f"seed {seed}"
         )

@@ -213,10 +213,8 @@ def test_local_workers_listen_only_on_loopback(folder):
 
 def test_a_cluster_that_loses_a_worker_gives_every_row_once(folder):
     expected = write_list(["safe", "hard", "unsafe", "hard"] * 2 + ["safe", "unsafe"] * 5)
-    dask, local = (
-        [sys.executable, "-m", "dask"],
-        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    )
+    dask = [sys.executable, "-m", "dask"]
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
 
         def start(*command):

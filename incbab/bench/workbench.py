@@ -96,10 +96,8 @@ def _instance(
     result.stats.seconds["load"] += loading
     files, name = {}, ""
     if result.witness is not None and result.output is not None:
-        name, text = (
-            f"witnesses/{job.key}.txt",
-            witness_text(Witness(result.witness, result.output), query.variables),
-        )
+        name = f"witnesses/{job.key}.txt"
+        text = witness_text(Witness(result.witness, result.output), query.variables)
         files[name] = f"sat\n{text}".encode()
     seconds = time.perf_counter() - start
     return Output(job.row(seconds, result.stats, verdict=result.verdict, witness=name), files)

@@ -70,10 +70,8 @@ def _bound_leaves(
     net, (low, high) = root.net, root.region.bounds[0]
     meter.deadline.check()
     meter.work += len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * CALL_WORK
-    low, high = (
-        torch.where(trail > 0, low.clamp(min=0), low),
-        torch.where(trail < 0, high.clamp(max=0), high),
-    )
+    low = torch.where(trail > 0, low.clamp(min=0), low)
+    high = torch.where(trail < 0, high.clamp(max=0), high)
     region = Region(root.region.box, torch.stack([low, high], 1), root.region.scale)
     tasks = Tasks(
         torch.arange(len(tree), device=net.device), duals, layer, tree // 2, 1 - 2 * (tree % 2)
@@ -95,10 +93,8 @@ def _grow(
     net, shape = root.net, (len(tree), splits + 1)
     value, choice = root.region.scale.new_full(shape, torch.inf), tree.new_zeros(shape)
     trails = tree.new_zeros((*shape, net.neurons), dtype=torch.int8)
-    duals, first = (
-        tree.new_empty((*shape, 2, net.neurons), dtype=torch.float32),
-        default_duals(net, len(tree)),
-    )
+    duals = tree.new_empty((*shape, 2, net.neurons), dtype=torch.float32)
+    first = default_duals(net, len(tree))
     value[:, 0], choice[:, 0] = _bound_leaves(root, layer, tree, trails[:, 0], first, _FIRST, meter)
     duals[:, 0] = first
     for fresh in range(1, splits + 1):
@@ -110,28 +106,22 @@ def _grow(
         both, parent = chosen.repeat(2), weakest[chosen].repeat(2)
         phase = torch.ones_like(both, dtype=torch.int8)
         phase[len(chosen) :] = -1
-        trail, own = (
-            trails[both, parent].scatter_(1, neuron[both], phase[:, None]),
-            duals[both, parent],
-        )
+        trail = trails[both, parent].scatter_(1, neuron[both], phase[:, None])
+        own = duals[both, parent]
         bound, following = _bound_leaves(root, layer, tree[both], trail, own, _LATER, meter)
         leaf = (both, torch.where(phase > 0, parent, fresh))
-        value[leaf], choice[leaf], trails[leaf], duals[leaf] = (
-            bound.maximum(least[both]),
-            following,
-            trail,
-            own,
-        )
+        value[leaf] = bound.maximum(least[both])
+        choice[leaf] = following
+        trails[leaf] = trail
+        duals[leaf] = own
     return value, trails, duals
 
 
 def probe(root: Root, splits: int, meter: Meter) -> Forest | None:
     """Tighten `root`'s open ReLUs in place; give the trees, unless they are too large to keep."""
     net, parts, entries = root.net, [], 0
-    size, origin = (
-        max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons)),
-        net.tensor(net.origin),
-    )
+    size = max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons))
+    origin = net.tensor(net.origin)
     for layer in _relu_layers(root):
         for neuron in filter(len, _open_neurons(root, layer).split(size)):
             value, trails, duals = _grow(root, layer, _trees_of(neuron), splits, meter)
@@ -158,10 +148,8 @@ def probe_again(root: Root, forest: Forest, meter: Meter) -> None:
         kept = torch.isin(forest.tree, wanted).nonzero().squeeze(1)
         missing = (~torch.isin(wanted, forest.tree)).nonzero().squeeze(1)
         owner = torch.cat([torch.searchsorted(wanted, forest.tree[kept]), missing])
-        trail, duals = (
-            owner.new_zeros((len(owner), net.neurons), dtype=torch.int8),
-            default_duals(net, len(owner)),
-        )
+        trail = owner.new_zeros((len(owner), net.neurons), dtype=torch.int8)
+        duals = default_duals(net, len(owner))
         # A split on a neuron that this root has folded away is dropped, which only widens its leaf.
         trail[: len(kept)].index_copy_(1, new, forest.trail[kept].index_select(1, old))
         duals[: len(kept)].index_copy_(2, new, forest.duals[kept].index_select(2, old))

@@ -15,10 +15,8 @@ _SETTINGS = ("timeout", "workflow", "first_budget", "growth")
 
 
 def _jobs(instances: list[Instance], args: Namespace, variant: int) -> list[Job]:
-    options, settings = (
-        options_from(args),
-        {"first_budget": args.first_budget, "growth": args.growth},
-    )
+    options = options_from(args)
+    settings = {"first_budget": args.first_budget, "growth": args.growth}
     return [
         Job(
             variant,

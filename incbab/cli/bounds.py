@@ -15,11 +15,9 @@ _FIELDS = ("lower", "upper", "least_seen", "greatest_seen")
 
 
 def main(args: Namespace) -> None:
-    deadline, network, query = (
-        deadline_of(args),
-        load_network(args.net, NEVER),
-        load_query(args.spec),
-    )
+    deadline = deadline_of(args)
+    network = load_network(args.net, NEVER)
+    query = load_query(args.spec)
     session = open_session(args, network, deadline)
     with status_line("tightening"):
         # Start-up may have used the whole limit; the first bounds take little more.

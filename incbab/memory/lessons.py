@@ -59,10 +59,8 @@ class Memory:
             self._forget_oldest()
         if size <= self._budget:
             slot = self._free.pop() if self._free else len(self._slots)
-            self._slots[slot], self._signatures[slot] = (
-                (owner, lesson, size),
-                signature(lesson.problem.box),
-            )
+            self._slots[slot] = (owner, lesson, size)
+            self._signatures[slot] = signature(lesson.problem.box)
             self.nbytes += size
             self._latest_tree = slot if lesson.starts else self._latest_tree
 

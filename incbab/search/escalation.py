@@ -89,10 +89,8 @@ class Escalation:
         # A tree that has closed next to nothing has no future to protect.
         self._milp_nodes *= 40 if tree.estimated_rest() > 1e5 * self.work else 3
         for case in tree.open_cases().split(1):
-            box, limits = (
-                context.boxes_of(case, root.net)[0].cpu().numpy(),
-                context.problem.limits[int(case)],
-            )
+            box = context.boxes_of(case, root.net)[0].cpu().numpy()
+            limits = context.problem.limits[int(case)]
             proved, point = milp.solve_case(
                 root, box, limits, min(self._milp_nodes, 2**30), self._meter.deadline
             )

@@ -63,11 +63,9 @@ class ForeignEngine:
     """Runs on the CPU, and reuses nothing between queries."""
 
     def __init__(self, network: Network, limitation: str, options: Options) -> None:
-        self._network, self._problem, self._options = (
-            network,
-            f"{network.source}: {limitation}",
-            options,
-        )
+        self._network = network
+        self._problem = f"{network.source}: {limitation}"
+        self._options = options
         self._bounded: Any = None
         try:
             from onnx2torch import convert
@@ -139,11 +137,9 @@ class ForeignEngine:
         return verdict, None
 
     def _split_inputs(self, case: Case, meter: Meter) -> tuple[str, Witness | None]:
-        rows, stack, verdict = (
-            _Rows(case, self._network),
-            torch.tensor(case.box.ends[None]),
-            "unsat",
-        )
+        rows = _Rows(case, self._network)
+        stack = torch.tensor(case.box.ends[None])
+        verdict = "unsat"
         whole, size = stack[0, 1] - stack[0, 0], _BATCH if self._batches else 1
         while len(stack):
             meter.check()

@@ -33,15 +33,11 @@ def suits_milp(root: Root) -> bool:
 def _encode(root: Root, box: np.ndarray, limits: np.ndarray) -> highs.LinearProgram:
     """Variables: x, h, a binary for each open ReLU, and the rows' common excess t."""
     net, system, hidden = root.net, root.net.system, root.net.hidden
-    (low, high), scale = (
-        root.region.bounds[0, :, :hidden].cpu().numpy(),
-        root.region.scale.cpu().numpy(),
-    )
+    low, high = root.region.bounds[0, :, :hidden].cpu().numpy()
+    scale = root.region.scale.cpu().numpy()
     relu = net.kinds[:hidden] == Kind.RELU
-    is_open, live = (
-        np.flatnonzero(relu & (low < 0) & (high > 0)),
-        np.flatnonzero(~relu | (high > 0)),
-    )
+    is_open = np.flatnonzero(relu & (low < 0) & (high > 0))
+    live = np.flatnonzero(~relu | (high > 0))
     z, bias = system.weight[:, : net.inputs + hidden], system.bias
     h = eye_array(hidden, net.inputs + hidden, k=net.inputs, format="csr")
     rows, gap = hidden + np.flatnonzero(limits < np.inf), h - z[:hidden]

@@ -56,10 +56,8 @@ def replayed(root: Root, leaves: Leaves, limits: Tensor) -> Domains:
 
     A split on a neuron that `root` has folded away is dropped, which only widens its leaf.
     """
-    domains, (old, new) = (
-        whole_cases(root, leaves.case, limits),
-        root.net.shared_columns(leaves.origin),
-    )
+    domains = whole_cases(root, leaves.case, limits)
+    old, new = root.net.shared_columns(leaves.origin)
     domains.fix(
         torch.zeros_like(domains.trail).index_copy_(1, new, leaves.trail.index_select(1, old))
     )

@@ -122,9 +122,9 @@ class Tree:
         self._meter.enter("branch")
         frontier, root, consulted, self._consulted = self.frontier, self.root, self._consulted, 0
         taken = [frontier.pop_newest(min(consulted, size)) if consulted else frontier.pop(size)]
-        count, expansion = (
-            taken[0].size,
-            Expansion(self._context, root, self.tactic, self._ledger, self.undecided, self._levels),
+        count = taken[0].size
+        expansion = Expansion(
+            self._context, root, self.tactic, self._ledger, self.undecided, self._levels
         )
         try:
             batch = taken[0] if consulted else self._ledger.consult(root, taken[0])

@@ -14,11 +14,9 @@ from incbab.stats import Stats
 
 class Task:
     def __init__(self, timeout: float | None) -> None:
-        self.stats, self.deadline, self._start = (
-            Stats(),
-            Deadline.after(timeout),
-            time.perf_counter(),
-        )
+        self.stats = Stats()
+        self.deadline = Deadline.after(timeout)
+        self._start = time.perf_counter()
 
     @property
     def seconds(self) -> float:

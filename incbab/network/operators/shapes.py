@@ -32,10 +32,8 @@ def _squeeze(call: Call, array: np.ndarray) -> np.ndarray:
 
 def _slice(call: Call, array: np.ndarray) -> np.ndarray:
     starts, ends = call.setting(1, "starts"), call.setting(2, "ends")
-    axes, steps = (
-        call.setting(3, "axes", range(len(starts))),
-        call.setting(4, "", [1] * len(starts)),
-    )
+    axes = call.setting(3, "axes", range(len(starts)))
+    steps = call.setting(4, "", [1] * len(starts))
     slices = [slice(None)] * array.ndim
     for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
         slices[axis] = slice(max(start, -array.shape[axis]), end, step)

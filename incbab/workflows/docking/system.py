@@ -36,10 +36,8 @@ def step_model(controller: Sequence[Dense], certificate: Sequence[Dense]) -> byt
         (np.hstack([eye, -eye]), -np.ones(2)),
     ]
     force = writer.dense(writer.dense(writer.input, controller), clip)
-    drift, push = (
-        writer.dense(writer.input, [(a, np.zeros(4))]),
-        writer.dense(force, [(b, np.zeros(4))]),
-    )
+    drift = writer.dense(writer.input, [(a, np.zeros(4))])
+    push = writer.dense(force, [(b, np.zeros(4))])
     after = writer.node("Add", drift, push)
     values = (writer.dense(state, certificate) for state in (writer.input, after))
     return writer.finish(writer.node("Concat", *values, after, axis=1), 6)

@@ -41,10 +41,8 @@ def relax_kernel(
         neuron = start + tl.arange(0, BLOCK)
         here, inside = state + task * row + neuron, neuron < width
         low, high = tl.load(here + LOW * field, inside, 0), tl.load(here + HIGH * field, inside, 0)
-        alpha, beta = (
-            tl.load(here + ALPHA * field, inside, 0),
-            tl.load(here + BETA * field, inside, 0),
-        )
+        alpha = tl.load(here + ALPHA * field, inside, 0)
+        beta = tl.load(here + BETA * field, inside, 0)
         a = tl.load(here + COEFFICIENT * field, inside, 0)
         is_open = (low < 0) & (high > 0)
         chord = high / tl.where(is_open, high - low, 1)
@@ -84,20 +82,14 @@ def ascend_kernel(
     here = state + task * row + neuron
     inside = neuron < width * tl.load(running + task).to(tl.int32)
     low, high = tl.load(here + LOW * field, inside, 0), tl.load(here + HIGH * field, inside, 0)
-    a, beta = (
-        tl.load(here + COEFFICIENT * field, inside, 0),
-        tl.load(here + BETA * field, inside, 0),
-    )
-    z, slope = (
-        tl.load(values + task * width + neuron, inside, 0),
-        tl.load(here + SLOPE * field, inside, 0),
-    )
+    a = tl.load(here + COEFFICIENT * field, inside, 0)
+    beta = tl.load(here + BETA * field, inside, 0)
+    z = tl.load(values + task * width + neuron, inside, 0)
+    slope = tl.load(here + SLOPE * field, inside, 0)
     h = slope * z + tl.load(here + INTERCEPT * field, inside, 0)
     tl.store(values + task * width + neuron, h, inside)
-    mean_z, mean_h = (
-        tl.load(here + MEAN_Z * field, inside, 0),
-        tl.load(here + MEAN_H * field, inside, 0),
-    )
+    mean_z = tl.load(here + MEAN_Z * field, inside, 0)
+    mean_h = tl.load(here + MEAN_H * field, inside, 0)
     tl.store(here + MEAN_Z * field, mean_z + novelty * (z - mean_z), inside)
     tl.store(here + MEAN_H * field, mean_h + novelty * (h - mean_h), inside)
 
