@@ -29,18 +29,15 @@ def unit_propagation(conflicts, assignment):
     return assignment
 
 
-def satisfiable(conflicts, assignment):
-    choices = [(value,) if value else (-1, 1) for value in assignment]
-    return any(
-        not ((conflicts == 0) | (conflicts == full)).all(1).any()
-        for full in itertools.product(*choices)
-    )
+def completions(conflicts, assignment):
+    full = np.array(list(itertools.product(*((v,) if v else (-1, 1) for v in assignment))))
+    return full[~((conflicts == 0) | (conflicts == full[:, None])).all(2).any(1)]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(24))
 def test_propagation_and_solving_match_brute_force(seed):
     rng = np.random.default_rng(seed)
-    stored, batch = random_phases(rng, 4 + 4 * seed, 0.5), random_phases(rng, 150, 0.3)
+    stored, batch = random_phases(rng, 4 + 4 * seed, 0.5 + seed / 60), random_phases(rng, 150, 0.3)
     analyser = ConflictAnalyser()
     analyser.begin_query([Conflicts.from_phases(*stored)])
     refuted, implied = analyser.propagate(batch)
@@ -48,9 +45,37 @@ def test_propagation_and_solving_match_brute_force(seed):
     for index, (case, phases) in enumerate(zip(batch.case, batch.phases, strict=True)):
         conflicts = stored.phases[stored.case == case]
         expected = unit_propagation(conflicts, phases)
-        assert refuted[index] == (expected is None)
-        assert expected is None or (phases + implied[index] == expected).all()
-        assert solved[index] != satisfiable(conflicts, phases)
+        possible = completions(conflicts, phases)
+        assert solved[index] == (len(possible) == 0)
+        # Merged conflicts may show more than unit propagation does, but never less or too much.
+        if refuted[index]:
+            assert len(possible) == 0
+        else:
+            assert expected is not None
+            extended = phases + implied[index]
+            assert ((expected == 0) | (expected == extended)).all()
+            assert ((extended == 0) | (extended == possible)).all()
+
+
+def random_leaves(rng, phases):
+    free = np.flatnonzero(phases == 0)
+    if not len(free) or (phases.any() and rng.random() < 0.2):
+        return [phases]
+    split = np.eye(len(phases), dtype=np.int8)[rng.choice(free)]
+    return random_leaves(rng, phases + split) + random_leaves(rng, phases - split)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_leaves_of_a_finished_subtree_merge(seed):
+    rng = np.random.default_rng(seed)
+    leaves = rng.permutation(random_leaves(rng, np.zeros(len(NEURONS), np.int8)))
+    roots = Phases(np.arange(2), np.zeros((2, len(NEURONS)), np.int8), NEURONS)
+    analyser = ConflictAnalyser()
+    analyser.begin_query([Conflicts.from_phases(np.zeros(len(leaves)), leaves, NEURONS)])
+    assert analyser.propagate(roots).refuted.tolist() == [True, False]
+    analyser.begin_query([Conflicts.from_phases(np.zeros(len(leaves) - 1), leaves[1:], NEURONS)])
+    refuted, implied = analyser.propagate(roots, solve=True)
+    assert not refuted.any() and (implied[0] == leaves[0]).all()
 
 
 def test_phases_of_folded_neurons_count_as_assumptions():

@@ -61,31 +61,22 @@ class ConflictAnalyser:
     def propagate(self, batch: Phases, solve: bool = False) -> Propagation:
         """Find the domains in conflict and the phases implied; with `solve`, by search too."""
         self._require_query()
-        result = Propagation(np.zeros(len(batch.case), bool), np.zeros_like(batch.phases))
+        implied = np.zeros_like(batch.phases)
         if (clauses := self._clauses) is None:
-            return result
-        from incbab_kernels.cpu.clauses import CONFLICT, UNIT
-
+            return Propagation(np.zeros(len(batch.case), bool), implied)
         column = np.searchsorted(batch.origin, clauses.neurons).clip(max=len(batch.origin) - 1)
         present = batch.origin[column] == clauses.neurons
         stable = np.append(self._stable, np.int8(0)).take(clauses.neurons, mode="clip")
         selectors = np.where(batch.case[:, None] == clauses.cases, np.int8(1), np.int8(-1))
-        phases = np.where(present, batch.phases.take(column, 1), stable)
+        phases = batch.phases.take(column, 1) * present + stable * ~present
         assignments = np.concatenate([selectors, phases], 1)
-        status = clauses.screen(assignments)
-        result.refuted[:] = status == CONFLICT
-        for domain in np.flatnonzero(status == UNIT):
-            extended = clauses.implied(assignments[domain])
-            if extended is None:
-                result.refuted[domain] = True
-            else:
-                new = extended[len(clauses.cases) :] * (phases[domain] == 0)
-                result.implied[domain, column[present]] = new[present]
+        refuted = clauses.propagate(assignments)
         if solve:
-            for domain in np.flatnonzero(~result.refuted & (selectors > 0).any(1)):
-                result.refuted[domain] = clauses.refutes(assignments[domain])
-        result.implied[result.refuted] = 0
-        return result
+            for domain in np.flatnonzero(~refuted):
+                refuted[domain] = clauses.refutes(assignments[domain])
+        new = (assignments[:, len(clauses.cases) :] - phases) * ~refuted[:, None]
+        implied[:, column[present]] = new[:, present]
+        return Propagation(refuted, implied)
 
     def _require_query(self) -> list[Conflicts]:
         if self._inherited is None:

@@ -33,7 +33,9 @@ def warm() -> None:
         for exact in (False, True):
             program.bound(region, Tasks(torch.zeros(32, dtype=torch.int64)), Schedule(), exact)
         program.descend(torch.zeros(32, 1), region.box, torch.zeros(32, 1).double(), Descent())
-    clauses.screen(clauses.build_trie(np.zeros((1, 1), np.int32)), np.zeros((1, 1), np.int8))
+    trie = clauses.build_trie(np.zeros(1, np.int32), np.arange(2), 1)
+    clauses.propagate(trie, np.zeros((1, 1), np.int8))
+    clauses.coverage(trie, np.zeros(1, np.int8))
     with contextlib.suppress(OSError):
         cache.filled_marker().touch()
 

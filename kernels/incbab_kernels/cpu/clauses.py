@@ -3,76 +3,157 @@
 The conflicts form a trie, walked once for 64 domains at a time with a bit for each. A subtree
 is skipped once every domain contradicts its prefix or lacks two of its literals, so the cost
 follows the conflicts that are nearly met and not how many are stored.
+
+A code is `2 * variable` for true, and one more for false.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from incbab_kernels.cpu.matrix import allocating
+from incbab_kernels.cpu.matrix import allocating, kernel
 
-CLEAR, UNIT, CONFLICT = range(3)
+_LANES = 64
 
 
 class Trie(NamedTuple):
-    """Nodes in preorder. A code is `2 * variable` for true and one more for false."""
+    """Nodes in preorder. Each path from depth 0 to a leaf is a conflict."""
 
     code: np.ndarray
     depth: np.ndarray
     after: np.ndarray  # the first node outside this one's subtree
-    final: np.ndarray  # a conflict ends here
+
+
+@kernel
+def _commonest_first(
+    codes: np.ndarray, starts: np.ndarray, rows: np.ndarray, depth: int, uses: np.ndarray
+) -> None:
+    """Move to place `depth` of each row its remaining variable that most of the rows share."""
+    for row in rows:
+        for code in codes[starts[row] + depth : starts[row + 1]]:
+            uses[code >> 1] += 1
+    for row in rows:
+        rest, best = codes[starts[row] + depth : starts[row + 1]], 0
+        for i in range(1, len(rest)):
+            lead = uses[rest[i] >> 1] - uses[rest[best] >> 1]
+            if lead > 0 or (lead == 0 and rest[i] < rest[best]):
+                best = i
+        rest[0], rest[best] = rest[best], rest[0]
+    for row in rows:
+        for code in codes[starts[row] + depth : starts[row + 1]]:
+            uses[code >> 1] = 0
+
+
+@kernel
+def _group(codes: np.ndarray, starts: np.ndarray, rows: np.ndarray, depth: int) -> tuple[int, bool]:
+    """Put first the rows that agree with the first at `depth`: how many, and does one end there?"""
+    code, count, ends = codes[starts[rows[0]] + depth], 0, False
+    for i, row in enumerate(rows):
+        if codes[starts[row] + depth] == code:
+            rows[i], rows[count] = rows[count], row
+            count, ends = count + 1, ends or starts[row + 1] - starts[row] == depth + 1
+    return count, ends
+
+
+@kernel
+def _close(trie: Trie, node: int, end: int) -> int:
+    """Finish the subtree `node : end`, and give its end, which resolution may bring forward."""
+    trie.after[node], child = end, node + 1
+    while child < end:
+        other = trie.after[child]
+        while trie.after[child] == child + 1 and other < end:
+            if trie.after[other] == other + 1 and trie.code[other] == trie.code[child] ^ 1:
+                trie.after[node] = node + 1  # impossible with a variable either way
+                return node + 1
+            other = trie.after[other]
+        child = trie.after[child]
+    return end
 
 
 @allocating
-def build_trie(conflicts: np.ndarray) -> Trie:
-    """From sorted rows of codes, padded with -1. Extensions of another row are dropped."""
-    size, width = (conflicts >= 0).sum(), conflicts.shape[1]
-    code, depth = np.empty(size, np.int32), np.empty(size, np.int32)
-    after, final = np.empty(size, np.int32), np.zeros(size, np.bool_)
-    path, length, nodes = np.empty(width, np.int64), 0, 0
-    for row in conflicts:
-        shared = 0
-        while shared < length and code[path[shared]] == row[shared]:
-            shared += 1
-        if length and shared == length:
-            continue
-        for level in range(shared, length):
-            after[path[level]] = nodes
-        length = shared
-        while length < width and row[length] >= 0:
-            code[nodes], depth[nodes], path[length] = row[length], length, nodes
-            nodes, length = nodes + 1, length + 1
-        final[nodes - 1] = True
-    for level in range(length):
-        after[path[level]] = nodes
-    return Trie(code[:nodes], depth[:nodes], after[:nodes], final[:nodes])
+def build_trie(codes: np.ndarray, starts: np.ndarray, variables: int) -> Trie:
+    """From conflicts `codes[starts[i] : starts[i + 1]]`, whose first codes stay first.
+
+    Branching on the commonest variable recovers the search trees whose leaves these are. Two
+    leaves that differ in one sign then merge, so a finished subtree becomes one short conflict.
+    Extensions of a conflict are dropped. `codes` is reordered.
+    """
+    size = len(codes)
+    trie = Trie(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int32))
+    uses, path = np.zeros(variables, np.int64), np.empty(variables, np.int64)
+    waiting, length, nodes = [(np.arange(len(starts) - 1), 0)], 0, 0
+    while waiting:
+        rows, depth = waiting.pop()
+        for level in range(length - 1, depth - 1, -1):
+            nodes = _close(trie, path[level], nodes)
+        count, ends = _group(codes, starts, rows, depth)
+        trie.code[nodes], trie.depth[nodes] = codes[starts[rows[0]] + depth], depth
+        path[depth], length, nodes = nodes, depth + 1, nodes + 1
+        if count < len(rows):
+            waiting.append((rows[count:], depth))
+        if not ends:
+            _commonest_first(codes, starts, rows[:count], depth + 1, uses)
+            waiting.append((rows[:count], depth + 1))
+    for level in range(length - 1, -1, -1):
+        nodes = _close(trie, path[level], nodes)
+    return Trie(trie.code[:nodes].copy(), trie.depth[:nodes].copy(), trie.after[:nodes].copy())
+
+
+@kernel
+def _walk(trie: Trie, holds: np.ndarray, lanes: int, forced: np.ndarray, state: np.ndarray) -> int:
+    """The `lanes` that meet a conflict. Where one is a literal short, its negation is `forced`."""
+    met, nearly, path = state[0], state[1], state[2]  # by depth
+    met[0], nearly[0], conflict, node = lanes, 0, 0, 0
+    while node < len(trie.code):
+        code, level = trie.code[node], trie.depth[node]
+        whole = met[level] & holds[code]
+        short = (nearly[level] & holds[code]) | (met[level] & ~(holds[code] | holds[code ^ 1]))
+        met[level + 1], nearly[level + 1], path[level] = whole, short, code
+        if trie.after[node] == node + 1:
+            conflict |= whole
+            for own in path[: level + 1 if short else 0]:
+                forced[own ^ 1] |= short & ~holds[own]
+        node = node + 1 if whole | short else trie.after[node]
+    return conflict
 
 
 @allocating
-def screen(trie: Trie, assignments: np.ndarray) -> np.ndarray:
-    """`CLEAR`, `UNIT` or `CONFLICT` for each row of (domains, variables) in {-1, 0, 1}."""
+def propagate(trie: Trie, assignments: np.ndarray) -> np.ndarray:
+    """Extend (domains, variables) in {-1, 0, 1} by unit propagation; give those in conflict."""
     domains, variables = assignments.shape
-    status, zero = np.zeros(domains, np.int8), np.uint64(0)
-    holds = np.empty(2 * variables, np.uint64)
-    met, nearly = np.zeros(variables + 2, np.uint64), np.zeros(variables + 2, np.uint64)
-    for first in range(0, domains, 64):
-        count = min(64, domains - first)
-        holds[:] = zero
-        for lane in range(count):
-            for variable in range(variables):
-                value = assignments[first + lane, variable]
-                holds[2 * variable + (value < 0)] |= np.uint64(value != 0) << np.uint64(lane)
-        met[0], conflict, unit, node = ~zero >> np.uint64(64 - count), zero, zero, 0
-        while node < len(trie.code):
-            code, level = trie.code[node], trie.depth[node]
-            unset = ~(holds[code] | holds[code ^ 1])
-            whole = met[level] & holds[code]
-            short = (nearly[level] & holds[code]) | (met[level] & unset)
-            if trie.final[node]:
-                conflict, unit = conflict | whole, unit | short
-            met[level + 1], nearly[level + 1] = whole, short
-            node = node + 1 if whole | short else trie.after[node]
-        for lane in range(count):
-            bit = np.uint64(1) << np.uint64(lane)
-            status[first + lane] = CONFLICT if conflict & bit else UNIT if unit & bit else CLEAR
-    return status
+    refuted, state = np.zeros(domains, np.bool_), np.empty((3, variables + 1), np.int64)
+    holds, forced = np.empty(2 * variables, np.int64), np.zeros(2 * variables, np.int64)
+    for first in range(0, domains, _LANES):
+        block, lanes, conflict = assignments[first : first + _LANES], 0, 0
+        holds[:] = 0
+        for lane, values in enumerate(block):
+            lanes |= 1 << lane
+            for variable, value in enumerate(values):
+                holds[2 * variable + (value < 0)] |= (value != 0) << lane
+        while lanes:
+            conflict |= _walk(trie, holds, lanes, forced, state)
+            lanes = 0
+            for code in np.flatnonzero(forced):
+                holds[code] |= forced[code]
+                conflict |= holds[code] & holds[code ^ 1]
+                for lane in range(len(block)):
+                    if forced[code] >> lane & 1:
+                        block[lane, code >> 1] = 1 - 2 * (code & 1)
+                lanes, forced[code] = lanes | forced[code], 0
+            lanes &= ~conflict
+        for lane in range(len(block)):
+            refuted[first + lane] = conflict >> lane & 1
+    return refuted
+
+
+@allocating
+def coverage(trie: Trie, assignment: np.ndarray) -> float:
+    """At least the share of an assignment's completions that meet a conflict."""
+    share, total, node = np.ones(len(assignment) + 1), 0.0, 0
+    while node < len(trie.code):
+        code, level = trie.code[node], trie.depth[node]
+        chance = (1 + assignment[code >> 1] * (1 - 2 * (code & 1))) / 2
+        share[level + 1] = chance * share[level]
+        total += share[level + 1] * (trie.after[node] == node + 1)
+        node = node + 1 if chance else trie.after[node]
+    return total
