@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from incbab_kernels.cpu.lanes import store
+from incbab_kernels.cpu.lanes import claim, store
 from incbab_kernels.cpu.matrix import COEFFICIENT, HIGH, LAM, LOW, Packed, allocating, kernel
 from incbab_kernels.cpu.passes import (
     ALPHA,
@@ -103,9 +103,9 @@ def _finish(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int) ->
 
 
 @allocating
-def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: int) -> None:
+def run_share(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) -> None:
     lanes = work.shape[2]
-    _fill_lanes(packed, job, work, thread, threads, np.full(lanes, -1), np.zeros(lanes, np.bool_))
+    _fill_lanes(packed, job, work, cursor, np.full(lanes, -1), np.zeros(lanes, np.bool_))
 
 
 @kernel
@@ -113,12 +113,11 @@ def _fill_lanes(
     packed: Packed,
     job: Job,
     work: np.ndarray,
-    thread: int,
-    threads: int,
+    cursor: np.ndarray,
     held: np.ndarray,
     busy: np.ndarray,
 ) -> None:
-    """Do every `threads`-th run of as many tasks as there are lanes."""
+    """Claim tasks, a lane each, until none is left: a faster thread does more of them."""
     lanes, margins, tasks = work.shape[2], len(job.neuron) == 0, len(job.domain)
     for i in range(packed.inputs, min(packed.starts[job.top + 1] + 4, work.shape[1])):
         store(work, ALPHA, i, np.nan)
@@ -126,14 +125,17 @@ def _fill_lanes(
         store(work, LAM, i, 0)
         store(work, LOW, i, 0)
         store(work, HIGH, i, 0)
-    task, running = thread * lanes, 0
+    task, running = 0, 0
     while task < tasks or running:
+        if task < tasks and running < lanes:
+            task = claim(cursor, lanes - running)
         for lane in range(lanes):
             if not busy[lane] and task < tasks:
                 _begin(packed, job, work, lane, task, held[lane])
                 held[lane], busy[lane] = task, True
-                running += 1
-                task += 1 if (task + 1) % lanes else 1 + (threads - 1) * lanes
+                task, running = task + 1, running + 1
+        if not running:
+            return
         backward(packed, work, job.scale, job.top, margins)
         for lane in range(lanes):
             done = work[STATE, VALUE, lane] > job.goal or work[STATE, STEP, lane] >= job.steps
@@ -146,6 +148,6 @@ def _fill_lanes(
 
 
 @njit(cache=True, parallel=True, nogil=True)
-def run_threaded(packed: Packed, job: Job, work: np.ndarray) -> None:
+def run_threaded(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) -> None:
     for thread in prange(len(work)):
-        run_share(packed, job, work[thread], np.int64(thread), len(work))
+        run_share(packed, job, work[thread], cursor)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from incbab_kernels.cpu.lanes import filled, larger, load, smaller, store, where
+from incbab_kernels.cpu.lanes import claim, filled, larger, load, smaller, store, where
 from incbab_kernels.cpu.matrix import (
     COEFFICIENT,
     HIGH,
@@ -120,9 +120,12 @@ def _begin(packed: Packed, job: Job, work: np.ndarray, first: int) -> None:
 
 
 @allocating
-def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: int) -> None:
+def run_share(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) -> None:
     lanes = work.shape[2]
-    for first in range(thread * lanes, len(job.points), threads * lanes):
+    while True:
+        first = claim(cursor, lanes)
+        if first >= len(job.points):
+            return
         _begin(packed, job, work, first)
         _evaluate(packed, work)
         size = job.size
@@ -138,6 +141,6 @@ def run_share(packed: Packed, job: Job, work: np.ndarray, thread: int, threads: 
 
 
 @njit(cache=True, parallel=True, nogil=True)
-def run_threaded(packed: Packed, job: Job, work: np.ndarray) -> None:
+def run_threaded(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) -> None:
     for thread in prange(len(work)):
-        run_share(packed, job, work[thread], np.int64(thread), len(work))
+        run_share(packed, job, work[thread], cursor)

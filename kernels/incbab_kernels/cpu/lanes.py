@@ -169,6 +169,17 @@ def filled(typing: Any, work: Any, value: Any) -> Any:
     return lanes(work, value), emit
 
 
+@intrinsic
+def claim(typing: Any, cursor: Any, count: Any) -> Any:
+    """Add `count` to `cursor[0]` atomically, and give its value before."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = context.make_array(cursor)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", place, values[1], "monotonic")
+
+    return types.int64(cursor, types.int64), emit
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     work = context.make_array(signature.args[0])(context, builder, values[0])
     slot, index = (context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2))

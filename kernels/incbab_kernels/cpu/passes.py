@@ -96,10 +96,8 @@ def _smooth_line(
 def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> None:
     """From a hidden layer's COEFFICIENT to its LAM, adding its constants to VALUE."""
     kind, first, last = packed.kinds[layer], packed.starts[layer], packed.starts[layer + 1]
-    total = load(work, STATE, VALUE)
-    typical = filled(work, 0)
-    bias = packed.bias
-    inputs = packed.inputs
+    total, typical = load(work, STATE, VALUE), filled(work, 0)
+    bias, inputs = packed.bias, packed.inputs
     for i in range(first, last):
         a, beta = load(work, COEFFICIENT, i), load(work, BETA, i)
         low, high = load(work, LOW, i), load(work, HIGH, i)

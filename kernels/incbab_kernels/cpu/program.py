@@ -103,7 +103,8 @@ class CpuProgram:
         if len(self._memory) < size:
             self._memory = torch.zeros(size, dtype=torch.uint8).numpy()  # torch aligns to a line
         work = self._memory[:size].view(packed.bias.dtype).reshape(threads, -1, variables, lanes)
+        cursor = np.zeros(1, np.int64)  # the first task that no thread has claimed
         if threads == 1:
-            loop.run_share(packed, job, work[0], 0, 1)
+            loop.run_share(packed, job, work[0], cursor)
         else:
-            loop.run_threaded(packed, job, work)
+            loop.run_threaded(packed, job, work, cursor)
