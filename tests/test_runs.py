@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import psutil
 import pytest
 
 from incbab import linear_query
+from incbab.bench import cluster
 from incbab.bench.dispatch import Dispatcher
 from incbab.bench.instances import read_instances
 from incbab.bench.isolation import IsolatedSolver, Seat
@@ -165,8 +167,9 @@ def test_related_jobs_go_to_one_worker(folder):
     dispatcher = Dispatcher(
         make_job(key, "ab"[key % 2] if key < 6 else "a", instance) for key in range(9)
     )
-    taken = [dispatcher.next_for(worker) for worker in "xyxyxyyyxx"]
-    assert [job and job.key for job in taken] == [0, 1, 2, 3, 4, 5, 7, 8, 6, None]
+    dispatcher.take_back("x", dispatcher.next_for("x", 3))
+    taken = [job.key for worker in "xyxyxyyyxx" for job in dispatcher.next_for(worker, 1)]
+    assert taken == [0, 1, 2, 3, 4, 5, 7, 8, 6]
     with closing(IsolatedSolver()) as solver:
         first, second = (
             solver.run(make_job(key, instance.network, instance), Seat()).row for key in range(2)
@@ -209,6 +212,19 @@ def test_local_workers_listen_only_on_loopback(folder):
         }
         assert listening == {"127.0.0.1"} and len(process.children()) == 2
     assert run.returncode == 0 and verdicts() == expected
+
+
+@pytest.mark.parametrize("bundle_seconds", [0, 600])
+def test_bundles_lose_no_job_and_hold_back_no_row(folder, monkeypatch, bundle_seconds):
+    expected = write_list(["safe", "unsafe", "safe", "hard"], hard_seconds=600)
+    jobs = [make_job(key, one.network, one) for key, one in enumerate(read_instances("list.csv"))]
+    next_for = Dispatcher.next_for
+    monkeypatch.setattr(Dispatcher, "next_for", lambda self, worker, _: next_for(self, worker, 4))
+    monkeypatch.setattr(cluster, "_BUNDLE_SECONDS", bundle_seconds)
+    with closing(cluster.solve_on_cluster(jobs, 1, None, 1)) as outputs:
+        rows = [output.row for _, output in islice(outputs, 3)]
+        assert [row["verdict"] for row in rows] == expected[:3]
+        assert psutil.Process().children()[-1].cpu_percent(1) > 5, "the last job is still running"
 
 
 def test_a_cluster_that_loses_a_worker_gives_every_row_once(folder):

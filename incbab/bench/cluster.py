@@ -1,26 +1,39 @@
-"""Jobs on a Dask cluster. Each worker keeps one isolated solver; this process alone writes rows."""
+"""Jobs on a Dask cluster. Each worker keeps one isolated solver; this process alone writes rows.
+
+A Dask task costs more than a tiny instance does, so short jobs travel in bundles.
+"""
 
 import logging
+import math
 import pickle
 import queue
 import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Generator
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, suppress
+from statistics import mean
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from distributed import Client, Future, KilledWorker, LocalCluster, WorkerPlugin, get_worker
 
 from incbab.bench.dispatch import Dispatcher
 from incbab.bench.isolation import IsolatedSolver, Seat
-from incbab.bench.jobs import Job, Output
+from incbab.bench.jobs import Identity, Job, Output
+from incbab.clock import Deadline
 from incbab.errors import InputError
 
 _LOOK_SECONDS = 1.0  # between looks at who is in the cluster
-_SHORT_SECONDS = 0.5  # after a job this short, a worker gets two at once to hide the round trip
+_BUNDLE_SECONDS = 0.5  # a bundle starts no job after this, and the rest are dealt out again
+_BUNDLE_JOBS = 64
+
+
+class _Bundle(NamedTuple):
+    jobs: list[Job]
+    address: str  # of the worker that it is meant for
+    seat: Seat
 
 
 class SolverPlugin(WorkerPlugin):
@@ -34,15 +47,23 @@ class SolverPlugin(WorkerPlugin):
         self.solver.close()
 
 
-def _solve(plugin_name: str, packed: bytes) -> Output:
-    """The job comes pickled, or Dask would search its fields for tasks."""
-    (job, meant_for, seat), worker = pickle.loads(packed), get_worker()
-    plugin = worker.plugins[plugin_name]
+def _solve(run_name: str, packed: bytes) -> bytes:
+    """The outputs of a bundle's first jobs. Pickled both ways, or Dask would search the fields."""
+    bundle: _Bundle = pickle.loads(packed)
+    worker, outputs = get_worker(), list[Output]()
+    plugin = worker.plugins[run_name]
     assert isinstance(plugin, SolverPlugin)
     with plugin.turn:  # a worker may have many threads, but it has one solver
-        if plugin.seat is None or meant_for == worker.address:
-            plugin.seat = seat
-        return plugin.solver.run(job, plugin.seat)
+        if plugin.seat is None or bundle.address == worker.address:
+            plugin.seat = bundle.seat
+        deadline = Deadline.after(_BUNDLE_SECONDS)
+        for job in bundle.jobs:
+            outputs.append(plugin.solver.run(job, plugin.seat))
+            if job is bundle.jobs[-1] or not deadline.remaining or run_name not in worker.plugins:
+                break
+            # Sent ahead, so that a finished row never waits for a long job behind it.
+            worker.log_event(run_name, pickle.dumps((job.identity, outputs[-1])))
+    return pickle.dumps(outputs)
 
 
 def _seats(client: Client, threads: int | None) -> dict[str, Seat]:
@@ -81,50 +102,69 @@ class _Run:
     def __init__(self, client: Client, jobs: list[Job], threads: int | None) -> None:
         self._client, self._threads, self._dispatcher = client, threads, Dispatcher(jobs)
         self.name = f"incbab-{uuid.uuid4().hex}"
-        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self._sent: dict[Future, tuple[Job, str]] = {}
+        self._open = {job.identity: job for job in jobs}
+        self.news: queue.SimpleQueue[Future | bytes] = queue.SimpleQueue()
+        self._sent: dict[Future, _Bundle] = {}
         self._seats: dict[str, Seat] = {}
         self._load, self._looked = Counter[str](), -_LOOK_SECONDS
 
-    def _fill(self, address: str, depth: int) -> None:
-        while (
-            address in self._seats
-            and self._load[address] < depth
-            and (job := self._dispatcher.next_for(address))
-        ):
-            # If that worker dies, the scheduler moves the job, and it still has this one future.
-            future = self._client.submit(
-                _solve,
-                self.name,
-                pickle.dumps((job, address, self._seats[address])),
-                key=f"solve-{self.name}-{job.variant}-{job.key}",
-                workers=[address],
-                allow_other_workers=True,
-            )
-            self._sent[future], self._load[address] = (job, address), self._load[address] + 1
-            future.add_done_callback(self._finished.put)
+    def outputs(self) -> Iterator[tuple[Job, Output]]:
+        """Each job's first output: it may be sent ahead, or made again after a worker's death."""
+        while self._open:
+            news = self._wait()
+            for identity, output in (
+                self._collect(news) if isinstance(news, Future) else [pickle.loads(news)]
+            ):
+                if job := self._open.pop(identity, None):
+                    yield job, output
 
-    def _wait(self) -> Future:
+    def _wait(self) -> Future | bytes:
         while True:
             if time.monotonic() - self._looked > _LOOK_SECONDS:
                 self._seats, self._looked = _seats(self._client, self._threads), time.monotonic()
                 for address in self._seats:
-                    self._fill(address, 1)
-            try:
-                return self._finished.get(timeout=_LOOK_SECONDS)
-            except queue.Empty:
-                continue
+                    self._fill(address, math.inf)
+            with suppress(queue.Empty):
+                return self.news.get(timeout=_LOOK_SECONDS)
 
-    def next_output(self) -> tuple[Job, Output]:
-        future = self._wait()
-        job, address = self._sent.pop(future)
+    def _collect(self, future: Future) -> list[tuple[Identity, Output]]:
+        jobs, address, _ = self._sent.pop(future)
         try:
-            output = future.result()
+            outputs = pickle.loads(future.result())
+            seconds = mean(output.row["seconds"] for output in outputs)
         except KilledWorker:
-            output = job.failed("every worker that took this job died", 0.0)
+            # Only a job that travelled alone can be blamed.
+            failure = jobs[0].failed("every worker that took this job died", 0.0)
+            outputs, seconds = [failure] * (len(jobs) == 1), math.inf
+        self._dispatcher.take_back(address, jobs[len(outputs) :])
         self._load[address] -= 1
-        self._fill(address, 3 if output.row["seconds"] < _SHORT_SECONDS else 1)
-        return job, output
+        self._fill(address, seconds)
+        return [(job.identity, output) for job, output in zip(jobs, outputs, strict=False)]
+
+    def _fill(self, address: str, seconds: float) -> None:
+        """Keep a worker busy whose jobs take about `seconds`; a second bundle hides the trip."""
+        if address not in self._seats:
+            return
+        share = len(self._open) / (8 * len(self._seats))  # small at the end, so all end together
+        size = max(1, int(min(_BUNDLE_SECONDS / 2 / max(seconds, 1e-4), _BUNDLE_JOBS, share)))
+        while self._load[address] < 1 + (seconds < _BUNDLE_SECONDS) and (
+            jobs := self._dispatcher.next_for(address, size)
+        ):
+            self._send(_Bundle(jobs, address, self._seats[address]))
+
+    def _send(self, bundle: _Bundle) -> None:
+        # If that worker dies, the scheduler moves the bundle, and it still has this one future.
+        future = self._client.submit(
+            _solve,
+            self.name,
+            pickle.dumps(bundle),
+            pure=False,
+            workers=[bundle.address],
+            allow_other_workers=True,
+        )
+        self._sent[future] = bundle
+        self._load[bundle.address] += 1
+        future.add_done_callback(self.news.put)
 
 
 def solve_on_cluster(
@@ -133,7 +173,7 @@ def solve_on_cluster(
     with ExitStack() as stack:
         client = _connect(stack, workers, scheduler)
         run = _Run(client, jobs, threads)
+        client.subscribe_topic(run.name, lambda event: run.news.put(event[1]))
         client.register_plugin(SolverPlugin(), name=run.name)
         stack.callback(client.unregister_worker_plugin, run.name)
-        for _ in jobs:
-            yield run.next_output()
+        yield from run.outputs()

@@ -11,6 +11,7 @@ from incbab.options import Options
 from incbab.stats import Stats
 
 Row = dict[str, Any]
+Identity = tuple[int, int]  # of a job within its run: the variant and the key
 
 
 class Output(NamedTuple):
@@ -29,6 +30,10 @@ class Job:
     timeout: float | None
     options: Options
     cache: Path | None
+
+    @property
+    def identity(self) -> Identity:
+        return self.variant, self.key
 
     @property
     def affinity(self) -> tuple[Path, int]:

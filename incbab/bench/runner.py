@@ -61,7 +61,7 @@ def run(plans: list[Plan], workers: Workers) -> Iterator[Finished]:
             for row in read_rows(folder.table) if folder else ():
                 done.add((variant, key_of(row)))
                 yield Finished(plan, row, earlier=True)
-        jobs = [job for job in interleaved(plans) if (job.variant, job.key) not in done]
+        jobs = [job for job in interleaved(plans) if job.identity not in done]
         if not jobs or (workers.local == 1 and workers.scheduler is None):
             outputs = _solve_here(jobs, workers.threads)
         else:
