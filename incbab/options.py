@@ -33,6 +33,7 @@ class Options:
     retighten: bool = _option(
         False, "after each ReLU split, clip the box and bound the neurons again"
     )
+    tighten: str = _option("trees", "what bounds neurons once a search stalls", "trees", "milp")
     kernels: str = _option("tuned", "fused kernels, or plain torch", "tuned", "reference")
     sat_check: str = _option("root", "where CaDiCaL runs a full solve", "root", "node")
     shorten: bool = _option(False, "shorten conflicts, and use them within their own query")

@@ -11,12 +11,13 @@ from incbab.bounds.lowering import Compiled, lower
 from incbab.bounds.margins import bound_margins, clipped
 from incbab.bounds.neurons import bound_root, tighten
 from incbab.bounds.probing import probe, probe_again
+from incbab.search import milp
 from incbab.search.domains import whole_cases
 from incbab.spec.build import make_box
 from incbab.spec.query import Form
 from incbab.stats import Meter
 from incbab_kernels import Schedule
-from oracle import as_network, random_layers
+from oracle import as_network, least_excess, random_layers
 from test_kernels import evaluate
 
 FORMS = (Form((), ((0, 1.0),)), Form(((1, 2.0),), ((0, -1.0), (1, 1.0))))
@@ -76,6 +77,25 @@ def test_probing_beats_alpha_and_its_trees_hold_in_another_box(seed):
         probe_again(other, forest, Meter())
         assert_holds(other, points)
         assert not torch.equal(loose, other.region.bounds)
+
+
+@pytest.mark.parametrize("nodes", [1, 10_000])
+@pytest.mark.parametrize("seed", range(3))
+def test_milp_tightening_holds_and_reaches_the_true_ends(seed, nodes):
+    layers = random_layers(np.random.default_rng(seed), [4, 7, 6, 4, 1])
+    layers[1][0][:, 0] *= 1e-9  # too small for HiGHS
+    box = make_box(-np.ones(4), np.ones(4))
+    net = Compiled(lower(as_network(layers).graph, FORMS[:1]), torch.device("cpu"), True)
+    root = bound_root(net, box, Meter())
+    loose = root.region.bounds.clone()
+    milp.tighten(root, nodes, Meter())
+    assert not torch.equal(loose, root.region.bounds)
+    for index, row in enumerate(np.eye(4)):
+        low, high = root.region.bounds[0, :, 13 + index].tolist()
+        least, negated = (least_excess(layers[:3], *box.ends, s * row, [0]) for s in (1, -1))
+        assert low <= least + 1e-6 and high >= -negated - 1e-6
+        if nodes > 1 and least < 0 < -negated:
+            assert (low, high) == pytest.approx((least, -negated), abs=2e-3)
 
 
 def test_clipping_keeps_every_point_where_the_bound_is_not_positive():

@@ -92,9 +92,12 @@ def impatient(monkeypatch):
     return monkeypatch
 
 
-@pytest.mark.parametrize("measure", ["_MILP_AFTER", "_RIVAL_AFTER", None])
+@pytest.mark.parametrize(
+    ("measure", "tighten"),
+    [("_MILP_AFTER", "trees"), ("_RIVAL_AFTER", "trees"), (None, "trees"), (None, "milp")],
+)
 @pytest.mark.parametrize("seed", range(3))
-def test_escalation_keeps_the_verdicts(impatient, seed, measure):
+def test_escalation_keeps_the_verdicts(impatient, seed, measure, tighten):
     if measure:
         impatient.setattr(escalation, measure, 1)
     rng = np.random.default_rng(seed)
@@ -104,7 +107,8 @@ def test_escalation_keeps_the_verdicts(impatient, seed, measure):
     optimum = least_excess(layers, lower, upper, matrix, np.zeros(len(matrix)))
     for gap, verdict in ((0.003, "sat"), (-0.003, "unsat")):
         query = linear_query(lower, upper, (matrix, np.full(len(matrix), optimum + gap)))
-        assert Session(as_network(layers), attack=False).verify(query).verdict == verdict
+        session = Session(as_network(layers), attack=False, tighten=tighten)
+        assert session.verify(query).verdict == verdict
 
 
 def test_a_restart_does_not_forget_an_undecided_case(impatient):

@@ -82,7 +82,7 @@ class Escalation:
         if (
             tree.tactic.split_inputs
             or tree.estimated_rest() < 100 * self.work
-            or not milp.suits_milp(root)
+            or not milp.suits_whole_cases(root)
         ):
             return
         self._meter.enter("solver")

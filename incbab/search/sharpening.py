@@ -5,7 +5,7 @@ import math
 from incbab.bounds.fold import fold, fold_work
 from incbab.bounds.neurons import Root, tighten, tightening_work
 from incbab.bounds.probing import Forest, probe, probe_again, probing_work
-from incbab.search import tactics
+from incbab.search import milp, tactics
 from incbab.search.context import Context
 
 _PROBED = 3
@@ -41,6 +41,9 @@ class Sharpener:
             level = _PROBED
         elif level == 2:
             tighten(root.net, root.region, tactics.NEURONS, self._meter, first_layer=1)
+        elif level > 2 and self._context.options.tighten == "milp" and milp.encodable(root):
+            self._meter.enter("solver")
+            milp.tighten(root, _splits(root.level), self._meter)
         elif level > 2:
             self.forest = probe(root, _splits(root.level), self._meter) or self.forest
         self._context.note_phases(root)
