@@ -61,7 +61,8 @@ def random_leaves(rng, phases):
     free = np.flatnonzero(phases == 0)
     if not len(free) or (phases.any() and rng.random() < 0.2):
         return [phases]
-    split = np.eye(len(phases), dtype=np.int8)[rng.choice(free)]
+    depth = int(np.count_nonzero(phases)) + 1
+    split = depth * np.eye(len(phases), dtype=np.int8)[rng.choice(free)]
     return random_leaves(rng, phases + split) + random_leaves(rng, phases - split)
 
 
@@ -75,7 +76,7 @@ def test_the_leaves_of_a_finished_subtree_merge(seed):
     assert analyser.propagate(roots).refuted.tolist() == [True, False]
     analyser.begin_query([Conflicts.from_phases(np.zeros(len(leaves) - 1), leaves[1:], NEURONS)])
     refuted, implied = analyser.propagate(roots, solve=True)
-    assert not refuted.any() and (implied[0] == leaves[0]).all()
+    assert not refuted.any() and (implied[0] == np.sign(leaves[0])).all()
 
 
 def test_phases_of_folded_neurons_count_as_assumptions():

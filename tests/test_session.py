@@ -116,7 +116,8 @@ class RelatedQueries(RuleBasedStateMachine):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
             for _, lesson, _ in session._solver.memory._slots.values():
-                conflicts = list(lesson.conflicts.conflicts().each())
+                cases, lengths, flat = lesson.conflicts.conflicts()
+                conflicts = list(zip(cases, np.split(flat, lengths.cumsum()), strict=False))
                 for case in {case for case, _ in conflicts}:
                     box, rows = lesson.problem.cases[case]
                     matrix = [[dict(row.form.outputs).get(j, 0) for j in range(2)] for row in rows]

@@ -95,4 +95,5 @@ class Compiled:
     def phases(self, bounds: Tensor) -> Tensor:
         """(domains, N) int8: +1 where a ReLU is active, -1 where it is inactive."""
         low, high = bounds.unbind(1)
-        return torch.where(high <= 0, -1, (low >= 0).to(torch.int8)) * self.relu
+        active, inactive = (low >= 0).view(torch.int8), (high <= 0).view(torch.int8)
+        return (active | -inactive) * self.relu.view(torch.int8)  # -1 has every bit set

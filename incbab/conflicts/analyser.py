@@ -61,22 +61,27 @@ class ConflictAnalyser:
     def propagate(self, batch: Phases, solve: bool = False) -> Propagation:
         """Find the domains in conflict and the phases implied; with `solve`, by search too."""
         self._require_query()
-        implied = np.zeros_like(batch.phases)
         if (clauses := self._clauses) is None:
-            return Propagation(np.zeros(len(batch.case), bool), implied)
-        column = np.searchsorted(batch.origin, clauses.neurons).clip(max=len(batch.origin) - 1)
-        present = batch.origin[column] == clauses.neurons
-        stable = np.append(self._stable, np.int8(0)).take(clauses.neurons, mode="clip")
-        selectors = np.where(batch.case[:, None] == clauses.cases, np.int8(1), np.int8(-1))
-        phases = batch.phases.take(column, 1) * present + stable * ~present
-        assignments = np.concatenate([selectors, phases], 1)
-        refuted = clauses.propagate(assignments)
+            return Propagation(np.zeros(len(batch.case), bool), np.zeros_like(batch.phases))
+        assignments, columns = self._assignments(batch, clauses)
+        refuted = clauses.propagate(assignments, columns)
         if solve:
             for domain in np.flatnonzero(~refuted):
-                refuted[domain] = clauses.refutes(assignments[domain])
-        new = (assignments[:, len(clauses.cases) :] - phases) * ~refuted[:, None]
-        implied[:, column[present]] = new[:, present]
+                refuted[domain] = clauses.refutes(assignments[domain, columns])
+        implied = assignments[:, : len(batch.origin)] - batch.phases
+        implied[refuted] = 0
         return Propagation(refuted, implied)
+
+    def _assignments(self, batch: Phases, clauses: "ClauseSet") -> tuple[np.ndarray, np.ndarray]:
+        """Rows of phases, selectors and folded neurons; and each variable's column among them."""
+        width, cases = len(batch.origin), len(clauses.cases)
+        column = np.searchsorted(batch.origin, clauses.neurons)
+        folded = batch.origin.take(column, mode="clip") != clauses.neurons
+        column[folded] = width + cases + np.arange(folded.sum())
+        stable = np.append(self._stable, np.int8(0)).take(clauses.neurons[folded], mode="clip")
+        selectors = np.where(batch.case[:, None] == clauses.cases, np.int8(1), np.int8(-1))
+        parts = [batch.phases, selectors, np.broadcast_to(stable, (len(batch.case), len(stable)))]
+        return np.concatenate(parts, 1), np.append(width + np.arange(cases), column)
 
     def _require_query(self) -> list[Conflicts]:
         if self._inherited is None:

@@ -37,9 +37,9 @@ class ClauseSet:
             len(self.cases) + len(self.neurons),
         )
 
-    def propagate(self, assignments: np.ndarray) -> np.ndarray:
-        """Extend assignments (domains, variables) in place, and say which meet a conflict."""
-        return np.asarray(clauses.propagate(self._trie, assignments))
+    def propagate(self, assignments: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Extend rows, whose `columns` are the variables, in place; say which meet a conflict."""
+        return np.asarray(clauses.propagate(self._trie, assignments, columns))
 
     def refutes(self, assignment: np.ndarray) -> bool:
         """Whether a budgeted search shows that every completion meets a conflict."""

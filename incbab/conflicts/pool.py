@@ -4,7 +4,7 @@ A literal names a neuron of the original graph, so it survives folding: `i + 1` 
 neuron i's input is at least zero, and `-(i + 1)` that it is at most zero.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +16,14 @@ class Phases(NamedTuple):
     """A batch of partial assignments."""
 
     case: np.ndarray  # (domains,)
-    phases: np.ndarray  # (domains, columns) int8; only the sign counts
+    phases: np.ndarray  # (domains, columns) int8: the sign is the phase, the size its order
     origin: np.ndarray  # (columns,) each column's neuron in the graph, ascending
 
 
 class Conflicts(NamedTuple):
     case: np.ndarray  # (conflicts,) the case that each was proved for
     length: np.ndarray  # (conflicts,)
-    literals: np.ndarray  # (sum of lengths,)
+    literals: np.ndarray  # (sum of lengths,) within a conflict, in the order of the splits
 
     @property
     def size(self) -> int:
@@ -36,17 +36,24 @@ class Conflicts(NamedTuple):
     @classmethod
     def from_phases(cls, case: np.ndarray, phases: np.ndarray, origin: np.ndarray) -> "Conflicts":
         """One for each row of `phases` (conflicts, columns); `origin` names the columns."""
-        row, column = np.nonzero(phases)
-        literals = (origin[column] + 1) * np.sign(phases[row, column])
-        parts = (case, np.bincount(row, minlength=len(case)), literals)
+        place = np.flatnonzero(phases != 0)
+        entry, row = phases.take(place).astype(np.int64), place // phases.shape[1]
+        literals = (origin + 1).take(place - row * phases.shape[1]) * np.sign(entry)
+        # Row, order and literal in one integer, because sorting values is far quicker than places.
+        ordered = np.sort(row << 40 | np.abs(entry) << 32 | literals & 0xFFFFFFFF)
+        parts = (case, np.bincount(row, minlength=len(case)), ordered)
         return cls(*(part.astype(np.int32) for part in parts))
 
     @classmethod
     def joined(cls, parts: Sequence["Conflicts"]) -> "Conflicts":
+        if len(parts := [part for part in parts if part.size]) == 1:
+            return parts[0]
         empty = np.zeros(0, np.int32)
         return cls(*(np.concatenate([empty, *(part[i] for part in parts)]) for i in range(3)))
 
     def where(self, mask: np.ndarray) -> "Conflicts":
+        if mask.all():
+            return self
         return Conflicts(
             self.case[mask], self.length[mask], self.literals[np.repeat(mask, self.length)]
         )
@@ -55,12 +62,6 @@ class Conflicts(NamedTuple):
         """Those of case `old`, handed to a case `new` that refines it."""
         chosen = self.where(self.case == old)
         return chosen._replace(case=np.full_like(chosen.case, new))
-
-    def each(self) -> Iterator[tuple[int, list[int]]]:
-        literals, start = self.literals.tolist(), 0
-        for case, length in zip(self.case.tolist(), self.length.tolist(), strict=True):
-            yield case, literals[start : start + length]
-            start += length
 
 
 class Pool:
@@ -86,6 +87,5 @@ class Pool:
 
     def conflicts(self) -> Conflicts:
         self._pack()
-        if len(self._packed) != 1:
-            self._packed = [Conflicts.joined(self._packed)]
+        self._packed = [Conflicts.joined(self._packed)]
         return self._packed[0]

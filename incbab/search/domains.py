@@ -9,7 +9,7 @@ from torch import Tensor
 from incbab.bounds.neurons import Root, default_duals
 from incbab_kernels import Region
 
-SPLIT, IMPLIED = 1, 2  # the sizes of a trail's entries
+IMPLIED = 127  # the size of such an entry in a trail; a split's is its depth, up to one less
 
 
 class Domains(NamedTuple):
@@ -19,7 +19,7 @@ class Domains(NamedTuple):
     box: Tensor  # (D, 2, n), or (D, 2, 0) while all share the root's
     bounds: Tensor  # (D, 2, N) as in `Region`; they hold at every unsafe point of the domain
     duals: Tensor  # (D, 2, N) the parent's, as a warm start
-    trail: Tensor  # (D, N) int8: signed: phases set by a SPLIT, or IMPLIED by conflicts
+    trail: Tensor  # (D, N) int8: signed: phases set by a split, or IMPLIED by conflicts
     value: Tensor  # (D,) the parent's bound
     share: Tensor  # (D,) of its case: a half for each split
 
@@ -59,12 +59,13 @@ class Domains(NamedTuple):
         crossed = (self.bounds[:, 0] > self.bounds[:, 1]).any(1)
         return crossed | (self.box[:, 0] > self.box[:, 1]).any(1) if self.own_boxes else crossed
 
-    def fix(self, phases: Tensor) -> None:
-        """Impose phases (D, N), given as a trail's entries, in place."""
-        low, high = self.bounds.unbind(1)
-        low.copy_(torch.where(phases > 0, low.clamp(min=0), low))
-        high.copy_(torch.where(phases < 0, high.clamp(max=0), high))
-        self.trail.copy_(torch.where(phases != 0, phases, self.trail))
+    def fix(self, domain: Tensor, neuron: Tensor, entry: Tensor) -> None:
+        """Impose phases, given as a trail's entries at these places, in place."""
+        width, inactive = self.trail.shape[1], entry < 0
+        place = (2 * domain + inactive) * width + neuron
+        old = self.bounds.take(place)
+        self.bounds.put_(place, torch.where(inactive, old.clamp(max=0), old.clamp(min=0)))
+        self.trail.put_(domain * width + neuron, entry)
 
 
 def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:

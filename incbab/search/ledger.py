@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from torch import Tensor
 
 from incbab.bounds.neurons import Root
@@ -52,9 +53,10 @@ class Ledger:
     def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
         self._meter.enter("conflicts")
         (refuted, implied), net, stats = answer, root.net, self._meter.stats
-        if count := int((implied != 0).sum()):
-            stats.implied += count
-            batch.fix(net.tensor(IMPLIED * implied))
+        if len(place := np.flatnonzero(implied != 0)):
+            stats.implied += len(place)
+            domain, neuron = net.tensor(np.stack(np.divmod(place, net.neurons)))
+            batch.fix(domain, neuron, net.tensor(IMPLIED * implied.take(place)))
         if not refuted.any():
             return batch
         stats.pruned += int(refuted.sum())

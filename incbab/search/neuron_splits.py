@@ -6,7 +6,7 @@ from torch import Tensor
 from incbab.bounds.lowering import CALL_WORK
 from incbab.bounds.neurons import Root
 from incbab.search.branching import Evidence, Rule
-from incbab.search.domains import Domains
+from incbab.search.domains import IMPLIED, Domains
 from incbab.stats import Meter
 from incbab_kernels import Schedule, Tasks
 
@@ -43,7 +43,7 @@ def split_neurons(
     relu = net.relu[neuron]
     point = torch.where(relu, 0, (low + high) / 2)
     bounds[pair, 0, 1, neuron], bounds[pair, 1, 0, neuron] = high.minimum(point), low.maximum(point)
-    phase = relu.to(torch.int8)
+    phase = (1 - parents.share[index].log2()).clamp(max=IMPLIED - 1).to(torch.int8) * relu
     children.trail.view(count, 2, -1)[pair, :, neuron] = torch.stack([-phase, phase], 1)
     # These betas reproduce the parent's lower line, so no child starts below its parent.
     lifted = coefficient.clamp(min=0).float() * relu

@@ -58,9 +58,9 @@ def replayed(root: Root, leaves: Leaves, limits: Tensor) -> Domains:
     """
     domains = whole_cases(root, leaves.case, limits)
     old, new = root.net.shared_columns(leaves.origin)
-    domains.fix(
-        torch.zeros_like(domains.trail).index_copy_(1, new, leaves.trail.index_select(1, old))
-    )
+    trail = leaves.trail.index_select(1, old)
+    leaf, column = trail.nonzero().unbind(1)
+    domains.fix(leaf, new[column], trail[leaf, column])
     duals = leaves.duals.index_select(2, old).float()
     # A beta belongs to a bound that was reached; where the neuron is now open, it is stale.
     usable = ~root.net.relaxed(domains.bounds).index_select(1, new)

@@ -34,7 +34,7 @@ def warm() -> None:
             program.bound(region, Tasks(torch.zeros(32, dtype=torch.int64)), Schedule(), exact)
         program.descend(torch.zeros(32, 1), region.box, torch.zeros(32, 1).double(), Descent())
     trie = clauses.build_trie(np.zeros(1, np.int32), np.arange(2), 1)
-    clauses.propagate(trie, np.zeros((1, 1), np.int8))
+    clauses.propagate(trie, np.zeros((1, 1), np.int8), np.arange(1))
     clauses.coverage(trie, np.zeros(1, np.int8))
     with contextlib.suppress(OSError):
         cache.filled_marker().touch()

@@ -25,26 +25,6 @@ class Trie(NamedTuple):
 
 
 @kernel
-def _commonest_first(
-    codes: np.ndarray, starts: np.ndarray, rows: np.ndarray, depth: int, uses: np.ndarray
-) -> None:
-    """Move to place `depth` of each row its remaining variable that most of the rows share."""
-    for row in rows:
-        for code in codes[starts[row] + depth : starts[row + 1]]:
-            uses[code >> 1] += 1
-    for row in rows:
-        rest, best = codes[starts[row] + depth : starts[row + 1]], 0
-        for i in range(1, len(rest)):
-            lead = uses[rest[i] >> 1] - uses[rest[best] >> 1]
-            if lead > 0 or (lead == 0 and rest[i] < rest[best]):
-                best = i
-        rest[0], rest[best] = rest[best], rest[0]
-    for row in rows:
-        for code in codes[starts[row] + depth : starts[row + 1]]:
-            uses[code >> 1] = 0
-
-
-@kernel
 def _group(codes: np.ndarray, starts: np.ndarray, rows: np.ndarray, depth: int) -> tuple[int, bool]:
     """Put first the rows that agree with the first at `depth`: how many, and does one end there?"""
     code, count, ends = codes[starts[rows[0]] + depth], 0, False
@@ -72,15 +52,15 @@ def _close(trie: Trie, node: int, end: int) -> int:
 
 @allocating
 def build_trie(codes: np.ndarray, starts: np.ndarray, variables: int) -> Trie:
-    """From conflicts `codes[starts[i] : starts[i + 1]]`, whose first codes stay first.
+    """From conflicts `codes[starts[i] : starts[i + 1]]`.
 
-    Branching on the commonest variable recovers the search trees whose leaves these are. Two
-    leaves that differ in one sign then merge, so a finished subtree becomes one short conflict.
-    Extensions of a conflict are dropped. `codes` is reordered.
+    With literals in the order of their splits, this is the search tree whose leaves they are. Two
+    leaves that differ in one sign merge, so a finished subtree becomes one short conflict.
+    Extensions of a conflict are dropped.
     """
     size = len(codes)
     trie = Trie(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int32))
-    uses, path = np.zeros(variables, np.int64), np.empty(variables, np.int64)
+    path = np.empty(variables, np.int64)
     waiting, length, nodes = [(np.arange(len(starts) - 1), 0)], 0, 0
     while waiting:
         rows, depth = waiting.pop()
@@ -92,7 +72,6 @@ def build_trie(codes: np.ndarray, starts: np.ndarray, variables: int) -> Trie:
         if count < len(rows):
             waiting.append((rows[count:], depth))
         if not ends:
-            _commonest_first(codes, starts, rows[:count], depth + 1, uses)
             waiting.append((rows[:count], depth + 1))
     for level in range(length - 1, -1, -1):
         nodes = _close(trie, path[level], nodes)
@@ -117,19 +96,34 @@ def _walk(trie: Trie, holds: np.ndarray, lanes: int, forced: np.ndarray, state: 
     return conflict
 
 
+@kernel
+def _as_bits(block: np.ndarray, columns: np.ndarray, holds: np.ndarray, work: np.ndarray) -> None:
+    """For each code, the rows of `block` in which it holds. `work` is (2, a row's length)."""
+    true, false = work[0], work[1]
+    for column in range(len(true)):
+        true[column] = false[column] = 0
+    for lane in range(len(block)):
+        for column in range(len(true)):
+            true[column] |= np.int64(block[lane, column] > 0) << lane
+            false[column] |= np.int64(block[lane, column] < 0) << lane
+    for variable, column in enumerate(columns):
+        holds[2 * variable], holds[2 * variable + 1] = true[column], false[column]
+
+
 @allocating
-def propagate(trie: Trie, assignments: np.ndarray) -> np.ndarray:
-    """Extend (domains, variables) in {-1, 0, 1} by unit propagation; give those in conflict."""
-    domains, variables = assignments.shape
+def propagate(trie: Trie, assignments: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Extend rows in {-1, 0, 1} by unit propagation, and say which meet a conflict.
+
+    `columns` (variables,) says where in a row each variable is.
+    """
+    domains, variables = len(assignments), len(columns)
     refuted, state = np.zeros(domains, np.bool_), np.empty((3, variables + 1), np.int64)
     holds, forced = np.empty(2 * variables, np.int64), np.zeros(2 * variables, np.int64)
+    by_column = np.empty((2, assignments.shape[1]), np.int64)
     for first in range(0, domains, _LANES):
-        block, lanes, conflict = assignments[first : first + _LANES], 0, 0
-        holds[:] = 0
-        for lane, values in enumerate(block):
-            lanes |= 1 << lane
-            for variable, value in enumerate(values):
-                holds[2 * variable + (value < 0)] |= (value != 0) << lane
+        block, conflict = assignments[first : first + _LANES], 0
+        _as_bits(block, columns, holds, by_column)
+        lanes = -1 if len(block) == _LANES else (1 << len(block)) - 1
         while lanes:
             conflict |= _walk(trie, holds, lanes, forced, state)
             lanes = 0
@@ -138,7 +132,7 @@ def propagate(trie: Trie, assignments: np.ndarray) -> np.ndarray:
                 conflict |= holds[code] & holds[code ^ 1]
                 for lane in range(len(block)):
                     if forced[code] >> lane & 1:
-                        block[lane, code >> 1] = 1 - 2 * (code & 1)
+                        block[lane, columns[code >> 1]] = 1 - 2 * (code & 1)
                 lanes, forced[code] = lanes | forced[code], 0
             lanes &= ~conflict
         for lane in range(len(block)):
