@@ -21,7 +21,7 @@ class Stats:
     conflicts: int = 0  # recorded
     pruned: int = 0  # domains that conflicts closed
     implied: int = 0  # phases that conflicts fixed
-    inherited: int = 0  # cases and domains taken over from earlier queries
+    inherited: int = 0  # cases, domains and stored witnesses taken over from earlier queries
     queries: int = 0
     seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
 

@@ -135,3 +135,11 @@ def test_processes_share_a_cache(tmp_path):
         )
         assert warm.complete and warm.stats.domains == 0 < cold.stats.domains
         assert warm.lower <= cold.upper and cold.lower <= warm.upper
+
+
+def test_a_repeated_radius_goes_straight_to_its_ends(tmp_path):
+    rng = np.random.default_rng(0)
+    network, x = as_network(random_layers(rng, [6, 16, 16, 3])), rng.normal(size=6)
+    cold, warm = (radius(Session(network, cache=tmp_path), x) for _ in range(2))
+    assert (warm.lower, warm.upper) == (cold.lower, cold.upper)
+    assert warm.stats.domains == 0 and warm.stats.queries <= 4 < cold.stats.queries

@@ -44,7 +44,7 @@ class RememberingSolver:
     ) -> Witness | None:
         for problem in problems(query.cases, may_pool=True):
             meter.enter("reuse")
-            if witness := self._stored_witness(problem):
+            if witness := self._stored_witness(problem, meter):
                 return witness
             heir = self._inheritance(problem, None)
             if not heir.proved.all() and (
@@ -57,7 +57,7 @@ class RememberingSolver:
         self, query: Query, problem: Problem, owners: Collection[Query] | None, meter: Meter
     ) -> tuple[str, Witness | None]:
         meter.enter("reuse")
-        if owners is None and (witness := self._stored_witness(problem)):
+        if owners is None and (witness := self._stored_witness(problem, meter)):
             return "sat", witness
         seeds = (
             self.memory.seeds(problem)
@@ -86,12 +86,15 @@ class RememberingSolver:
                     break
         return heir
 
-    def _stored_witness(self, problem: Problem) -> Witness | None:
+    def _stored_witness(self, problem: Problem, meter: Meter) -> Witness | None:
         if not self._disk or self._options.reuse != "full":
             return None
         runtime = self.engine.runtime
         for x in self._disk.witnesses(problem.box):
-            y, slack = runtime(x).ravel(), 2e-7 * np.abs(x)
+            slack = 2e-7 * np.abs(x)
+            if (np.abs(x - x.clip(*problem.box.ends)) > slack).any():
+                continue
+            y = runtime(x).ravel()
             for case in problem.cases:
                 near = (
                     all(row.holds(x, y) for row in case.rows)
@@ -99,6 +102,7 @@ class RememberingSolver:
                 )
                 if near and (witness := confirm(runtime, case, x)):
                     self.memory.remember_witness(witness.x)
+                    meter.stats.inherited += 1
                     return witness
         return None
 

@@ -50,32 +50,45 @@ class _Interval:
     def complete(self) -> bool:
         return self.upper - self.lower <= self.precision
 
+    @property
+    def open(self) -> bool:
+        return not self.complete and self.task.remaining > 0
+
+    @property
+    def target(self) -> float:
+        """The least radius whose proof would complete the interval."""
+        target = self.upper - self.precision
+        while self.upper - target > self.precision:  # rounding
+            target = math.nextafter(target, math.inf)
+        return target
+
     def _query(self, epsilon: float) -> Robustness:
         return robustness(self.x, self.label, epsilon, self.clip)
 
-    def ask(self, epsilon: float, seconds: float) -> str:
+    def ask(self, epsilon: float, seconds: float, domains: int | None = None) -> str:
         timeout = min(seconds, self.task.remaining)
-        verdict = self._note(self.session.verify(self._query(epsilon), timeout=timeout))
-        self.lower = max(self.lower, epsilon) if verdict == "unsat" else self.lower
-        return verdict
+        result = self.session.verify(self._query(epsilon), timeout=timeout, domains=domains)
+        if result.verdict == "unsat":
+            self.lower = max(self.lower, epsilon)
+        return self._note(result)
 
     def attack(self, epsilon: float, effort: int) -> bool:
         query, timeout = self._query(epsilon), self.task.remaining
-        return (
-            self._note(
-                self.session.falsify(query, start=self.witness, effort=effort, timeout=timeout)
-            )
-            == "sat"
-        )
+        result = self.session.falsify(query, start=self.witness, effort=effort, timeout=timeout)
+        return self._note(result) == "sat"
 
     def _note(self, result: Result) -> str:
         self.task.count(result)
-        if result.witness is not None:
-            distance = float(np.abs(result.witness.ravel() - self.x).max())
-            if distance < self.upper:
-                self.upper, self.witness = distance, result.witness
+        if result.witness is None:
+            return result.verdict
+        distance = float(np.abs(result.witness.ravel() - self.x).max())
+        if distance < self.upper:
+            self.upper, self.witness = distance, result.witness
             # A float32 witness may lie within a radius that holds over the reals.
             self.lower = min(self.lower, self.upper)
+            if self.open and not (result.stats.domains or result.stats.seconds["attack"]):
+                # The witness came from the cache, so a proof below it may be there too.
+                self.ask(self.target, math.inf, domains=0)
         return result.verdict
 
 
@@ -96,7 +109,7 @@ def _find_top(interval: _Interval, seconds: float) -> None:
 def _bisect(interval: _Interval, seconds: float) -> None:
     """The paper's algorithm: after a timeout, probe ever nearer to each end in turn."""
     ratio, downwards = 0.5, True
-    while not interval.complete and interval.task.remaining and ratio > 2.0**-20:
+    while interval.open and ratio > 2.0**-20:
         before, step = (interval.lower, interval.upper), ratio * (interval.upper - interval.lower)
         interval.ask(interval.upper - step if downwards else interval.lower + step, seconds)
         if (interval.lower, interval.upper) != before:
@@ -107,7 +120,7 @@ def _bisect(interval: _Interval, seconds: float) -> None:
 
 def _push_down(interval: _Interval, floor: float, effort: int) -> None:
     """Bisect by attack alone. A tighter upper bound makes the proof below it cheaper."""
-    while interval.upper - floor > interval.precision / 16 and interval.task.remaining:
+    while interval.open and interval.upper - floor > interval.precision / 16:
         middle, before = (floor + interval.upper) / 2, interval.upper
         near = before - floor < 4 * interval.precision
         if (
@@ -119,11 +132,9 @@ def _push_down(interval: _Interval, floor: float, effort: int) -> None:
 
 def _descend(interval: _Interval) -> None:
     _push_down(interval, interval.lower, 1)
-    while not interval.complete and interval.task.remaining:
-        before, target = interval.upper, interval.upper - interval.precision
-        while before - target > interval.precision:  # rounding
-            target = math.nextafter(target, math.inf)
-        verdict = interval.ask(target, _PROOF_SHARE * interval.task.remaining)
+    while interval.open:
+        before = interval.upper
+        verdict = interval.ask(interval.target, _PROOF_SHARE * interval.task.remaining)
         if verdict != "sat" or interval.upper >= before:
             break
         _push_down(interval, max(interval.lower, interval.upper - 4 * interval.precision), 1)
@@ -146,7 +157,9 @@ def radius(
     task = Task(timeout)
     interval, seconds = _Interval(session, x, precision, clip, task), _QUERY_SHARE * task.remaining
     _find_top(interval, seconds)
-    if interval.witness is not None:
-        _bisect(interval, seconds) if schedule == "bisect" else _descend(interval)
+    if interval.witness is not None and schedule == "bisect":
+        _bisect(interval, seconds)
+    elif interval.witness is not None:
+        _descend(interval)
     bounds = (interval.lower, interval.upper, interval.witness, interval.label)
     return Radius(*bounds, interval.complete, task.stats, task.seconds)
