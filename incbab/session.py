@@ -84,7 +84,7 @@ class Session:
 
     def gradient(self, x: ArrayLike) -> np.ndarray:
         """Of each output, before any final Softmax: (outputs, inputs)."""
-        return (self._network.graph or self._foreign).jacobian(self._point(x))
+        return (self._network.graph or self._foreign.model).jacobian(self._point(x))
 
     def push(
         self,

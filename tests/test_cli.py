@@ -89,7 +89,8 @@ def test_a_spent_limit_is_a_timeout(folder):
         ("wide.onnx", "safe.vnnlib", "safe.vnnlib: the property has 1 inputs"),
     ],
 )
-def test_bad_input_gets_one_line_and_no_verdict(folder, capsys, net, spec, message):
+def test_bad_input_gets_one_line_and_no_verdict(folder, capsys, monkeypatch, net, spec, message):
+    monkeypatch.setattr("incbab.network.load.find_spec", lambda name: None)  # no fallback
     assert main(["verify", net, spec]) == 2
     out, err = capsys.readouterr()
     assert out == "" and len(err.splitlines()) == 1 and re.search(message, err)

@@ -1,20 +1,18 @@
-"""Models beyond our operators: gradients from onnx2torch, and bounds from auto_LiRPA if present.
+"""The search on a model beyond our operators, with auto_LiRPA's bounds if it is present.
 
 Only the bounds are taken on trust. They are computed in float64, on a conversion that was
 checked against onnxruntime, and must clear a margin. Inputs are split until they do.
 """
 
-import warnings
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
-import onnx
 import torch
 from torch import Tensor
 
 from incbab.errors import InputError
-from incbab.network.load import Network, check_agreement
+from incbab.network.converted import ConvertedModel
+from incbab.network.load import Network
 from incbab.options import Options
 from incbab.search.attack import confirm
 from incbab.spec.query import Case, Query
@@ -45,59 +43,12 @@ class _Rows:
         return (x @ self.inputs.T + y @ self.outputs.T - self.limits).amax(-1)
 
 
-class _Flat(torch.nn.Module):
-    """The converted model from (batch, inputs) to (batch, outputs)."""
-
-    def __init__(self, model: torch.nn.Module, shape: tuple[int, ...]) -> None:
-        super().__init__()
-        self.model, self.shape = model, shape
-
-    def forward(self, x: Tensor) -> Tensor:
-        batched = len(self.shape) > 1 and self.shape[0] == 1
-        return self.model(x.reshape((-1, *self.shape[1:]) if batched else self.shape)).reshape(
-            x.shape[0], -1
-        )
-
-
 class ForeignEngine:
     """Runs on the CPU, and reuses nothing between queries."""
 
     def __init__(self, network: Network, limitation: str, options: Options) -> None:
-        self._network = network
-        self._problem = f"{network.source}: {limitation}"
-        self._options = options
-        self._bounded: Any = None
-        try:
-            from onnx2torch import convert
-
-            model = convert(onnx.load_model_from_string(network.model))
-            self._model = _Flat(model, network.runtime.shape).double().eval().requires_grad_(False)
-            check_agreement(self._evaluate_array, network.runtime)
-        except Exception as error:
-            raise InputError(
-                f"{self._problem}, and onnx2torch fails on the model ({_brief(error)})"
-            ) from error
-        self._batches = self._takes_batches()
-
-    def _evaluate_array(self, points: np.ndarray) -> np.ndarray:
-        return np.concatenate([self._model(torch.tensor(x[None]).double()).numpy() for x in points])
-
-    def _takes_batches(self) -> bool:
-        points = np.random.default_rng(0).random((3, self._network.inputs))
-        try:
-            together = self._model(torch.tensor(points)).numpy()
-            return np.allclose(together, self._evaluate_array(points), equal_nan=True)
-        except (RuntimeError, ValueError):
-            return False
-
-    def _evaluate(self, x: Tensor) -> Tensor:
-        return (
-            self._model(x) if self._batches else torch.cat([self._model(one) for one in x.split(1)])
-        )
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        point = torch.tensor(x[None]).double()
-        return np.asarray(torch.autograd.functional.jacobian(self._model, point)[0, :, 0].numpy())
+        self._network, self._options = network, options
+        self.model = ConvertedModel(network, limitation)
 
     def falsify(self, query: Query, meter: Meter) -> Witness | None:
         meter.enter("attack")
@@ -107,7 +58,7 @@ class ForeignEngine:
             x = torch.tensor(random.uniform(case.box.lower, case.box.upper, (_RESTARTS, len(low))))
             for step in range(_STEPS):
                 meter.deadline.check()
-                excess = rows.excess(x.requires_grad_(), self._evaluate(x))
+                excess = rows.excess(x.requires_grad_(), self.model(x))
                 if witness := self._confirm(case, x.detach(), excess.detach()):
                     return witness
                 (gradient,) = torch.autograd.grad(excess.sum(), x)
@@ -125,7 +76,7 @@ class ForeignEngine:
             return "sat", witness
         if query.cases and find_spec("auto_LiRPA") is None:
             raise InputError(
-                f"{self._problem}; no counterexample was found; for proofs, install auto_LiRPA"
+                f"{self.model.trouble}; no counterexample was found; for proofs, install auto_LiRPA"
             )
         meter.enter("bound")
         verdict = "unsat"
@@ -140,7 +91,7 @@ class ForeignEngine:
         rows = _Rows(case, self._network)
         stack = torch.tensor(case.box.ends[None])
         verdict = "unsat"
-        whole, size = stack[0, 1] - stack[0, 0], _BATCH if self._batches else 1
+        whole, size = stack[0, 1] - stack[0, 0], _BATCH if self.model.takes_batches else 1
         while len(stack):
             meter.check()
             stack, boxes = stack[:-size], stack[-size:]
@@ -148,7 +99,7 @@ class ForeignEngine:
             boxes = boxes[~self._proves(boxes, rows)]
             centre, relative = boxes.mean(1), ((boxes[:, 1] - boxes[:, 0]) / whole).nan_to_num()
             if len(boxes) and (
-                witness := self._confirm(case, centre, rows.excess(centre, self._evaluate(centre)))
+                witness := self._confirm(case, centre, rows.excess(centre, self.model(centre)))
             ):
                 return "sat", witness
             widest, axis = relative.max(1)
@@ -162,31 +113,7 @@ class ForeignEngine:
     def _proves(self, boxes: Tensor, rows: _Rows) -> Tensor:
         """(boxes,): whether some row exceeds its limit throughout."""
         centre, radius = boxes.mean(1), (boxes[:, 1] - boxes[:, 0]) / 2
-        try:
-            from auto_LiRPA import BoundedModule, BoundedTensor, PerturbationLpNorm
-
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                self._bounded = self._bounded or BoundedModule(
-                    self._model, centre[:1], device="cpu"
-                )
-                region = BoundedTensor(centre, PerturbationLpNorm(x_L=boxes[:, 0], x_U=boxes[:, 1]))
-                forms = rows.outputs.repeat(len(boxes), 1, 1)
-                least, _ = self._bounded.compute_bounds(
-                    (region,), C=forms, method="CROWN", bound_upper=False
-                )
-        except Exception as error:
-            raise InputError(
-                f"{self._problem}, and auto_LiRPA fails on the model ({_brief(error)})"
-            ) from error
-        margin = (
-            least.detach() + centre @ rows.inputs.T - radius @ rows.inputs.abs().T - rows.limits
-        )
-        terms = (
-            1 + least.detach().abs() + rows.limits.abs() + boxes.abs().amax(1) @ rows.inputs.abs().T
-        )
+        least = self.model.lower_bounds(boxes, rows.outputs)
+        margin = least + centre @ rows.inputs.T - radius @ rows.inputs.abs().T - rows.limits
+        terms = 1 + least.abs() + rows.limits.abs() + boxes.abs().amax(1) @ rows.inputs.abs().T
         return (margin > _MARGIN * terms).any(1)
-
-
-def _brief(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
