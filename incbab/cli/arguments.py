@@ -1,107 +1,12 @@
 """The command line's grammar. Nothing heavy is imported here, so `--help` is instant."""
 
 import argparse
-import contextlib
-import math
-from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from incbab import __version__
-from incbab.budget import Budget
+from incbab.cli.parser import Parser, add_command, budget, count, growth, not_negative, positive
 from incbab.cli.supports import ANSWERS
-from incbab.errors import InputError
-from incbab.options import Options, suggestion
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        # An abbreviation that works today would break when a later flag shares its prefix.
-        super().__init__(allow_abbrev=False, **settings)
-
-    def convert(self, name: str, value: Any) -> Any:
-        """A value from a file, checked as its flag would be."""
-        action = next(action for action in self._actions if action.dest == name)
-        if action.choices and value not in action.choices:
-            raise InputError(
-                f"{name} cannot be {value!r}; {suggestion(value, list(action.choices))}"
-            )
-        if action.nargs == 0 and not isinstance(value, bool):
-            raise InputError(f"{name} must be true or false")
-        try:
-            return action.type(str(value)) if callable(action.type) else value
-        except argparse.ArgumentTypeError as error:
-            raise InputError(f"{name} {error}") from error
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"incbab: error: {message} (see `{self.prog} --help`)\n")
-
-
-def _checked(kind: type, accept: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        with contextlib.suppress(ValueError):
-            if accept(kind(text)):
-                return kind(text)
-        raise argparse.ArgumentTypeError(f"must be {wanted}, but is {text!r}")
-
-    return convert
-
-
-_positive = _checked(float, lambda value: 0 < value < math.inf, "a positive number")
-_not_negative = _checked(
-    float, lambda value: 0 <= value < math.inf, "a number that is not negative"
-)
-_growth = _checked(float, lambda value: 1 <= value <= 1000, "a number from 1 to 1000")
-_count = _checked(int, lambda value: value > 0, "a positive whole number")
-_budget = _checked(
-    str, lambda text: bool(Budget.parse(text)), "seconds or domains, as in 5s or 2000d"
-)
-
-
-def _absolute(text: str) -> Path:
-    return Path(text).absolute()
-
-
-def options_from(args: argparse.Namespace) -> Options:
-    return Options(**{option.name: getattr(args, option.name) for option in fields(Options)})
-
-
-def _add_engine_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("engine")
-    group.add_argument(
-        "--timeout", type=_positive, metavar="SECONDS", help="for each instance or input"
-    )
-    group.add_argument("--cache", type=_absolute, metavar="DIR", help="keep proofs for later runs")
-    for option in fields(Options):
-        flag, meaning = option.name.replace("_", "-"), option.metadata["help"]
-        if option.default is True:
-            group.add_argument(
-                f"--no-{flag}", dest=option.name, action="store_false", help=f"do not {meaning}"
-            )
-        elif option.default is False:
-            group.add_argument(f"--{flag}", action="store_true", help=meaning)
-        else:
-            group.add_argument(
-                f"--{flag}",
-                type=type(option.default),
-                default=option.default,
-                choices=option.metadata["choices"] or None,
-                help=f"{meaning} (default: {option.default})",
-            )
-
-
-def _command(
-    commands: Any, name: str, summary: str, module: str = "", solves: bool = True
-) -> argparse.ArgumentParser:
-    parser: _Parser = commands.add_parser(name, help=summary, description=summary)
-    parser.set_defaults(module=module or name, convert=parser.convert)
-    parser.add_argument(
-        "--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks"
-    )
-    if solves:
-        _add_engine_options(parser)
-    return parser
 
 
 def _add_instance(parser: argparse.ArgumentParser, named_networks: bool) -> None:
@@ -118,13 +23,13 @@ def _add_instance(parser: argparse.ArgumentParser, named_networks: bool) -> None
 def _add_splitting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--first-budget",
-        type=_budget,
+        type=budget,
         default="5s",
         metavar="5s|2000d",
         help="seconds or domains before the first split (default: 5s)",
     )
     parser.add_argument(
-        "--growth", type=_growth, default=1.5, help="of the budget, each level (default: 1.5)"
+        "--growth", type=growth, default=1.5, help="of the budget, each level (default: 1.5)"
     )
 
 
@@ -141,12 +46,12 @@ def _add_run(parser: argparse.ArgumentParser, needs_folder: bool) -> None:
         "--variants", metavar="FILE", help="a TOML file of variants; each gets a folder in DIR"
     )
     group.add_argument(
-        "--workers", type=_count, default=1, metavar="N", help="local workers (default: 1)"
+        "--workers", type=count, default=1, metavar="N", help="local workers (default: 1)"
     )
     group.add_argument("--scheduler", metavar="ADDRESS", help="join this Dask cluster instead")
     group.add_argument(
         "--threads",
-        type=_count,
+        type=count,
         metavar="N",
         help="for each worker (default: its share of the cores)",
     )
@@ -168,8 +73,8 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_queries(commands: Any) -> None:
-    verify = _command(commands, "verify", "prove a property, or find an input that violates it")
-    split = _command(
+    verify = add_command(commands, "verify", "prove a property, or find an input that violates it")
+    split = add_command(
         commands, "split", "verify by halving the input whenever a budget runs out", "verify"
     )
     _add_splitting(split)
@@ -193,7 +98,7 @@ def _add_queries(commands: Any) -> None:
 
 
 def _add_bounds(commands: Any) -> None:
-    bounds = _command(
+    bounds = add_command(
         commands, "bounds", "bound each output over a property's inputs, for 10 s by default"
     )
     _add_instance(bounds, named_networks=False)
@@ -201,27 +106,29 @@ def _add_bounds(commands: Any) -> None:
 
 
 def _add_supports(commands: Any) -> None:
-    supports = _command(commands, "supports", "answer one of VNN-LIB 2.0's questions", solves=False)
+    supports = add_command(
+        commands, "supports", "answer one of VNN-LIB 2.0's questions", solves=False
+    )
     questions = supports.add_mutually_exclusive_group(required=True)
     for name in ANSWERS:
         questions.add_argument(f"--{name}", dest="question", action="store_const", const=name)
 
 
 def _add_runs(commands: Any) -> None:
-    radius = _command(
+    radius = add_command(
         commands, "radius", "bound the distance to the nearest changed prediction", "per_input"
     )
-    radius.add_argument("--precision", type=_positive, default=0.001, help="(default: 0.001)")
+    radius.add_argument("--precision", type=positive, default=0.001, help="(default: 0.001)")
     radius.add_argument(
         "--schedule", choices=("descent", "bisect"), default="descent", help="(default: descent)"
     )
     _add_inputs(radius)
-    explain = _command(
+    explain = add_command(
         commands, "explain", "find a minimal set of features that keeps a prediction", "per_input"
     )
     explain.add_argument(
         "--epsilon",
-        type=_not_negative,
+        type=not_negative,
         default=0.05,
         help="how far a freed feature moves (default: 0.05)",
     )
@@ -229,7 +136,7 @@ def _add_runs(commands: Any) -> None:
         "--witnesses", action="store_true", help="save an input that shows each feature is needed"
     )
     _add_inputs(explain)
-    bench = _command(commands, "bench", "verify a list of instances")
+    bench = add_command(commands, "bench", "verify a list of instances")
     bench.add_argument("instances", metavar="INSTANCES.csv", help="lines of onnx,vnnlib,timeout")
     bench.add_argument(
         "--workflow", choices=("verify", "split"), default="verify", help="(default: verify)"
@@ -239,7 +146,9 @@ def _add_runs(commands: Any) -> None:
 
 
 def _add_docking(commands: Any) -> None:
-    docking = _command(commands, "docking", "train and prove a certificate for spacecraft docking")
+    docking = add_command(
+        commands, "docking", "train and prove a certificate for spacecraft docking"
+    )
     docking.add_argument(
         "--out", type=Path, default=Path("docking"), metavar="DIR", help="(default: docking)"
     )
@@ -247,17 +156,17 @@ def _add_docking(commands: Any) -> None:
         "--controller", metavar="FILE", help="start from this dense 4-to-2 ReLU network"
     )
     docking.add_argument(
-        "--limit", type=_positive, default=2.0, help="on each position, in metres (default: 2)"
+        "--limit", type=positive, default=2.0, help="on each position, in metres (default: 2)"
     )
     docking.add_argument(
-        "--samples", type=_count, default=1_000_000, help="to train on (default: a million)"
+        "--samples", type=count, default=1_000_000, help="to train on (default: a million)"
     )
-    docking.add_argument("--max-rounds", type=_count, default=50, help="(default: 50)")
+    docking.add_argument("--max-rounds", type=count, default=50, help="(default: 50)")
     docking.set_defaults(timeout=60.0)
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="incbab", description="A neural-network verifier.")
+    parser = Parser(prog="incbab", description="A neural-network verifier.")
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("--name", action="version", version="incbab", help="show the name and exit")
     parser.add_argument("--debug", action="store_true", help="show tracebacks")
@@ -266,7 +175,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_bounds(commands)
     _add_runs(commands)
     _add_docking(commands)
-    report = _command(
+    report = add_command(
         commands, "report", "make one HTML page of one run, or compare several", solves=False
     )
     report.add_argument(
@@ -276,5 +185,5 @@ def make_parser() -> argparse.ArgumentParser:
         "--out", type=Path, metavar="FILE", help="(default: report.html in the first DIR)"
     )
     _add_supports(commands)
-    _command(commands, "demo", "prove one property of a digits network and refute another")
+    add_command(commands, "demo", "prove one property of a digits network and refute another")
     return parser

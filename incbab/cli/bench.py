@@ -7,7 +7,7 @@ from pathlib import Path
 
 from incbab.bench.instances import Instance, read_instances
 from incbab.bench.jobs import Job
-from incbab.cli.arguments import options_from
+from incbab.cli.parser import options_from
 from incbab.cli.progress import log
 from incbab.cli.runs import execute
 
@@ -15,20 +15,10 @@ _SETTINGS = ("timeout", "workflow", "first_budget", "growth")
 
 
 def _jobs(instances: list[Instance], args: Namespace, variant: int) -> list[Job]:
-    options = options_from(args)
     settings = {"first_budget": args.first_budget, "growth": args.growth}
+    job = partial(Job, variant, settings=settings, options=options_from(args), cache=args.cache)
     return [
-        Job(
-            variant,
-            key,
-            args.workflow,
-            one.network,
-            one,
-            settings,
-            args.timeout or one.timeout,
-            options,
-            args.cache,
-        )
+        job(key, args.workflow, one.network, one, timeout=args.timeout or one.timeout)
         for key, one in enumerate(instances)
     ]
 

@@ -14,6 +14,11 @@ from incbab.workflows.bounds import output_bounds
 _FIELDS = ("lower", "upper", "least_seen", "greatest_seen")
 
 
+def _finite(values: list[float]) -> list[float | None]:
+    """JSON has no infinity."""
+    return [value if math.isfinite(value) else None for value in values]
+
+
 def main(args: Namespace) -> None:
     deadline = deadline_of(args)
     network = load_network(args.net, NEVER)
@@ -24,14 +29,7 @@ def main(args: Namespace) -> None:
         bounds = output_bounds(session, query, timeout=max(deadline.remaining, 0.5))
     columns = {name: getattr(bounds, name).tolist() for name in _FIELDS}
     if args.json:
-        print(
-            json.dumps(
-                {
-                    name: [v if math.isfinite(v) else None for v in values]
-                    for name, values in columns.items()
-                }
-            )
-        )
+        print(json.dumps({name: _finite(values) for name, values in columns.items()}))
         return
     for index, (lower, upper, least, greatest) in enumerate(zip(*columns.values(), strict=True)):
         print(f"Y_{index} in [{lower!r}, {upper!r}]  (seen: {least:.7g} to {greatest:.7g})")

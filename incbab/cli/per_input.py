@@ -5,7 +5,7 @@ from pathlib import Path
 
 from incbab.bench.inputs import parse_indices, read_inputs
 from incbab.bench.jobs import Job, Row
-from incbab.cli.arguments import options_from
+from incbab.cli.parser import options_from
 from incbab.cli.runs import execute
 from incbab.errors import InputError
 from incbab.network.load import load_network

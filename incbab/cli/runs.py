@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 from incbab.bench import manifest
 from incbab.bench.jobs import Job
 from incbab.bench.runner import Finished, Plan, Workers, run
-from incbab.cli.arguments import options_from
+from incbab.cli.parser import options_from
 from incbab.cli.progress import log, status_line
 from incbab.errors import InputError
-from incbab.files import blaming, extension
+from incbab.files import MAX_MODEL_BYTES, blaming, extension, read_bytes
 from incbab.options import Options
 
 JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments and its number
@@ -43,6 +44,17 @@ def _checked(options: Options, remote: bool) -> Options:
     return options
 
 
+def _weight_files(model: Path) -> set[Path]:
+    """The external files that a model reads; none if it cannot be read."""
+    with suppress(InputError):
+        # Most models name none, and then this process need not import onnx.
+        if b"location" in (data := read_bytes(model, MAX_MODEL_BYTES)):
+            from incbab.network.onnx_file import embed_weights, parse_model
+
+            return embed_weights(parse_model(data), model.parent)
+    return set()
+
+
 def execute(
     args: Namespace,
     settings: tuple[str, ...],
@@ -53,10 +65,8 @@ def execute(
     """`settings` name the arguments that a variant may change; `fixed` are recorded beside them."""
     if args.scheduler and args.workers != 1:
         raise InputError("--workers starts a cluster and --scheduler joins one; give only one")
-    from incbab.network.load import weight_files
-
     for name in [name for name, path in files.items() if extension(path) == ".onnx"]:
-        files = files | {f"{path.name} beside {name}": path for path in weight_files(files[name])}
+        files = files | {f"{path.name} beside {name}": path for path in _weight_files(files[name])}
     plans, hashes = [], {name: manifest.file_hash(path) for name, path in files.items()}
     for number, (name, own) in enumerate(_variants(args, settings).items()):
         options = _checked(options_from(own), remote=args.scheduler is not None)

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
-from incbab.cli.arguments import options_from
 from incbab.cli.main import leave
+from incbab.cli.parser import options_from
 from incbab.cli.progress import log
 from incbab.clock import NEVER, Deadline
 from incbab.options import Options

@@ -1,6 +1,7 @@
 """`incbab verify` and `incbab split`."""
 
 import json
+import sys
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
@@ -92,11 +93,11 @@ def _answer(args: Namespace, query: Query | None, result: "Result | None") -> No
                 _serialise(args, query, witness)
     # The standard's command line has its own word; result files keep the scorer's.
     print("timed-out" if args.network and verdict == "timeout" else verdict)
-    print(
-        json.dumps(summary) + "\n" if args.json else "" if args.serialise_assignments else text,
-        end="",
-        flush=True,
-    )
+    if args.json:
+        print(json.dumps(summary))
+    elif not args.serialise_assignments:
+        print(text, end="")
+    sys.stdout.flush()
     if args.result:
         args.result.write_text(f"{verdict}\n{text}")
     if result:

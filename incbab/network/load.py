@@ -7,16 +7,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-import onnx
-from google.protobuf.message import DecodeError
 
 from incbab.clock import NEVER, Deadline
 from incbab.errors import InputError
 from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, read_bytes
 from incbab.network.builder import Unsupported
-from incbab.network.external import embed_weights
 from incbab.network.graph import Graph
 from incbab.network.nnet import nnet_to_onnx
+from incbab.network.onnx_file import embed_weights, parse_model
 from incbab.network.runtime import Runtime
 from incbab.network.translate import translate
 
@@ -50,19 +48,10 @@ def load_network(path: PathLike, deadline: Deadline = NEVER) -> Network:
         return network_from_onnx(data, str(path), deadline, Path(path).parent)
 
 
-def weight_files(path: PathLike) -> set[Path]:
-    """The external files that a model reads; none if it cannot be read."""
-    try:
-        data = read_bytes(path, MAX_MODEL_BYTES)
-        return embed_weights(_parse(data), Path(path).parent) if b"location" in data else set()
-    except InputError:
-        return set()
-
-
 def network_from_onnx(
     data: bytes, source: str, deadline: Deadline = NEVER, folder: Path | None = None
 ) -> Network:
-    model = _parse(data)
+    model = parse_model(data)
     if embed_weights(model, folder):
         data = model.SerializeToString()
     runtime, graph, limitation = Runtime(data), None, ""
@@ -89,18 +78,6 @@ def _outputs(graph: Graph, points: np.ndarray) -> np.ndarray:
         return values
     logs = values - np.logaddexp.reduce(values, axis=1, keepdims=True)
     return np.asarray(np.exp(logs) if graph.final == "Softmax" else logs)
-
-
-def _parse(data: bytes) -> onnx.ModelProto:
-    try:
-        model = onnx.load_model_from_string(data)
-        if model.graph.output:
-            return model
-    except DecodeError:
-        pass
-    if b"(declare-" in data[: 1 << 16]:
-        raise InputError("this is a property, not a model; the network comes first")
-    raise InputError("this is not an ONNX model, or it is truncated")
 
 
 def check_agreement(imported: Callable[[np.ndarray], np.ndarray], runtime: Runtime) -> None:

@@ -1,13 +1,25 @@
-"""Weights that a model keeps in other files. They are read only from its own folder."""
+"""An ONNX file, and the weights it keeps in other files. Those are read only from its folder."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
-from google.protobuf.message import Message
-from onnx import TensorProto
+from google.protobuf.message import DecodeError, Message
+from onnx import ModelProto, TensorProto, load_model_from_string
 
 from incbab.errors import InputError
 from incbab.files import MAX_MODEL_BYTES
+
+
+def parse_model(data: bytes) -> ModelProto:
+    try:
+        model = load_model_from_string(data)
+        if model.graph.output:
+            return model
+    except DecodeError:
+        pass
+    if b"(declare-" in data[: 1 << 16]:
+        raise InputError("this is a property, not a model; the network comes first")
+    raise InputError("this is not an ONNX model, or it is truncated")
 
 
 def _tensors(message: Message) -> Iterator[TensorProto]:

@@ -1,0 +1,100 @@
+"""What the grammar is made of: checked values, one-line errors and the engine's flags."""
+
+import argparse
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+from incbab.budget import Budget
+from incbab.errors import InputError
+from incbab.options import Options, suggestion
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its prefix.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def convert(self, name: str, value: Any) -> Any:
+        """A value from a file, checked as its flag would be."""
+        action = next(action for action in self._actions if action.dest == name)
+        if action.choices and value not in action.choices:
+            raise InputError(
+                f"{name} cannot be {value!r}; {suggestion(value, list(action.choices))}"
+            )
+        if action.nargs == 0 and not isinstance(value, bool):
+            raise InputError(f"{name} must be true or false")
+        try:
+            return action.type(str(value)) if callable(action.type) else value
+        except argparse.ArgumentTypeError as error:
+            raise InputError(f"{name} {error}") from error
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"incbab: error: {message} (see `{self.prog} --help`)\n")
+
+
+def _checked(kind: type, accept: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            if accept(kind(text)):
+                return kind(text)
+        raise argparse.ArgumentTypeError(f"must be {wanted}, but is {text!r}")
+
+    return convert
+
+
+positive = _checked(float, lambda value: 0 < value < math.inf, "a positive number")
+not_negative = _checked(float, lambda value: 0 <= value < math.inf, "a number that is not negative")
+growth = _checked(float, lambda value: 1 <= value <= 1000, "a number from 1 to 1000")
+count = _checked(int, lambda value: value > 0, "a positive whole number")
+budget = _checked(
+    str, lambda text: bool(Budget.parse(text)), "seconds or domains, as in 5s or 2000d"
+)
+
+
+def _absolute(text: str) -> Path:
+    return Path(text).absolute()
+
+
+def options_from(args: argparse.Namespace) -> Options:
+    return Options(**{option.name: getattr(args, option.name) for option in fields(Options)})
+
+
+def _add_engine_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("engine")
+    group.add_argument(
+        "--timeout", type=positive, metavar="SECONDS", help="for each instance or input"
+    )
+    group.add_argument("--cache", type=_absolute, metavar="DIR", help="keep proofs for later runs")
+    for option in fields(Options):
+        flag, meaning = option.name.replace("_", "-"), option.metadata["help"]
+        if option.default is True:
+            group.add_argument(
+                f"--no-{flag}", dest=option.name, action="store_false", help=f"do not {meaning}"
+            )
+        elif option.default is False:
+            group.add_argument(f"--{flag}", action="store_true", help=meaning)
+        else:
+            group.add_argument(
+                f"--{flag}",
+                type=type(option.default),
+                default=option.default,
+                choices=option.metadata["choices"] or None,
+                help=f"{meaning} (default: {option.default})",
+            )
+
+
+def add_command(
+    commands: Any, name: str, summary: str, module: str = "", solves: bool = True
+) -> argparse.ArgumentParser:
+    parser: Parser = commands.add_parser(name, help=summary, description=summary)
+    parser.set_defaults(module=module or name, convert=parser.convert)
+    parser.add_argument(
+        "--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks"
+    )
+    if solves:
+        _add_engine_options(parser)
+    return parser
