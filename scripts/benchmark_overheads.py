@@ -1,8 +1,8 @@
 """What the parts around the kernels cost, each as a ratio within one run.
 
-    python scripts/benchmark_overheads.py DATA [start conflicts long parsing harness cache]
+    python scripts/benchmark_overheads.py DATA [start conflicts long parsing harness workers cache]
 
-DATA holds `benchmarks/` (test, mnistfc, nn4sys, safenlp) and `data/` (mnist).
+DATA holds `benchmarks/` (test, acasxu, mnistfc, nn4sys, safenlp) and `data/` (mnist).
 """
 
 import argparse
@@ -115,8 +115,8 @@ def harness(data: Path, scratch: Path) -> str:
         f"{folder}/onnx/test_tiny.onnx,{folder}/vnnlib/test_tiny.vnnlib,60\n" * count
     )
     lines = []
-    for workers in (1, 2):
-        out, began, sizes = scratch / f"run{workers}", time.perf_counter(), []
+    for size in (1, 2):
+        out, began, sizes = scratch / f"run{size}", time.perf_counter(), []
         command = [
             *INCBAB,
             "bench",
@@ -126,7 +126,7 @@ def harness(data: Path, scratch: Path) -> str:
             "--reuse",
             "off",
             "--workers",
-            str(workers),
+            str(size),
         ]
         with psutil.Popen(command, **QUIET) as run:
             while run.poll() is None:
@@ -135,14 +135,25 @@ def harness(data: Path, scratch: Path) -> str:
                 time.sleep(0.5)
         wall = time.perf_counter() - began
         added = (
-            workers * wall - sum(row["seconds"] for row in read_rows(out / "results.csv"))
+            size * wall - sum(row["seconds"] for row in read_rows(out / "results.csv"))
         ) / count
         memory = f"{sizes[len(sizes) * 2 // 5]} MB at two fifths and {max(sizes)} MB at most"
         lines.append(
-            f"{workers} worker(s): {1e3 * added:.1f} ms an instance, "
+            f"{size} worker(s): {1e3 * added:.1f} ms an instance, "
             f"{count / wall:.0f} a second, {memory}"
         )
     return "; ".join(lines)
+
+
+def workers(data: Path, scratch: Path) -> str:
+    """Whole commands, in turns; the best of two counts."""
+    command = [*INCBAB, "bench", data / "benchmarks/acasxu/instances.csv", "--threads", "1"]
+    rounds = (
+        [timed([*command, "--workers", n, "--out", scratch / f"{n}-{turn}"]) for n in "12"]
+        for turn in range(2)
+    )
+    one, two = map(min, zip(*rounds, strict=True))
+    return f"one {one:.1f} s, two {two:.1f} s: {two / one:.2f} of the time"
 
 
 def cache(data: Path, scratch: Path) -> str:
@@ -159,7 +170,7 @@ def cache(data: Path, scratch: Path) -> str:
         ("finer, warm", finer + cached),
     ):
         seconds[name] = timed(
-            [*INCBAB, "radius", *files, "--index", "0:50", "--out", scratch / name, *flags]
+            [*INCBAB, "radius", *files, "--index", "0:200", "--out", scratch / name, *flags]
         )
         rows[name] = list(read_rows(scratch / name / "results.jsonl"))
     agree = all(
@@ -174,7 +185,9 @@ def cache(data: Path, scratch: Path) -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (start, long, conflicts, parsing, harness, cache)}
+    parts = {
+        part.__name__: part for part in (start, long, conflicts, parsing, harness, workers, cache)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -17,6 +17,7 @@ from statistics import mean
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+import dask.config
 from distributed import Client, Future, KilledWorker, LocalCluster, WorkerPlugin, get_worker
 
 from incbab.bench.dispatch import Dispatcher
@@ -26,8 +27,14 @@ from incbab.clock import Deadline
 from incbab.errors import InputError
 
 _LOOK_SECONDS = 1.0  # between looks at who is in the cluster
-_BUNDLE_SECONDS = 0.5  # a bundle starts no job after this, and the rest are dealt out again
+_BUNDLE_SECONDS = 2.0  # a bundle starts no job after this, and the rest are dealt out again
 _BUNDLE_JOBS = 64
+# A local cluster's watching of itself would take its time from the solvers' cores.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 
 
 class _Bundle(NamedTuple):
@@ -78,6 +85,7 @@ def _seats(client: Client, threads: int | None) -> dict[str, Seat]:
 
 def _connect(stack: ExitStack, workers: int, scheduler: str | None) -> Client:
     if scheduler is None:
+        stack.enter_context(dask.config.set(_QUIET))
         # The solvers are the processes, so Dask's own workers can be threads of this one.
         local = LocalCluster(
             n_workers=workers,
