@@ -61,15 +61,14 @@ def read_rows(path: Path) -> Iterator[Row]:
             raise InputError(f"{path}: a row is damaged ({error})") from error
 
 
+def _value(column: str, text: str) -> str | float:
+    if column in _TEXT:
+        return text.removeprefix("'")
+    return float(text) if "seconds" in column else int(text)
+
+
 def _typed(cells: dict[str, str]) -> Row:
-    return {
-        name: text.removeprefix("'")
-        if name in _TEXT
-        else float(text)
-        if "seconds" in name
-        else int(text)
-        for name, text in cells.items()
-    }
+    return {column: _value(column, text) for column, text in cells.items()}
 
 
 def key_of(row: Row) -> int:

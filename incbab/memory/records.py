@@ -41,7 +41,7 @@ def decode_lesson(data: bytes) -> Lesson:
         Case(boxes[index % len(boxes)], tuple(_row(*row) for row in rows))
         for index, rows in enumerate(header["rows"])
     )
-    hull = boxes[0] if len(boxes) == 1 else Box(np.stack([ends[:, 0].min(0), ends[:, 1].max(0)]))
+    hull = boxes[0] if len(boxes) == 1 else Box.hull(ends)
     conflicts = Conflicts(
         *np.split(np.frombuffer(arrays[ends.nbytes :], "<i4"), [count, 2 * count])
     )

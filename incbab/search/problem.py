@@ -74,8 +74,7 @@ def problems(cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
         corners = np.stack([case.box.lower for case in cases])
         order = np.argsort(corners[:, np.ptp(corners, axis=0).argmax()], kind="stable")
         for chunk in _chunks([cases[index] for index in order], _POOLED_CASES):
-            ends = np.stack([case.box.ends for case in chunk])
-            yield Problem(Box(np.stack([ends[:, 0].min(0), ends[:, 1].max(0)])), chunk)
+            yield Problem(Box.hull(np.stack([case.box.ends for case in chunk])), chunk)
     else:
         for box, group in by_box.items():
             yield from (Problem(box, chunk) for chunk in _chunks(group))

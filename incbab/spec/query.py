@@ -44,6 +44,11 @@ class Box:
     def __post_init__(self) -> None:
         self.ends.setflags(write=False)
 
+    @classmethod
+    def hull(cls, ends: np.ndarray) -> "Box":
+        """The least box around several, given as (boxes, 2, inputs)."""
+        return cls(np.stack([ends[:, 0].min(0), ends[:, 1].max(0)]))
+
     @property
     def lower(self) -> np.ndarray:
         return self.ends[0]

@@ -7,16 +7,13 @@ from importlib.resources import files
 from string import Template
 
 
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1e3 else f"{value:.4g}"
+
+
 def _cell(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        text = (
-            f"{value:,}"
-            if isinstance(value, int)
-            else f"{value:,.0f}"
-            if abs(value) >= 1e3
-            else f"{value:.4g}"
-        )
-        return f'<td class="number" data-value="{value}">{text}</td>'
+        return f'<td class="number" data-value="{value}">{_number(value)}</td>'
     return f"<td>{escape('' if value is None else str(value))}</td>"
 
 

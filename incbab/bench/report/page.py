@@ -14,6 +14,15 @@ from incbab.stats import COUNTERS
 
 _MAX_PICTURES = 120
 _VERDICTS = ("sat", "unsat", "unknown", "timeout", "error")
+_OWN_PLOTS = (
+    ("bench", ()),
+    ("radius", (plots.radius_curves,)),
+    ("explain", (plots.sizes_over_time,)),
+)
+_SCORING = (
+    "Points: 10 for a verdict, -150 for a wrong one. "
+    "Score: the percentage of the best run's points in each family, summed."
+)
 
 
 def _interval(row: Row) -> str:
@@ -42,56 +51,32 @@ def _disagreements(runs: list[Run]) -> str:
     return markup.section(f"Verdicts disagree ({len(tasks)})", listing, alarm=True)
 
 
+def _totals(run: Run) -> list[object]:
+    seconds = sum(row["seconds"] for row in run.rows)
+    return [run.name, run.command, len(run.rows), sum(map(solved, run.rows)), seconds]
+
+
 def _summary(runs: list[Run]) -> str:
-    points = scores([run for run in runs if run.command == "bench"])
-    columns = [
-        "run",
-        "command",
-        "tasks",
-        "solved",
-        "seconds",
-        *([*_VERDICTS, "VNN-COMP points", "VNN-COMP score"] if points else []),
-    ]
-    rows = []
+    columns = ("run", "command", "tasks", "solved", "seconds")
+    if not (points := scores([run for run in runs if run.command == "bench"])):
+        return markup.section("Solved", markup.table("summary", columns, map(_totals, runs)))
+    scoring, rows = (*_VERDICTS, "VNN-COMP points", "VNN-COMP score"), []
     for run in runs:
         verdicts = Counter(row.get("verdict") for row in run.rows)
-        scored = (
-            [*(verdicts[verdict] for verdict in _VERDICTS), *points[run]]
-            if run in points
-            else [None] * 7
-        )
-        totals = [
-            len(run.rows),
-            sum(map(solved, run.rows)),
-            sum(row["seconds"] for row in run.rows),
-        ]
-        rows.append([run.name, run.command, *totals, *scored][: len(columns)])
-    note = (
-        "Points: 10 for a verdict, -150 for a wrong one. "
-        "Score: the percentage of the best run's points in each family, summed."
-    )
-    return markup.section(
-        "Solved", markup.table("summary", columns, rows), markup.paragraph(note) if points else ""
-    )
+        counts = [verdicts[verdict] for verdict in _VERDICTS]
+        scored = [*counts, *points[run]] if run in points else [None] * len(scoring)
+        rows.append([*_totals(run), *scored])
+    listing = markup.table("summary", columns + scoring, rows)
+    return markup.section("Solved", listing, markup.paragraph(_SCORING))
 
 
 def _figures(runs: list[Run]) -> Iterator[str]:
-    for command, own_plot in (
-        ("bench", None),
-        ("radius", plots.radius_curves),
-        ("explain", plots.sizes_over_time),
-    ):
+    for command, own_plots in _OWN_PLOTS:
         if group := [run for run in runs if run.command == command]:
-            axes = [
-                plots.cactus(group),
-                plots.stages(group),
-                *([own_plot(group)] if own_plot else []),
-            ]
+            axes = [plot(group) for plot in (plots.cactus, plots.stages, *own_plots)]
             axes += [plots.scatter(group[0], group[1:])] if len(group) > 1 else []
-            yield markup.section(
-                f"Plots: {command}",
-                *(markup.figure(plots.png(one), one.get_title()) for one in axes),
-            )
+            figures = (markup.figure(plots.png(one), one.get_title()) for one in axes)
+            yield markup.section(f"Plots: {command}", *figures)
 
 
 def _counters(runs: list[Run]) -> str:
@@ -138,30 +123,17 @@ def _tasks(runs: list[Run]) -> str:
     )
 
 
+def _listed(facts: dict[str, object]) -> str:
+    return ", ".join(f"{key} {value}" for key, value in facts.items() if value not in (None, []))
+
+
 def _setup(runs: list[Run]) -> str:
-    defaults, rows = asdict(Options()), []
+    defaults, parts, rows = asdict(Options()), ("settings", "hardware", "versions"), []
     for run in runs:
-        changed = {
-            name: value
-            for name, value in run.manifest["options"].items()
-            if defaults.get(name) != value
-        }
-        parts = (changed, *(run.manifest[part] for part in ("settings", "hardware", "versions")))
-        rows.append(
-            [
-                run.name,
-                *(
-                    ", ".join(
-                        f"{key} {value}" for key, value in part.items() if value not in (None, [])
-                    )
-                    for part in parts
-                ),
-            ]
-        )
-    return markup.section(
-        "Setup",
-        markup.table("setup", ("run", "options changed", "settings", "hardware", "versions"), rows),
-    )
+        options = run.manifest["options"]
+        changed = {name: value for name, value in options.items() if defaults.get(name) != value}
+        rows.append([run.name, _listed(changed), *(_listed(run.manifest[part]) for part in parts)])
+    return markup.section("Setup", markup.table("setup", ("run", "options changed", *parts), rows))
 
 
 def render(runs: list[Run]) -> str:
