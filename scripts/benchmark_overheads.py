@@ -58,20 +58,24 @@ def hard_query(data: Path, **options: object) -> tuple[Session, Query]:
     return session, load_query(folder / "vnnlib/ruarobot_hyperrectangle_638.vnnlib")
 
 
-def conflicts(data: Path, scratch: Path) -> str:
+def conflict_share(session: Session, query: Query) -> str:
     """Stop a hard search once it has recorded 100,000 conflicts; then search a smaller box."""
-    session, query = hard_query(data, reuse="conflicts")
     stored = session.verify(query, domains=320_000).stats.conflicts
     (box,) = query.boxes
     smaller = Box(box.ends + 0.01 * (box.ends[::-1] - box.ends))
-    refined = Query(
-        tuple(Case(smaller, case.rows) for case in query.cases), query.inputs, query.outputs
-    )
-    result = session.verify(refined, timeout=30)
+    cases = tuple(Case(smaller, case.rows) for case in query.cases)
+    result = session.verify(Query(cases, query.inputs, query.outputs), timeout=30)
     share = result.stats.seconds["conflicts"] / result.seconds
     return (
         f"{stored:,} stored, {result.stats.propagations:,} propagations, "
-        f"{share:.1%} of {result.seconds:.0f} s"
+        f"{share:.1%} of {result.seconds:.1f} s"
+    )
+
+
+def conflicts(data: Path, scratch: Path) -> str:
+    return "; ".join(
+        f"--reuse {reuse}: {conflict_share(*hard_query(data, reuse=reuse))}"
+        for reuse in ("full", "conflicts")
     )
 
 
@@ -117,17 +121,8 @@ def harness(data: Path, scratch: Path) -> str:
     lines = []
     for size in (1, 2):
         out, began, sizes = scratch / f"run{size}", time.perf_counter(), []
-        command = [
-            *INCBAB,
-            "bench",
-            scratch / "list.csv",
-            "--out",
-            out,
-            "--reuse",
-            "off",
-            "--workers",
-            str(size),
-        ]
+        flags = ["--out", out, "--reuse", "off", "--workers", str(size)]
+        command = [*INCBAB, "bench", scratch / "list.csv", *flags]
         with psutil.Popen(command, **QUIET) as run:
             while run.poll() is None:
                 with contextlib.suppress(psutil.Error):

@@ -13,6 +13,7 @@ from hypothesis.stateful import (
 )
 
 from incbab import InputError, Session, linear_query, robustness
+from incbab.conflicts.analyser import ConflictAnalyser, Propagation
 from incbab.memory import refinement
 from incbab.memory.lessons import Memory
 from oracle import as_network, least_excess, random_layers
@@ -191,6 +192,26 @@ def test_full_reuse_resumes_a_frontier_and_keeps_a_proof(hard, split):
     )
     assert session.verify(query(0.9, scale=2)).stats.domains == 0
     assert session.verify(query(1), inherit=[]).stats.domains == whole
+
+
+@pytest.mark.parametrize("reuse", ["conflicts", "full"])
+def test_only_full_reuse_rests_an_analyser_that_saves_nothing(hard, reuse, monkeypatch):
+    asked, verdicts = [], []
+
+    def nothing(self, batch, solve=False):
+        asked[-1] += len(batch.case)
+        return Propagation(np.zeros(len(batch.case), bool), np.zeros_like(batch.phases))
+
+    monkeypatch.setattr(ConflictAnalyser, "propagate", nothing)
+    network, query = hard
+    whole = Session(network, split="relu").verify(query(1)).stats.domains
+    for window in (10**9, 1):
+        monkeypatch.setattr("incbab.search.ledger._WINDOW", window)
+        session = Session(network, split="relu", reuse=reuse)
+        asked.append(0)
+        verdicts += [session.verify(query(1), domains=n).verdict for n in (whole // 2, None)]
+    assert verdicts == ["timeout", "unsat"] * 2
+    assert asked[1] < asked[0] if reuse == "full" else asked[1] == asked[0] > 0
 
 
 def test_a_larger_box_replays_the_tree_but_assumes_nothing(hard):

@@ -18,6 +18,26 @@ from incbab.search.shortening import shortened
 _GROWTH, _FIRST_ACTIVATION = 1.15, 16  # indexing conflicts anew takes time in their number
 _MAX_CONFLICTS = 300_000  # of one problem; later ones are not recorded
 _LEAF_BYTES = 32 << 20  # past this, keeping leaves costs more than most replays save
+_WINDOW, _LEAST_YIELD, _REST = 4096, 1 / 64, 7  # domains; propagations for each; windows
+
+
+class _Pacer:
+    """Rests the analyser while it saves less than asking costs, as behind a resumed frontier."""
+
+    def __init__(self, rests: bool) -> None:
+        self._rests, self._resting = rests, 0  # domains still to let pass
+        self._asked = self._gained = 0
+
+    def admits(self, domains: int) -> bool:
+        resting, self._resting = self._resting, max(self._resting - domains, 0)
+        return not resting
+
+    def observe(self, domains: int, propagations: int) -> None:
+        self._asked, self._gained = self._asked + domains, self._gained + propagations
+        if self._asked >= _WINDOW:
+            if self._rests and self._gained < _LEAST_YIELD * self._asked:
+                self._resting = _REST * self._asked
+            self._asked = self._gained = 0
 
 
 class Ledger:
@@ -32,14 +52,12 @@ class Ledger:
         self._active = 0  # recorded conflicts that the analyser uses
         self._leaves: list[Leaves] | None = [] if trails and whole and reuse == "full" else None
         self._room = _LEAF_BYTES
+        # The paper's method asks about every domain.
+        self._pacer = _Pacer(rests=reuse == "full" and context.options.sat_check == "root")
 
-    def consult(self, root: Root, batch: Domains) -> Domains:
-        """Drop the domains in conflict and fix the phases implied."""
-        return (
-            batch
-            if self._context.analyser.idle
-            else self.apply(root, batch, self.question(root, batch)())
-        )
+    def wants(self, domains: int) -> bool:
+        """Whether to ask about a batch of this size. Not asking loses no soundness."""
+        return not self._context.analyser.idle and self._pacer.admits(domains)
 
     def question(self, root: Root, batch: Domains) -> Callable[[], Propagation]:
         """Copy the phases to the host. The function returned may run on another thread."""
@@ -51,15 +69,18 @@ class Ledger:
         return partial(context.analyser.propagate, phases, context.options.sat_check == "node")
 
     def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
+        """Drop the domains in conflict and fix the phases implied."""
         self._meter.enter("conflicts")
         (refuted, implied), net, stats = answer, root.net, self._meter.stats
-        if len(place := np.flatnonzero(implied != 0)):
+        place, pruned = np.flatnonzero(implied != 0), int(refuted.sum())
+        self._pacer.observe(batch.size, len(place) + pruned)
+        if len(place):
             stats.implied += len(place)
             domain, neuron = net.tensor(np.stack(np.divmod(place, net.neurons)))
             batch.fix(domain, neuron, net.tensor(IMPLIED * implied.take(place)))
-        if not refuted.any():
+        if not pruned:
             return batch
-        stats.pruned += int(refuted.sum())
+        stats.pruned += pruned
         self._keep_leaves(root, batch, net.tensor(refuted).nonzero().squeeze(1))
         return batch.where(net.tensor(~refuted))
 

@@ -127,8 +127,10 @@ class Tree:
             self._context, root, self.tactic, self._ledger, self.undecided, self._levels
         )
         try:
-            batch = taken[0] if consulted else self._ledger.consult(root, taken[0])
-            if self._context.overlap and not self._context.analyser.idle and frontier.size:
+            batch, asks = taken[0], self._ledger.wants(count)
+            if asks and not consulted:
+                batch = self._ledger.apply(root, batch, self._ledger.question(root, batch)())
+            if asks and self._context.overlap and frontier.size:
                 taken.append(frontier.pop(size))
                 with ThreadPoolExecutor(1) as host:  # screens the next batch while this is bounded
                     answer = host.submit(self._ledger.question(root, taken[1]))
