@@ -11,6 +11,7 @@ import pytest
 from incbab import Session, linear_query, radius
 from incbab.memory import disk
 from incbab.network.export import dense_model
+from incbab.spec.query import Box
 from oracle import as_network, least_excess, random_layers
 
 LAYERS = random_layers(np.random.default_rng(1), [6, 16, 16, 1])
@@ -143,3 +144,12 @@ def test_a_repeated_radius_goes_straight_to_its_ends(tmp_path):
     cold, warm = (radius(Session(network, cache=tmp_path), x) for _ in range(2))
     assert (warm.lower, warm.upper) == (cold.lower, cold.upper)
     assert warm.stats.domains == 0 and warm.stats.queries <= 4 < cold.stats.queries
+
+
+def test_witnesses_with_the_same_key_do_not_hide_the_one_in_the_box(tmp_path):
+    graph = as_network(random_layers(np.random.default_rng(0), [32, 4, 1])).graph
+    cache, box = disk.DiskCache(tmp_path, graph, 1 << 24), Box(np.outer([-1, 1], np.ones(32)))
+    cache.keep_witness(np.zeros(32), box)
+    for size in range(2, 50):  # outside the box, but their sums over pairs of inputs are zero
+        cache.keep_witness(np.tile([size, -size], 16), Box(np.zeros((2, 32))))
+    assert [x.tolist() for x in cache.witnesses(box)] == [[0] * 32]

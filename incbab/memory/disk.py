@@ -11,6 +11,7 @@ import sqlite3
 import time
 import warnings
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,8 @@ from incbab.spec.query import Box
 FORMAT = 1
 NAME = "cache.sqlite"
 LESSON, WITNESS = 0, 1
-_CONSULTED = {LESSON: 16, WITNESS: 4}
+_CONSULTED = {LESSON: 16, WITNESS: 256}  # of those whose keys match; a witness is quick to reject
+_REPLAYED = 4
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS records (
@@ -181,9 +183,11 @@ class DiskCache:
         return map(records.decode_lesson, self._read(LESSON, box))
 
     def witnesses(self, box: Box) -> Iterator[np.ndarray]:
-        """Some that may lie in `box`, those found in the smallest boxes first."""
+        """Some that lie in `box`, those found in the smallest boxes first."""
         widened = Box(box.ends + np.abs(box.ends) * [[-2e-7], [2e-7]])  # a pinned input is rounded
-        return (np.frombuffer(body, "<f8") for body in self._read(WITNESS, widened))
+        points = (np.frombuffer(body, "<f8") for body in self._read(WITNESS, widened))
+        inside = (x for x in points if (widened.lower <= x).all() and (x <= widened.upper).all())
+        return islice(inside, _REPLAYED)
 
     def keep_lesson(self, lesson: Lesson) -> None:
         if lesson.proved.any() or lesson.conflicts.size:

@@ -91,10 +91,7 @@ class RememberingSolver:
             return None
         runtime = self.engine.runtime
         for x in self._disk.witnesses(problem.box):
-            slack = 2e-7 * np.abs(x)
-            if (np.abs(x - x.clip(*problem.box.ends)) > slack).any():
-                continue
-            y = runtime(x).ravel()
+            y, slack = runtime(x).ravel(), 2e-7 * np.abs(x)
             for case in problem.cases:
                 near = (
                     all(row.holds(x, y) for row in case.rows)
