@@ -54,6 +54,26 @@ def test_radius_looks_past_the_first_top_and_admits_there_is_none():
     assert radius(session, [3.0]).upper == 0
 
 
+class Unlucky(Session):
+    """The prediction changes at 0.05; witnesses lie on the box's edge; the first attack misses."""
+
+    attacks = 0
+
+    def verify(self, query, **budgets):
+        edge = query.for_outputs(2).boxes[0].upper
+        verdict, witness = ("sat", edge) if edge[0] >= 0.05 else ("unsat", None)
+        return Result(verdict, witness, None, Stats(domains=1, queries=1), 0)
+
+    def falsify(self, query, **budgets):
+        self.attacks += 1
+        return self.verify(query) if self.attacks > 1 else Result("unknown", None, None, Stats(), 0)
+
+
+def test_descent_does_not_crawl_after_an_attack_that_missed():
+    result = radius(Unlucky(as_network([(np.array([[0], [1]]), np.array([0.05, 0]))])), [0.0])
+    assert result.complete and result.lower < 0.05 <= result.upper and result.stats.queries < 80
+
+
 class Stalling(Session):
     """Every proof times out."""
 

@@ -16,6 +16,7 @@ SCHEDULES = ("descent", "bisect")
 _FIRST_TOP = 0.5
 _LAST_TOP = 2.0**20  # without a range to clip to, the search for any counterexample ends here
 _QUERY_SHARE = 0.1  # of the time limit for one query of `bisect`, as in the paper
+_FIRST_REACH = 4  # in precisions: how far below a search's witness the attack looks
 _PROOF_SHARE = 0.95  # of the time left, for `descent`'s proof; the rest finds some lower bound
 
 
@@ -132,12 +133,17 @@ def _push_down(interval: _Interval, floor: float, effort: int) -> None:
 
 def _descend(interval: _Interval) -> None:
     _push_down(interval, interval.lower, 1)
+    reach = _FIRST_REACH * interval.precision
     while interval.open:
         before = interval.upper
         verdict = interval.ask(interval.target, _PROOF_SHARE * interval.task.remaining)
         if verdict != "sat" or interval.upper >= before:
             break
-        _push_down(interval, max(interval.lower, interval.upper - 4 * interval.precision), 1)
+        floor = max(interval.lower, interval.upper - reach)
+        _push_down(interval, floor, 1)
+        # Having come down to the floor, the attack may have a long way still to go.
+        arrived = interval.upper - floor < interval.precision
+        reach = 4 * reach if arrived else _FIRST_REACH * interval.precision
     _bisect(interval, interval.task.remaining / 4)
 
 
