@@ -1,6 +1,6 @@
 """What the parts around the kernels cost, each as a ratio within one run.
 
-    python scripts/benchmark_overheads.py DATA [start conflicts long parsing harness workers cache]
+    python scripts/benchmark_overheads.py DATA [PART ...]
 
 DATA holds `benchmarks/` (test, acasxu, mnistfc, nn4sys, safenlp) and `data/` (mnist).
 """
@@ -113,16 +113,19 @@ def parsing(data: Path, scratch: Path) -> str:
     return "; ".join(lines)
 
 
+def tiny_list(data: Path, scratch: Path, count: int) -> Path:
+    folder, path = (data / "benchmarks/test").absolute(), scratch / "list.csv"
+    path.write_text(f"{folder}/onnx/test_tiny.onnx,{folder}/vnnlib/test_tiny.vnnlib,60\n" * count)
+    return path
+
+
 def harness(data: Path, scratch: Path) -> str:
-    folder, count = (data / "benchmarks/test").absolute(), 10_000
-    (scratch / "list.csv").write_text(
-        f"{folder}/onnx/test_tiny.onnx,{folder}/vnnlib/test_tiny.vnnlib,60\n" * count
-    )
+    instances = tiny_list(data, scratch, count := 10_000)
     lines = []
     for size in (1, 2):
         out, began, sizes = scratch / f"run{size}", time.perf_counter(), []
         flags = ["--out", out, "--reuse", "off", "--workers", str(size)]
-        command = [*INCBAB, "bench", scratch / "list.csv", *flags]
+        command = [*INCBAB, "bench", instances, *flags]
         with psutil.Popen(command, **QUIET) as run:
             while run.poll() is None:
                 with contextlib.suppress(psutil.Error):
@@ -138,6 +141,26 @@ def harness(data: Path, scratch: Path) -> str:
             f"{count / wall:.0f} a second, {memory}"
         )
     return "; ".join(lines)
+
+
+def dispatch(data: Path, scratch: Path) -> str:
+    """The command's own process, scheduler included, when each job travels alone."""
+    instances, count, count_from = tiny_list(data, scratch, 100_000), 2000, 200
+    program = "import incbab.bench.cluster as c, incbab.cli.main as m; c._BUNDLE_JOBS = 1; m.run()"
+    flags = ["--out", scratch / "run", "--reuse", "off", "--workers", "2"]
+    command = [sys.executable, "-c", program, "bench", instances, *flags]
+    with psutil.Popen(command, stderr=subprocess.PIPE) as run:
+        marks = []
+        for rows in (count_from, count):
+            for _ in range(rows):
+                run.stderr.readline()
+            marks.append(sum(run.cpu_times()[:2]))
+        megabytes = run.memory_info().rss >> 20
+        run.kill()
+    return (
+        f"{1e3 * (marks[1] - marks[0]) / count:.1f} ms of CPU a row; a list of 100,000 took "
+        f"{marks[0]:.0f} s of CPU to start, and {megabytes} MB"
+    )
 
 
 def workers(data: Path, scratch: Path) -> str:
@@ -180,12 +203,11 @@ def cache(data: Path, scratch: Path) -> str:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (start, long, conflicts, parsing, harness, workers, cache)
-    }
+    known = (start, long, conflicts, parsing, harness, dispatch, workers, cache)
+    parts = {part.__name__: part for part in known}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
     args = parser.parse_args()
     tune_process()
     warm()
