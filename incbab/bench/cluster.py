@@ -86,6 +86,8 @@ def _seats(client: Client, threads: int | None) -> dict[str, Seat]:
 def _connect(stack: ExitStack, workers: int, scheduler: str | None) -> Client:
     if scheduler is None:
         stack.enter_context(dask.config.set(_QUIET))
+        # Not `silence_logs`, which ends too soon: closing connections log tracebacks as news.
+        logging.getLogger("distributed").setLevel(logging.ERROR)
         # The solvers are the processes, so Dask's own workers can be threads of this one.
         local = LocalCluster(
             n_workers=workers,
@@ -97,7 +99,7 @@ def _connect(stack: ExitStack, workers: int, scheduler: str | None) -> Client:
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,
-            silence_logs=logging.ERROR,
+            silence_logs=False,
         )
         return stack.enter_context(Client(stack.enter_context(local), set_as_default=False))
     try:
