@@ -65,8 +65,12 @@ def execute(
     """`settings` name the arguments that a variant may change; `fixed` are recorded beside them."""
     if args.scheduler and args.workers != 1:
         raise InputError("--workers starts a cluster and --scheduler joins one; give only one")
-    for name in [name for name, path in files.items() if extension(path) == ".onnx"]:
-        files = files | {f"{path.name} beside {name}": path for path in _weight_files(files[name])}
+    files = files | {
+        f"{path.name} beside {name}": path
+        for name, model in files.items()
+        if extension(model) == ".onnx"
+        for path in _weight_files(model)
+    }
     plans, hashes = [], {name: manifest.file_hash(path) for name, path in files.items()}
     for number, (name, own) in enumerate(_variants(args, settings).items()):
         options = _checked(options_from(own), remote=args.scheduler is not None)
