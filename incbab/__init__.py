@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from incbab.errors import InputError
     from incbab.session import Result, Session
-    from incbab.spec.build import linear_query, robustness
+    from incbab.spec.build import linear_query
+    from incbab.spec.robustness import robustness
     from incbab.spec.vnnlib import load_query
     from incbab.workflows.bounds import Bounds, output_bounds
     from incbab.workflows.docking.loop import Docking, docking
@@ -36,6 +37,7 @@ __all__ = [
 _HOMES = (
     "errors",
     "spec.build",
+    "spec.robustness",
     "spec.vnnlib",
     "session",
     "workflows.bounds",

@@ -1,4 +1,4 @@
-"""The two ways in which work ends early."""
+"""The ways in which work ends early."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class OutOfBudget(Exception):
     """Raised inside a computation whose time or domain budget has run out."""
+
+
+class Unsupported(InputError):
+    """The model is valid, but uses something that the graph cannot express."""

@@ -47,10 +47,10 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     """A file's contents, unpacked if they are gzip, and at most `limit` bytes either way."""
     path = locate(path)
     try:
-        if path.stat().st_size > limit:
+        if (size := path.stat().st_size) > limit:
             raise InputError(f"the file is larger than the limit of {limit >> 20} MB")
         with path.open("rb") as file:
-            data = file.read(limit)
+            data = file.read(size or limit)  # reading reserves that much; a pipe has no size
         if data.startswith(b"\x1f\x8b"):
             data = _unpack(path, limit)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:

@@ -5,6 +5,8 @@ import ctypes
 import gc
 import os
 import sys
+from collections.abc import Iterator
+from pathlib import Path
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's `mallopt` parameters
 
@@ -23,7 +25,32 @@ def tune_process() -> None:
             mallopt(_TRIM_THRESHOLD, 512 << 20)
 
 
-def usable_cores() -> int:
+def _quotas(proc: Path, mount: Path) -> Iterator[float]:
+    """In cores, of this process's control groups and of those above them, in either version."""
+    for line in proc.read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                text = " ".join((mount / controllers / group / file).read_text() for file in files)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    yield quota / period
+
+
+def usable_cores(
+    proc: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
+) -> int:
+    """The least of the affinity mask, the cgroup quotas and SLURM's allotment."""
+    limits: list[float] = [os.cpu_count() or 1]
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        limits.append(len(os.sched_getaffinity(0)))
+    with contextlib.suppress(OSError, ValueError):
+        limits += _quotas(proc, mount)
+    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
+        if os.environ.get(name, "").isdecimal():
+            limits.append(int(os.environ[name]))
+    return max(1, int(min(limits)))

@@ -1,8 +1,10 @@
 """One network, many queries: what each may inherit, and constraints that come and go."""
 
 import math
+import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,9 +14,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from incbab.clock import Deadline
+from incbab.clock import NEVER, Deadline
 from incbab.errors import InputError, OutOfBudget
 from incbab.files import PathLike, blaming
+from incbab.guest import Turns, plain_torch
+from incbab.inputs.reader import Source, hold, one_input
 from incbab.memory.refinement import refines
 from incbab.memory.solver import RememberingSolver
 from incbab.network.load import Network, load_network, require_fallback
@@ -22,8 +26,9 @@ from incbab.network.modules import network_from_module
 from incbab.options import Options
 from incbab.search.engine import Engine, check_options
 from incbab.search.foreign import ForeignEngine
-from incbab.spec.build import Robustness, constrained, make_box, make_rows
+from incbab.spec.build import constrained, make_box, make_rows
 from incbab.spec.query import Box, Case, Query, Row
+from incbab.spec.robustness import Robustness
 from incbab.spec.vnnlib import load_query
 from incbab.spec.witness import Witness
 from incbab.stats import Meter, Progress, Stats
@@ -42,10 +47,11 @@ class Result:
     seconds: float
     _query: Query | None = field(default=None, repr=False)  # with the pushed constraints
     _session: object = field(default=None, repr=False)  # which session answered
+    from_cache: bool = False  # the witness was one that the cache on disk had kept
 
 
 class Session:
-    """Answers queries about one network, reusing what earlier ones proved. Not thread-safe.
+    """Answers queries about one network, reusing what earlier ones proved. Threads take turns.
 
     Keyword options are the command line's: `reuse`, `device`, `split`, `attack`, `seed`, ...
     """
@@ -67,7 +73,7 @@ class Session:
         if network.graph is not None:
             engine = Engine(network.graph, network.runtime, self._options)
             self._solver = RememberingSolver(engine, None if cache is None else Path(cache))
-        self._identity = object()
+        self._identity, self._turns = object(), Turns()
         self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
 
     @property
@@ -78,13 +84,14 @@ class Session:
     def input_dtype(self) -> np.dtype:
         return self._network.runtime.dtype
 
-    def predict(self, x: ArrayLike) -> np.ndarray:
+    def predict(self, x: Source) -> np.ndarray:
         """The original model's flattened output."""
         return self._network.runtime(self._point(x)).ravel()
 
-    def gradient(self, x: ArrayLike) -> np.ndarray:
+    def gradient(self, x: Source) -> np.ndarray:
         """Of each output, before any final Softmax: (outputs, inputs)."""
-        return (self._network.graph or self._foreign.model).jacobian(self._point(x))
+        with self._turn():
+            return (self._network.graph or self._foreign.model).jacobian(self._point(x))
 
     def push(
         self,
@@ -103,19 +110,22 @@ class Session:
         if outputs is not None and np.shape(outputs[0])[-1:] != (network.outputs,):
             raise InputError(f"C must have a column for each of the {network.outputs} outputs")
         rows = () if outputs is None else make_rows(*outputs)
-        if self._pushed:
-            box, rows = box.intersection(self._pushed[-1][0]), self._pushed[-1][1] + rows
-        self._pushed.append((box, rows))
+        with self._turn():
+            if self._pushed:
+                box, rows = box.intersection(self._pushed[-1][0]), self._pushed[-1][1] + rows
+            self._pushed.append((box, rows))
 
     def forget(self) -> None:
         """Drop what earlier queries left in memory. The network stays loaded."""
-        if self._solver:
-            self._solver.forget()
+        with self._turn():
+            if self._solver:
+                self._solver.forget()
 
     def pop(self) -> None:
-        if not self._pushed:
-            raise InputError("pop has no matching push")
-        self._pushed.pop()
+        with self._turn():
+            if not self._pushed:
+                raise InputError("pop has no matching push")
+            self._pushed.pop()
 
     def verify(
         self,
@@ -134,15 +144,16 @@ class Session:
         start, verdict, witness, resolved = time.perf_counter(), "unsat", None, None
         meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains, progress)
         try:
-            meter.enter("load")
-            resolved = self._resolve(query, meter.deadline)
-            owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
-            solver = self._solver_for(resolved)
-            verdict, witness = (
-                solver.solve(resolved, owners, meter)
-                if solver
-                else self._foreign.solve(resolved, meter)
-            )
+            with self._turn(meter.deadline):
+                meter.enter("load")
+                resolved = self._resolve(query, meter.deadline)
+                owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
+                solver = self._solver_for(resolved)
+                verdict, witness = (
+                    solver.solve(resolved, owners, meter)
+                    if solver
+                    else self._foreign.solve(resolved, meter)
+                )
             if verdict == "unsat":
                 resolved.require_bounded()
         except OutOfBudget:
@@ -153,7 +164,7 @@ class Session:
         self,
         query: Question | None = None,
         *,
-        start: ArrayLike | None = None,
+        start: Source | None = None,
         effort: int = 1,
         timeout: float | None = None,
     ) -> Result:
@@ -161,13 +172,14 @@ class Session:
         began, verdict, witness = time.perf_counter(), "unknown", None
         meter, point = Meter(Deadline.after(timeout)), None if start is None else self._point(start)
         try:
-            resolved = self._resolve(query, meter.deadline)
-            solver = self._solver_for(resolved)
-            witness = (
-                solver.falsify(resolved, point, effort, meter)
-                if solver
-                else self._foreign.falsify(resolved, meter)
-            )
+            with self._turn(meter.deadline):
+                resolved = self._resolve(query, meter.deadline)
+                solver = self._solver_for(resolved)
+                witness = (
+                    solver.falsify(resolved, point, effort, meter)
+                    if solver
+                    else self._foreign.falsify(resolved, meter)
+                )
             verdict = "sat" if witness else verdict
         except OutOfBudget:
             verdict = "timeout"
@@ -180,9 +192,10 @@ class Session:
             cause = network.limitation or "it ends in a Softmax"
             raise InputError(f"{network.source}: its outputs cannot be bounded: {cause}")
         try:
-            resolved = self._resolve(query, meter.deadline)
-            resolved.require_bounded()
-            return self._solver.engine.enclose(resolved.boxes, meter)
+            with self._turn(meter.deadline):
+                resolved = self._resolve(query, meter.deadline)
+                resolved.require_bounded()
+                return self._solver.engine.enclose(resolved.boxes, meter)
         except OutOfBudget:
             return np.repeat([[-np.inf], [np.inf]], network.outputs, 1)
 
@@ -191,30 +204,45 @@ class Session:
     ) -> Result:
         meter.enter("reuse")
         x, y = witness or (None, None)
-        return Result(
-            verdict, x, y, meter.stats, time.perf_counter() - start, query, self._identity
-        )
+        seconds, stored = time.perf_counter() - start, meter.witness_was_stored
+        return Result(verdict, x, y, meter.stats, seconds, query, self._identity, stored)
 
-    def _point(self, x: ArrayLike) -> np.ndarray:
-        point = np.asarray(x, self._network.runtime.dtype).ravel()
-        inputs = self._network.inputs
-        if point.size != inputs:
-            raise InputError(f"the input has {point.size} values, but the network takes {inputs}")
+    @contextmanager
+    def _turn(self, deadline: Deadline = NEVER) -> Iterator[None]:
+        with self._turns.take(deadline) as interrupted, plain_torch():
+            if interrupted and self._solver:
+                self._solver.forget()
+            yield
+
+    def _point(self, x: Source) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            point = one_input(hold(x), self.input_shape)[0].astype(self.input_dtype)
         if not np.isfinite(point).all():
-            raise InputError("the input holds NaN or infinity")
+            raise InputError(f"the input is too large for {self.input_dtype}")
         return point
 
-    def _resolve(self, query: Question | None, deadline: Deadline) -> Query:
+    def as_query(self, question: Question, deadline: Deadline = NEVER) -> Query:
+        """What `question` asks of this network, without the pushed constraints."""
         network = self._network
-        if query is None:
+        if isinstance(question, Robustness):
+            network.require_one_input()
+            question = question.for_outputs(network.outputs, self.input_shape)
+        elif isinstance(question, str | os.PathLike):
+            question = load_query(question, deadline)
+        elif not isinstance(question, Query):
+            raise InputError(
+                f"a query or the path of one is needed, not a {type(question).__name__}"
+            )
+        question.check_fits(network.inputs, network.outputs, self.input_dtype.name)
+        return question
+
+    def _resolve(self, question: Question | None, deadline: Deadline) -> Query:
+        network = self._network
+        if question is None:
             if not self._pushed or not np.isfinite(self._pushed[-1][0].ends).all():
                 raise InputError("without a query, push finite bounds on every input first")
-            query = Query((Case(self._pushed[-1][0], ()),), network.inputs, network.outputs)
-        elif isinstance(query, Robustness):
-            query = query.for_outputs(network.outputs)
-        elif not isinstance(query, Query):
-            query = load_query(query, deadline)
-        query.check_fits(network.inputs, network.outputs, self.input_dtype.name)
+            question = Query((Case(self._pushed[-1][0], ()),), network.inputs, network.outputs)
+        query = self.as_query(question, deadline)
         return constrained(query, *self._pushed[-1]) if self._pushed else query
 
     def _refined(self, query: Query, earlier: Result) -> Query:

@@ -61,6 +61,7 @@ class Meter:
         self.deadline, self.progress, self._domains = deadline, progress, domains
         self.stats = Stats(queries=1)
         self.work = 0.0
+        self.witness_was_stored = False
         self._stage, self._since = "reuse", time.perf_counter()
 
     @property

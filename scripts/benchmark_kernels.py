@@ -13,8 +13,9 @@ from pathlib import Path
 
 import torch
 
+from incbab.bounds.backend import Backend
 from incbab.bounds.fold import fold
-from incbab.bounds.lowering import Compiled, lower
+from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root, bound_root, tighten
 from incbab.network.load import load_network
@@ -50,7 +51,9 @@ def bounding_step(
 ) -> tuple[Callable[[], object], float]:
     """A function that bounds one batch, with no early exit, and its floating-point operations."""
     (problem,) = problems(load_query(files[1]).cases, may_pool=False)
-    net = Compiled(lower(load_network(files[0]).graph, problem.forms), device, tuned)
+    net = lower(
+        load_network(files[0]).graph, problem.forms, Backend(device, tuned, torch.get_num_threads())
+    )
     root = fold(bound_root(net, problem.box, Meter()), Meter())
     batch = make_batch(root, net.tensor(problem.limits), tactic)
     schedule = tactic.margin._replace(goal=torch.inf)

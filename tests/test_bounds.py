@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import torch
 
+from incbab.bounds.backend import Backend
 from incbab.bounds.fold import fold
-from incbab.bounds.lowering import Compiled, lower
+from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins, clipped
 from incbab.bounds.neurons import bound_root, tighten
 from incbab.bounds.probing import probe, probe_again
@@ -20,6 +21,7 @@ from incbab_kernels import Schedule
 from oracle import as_network, least_excess, random_layers
 from test_kernels import evaluate
 
+CPU = Backend(torch.device("cpu"))
 FORMS = (Form((), ((0, 1.0),)), Form(((1, 2.0),), ((0, -1.0), (1, 1.0))))
 
 
@@ -30,9 +32,7 @@ def make_root(seed, radius):
     box = make_box(centre - radii, centre + radii)
     share = np.vstack([rng.random((2000, 5)), list(itertools.product((0, 1), repeat=5))])
     points = torch.tensor(box.lower + share * (box.upper - box.lower))
-    return bound_root(
-        Compiled(lower(graph, FORMS), torch.device("cpu"), True), box, Meter()
-    ), points
+    return bound_root(lower(graph, FORMS, CPU), box, Meter()), points
 
 
 def assert_holds(root, points):
@@ -85,7 +85,7 @@ def test_milp_tightening_holds_and_reaches_the_true_ends(seed, nodes):
     layers = random_layers(np.random.default_rng(seed), [4, 7, 6, 4, 1])
     layers[1][0][:, 0] *= 1e-9  # too small for HiGHS
     box = make_box(-np.ones(4), np.ones(4))
-    net = Compiled(lower(as_network(layers).graph, FORMS[:1]), torch.device("cpu"), True)
+    net = lower(as_network(layers).graph, FORMS[:1], CPU)
     root = bound_root(net, box, Meter())
     loose = root.region.bounds.clone()
     milp.tighten(root, nodes, Meter())

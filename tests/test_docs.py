@@ -9,7 +9,7 @@ import pytest
 
 from conftest import SHARED
 from incbab.cli.main import main
-from incbab.network.operators import OPERATORS
+from incbab.network.importer.operators import OPERATORS
 from incbab.options import Options
 
 ROOT = Path(__file__).parent.parent

@@ -18,9 +18,9 @@ from PIL import Image
 from torch import nn
 
 from incbab import InputError, Session, files, linear_query, output_bounds, robustness
-from incbab.bench.inputs import parse_indices, read_inputs
 from incbab.bench.instances import read_instances
 from incbab.cli.main import main
+from incbab.inputs.reader import parse_indices, read_inputs
 from incbab.network.export import ModelWriter, dense_model
 from incbab.network.load import load_network, network_from_onnx
 from incbab.spec.vnnlib import parse_query

@@ -1,5 +1,6 @@
 """The tuned kernels equal the torch reference, and both bound what they claim to."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -20,10 +21,9 @@ STACKS = [
 
 
 @pytest.fixture(autouse=True, params=[1, 2], ids=["one thread", "two threads"])
-def threads(request):
-    torch.set_num_threads(request.param)
-    yield
-    torch.set_num_threads(1)
+def threads(request, monkeypatch):
+    monkeypatch.setattr("incbab_kernels.cpu.program._THREAD_WORK", 1)
+    monkeypatch.setitem(globals(), "compile_system", partial(compile_system, threads=request.param))
 
 
 def random_system(seed, kinds, inputs=5, rows=3):

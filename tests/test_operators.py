@@ -5,8 +5,8 @@ import pytest
 from onnx import TensorProto, helper, numpy_helper
 
 from incbab import Session, linear_query
+from incbab.network.importer.operators import OPERATORS
 from incbab.network.load import network_from_onnx
-from incbab.network.operators import OPERATORS
 
 
 class RandomGraph:
@@ -296,6 +296,6 @@ def test_smooth_operators_are_branched_on(operator, split):
 def test_an_import_that_differs_from_onnxruntime_is_an_error(monkeypatch):
     g = RandomGraph(0)
     g.grow("Relu")
-    monkeypatch.setattr("incbab.network.translate.OPERATORS", {"Relu": OPERATORS["Abs"]})
+    monkeypatch.setattr("incbab.network.importer.translate.OPERATORS", {"Relu": OPERATORS["Abs"]})
     with pytest.raises(ValueError, match="differs from onnxruntime"):
         network_from_onnx(g.model(), "wrong")

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from incbab.bench import manifest, tables
-from incbab.bench.jobs import Output
+from incbab.bench.jobs import Output, ran_out_of_memory
 from incbab.errors import InputError
 from incbab.files import exclusive, write_atomically
 
@@ -44,6 +44,15 @@ class RunFolder:
             self._synced = time.monotonic()
 
 
+def _drop_rows_to_retry(table: Path) -> None:
+    """A row that ran out of memory says nothing of its instance, and there may be more now."""
+    if any(map(ran_out_of_memory, tables.read_rows(table))):
+        kept = (row for row in tables.read_rows(table) if not ran_out_of_memory(row))
+        write_atomically(
+            table, tables.header(table) + b"".join(tables.encode(table, r) for r in kept)
+        )
+
+
 @contextmanager
 def open_folder(path: Path, wanted: manifest.Manifest) -> Iterator[RunFolder]:
     """Start the run in `path`, or continue it if it is the same run."""
@@ -57,6 +66,7 @@ def open_folder(path: Path, wanted: manifest.Manifest) -> Iterator[RunFolder]:
                 )
         else:
             write_atomically(path / manifest.NAME, json.dumps(wanted, indent=1).encode())
+        _drop_rows_to_retry(table)
         with table.open("a+b", buffering=0) as file:
             with table.open("rb") as lines:
                 whole = sum(len(line) for line in lines if line.endswith(b"\n"))

@@ -11,7 +11,7 @@ import threading
 import time
 from typing import IO, Any, NamedTuple
 
-from incbab.bench.jobs import Job, Output
+from incbab.bench.jobs import Job, Output, ran_out_of_memory
 from incbab.process import usable_cores
 
 
@@ -63,6 +63,8 @@ class IsolatedSolver:
             return job.failed(
                 "the solver hung past its time limit and was killed", seconds, "timeout"
             )
+        if output and ran_out_of_memory(output.row):
+            self.close()  # its address space stays full or fragmented, and would fail the next jobs
         return output or job.failed(
             _cause_of_death(self._process.wait()), time.perf_counter() - start
         )

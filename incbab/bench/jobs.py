@@ -13,6 +13,12 @@ from incbab.stats import Stats
 Row = dict[str, Any]
 Identity = tuple[int, int]  # of a job within its run: the variant and the key
 
+OUT_OF_MEMORY = "out of memory"  # in a row's error, also where the kernel killed the solver
+
+
+def ran_out_of_memory(row: Row) -> bool:
+    return OUT_OF_MEMORY in row.get("error", "") or "bad_alloc" in row.get("error", "")
+
 
 class Output(NamedTuple):
     row: Row

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from incbab.bench.instances import Instance
-from incbab.bench.jobs import Job, Output
+from incbab.bench.jobs import OUT_OF_MEMORY, Job, Output
 from incbab.clock import Deadline
 from incbab.errors import InputError, OutOfBudget
 from incbab.network.load import Network, load_network
@@ -57,8 +57,9 @@ class Workbench:
             cause = str(error)
         except Exception as error:
             self._sessions.clear()
+            self._networks.clear()
             short_of_memory = isinstance(error, MemoryError) or "allocate" in str(error)
-            cause = f"{'out of memory' if short_of_memory else 'internal failure'}: {error!r}"
+            cause = f"{OUT_OF_MEMORY if short_of_memory else 'internal failure'}: {error!r}"
         return job.failed(cause, time.perf_counter() - start)
 
     def _session(self, job: Job, deadline: Deadline) -> Session:

@@ -3,13 +3,19 @@
 Pinned inputs go into the biases and inactive ReLUs go away. Active ones are linear, so they
 can be multiplied out. That is done a layer at a time, and only where the product is smaller
 than its factors: for dense layers it nearly always is, while a convolution stays sparse.
+
+Each neuron's scale (see `rounding`) takes in those of the neurons multiplied into it, and the
+roundings of that product. It stays with the fold, whichever smaller box the fold is used in.
 """
+
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from incbab.bounds.lowering import NEURON_WORK, Compiled
 from incbab.bounds.neurons import Root
+from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.matrices import multiply, product_size, used_columns
 from incbab.stats import Meter
 from incbab_kernels import Kind, Region, System
@@ -31,7 +37,8 @@ class _Folding:
         self.free, self.neurons = np.flatnonzero(~pinned), np.arange(system.neurons)
         self.linear = (root.net.kinds == Kind.LINEAR) | (relu & (bounds[0, 0] >= 0))
         constants = np.concatenate([np.where(pinned, box[0, 0], 0), np.zeros(system.neurons)])
-        self.bias, self.scale = system.bias + system.weight @ constants, scale.copy()
+        self.bias = system.bias + system.weight @ constants
+        self.scale = scale * (1 + PER_ROUNDING * pinned.sum())
         self.weight: csr_array = system.weight
         self._keep(~(relu & (bounds[0, 1] <= 0)), ~pinned)
 
@@ -54,6 +61,7 @@ class _Folding:
                 self.weight = self.weight + multiply(readers, source)
                 self.bias = self.bias + readers @ self.bias[linear]
                 self.scale = self.scale + abs(readers) @ self.scale[linear]
+                self.scale *= 1 + 2 * PER_ROUNDING * np.diff(readers.indptr)
                 dropped[linear] = True
         if dropped.any():
             self._keep(~dropped)
@@ -75,9 +83,9 @@ def fold(root: Root, meter: Meter) -> Root:
     starts = np.searchsorted(folding.neurons, system.starts)
     kinds = tuple(kind for kind, width in zip(system.kinds, np.diff(starts), strict=True) if width)
     folded = System(folding.weight, folding.bias, tuple(np.unique(starts).tolist()), kinds)
-    small = Compiled(
-        folded, net.device, net.tuned, net.free[folding.free], net.origin[folding.neurons]
-    )
+    errors = [LayerError(0.0, folding.scale[a:b]) for a, b in pairwise(folded.starts)]
+    origins = (net.free[folding.free], net.origin[folding.neurons])
+    small = Compiled(folded, errors, net.backend, *origins)
     box = root.region.box.index_select(2, net.tensor(folding.free))
     bounds = root.region.bounds.index_select(2, net.tensor(folding.neurons))
     return Root(small, root.box, Region(box, bounds, net.tensor(folding.scale)))

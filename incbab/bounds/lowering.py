@@ -8,51 +8,56 @@ import torch
 from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
-from incbab.matrices import multiply, widened
+from incbab.bounds.backend import Backend
+from incbab.bounds.rounding import LayerError, import_errors
+from incbab.matrices import widened
 from incbab.network.graph import Graph
+from incbab.network.linear import LinearMap
 from incbab.spec.query import Form, Terms
-from incbab_kernels import Kind, System, compile_system
+from incbab_kernels import ROUNDING, Kind, System, compile_system
 
 # In multiply-adds: a neuron's and an input's elementwise share of a pass, and a call from Python.
 NEURON_WORK, INPUT_WORK, CALL_WORK = 40, 6, 3e6
 
 
-def _matrix(rows: Sequence[Terms], width: int) -> csr_array:
+def _coefficients(rows: Sequence[Terms], width: int) -> LinearMap:
+    """A file's coefficients were rounded once, to the nearest float64."""
     pointers = np.cumsum([0, *map(len, rows)])
     entries = np.array([term for row in rows for term in row]).reshape(-1, 2)
     parts = (entries[:, 1].copy(), entries[:, 0].astype(np.int32), pointers.astype(np.int32))
-    return csr_array(parts, (len(rows), width))
+    zeros = np.zeros(len(rows))
+    return LinearMap(csr_array(parts, (len(rows), width)), zeros, zeros, roundings=1)
 
 
-def lower(graph: Graph, forms: Sequence[Form]) -> System:
+def lower(graph: Graph, forms: Sequence[Form], backend: Backend) -> "Compiled":
     """The hidden layers, then one row for each form."""
-    output = graph.output
-    on_outputs = _matrix([form.outputs for form in forms], graph.outputs)
-    rows = multiply(on_outputs, output.weight)
-    rows = rows + _matrix([form.inputs for form in forms], output.weight.shape[1])
-    weights = [*(layer.weight for layer in graph.hidden), rows]
-    starts = np.cumsum([0, *(weight.shape[0] for weight in weights)]).tolist()
-    return System(
-        vstack([widened(weight, graph.inputs + starts[-1]) for weight in weights], format="csr"),
-        np.concatenate([*(layer.bias for layer in graph.hidden), on_outputs @ output.bias]),
+    rows = _coefficients([form.outputs for form in forms], graph.outputs).after(graph.output)
+    rows = rows.plus(_coefficients([form.inputs for form in forms], graph.inputs))
+    maps = [*(layer.linear for layer in graph.hidden), rows]
+    starts = np.cumsum([0, *(len(linear.bias) for linear in maps)]).tolist()
+    variables = graph.inputs + starts[-1]
+    system = System(
+        vstack([widened(linear.weight, variables) for linear in maps], format="csr"),
+        np.concatenate([linear.bias for linear in maps]),
         tuple(starts),
         (*(Kind[layer.activation.name] for layer in graph.hidden), Kind.LINEAR),
     )
+    return Compiled(system, import_errors(maps, variables), backend)
 
 
 class Compiled:
-    """A system on a device, and where its variables came from in the graph."""
+    """A system on a device, its error, and where its variables came from in the graph."""
 
     def __init__(
         self,
         system: System,
-        device: torch.device,
-        tuned: bool,
+        errors: list[LayerError],
+        backend: Backend,
         free: np.ndarray | None = None,
         origin: np.ndarray | None = None,
     ) -> None:
-        self.system, self.device, self.tuned = system, device, tuned
-        self.program = compile_system(system, device, tuned)
+        self.system, self.backend, self.device = system, backend, backend.device
+        self.program, self._errors = compile_system(system, *backend), errors
         self.inputs, self.hidden, self.neurons = system.inputs, system.hidden, system.neurons
         # What keeping this alive costs; an unfolded system is shared, and costs nothing.
         self.own_bytes = (
@@ -70,6 +75,19 @@ class Compiled:
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(array)).to(self.device)
+
+    def intervals(self, layer: int, values: Tensor) -> Tensor:
+        """From ends (2, n + N) of x and h, a layer's lower ends, upper ends and scales."""
+        result = self.program.intervals(layer, values).cpu().numpy()
+        factor, offset, weight = self._errors[layer]
+        with np.errstate(all="ignore"):  # NaN and overflow prove nothing
+            scale = factor * result[2] + offset
+            if weight is not None:
+                scale += weight @ np.abs(values[:, : weight.shape[1]].cpu().numpy()).max(0)
+            result[0] -= ROUNDING * scale
+            result[1] += ROUNDING * scale
+        result[2] = scale
+        return torch.from_numpy(result).to(self.device)
 
     def shared_columns(self, origin: np.ndarray) -> tuple[Tensor, Tensor]:
         """The neurons that another system has too, as its columns and as this one's."""

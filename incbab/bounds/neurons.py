@@ -50,7 +50,7 @@ def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = Non
     region = Region(ends.unsqueeze(0), state[:2].unsqueeze(0), state[2])
     for layer, kind in enumerate(system.kinds):
         first, last = system.starts[layer : layer + 2]
-        state[:, first:last] = net.program.intervals(layer, values)
+        state[:, first:last] = net.intervals(layer, values)
         low, high = bounds = state[:2, first:last]
         low.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
         high.nan_to_num_(torch.inf, torch.inf, torch.inf)
@@ -142,7 +142,7 @@ def tighten_layer(
 def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:
     on_cpu = net.device.type == "cpu"
     size = _CHUNK_WORK / work * (1 if on_cpu else 30)
-    if stores_rows or not (on_cpu and net.tuned):
+    if stores_rows or not (on_cpu and net.backend.tuned):
         size = min(size, _CHUNK_ENTRIES / (net.neurons + net.inputs))
     return max(16, int(size))
 

@@ -69,6 +69,12 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--channels", choices=("first", "last"), help="the network's layout, if ambiguous"
     )
+    parser.add_argument(
+        "--threshold",
+        type=float,
+        metavar="T",
+        help="for a network with one output: class 1 is above T",
+    )
     _add_run(parser, needs_folder=False)
 
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 
 def _operators() -> list[str]:
-    from incbab.network.operators import OPERATORS
+    from incbab.network.importer.operators import OPERATORS
 
     # Left out: those that we take only in part, such as Div by a constant or a final Softmax.
     return sorted(OPERATORS.keys() - {"Cast", "Div", "Pow", "Resize", "Shape", "Upsample"})

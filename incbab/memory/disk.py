@@ -2,6 +2,9 @@
 
 Nothing read here is believed for where it was found. A record carries a digest that binds it to
 the graph. A lesson then passes the same refinement test as one in memory; a witness is replayed.
+
+Format 1 has the same table, but its proofs came from a release that could round or inherit
+unsoundly. They stay, under digests that nothing asks for. Its witnesses are still used.
 """
 
 import contextlib
@@ -15,15 +18,16 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from incbab.errors import InputError
 from incbab.memory import records
 from incbab.memory.lessons import signature
-from incbab.network.graph import Graph
+from incbab.network.graph import Activation, Graph
 from incbab.search.lesson import Lesson
 from incbab.spec.query import Box
 
-FORMAT = 1
+FORMAT = 2
 NAME = "cache.sqlite"
 LESSON, WITNESS = 0, 1
 _CONSULTED = {LESSON: 16, WITNESS: 256}  # of those whose keys match; a witness is quick to reject
@@ -35,24 +39,32 @@ CREATE TABLE IF NOT EXISTS records (
     graph BLOB, kind INTEGER, key BLOB, digest BLOB UNIQUE, body BLOB
 );
 CREATE INDEX IF NOT EXISTS by_graph ON records (graph, id);
+CREATE TABLE IF NOT EXISTS format_1 AS SELECT coalesce(max(id), 0) AS last_id FROM records;
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 
 
-def graph_digest(graph: Graph) -> bytes:
-    """Of the imported graph, not of the file: conflicts depend on how neurons are numbered."""
+def _parts(matrix: csr_array) -> list[np.ndarray]:
+    return [matrix.indptr.astype("<i8"), matrix.indices.astype("<i8"), matrix.data.astype("<f8")]
+
+
+def graph_digests(graph: Graph) -> tuple[bytes, bytes]:
+    """Of the imported graph, not of the file: conflicts depend on how neurons are numbered.
+
+    Format 1 used the first. The second adds what the import rounded, which a proof assumes too.
+    """
     digest = hashlib.sha256(repr((graph.inputs, graph.final)).encode())
-    for activation, weight, bias in (*graph.hidden, graph.output):
-        digest.update(repr((activation.value, *map(int, weight.shape))).encode())
-        for part in (
-            weight.indptr.astype("<i8"),
-            weight.indices.astype("<i8"),
-            weight.data.astype("<f8"),
-            bias.astype("<f8"),
-        ):
+    for activation, linear in (*graph.hidden, (Activation.LINEAR, graph.output)):
+        digest.update(repr((activation.value, *map(int, linear.weight.shape))).encode())
+        for part in (*_parts(linear.weight), linear.bias.astype("<f8")):
             digest.update(part.data)
-    return digest.digest()
+    former = digest.digest()
+    for linear in graph.maps:
+        summed = [] if linear.weight_terms is None else _parts(linear.weight_terms)
+        for part in (np.append(linear.bias_terms, linear.roundings).astype("<f8"), *summed):
+            digest.update(part.data)
+    return former, digest.digest()
 
 
 class _Keys:
@@ -79,7 +91,8 @@ class DiskCache:
     """Any trouble ends in a warning and a run without the cache, never in an exception."""
 
     def __init__(self, folder: Path, graph: Graph, limit_bytes: int) -> None:
-        self._path, self._graph, self._limit = folder / NAME, graph_digest(graph), limit_bytes
+        self._path, self._limit, self._inputs = folder / NAME, limit_bytes, graph.inputs
+        self._former, self._graph = graph_digests(graph)
         self._database: sqlite3.Connection | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -91,7 +104,7 @@ class DiskCache:
             self._open()
 
     def _open(self) -> None:
-        self._keys, self._newest = (_Keys(), _Keys()), 0
+        self._keys, self._newest, self._process = (_Keys(), _Keys()), 0, os.getpid()
         self._database = database = sqlite3.connect(
             self._path, timeout=5, isolation_level=None, check_same_thread=False
         )
@@ -100,8 +113,22 @@ class DiskCache:
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > FORMAT:
             self._give_up(f"a newer incbab wrote it (format {version}), so it is left as it is")
-        elif version < FORMAT:
+            return
+        if version < FORMAT:
             database.executescript(_SCHEMA)
+        # Some models import differently now. Then any old witness of the right size is tried.
+        old = "SELECT id, key FROM records, format_1 WHERE id <= last_id AND kind = ? AND"
+        own = database.execute(f"{old} graph = ?", (WITNESS, self._former)).fetchall()
+        sized = own or database.execute(f"{old} length(body) = ?", (WITNESS, 8 * self._inputs))
+        for identifier, key in sized:
+            self._keys[WITNESS].add(identifier, np.frombuffer(key, "<f8"))
+
+    def _connection(self) -> sqlite3.Connection | None:
+        """A forked child must not use its parent's."""
+        if self._database is not None and self._process != os.getpid():
+            with self._guarded():
+                self._open()
+        return self._database
 
     def _give_up(self, reason: str) -> None:
         warnings.warn(f"{self._path}: the cache is set aside: {reason}", stacklevel=2)
@@ -129,15 +156,16 @@ class DiskCache:
                     self._path.rename(aside)
                 self._open()
 
-    def _digest(self, kind: int, body: bytes) -> bytes:
-        return hashlib.sha256(self._graph + bytes([kind]) + body).digest()
+    @staticmethod
+    def _digest(graph: bytes, kind: int, body: bytes) -> bytes:
+        return hashlib.sha256(graph + bytes([kind]) + body).digest()
 
     def _read(self, kind: int, box: Box) -> Iterator[bytes]:
-        if self._database is None:
+        if (database := self._connection()) is None:
             return
         with self._guarded():
             fresh = "SELECT id, kind, key FROM records WHERE graph = ? AND id > ? ORDER BY id"
-            for identifier, own, key in self._database.execute(
+            for identifier, own, key in database.execute(
                 fresh, (self._graph, self._newest)
             ).fetchall():
                 self._keys[own == WITNESS].add(identifier, np.frombuffer(key, "<f8"))
@@ -145,21 +173,22 @@ class DiskCache:
             for identifier in self._keys[kind].matching(box, around=kind == LESSON)[
                 : _CONSULTED[kind]
             ]:
-                found = self._database.execute(
-                    "SELECT digest, body FROM records WHERE id = ?", (identifier,)
-                )
-                for digest, body in found.fetchall():
-                    if digest != self._digest(kind, body):
+                record = "SELECT graph, digest, body FROM records WHERE id = ?"
+                for graph, digest, body in database.execute(record, (identifier,)).fetchall():
+                    # Anyone's witness is worth a replay, but a lesson must be this graph's.
+                    if digest != self._digest(
+                        graph if kind == WITNESS else self._graph, kind, body
+                    ):
                         raise ValueError("a record does not match its digest")
                     yield body
 
     def _write(self, kind: int, place: Box, origin: Box, body: bytes) -> None:
-        if self._database is None or len(body) > self._limit // 4:
+        if (database := self._connection()) is None or len(body) > self._limit // 4:
             return
         key = (
             np.append(signature(place), (origin.upper - origin.lower).sum()).astype("<f8").tobytes()
         )
-        with self._guarded(), self._database as database:
+        with self._guarded(), database:
             database.execute("BEGIN IMMEDIATE")
             while self._used_bytes(database) + len(body) > 0.9 * self._limit:
                 oldest = (
@@ -168,7 +197,8 @@ class DiskCache:
                 if not database.execute(oldest).rowcount:
                     break
             insert = "INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?)"
-            database.execute(insert, (self._graph, kind, key, self._digest(kind, body), body))
+            digest = self._digest(self._graph, kind, body)
+            database.execute(insert, (self._graph, kind, key, digest, body))
 
     @staticmethod
     def _used_bytes(database: sqlite3.Connection) -> int:
@@ -184,10 +214,9 @@ class DiskCache:
 
     def witnesses(self, box: Box) -> Iterator[np.ndarray]:
         """Some that lie in `box`, those found in the smallest boxes first."""
-        widened = Box(box.ends + np.abs(box.ends) * [[-2e-7], [2e-7]])  # a pinned input is rounded
-        points = (np.frombuffer(body, "<f8") for body in self._read(WITNESS, widened))
-        inside = (x for x in points if (widened.lower <= x).all() and (x <= widened.upper).all())
-        return islice(inside, _REPLAYED)
+        bodies = self._read(WITNESS, box.widened_for_rounding())
+        points = (np.frombuffer(body, "<f8") for body in bodies)
+        return islice(filter(box.holds_rounded, points), _REPLAYED)
 
     def keep_lesson(self, lesson: Lesson) -> None:
         if lesson.proved.any() or lesson.conflicts.size:

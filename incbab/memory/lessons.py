@@ -108,13 +108,7 @@ class Memory:
         )
         if not (alike and old.shares_box and problem.shares_box):
             return None
-        return lesson if _overlap(old.box, problem.box) > 0.5 else None
-
-
-def _overlap(one: Box, other: Box) -> float:
-    shared = np.minimum(one.upper, other.upper) - np.maximum(one.lower, other.lower)
-    spanned = np.maximum(one.upper, other.upper) - np.minimum(one.lower, other.lower)
-    return float(shared.sum() / (spanned.sum() + 1e-300))
+        return lesson if old.box.overlap(problem.box) > 0.5 else None
 
 
 def inherit(heir: Inheritance, problem: Problem, lesson: Lesson) -> bool:

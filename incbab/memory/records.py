@@ -19,7 +19,7 @@ def encode_lesson(lesson: Lesson) -> bytes:
         useful = ~lesson.proved[conflicts.case]
         conflicts = conflicts.where(useful & (useful.cumsum() <= _MAX_CONFLICTS))
     header = {
-        "rows": [case.rows for case in problem.cases],
+        "rows": [[row[:3] for row in case.rows] for case in problem.cases],
         "proved": lesson.proved.tolist(),
         "boxes": problem.boxes.shape,
         "conflicts": conflicts.size,

@@ -11,19 +11,13 @@ from fractions import Fraction
 import numpy as np
 
 from incbab.search.problem import Problem, problems
-from incbab.spec.query import Form, Query
+from incbab.spec.query import Form, Query, rounded_up
 
 
 def _direction(form: Form) -> tuple[tuple, Fraction]:
     """The form divided by a positive number that depends only on its scale, and that number."""
     size = max((abs(Fraction(c)) for part in form for _, c in part), default=Fraction(1))
     return tuple(tuple((i, Fraction(c) / size) for i, c in part) for part in form), size
-
-
-def _rounded_up(value: Fraction) -> float:
-    if abs(value) > 1e300:
-        return math.inf
-    return float(value) if float(value) >= value else math.nextafter(float(value), math.inf)
 
 
 def _limits_on(problem: Problem, forms: tuple[Form, ...]) -> np.ndarray:
@@ -39,8 +33,7 @@ def _limits_on(problem: Problem, forms: tuple[Form, ...]) -> np.ndarray:
     ):
         for column, other in wanted.get(direction, ()):
             scaled = [
-                v if v == math.inf else _rounded_up(Fraction(v) * other / size)
-                for v in own.tolist()
+                v if v == math.inf else rounded_up(Fraction(v) * other / size) for v in own.tolist()
             ]
             limits[:, column] = np.minimum(limits[:, column], scaled)
     return limits

@@ -32,7 +32,8 @@ class RememberingSolver:
     ) -> tuple[str, Witness | None]:
         """Inherit from the queries `owners` or, if that is None, from all that are refined."""
         verdict = "unsat"
-        for problem in problems(query.cases, may_pool=self._options.split != "relu"):
+        cases = self.engine.without_ties(query.cases)
+        for problem in problems(cases, may_pool=self._options.split != "relu"):
             own, witness = self._solve(query, problem, owners, meter)
             if own in ("sat", "timeout"):
                 return own, witness
@@ -91,15 +92,13 @@ class RememberingSolver:
             return None
         runtime = self.engine.runtime
         for x in self._disk.witnesses(problem.box):
-            y, slack = runtime(x).ravel(), 2e-7 * np.abs(x)
+            y = runtime(x).ravel()
             for case in problem.cases:
-                near = (
-                    all(row.holds(x, y) for row in case.rows)
-                    and (np.abs(x - x.clip(*case.box.ends)) <= slack).all()
-                )
+                near = all(row.holds(x, y) for row in case.rows) and case.box.holds_rounded(x)
                 if near and (witness := confirm(runtime, case, x)):
                     self.memory.remember_witness(witness.x)
                     meter.stats.inherited += 1
+                    meter.witness_was_stored = True
                     return witness
         return None
 

@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from incbab.errors import InputError
-from incbab.network.load import Network, check_agreement
+from incbab.network.load import Network
+from incbab.network.runtime import Runtime
+
+_TOLERANCE = 1e-3  # of the outputs' size; float32 inference is good to about 1e-5
 
 
 class _Flat(torch.nn.Module):
@@ -35,7 +38,7 @@ class ConvertedModel:
 
             model = convert(onnx.load_model_from_string(network.model))
             self._flat = _Flat(model, network.runtime.shape).double().eval().requires_grad_(False)
-            check_agreement(self._one_by_one, network.runtime)
+            self._check_agreement(network.runtime)
         except Exception as error:
             raise self._failure("onnx2torch", error) from error
         self.takes_batches = self._batch_agrees(network.inputs)
@@ -65,6 +68,25 @@ class ConvertedModel:
         except Exception as error:
             raise self._failure("auto_LiRPA", error) from error
         return least.detach()
+
+    def _check_agreement(self, runtime: Runtime) -> None:
+        random, shape = np.random.default_rng(0), (2, runtime.inputs)
+        points = np.concatenate([random.random(shape), random.normal(size=shape) * [[0.1], [3]]])
+        if not self.agrees_at(points, runtime):
+            raise InputError("the conversion differs from onnxruntime")
+
+    def agrees_at(self, points: np.ndarray, runtime: Runtime) -> bool:
+        points = points.astype(runtime.dtype).astype(float)
+        theirs, ours = np.stack([runtime(x).ravel() for x in points]), self._one_by_one(points)
+        if ours.shape != theirs.shape:
+            return False
+        # Outputs that are small by cancellation carry the rounding of the terms behind them.
+        signs = np.random.default_rng(0).choice([-1, 1], points.shape)
+        nudged, finite = self._one_by_one(points * (1 + 1e-5 * signs)), np.isfinite(theirs)
+        size, change, error = (
+            np.abs(v[finite]).max(initial=0) for v in (ours, nudged - ours, ours - theirs)
+        )
+        return bool(error <= _TOLERANCE * size + change + 1e-6)
 
     def _one_by_one(self, points: np.ndarray) -> np.ndarray:
         return np.concatenate([self._flat(torch.tensor(x[None]).double()).numpy() for x in points])

@@ -9,7 +9,8 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+
+from incbab.network.linear import LinearMap
 
 
 class Activation(Enum):
@@ -35,37 +36,41 @@ class Activation(Enum):
 
 class Layer(NamedTuple):
     activation: Activation
-    weight: csr_array  # (width, the variables before this layer) float64
-    bias: np.ndarray  # (width,)
+    linear: LinearMap  # (width, the variables before this layer)
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
     inputs: int
     hidden: tuple[Layer, ...]
-    output: Layer  # linear
+    output: LinearMap
+    output_range: np.ndarray  # (2, outputs): ends that hold exactly, for any input
     final: str | None = None  # Softmax or LogSoftmax: the model ends in it, and `output` is before
 
     @property
     def outputs(self) -> int:
         return len(self.output.bias)
 
+    @property
+    def maps(self) -> list[LinearMap]:
+        return [*(layer.linear for layer in self.hidden), self.output]
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The outputs (points, outputs) for inputs (points, inputs), in float64."""
         values = np.asarray(x, np.float64).T
-        for activation, weight, bias in self.hidden:
-            values = np.concatenate([values, activation(weight @ values + bias[:, None])])
-        return np.asarray(self.output.weight @ values).T + self.output.bias
+        for activation, linear in self.hidden:
+            values = np.concatenate([values, activation(linear(values))])
+        return self.output(values).T
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """(outputs, inputs) at one input."""
-        values, slopes = np.asarray(x, np.float64).ravel(), []
-        for activation, weight, bias in self.hidden:
-            z = weight @ values + bias
+        values, slopes = np.asarray(x, np.float64).reshape(-1, 1), []
+        for activation, linear in self.hidden:
+            z = linear(values)
             values = np.concatenate([values, activation(z)])
-            slopes.append(activation.derivative(z))
+            slopes.append(activation.derivative(z[:, 0]))
         rows = self.output.weight.toarray()
-        for layer, slope in zip(self.hidden[::-1], slopes[::-1], strict=True):
-            before = layer.weight.shape[1]
-            rows = rows[:, :before] + (rows[:, before:] * slope) @ layer.weight
+        for (_, linear), slope in zip(self.hidden[::-1], slopes[::-1], strict=True):
+            before = linear.weight.shape[1]
+            rows = rows[:, :before] + (rows[:, before:] * slope) @ linear.weight
         return np.asarray(rows)

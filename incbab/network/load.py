@@ -1,24 +1,21 @@
 """From a file to a checked `Network`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from incbab.clock import NEVER, Deadline
-from incbab.errors import InputError
+from incbab.errors import InputError, Unsupported
 from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, read_bytes
-from incbab.network.builder import Unsupported
+from incbab.network.agreement import NodeCheck
 from incbab.network.graph import Graph
+from incbab.network.importer.translate import translate
 from incbab.network.nnet import nnet_to_onnx
 from incbab.network.onnx_file import embed_weights, parse_model
 from incbab.network.runtime import Runtime
-from incbab.network.translate import translate
-
-_TOLERANCE = 1e-3  # of the outputs' size; float32 inference is good to about 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +34,23 @@ class Network:
     @property
     def nbytes(self) -> int:
         """About what keeping it loaded costs."""
-        layers = (*self.graph.hidden, self.graph.output) if self.graph else ()
-        return 3 * len(self.model) + 12 * sum(layer.weight.nnz for layer in layers)
+        maps = self.graph.maps if self.graph else []
+        entries = sum(m.weight.nnz * (1 + (m.weight_terms is not None)) for m in maps)
+        return 3 * len(self.model) + 12 * entries
+
+    @cached_property
+    def batch(self) -> int:
+        """How many separate inputs the model takes at once, as far as its shapes show."""
+        given, result = self.runtime.shape, self.runtime(np.zeros(self.runtime.shape)).shape
+        separate = len(given) > 1 and given[0] < self.inputs and result[:1] == given[:1]
+        return given[0] if separate and (len(result) > 1 or len(given) > 3) else 1
+
+    def require_one_input(self) -> None:
+        if self.batch > 1:
+            raise InputError(
+                f"{self.source}: the input shape {self.runtime.shape} is a batch of {self.batch}, "
+                "but a prediction is of one input; export the model with a batch size of 1"
+            )
 
 
 def load_network(path: PathLike, deadline: Deadline = NEVER) -> Network:
@@ -54,10 +66,11 @@ def network_from_onnx(
     model = parse_model(data)
     if embed_weights(model, folder):
         data = model.SerializeToString()
-    runtime, graph, limitation = Runtime(data), None, ""
+    runtime, graph, limitation = Runtime(model, data), None, ""
     try:
-        graph = translate(model, runtime.name, runtime.shape, deadline)
-        check_agreement(partial(_outputs, graph), runtime)
+        check = NodeCheck(runtime)
+        graph = translate(model, runtime.name, runtime.shape, deadline, check.observe)
+        check.run(model)
     except Unsupported as error:
         require_fallback(limitation := str(error))
     outputs = graph.outputs if graph else runtime(np.zeros(runtime.shape)).size
@@ -70,33 +83,3 @@ def require_fallback(limitation: str) -> None:
             f"{limitation}; install onnx2torch to look for counterexamples anyway, "
             "and auto_LiRPA as well for proofs"
         )
-
-
-def _outputs(graph: Graph, points: np.ndarray) -> np.ndarray:
-    values = graph(points)
-    if graph.final is None:
-        return values
-    logs = values - np.logaddexp.reduce(values, axis=1, keepdims=True)
-    return np.asarray(np.exp(logs) if graph.final == "Softmax" else logs)
-
-
-def check_agreement(imported: Callable[[np.ndarray], np.ndarray], runtime: Runtime) -> None:
-    """Refuse a graph that differs from onnxruntime at a few points of several sizes."""
-    rng = np.random.default_rng(0)
-    shape = (2, runtime.inputs)
-    points = np.concatenate([rng.random(shape), rng.normal(size=shape) * [[0.1], [3]]])
-    points = points.astype(runtime.dtype)
-    theirs = np.stack([runtime(x).ravel() for x in points])
-    with np.errstate(all="ignore"):
-        ours = imported(points)
-        if ours.shape != theirs.shape:
-            raise InputError("the imported graph and onnxruntime differ in the output's size")
-        # Outputs that are small by cancellation carry the rounding of the terms behind them.
-        nudged = imported(points * (1 + 1e-5 * rng.choice([-1, 1], points.shape)))
-        finite = np.isfinite(theirs)
-        size, change, error = (
-            np.abs(v[finite]).max(initial=0) for v in (ours, nudged - ours, ours - theirs)
-        )
-    allowed = _TOLERANCE * size + change + 1e-6
-    if not error <= allowed:
-        raise InputError(f"the imported graph differs from onnxruntime by {error:.3g}")

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,10 @@ import torch
 
 from incbab.errors import InputError
 from incbab.files import blaming
+from incbab.guest import plain_torch
 from incbab.network.load import Network, network_from_onnx
+
+_EXPORTING = threading.Lock()  # torch's exporter keeps global state, and so do warning filters
 
 
 def _example(module: torch.nn.Module, shape: tuple[int, ...]) -> torch.Tensor:
@@ -43,11 +47,13 @@ def _export(module: torch.nn.Module, example: torch.Tensor) -> bytes:
 def network_from_module(module: torch.nn.Module, shape: Sequence[int] | None) -> Network:
     """The module as it is now, in evaluation mode; the caller's own is left untouched."""
     source = f"the module {type(module).__name__}"
-    with blaming(source), warnings.catch_warnings():
+    with blaming(source), plain_torch(), _EXPORTING, warnings.catch_warnings():
         if shape is None:
             raise InputError("give its input shape too, as in Session(module, (1, 3, 32, 32))")
         warnings.simplefilter("ignore", DeprecationWarning)
         # A branch on the input's values would be traced down one side, and proved there alone.
         warnings.filterwarnings("error", "Converting a tensor to a Python", torch.jit.TracerWarning)
         module = copy.deepcopy(module).cpu().eval()
-        return network_from_onnx(_export(module, _example(module, tuple(shape))), source)
+        model = _export(module, _example(module, tuple(shape)))
+    with blaming(source):
+        return network_from_onnx(model, source)

@@ -1,5 +1,6 @@
 """One network on one device, ready for problems."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -8,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.bounds.backend import Backend
 from incbab.bounds.lowering import Compiled, lower
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import bound_root
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.errors import InputError, OutOfBudget
+from incbab.network.agreement import agrees_within
 from incbab.network.graph import Graph
 from incbab.network.runtime import Runtime
 from incbab.options import Options, suggestion
+from incbab.process import usable_cores
 from incbab.search.attack import Attack, Refuted
 from incbab.search.branching import RULES
 from incbab.search.context import Context
@@ -25,6 +29,8 @@ from incbab.search.strategy import Strategy
 from incbab.spec.query import Box, Case, Form, Row
 from incbab.spec.witness import Witness
 from incbab.stats import Meter
+
+_UNFAITHFUL = "the imported network differs from onnxruntime on these inputs, so nothing is proved"
 
 
 class Outcome(NamedTuple):
@@ -54,10 +60,30 @@ class Engine:
     def __init__(self, graph: Graph, runtime: Runtime, options: Options) -> None:
         self.graph, self.runtime, self.options = graph, runtime, options
         self.device = choose_device(options.device)
+        threads = min(torch.get_num_threads(), usable_cores())
+        self._backend = Backend(self.device, options.kernels == "tuned", threads)
         self.compiled = lru_cache(16)(self._compile)
+        self._compared: Box | None = None  # where the graph last agreed with onnxruntime
 
     def _compile(self, forms: tuple[Form, ...]) -> Compiled:
-        return Compiled(lower(self.graph, forms), self.device, self.options.kernels == "tuned")
+        return lower(self.graph, forms, self._backend)
+
+    def without_ties(self, cases: Sequence[Case]) -> list[Case]:
+        """Bounds give up a margin, so they never refute `relu(x) < 0`. The outputs' ranges do."""
+        rows = {row for case in cases for row in case.rows if row.strict}
+        ends = self.graph.output_range
+        impossible = {row for row in rows if row.fails_throughout(ends)}
+        return [case for case in cases if not impossible or impossible.isdisjoint(case.rows)]
+
+    def _faithful_in(self, box: Box) -> bool:
+        """Whether the graph agrees with onnxruntime in this box, or in one much like it."""
+        last = self._compared
+        if last is None or not (last.contains(box) or last.overlap(box) > 0.5):
+            if not agrees_within(self.graph, self.runtime, box.ends):
+                warnings.warn(_UNFAITHFUL, stacklevel=2)
+                return False
+            self._compared = box
+        return True
 
     def solve(self, problem: Problem, heir: Inheritance, meter: Meter) -> Outcome:
         meter.stats.inherited += int(heir.proved.sum())
@@ -74,6 +100,9 @@ class Engine:
             verdict, witness = "sat", refuted.witness
         except OutOfBudget:
             verdict = "timeout"
+        meter.enter("load")
+        if not self._faithful_in(problem.box):
+            return Outcome(verdict, witness, None)
         meter.enter("reuse")
         lesson = strategy.lesson()
         lesson.conflicts = context.analyser.recorded
@@ -104,6 +133,8 @@ class Engine:
         )
         rows, least = tuple(Row(form, 0.0) for form in forms), np.full(len(forms), np.inf)
         for problem in problems([Case(box, rows) for box in boxes], may_pool=True):
+            if not self._faithful_in(problem.box):
+                return np.repeat([[-np.inf], [np.inf]], self.graph.outputs, 1)
             net, context = self.compiled(problem.forms), self._context(problem, meter)
             root = bound_root(net, problem.box, meter)
             domains = context.whole_cases(

@@ -16,7 +16,7 @@ from incbab.search.input_splits import score_inputs, split_inputs
 from incbab.search.ledger import Ledger
 from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
 from incbab.search.tactics import LEAF, LOOK_AHEAD, Tactic
-from incbab_kernels import Bound, Detail
+from incbab_kernels import ROUNDING, Bound, Detail
 
 _TRIED_POINTS = 32
 _NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
@@ -89,9 +89,10 @@ class Expansion:
         score = score_inputs(self._root, batch, bound.coefficient, influences)
         width, root = batch.box[:, 1] - batch.box[:, 0], self._root.region.box
         splittable = width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
-        final = ~splittable.any(1) | (
-            (batch.share < 2.0**-40) & ~self._root.net.relaxed(batch.bounds).any(1)
-        )
+        # Where all is linear, splitting and clipping beat an LP, unless only rounding is left.
+        rounding = 2 * ROUNDING * self._root.region.scale[self._root.net.hidden :].max()
+        stuck = (batch.share < 2.0**-40) | (batch.value > -rounding)
+        final = ~splittable.any(1) | (stuck & ~self._root.net.relaxed(batch.bounds).any(1))
         index = self._settle(batch, index, final)
         if not len(index):
             return batch.between(0, 0)
@@ -151,7 +152,7 @@ class Expansion:
                 self._root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
             )
             self._meter.work += 10 * CALL_WORK + 2000 * polytope.matrix.size
-            empty, points = leaves.decide(polytope, self._meter.deadline)
+            empty, points = leaves.decide(self._root, polytope, self._meter.deadline)
             if empty:
                 return True
             for point in points:

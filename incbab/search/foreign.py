@@ -79,9 +79,11 @@ class ForeignEngine:
                 f"{self.model.trouble}; no counterexample was found; for proofs, install auto_LiRPA"
             )
         meter.enter("bound")
-        verdict = "unsat"
+        verdict, shares = "unsat", np.random.default_rng(0).random((2, query.inputs))
         for case in query.cases:
             own, witness = self._split_inputs(case, meter)
+            points = case.box.lower * (1 - shares) + case.box.upper * shares
+            own = own if self.model.agrees_at(points, self._network.runtime) else "unknown"
             if witness:
                 return "sat", witness
             verdict = verdict if own == "unsat" else own

@@ -1,5 +1,6 @@
 """A thin call into HiGHS."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,15 @@ class LinearProgram(NamedTuple):
     integer: np.ndarray | None = None  # (variables,) bool
 
 
-def load(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
-    """A silent, single-threaded solver that holds `program`, ready to `run`."""
+def solve(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
+    """The solver after a silent, single-threaded run; None if that failed."""
+    # HiGHS keeps one scheduler for each calling thread, and refuses to change its size. On a
+    # thread of its own, ours meets neither our caller's nor one that a fork has orphaned.
+    with ThreadPoolExecutor(1) as apart:
+        return apart.submit(_run, program, deadline, options).result()
+
+
+def _run(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) -> Any:
     import highspy  # most queries never get here
 
     deadline.check()
@@ -35,7 +43,7 @@ def load(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
         model.integrality_ = [kinds[flag] for flag in program.integer.tolist()]
     solver = highspy.Highs()
     settings = {"output_flag": False, "threads": 1, "time_limit": deadline.remaining, **options}
-    for name, value in settings.items():
-        solver.setOptionValue(name, value)
-    solver.passModel(model)
-    return solver
+    statuses = [solver.setOptionValue(name, value) for name, value in settings.items()]
+    if highspy.HighsStatus.kError in (*statuses, solver.passModel(model)):
+        return None
+    return None if solver.run() == highspy.HighsStatus.kError else solver

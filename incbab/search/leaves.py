@@ -4,6 +4,7 @@ HiGHS only proposes. Its multipliers are checked in float64 like any other bound
 is replayed like any other candidate.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,19 @@ from incbab_kernels import ROUNDING, Kind
 
 
 class Polytope(NamedTuple):
-    """The x in `box` with `matrix @ x + offset <= 0`; the property's rows come last."""
+    """The x in `box` with `matrix @ x + offset <= 0`; the property's rows come last.
+
+    The matrix is a rounded product, good only for proposing. Constraint i stands for
+    `side[i] * z[neuron[i]] <= limit[i]`.
+    """
 
     box: np.ndarray  # (2, n)
     matrix: np.ndarray
     offset: np.ndarray
-    scale: np.ndarray  # of the terms in each constraint
+    neuron: np.ndarray
+    side: np.ndarray
+    limit: np.ndarray
+    inactive: np.ndarray  # (N,) bool
     rows: int
 
 
@@ -37,14 +45,31 @@ def leaf_polytope(root: Root, box: np.ndarray, bounds: np.ndarray) -> Polytope:
     split = np.flatnonzero(net.relaxed(root.region.bounds)[0].cpu().numpy())
     rows = net.hidden + np.flatnonzero(bounds[1, net.hidden :] < np.inf)
     limits = np.concatenate([np.zeros(len(split)), bounds[1, rows]])
-    constraints = np.concatenate([z[split] * np.where(inactive[split], 1, -1)[:, None], z[rows]])
-    scale = root.region.scale.cpu().numpy()[np.concatenate([split, rows])] + np.abs(limits)
-    return Polytope(box, constraints[:, :n], constraints[:, n] - limits, scale, len(rows))
+    neuron = np.concatenate([split, rows])
+    side = np.concatenate([np.where(inactive[split], 1, -1), np.ones(len(rows))])
+    matrix, offset = z[neuron, :n] * side[:, None], z[neuron, n] * side - limits
+    return Polytope(box, matrix, offset, neuron, side, limits, inactive, len(rows))
 
 
-def decide(polytope: Polytope, deadline: Deadline) -> tuple[bool, list[np.ndarray]]:
+def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
+    """Whether the weighted sum of the constraints is positive, by one backward pass."""
+    system, n = root.net.system, root.net.inputs
+    lam, coefficient = np.zeros(system.neurons), np.zeros(n + system.neurons)
+    lam[polytope.neuron] = weights * polytope.side
+    multipliers = np.abs(lam)
+    for first, last in reversed(list(pairwise(system.starts))):
+        lam[first:last] += coefficient[n + first : n + last] * ~polytope.inactive[first:last]
+        coefficient += lam[first:last] @ system.weight[first:last]
+    least = (
+        lam @ system.bias - weights @ polytope.limit + (coefficient[:n] * polytope.box).min(0).sum()
+    )
+    terms = (np.abs(lam) + multipliers) @ root.region.scale.cpu().numpy()
+    return bool(ROUNDING * (terms + weights @ np.abs(polytope.limit)) < least < np.inf)
+
+
+def decide(root: Root, polytope: Polytope, deadline: Deadline) -> tuple[bool, list[np.ndarray]]:
     """Whether the polytope is proved empty and, if not, points that should lie in it."""
-    box, matrix, offset, scale, rows = polytope
+    (box, matrix, offset), rows = polytope[:3], polytope.rows
     centre, radius = box.mean(0), (box[1] - box[0]) / 2
     unit, shifted = matrix * radius, offset + matrix @ centre  # over [-1, 1]
     norm = np.abs(unit).sum(1) + np.abs(shifted) + 1e-300
@@ -54,10 +79,10 @@ def decide(polytope: Polytope, deadline: Deadline) -> tuple[bool, list[np.ndarra
     # First the point deepest inside every constraint, then the one deepest inside the rows.
     for slack in (np.ones(len(offset)), np.arange(len(offset))[::-1] < rows):
         solution = _least_violation(unit / norm[:, None], shifted / norm, slack, deadline)
-        if not (solution.value_valid and solution.dual_valid):
+        if not (solution and solution.value_valid and solution.dual_valid):
             break
         weights = np.maximum(-np.array(solution.row_dual), 0) / norm
-        if weights @ shifted - np.abs(weights @ unit).sum() > ROUNDING * weights @ scale:
+        if _refutes(root, polytope, weights):
             return True, []
         points.append(centre + radius * np.array(solution.col_value[:-1]))
     deadline.check()
@@ -76,6 +101,5 @@ def _least_violation(
         rows=np.stack([np.full(len(offset), -np.inf), -offset]),
     )
     tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    solver = highs.load(program, deadline, presolve="off", small_matrix_value=1e-12, **tolerances)
-    solver.run()
-    return solver.getSolution()
+    solver = highs.solve(program, deadline, presolve="off", small_matrix_value=1e-12, **tolerances)
+    return solver and solver.getSolution()

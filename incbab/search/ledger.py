@@ -47,6 +47,7 @@ class Ledger:
         `whole`: the tree began with whole cases, so its leaves cover them.
         """
         self._context, self._meter, reuse = context, context.meter, context.options.reuse
+        self.trails = trails
         self._records = trails and reuse != "off"
         self._shortens = trails and context.options.shorten and not context.options.retighten
         self._active = 0  # recorded conflicts that the analyser uses
@@ -87,7 +88,7 @@ class Ledger:
     def close(self, root: Root, batch: Domains, closed: Tensor) -> None:
         """Note that the domains under the mask `closed` have no unsafe point."""
         if self._context.analyser.recorded.size >= _MAX_CONFLICTS:
-            self._records, self._shortens, self._leaves = False, False, None
+            self._stop_recording()
         if not (self._records or self._shortens):
             return
         self._meter.enter("conflicts")
@@ -112,6 +113,14 @@ class Ledger:
             self._leaves.append(leaves_of(batch, index, root.net.origin))
             self._room -= 5 * len(index) * root.net.neurons
             self._leaves = self._leaves if self._room > 0 else None
+
+    def _stop_recording(self) -> None:
+        self._records, self._shortens, self._leaves = False, False, None
+
+    def distrust_trails(self) -> None:
+        """Some domain now owes its box or its bounds to a split that its trail does not show."""
+        self.trails = False
+        self._stop_recording()
 
     def forget_leaves(self) -> None:
         self._leaves = None

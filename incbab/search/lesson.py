@@ -34,6 +34,7 @@ class Unfinished(NamedTuple):
     tactic: Tactic
     domains: Domains
     covered: np.ndarray  # (cases,) bool
+    trails: bool  # each domain assumes only its case and its trail, and so may become a conflict
 
 
 @dataclass(eq=False)

@@ -85,14 +85,15 @@ def solve_case(
     root: Root, box: np.ndarray, limits: np.ndarray, nodes: int, deadline: Deadline
 ) -> tuple[bool, np.ndarray | None]:
     """Whether the case is infeasible and, if HiGHS found one, a point to replay."""
-    solver = highs.load(
+    solver = highs.solve(
         _encode_case(root, box, limits),
         deadline,
         mip_max_nodes=nodes,
         mip_abs_gap=0.5,
         mip_feasibility_tolerance=1e-7,
     )
-    solver.run()
+    if solver is None:
+        return False, None
     if solver.getModelStatus().name == "kInfeasible":
         return True, None
     solution = solver.getSolution()
@@ -111,7 +112,7 @@ def _without_tiny_weights(program: LinearProgram) -> LinearProgram:
 def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
     """HiGHS's lower bound on the minimum; minus infinity if it has none to trust."""
     meter.work += _NODE_WORK * nodes * program.matrix.nnz
-    solver = highs.load(
+    solver = highs.solve(
         program,
         meter.deadline,
         mip_max_nodes=nodes,
@@ -119,7 +120,8 @@ def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
         mip_feasibility_tolerance=1e-7,
         presolve="off",
     )
-    solver.run()
+    if solver is None:
+        return -np.inf
     status, info = solver.getModelStatus().name, solver.getInfo()
     if program.integer is not None and program.integer.any():
         return info.mip_dual_bound if status in ("kOptimal", "kSolutionLimit") else -np.inf

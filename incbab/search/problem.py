@@ -41,7 +41,7 @@ class Problem:
         column = {form: index for index, form in enumerate(self.forms)}
         limits = np.full((len(self.cases), len(column)), np.inf)
         for index, case in enumerate(self.cases):
-            for form, limit, _ in case.rows or _ALWAYS:
+            for form, limit, *_ in case.rows or _ALWAYS:
                 limits[index, column[form]] = min(limit, limits[index, column[form]])
         return limits
 

@@ -21,6 +21,7 @@ from incbab_kernels import Detail
 _TRIAL_SHARE = 1 / 16  # of the work that went into an inherited tree
 _TRIAL_LIMIT = 1e9
 _EAGERNESS = 0.4  # replaying a tree costs about this share of growing it
+_FOLD_RANGE = 1024
 
 
 class Strategy:
@@ -68,13 +69,19 @@ class Strategy:
         self._meter.enter("root")
         parent, box = self._heir.parent, self._context.problem.box
         neurons = None if parent is None else parent.neurons
-        if parent and parent.root and parent.problem.forms == self._context.problem.forms:
+        if parent and parent.root and self._fold_suits(parent):
             root = bound_root(parent.root.net, box, self._meter, parent.root.region.bounds[0])
             root = root.at_level(min(parent.root.level, 1))
         else:
             root = bound_root(self._net, box, self._meter, neurons)
         self._note_root(root, neurons)
         return root
+
+    def _fold_suits(self, parent: Lesson) -> bool:
+        """A fold keeps its box's rounding margin, which would swamp far smaller numbers."""
+        problem = self._context.problem
+        old, new = (float(np.abs(box.ends).sum()) for box in (parent.problem.box, problem.box))
+        return parent.problem.forms == problem.forms and old <= _FOLD_RANGE * new
 
     def _note_root(self, root: Root, neurons: Tensor | None) -> None:
         """Keep the bounds by the graph's numbering, where folding cannot lose them."""
@@ -120,9 +127,9 @@ class Strategy:
 
     def _inherited_frontier(self, root: Root, case: Tensor, split_inputs: bool) -> Tree | None:
         context, parent, resumes = self._context, self._heir.parent, self._heir.resumes
-        if parent is None or parent.unfinished is None or resumes is None:
+        if not (parent and parent.unfinished and self._fold_suits(parent)) or resumes is None:
             return None
-        (tactic, old, _), refined = parent.unfinished, root.net.tensor(resumes)[case]
+        (tactic, old, _, trails), refined = parent.unfinished, root.net.tensor(resumes)[case]
         if tactic.split_inputs != split_inputs or (refined < 0).any():
             return None
         self._meter.enter("reuse")
@@ -133,12 +140,13 @@ class Strategy:
             tactic,
             resume.resumed(root, old, case, refined, context.limits, boxes),
             whole=False,
+            trails=trails,
         )
 
     def _resume_inputs(self, case: Tensor) -> bool:
         """An input search goes on where it stopped: its domains need no new root."""
         parent = self._heir.parent
-        if not (parent and parent.root and parent.unfinished):
+        if not (parent and parent.root and parent.unfinished and self._fold_suits(parent)):
             return False
         root = resume.narrowed(parent.root, self._context.problem.box)
         if tree := self._inherited_frontier(root, case, split_inputs=True):

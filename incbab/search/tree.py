@@ -33,12 +33,17 @@ class Tree:
         domains: Domains,
         whole: bool = True,
         backlog: Leaves | None = None,
+        trails: bool = True,
     ) -> None:
-        """`whole`: with `backlog`, an earlier tree's leaves, the domains cover their cases."""
+        """`whole`: with `backlog`, an earlier tree's leaves, the domains cover their cases.
+
+        `trails`: each domain assumes nothing but its case and the phases in its trail.
+        """
         self._context, self._meter, self.root, self.tactic = context, context.meter, root, tactic
         self._budget, self._backlog = frontier_bytes(context.options, root.net.device), backlog
         self.frontier = Frontier(domains.with_boxes(root) if tactic.clip else domains, self._budget)
-        self._ledger = Ledger(context, not (tactic.split_inputs or root.net.smooth_layers), whole)
+        trails = trails and not (tactic.split_inputs or root.net.smooth_layers)
+        self._ledger = Ledger(context, trails, whole)
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
         self._sizer = BatchSizer(root.net, tactic)
@@ -81,13 +86,17 @@ class Tree:
             return None, None if self._waiting or self.undecided else self._ledger.leaves()
         covered = np.ones(len(self._context.problem.cases), bool)
         covered[list(self.undecided)] = False
-        return Unfinished(
-            self.tactic, Domains(*(part.clone() for part in self.frontier.domains)), covered
-        ), None
+        domains = Domains(*(part.clone() for part in self.frontier.domains))
+        return Unfinished(self.tactic, domains, covered, self._ledger.trails), None
 
     def move_to(self, root: Root) -> None:
         """Carry on in a fold of the present root."""
-        self.frontier = Frontier(folded(self.frontier.domains, self.root, root), self._budget)
+        old = self.frontier.domains
+        new = folded(old, self.root, root)
+        # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
+        if self.tactic.neurons and new.trail.count_nonzero() < old.trail.count_nonzero():
+            self._ledger.distrust_trails()
+        self.frontier = Frontier(new, self._budget)
         self.root, self._sizer = root, BatchSizer(root.net, self.tactic)
 
     def drop_case(self, case: int) -> None:

@@ -1,18 +1,23 @@
-"""From a parsed assertion to a disjunction of conjunctions of rows."""
+"""From a parsed assertion to a disjunction of conjunctions of rows.
+
+Arithmetic is exact, and each row is rounded outwards once. A number that is compared with a bare
+variable is instead read as the nearest float64, as VNN-COMP's scorer reads it; so a pinned input
+stays pinned. The margin of every bound covers that half step.
+"""
 
 import itertools
 import math
-import re
-from collections.abc import Iterable
+from fractions import Fraction
 
 from incbab.clock import Deadline
 from incbab.spec.declarations import INPUT, Declarations
-from incbab.spec.query import Form, Row
+from incbab.spec.query import ExactRow, Form, Row, rounded_up
 from incbab.spec.syntax import Node, SyntaxProblem, shown
+from incbab.spec.terms import CONSTANT, NUMBER, Linear, difference, is_short, read_linear
 
 MAX_CASES = 1_000_000
 MAX_ROWS = 20_000_000  # summed over the cases
-_NUMBER = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][+-]?[0-9]++)?")
+_SMALLEST = 1e-290  # of a coefficient: below it, rounding is no longer relative
 # Each comparison of `a` with `b` as (or (and ...)) of (sign, strict): sign * (a - b) <= 0.
 _COMPARISONS = {
     "<=": [[(1, False)]],
@@ -23,10 +28,8 @@ _COMPARISONS = {
     "==": [[(1, False), (-1, False)]],
     "!=": [[(1, True)], [(-1, True)]],
 }
-_CONSTANT = (-1, 0)
 
 Disjunction = list[tuple[Row, ...]]
-Linear = dict[tuple[int, int], float]  # (side, index) or _CONSTANT -> coefficient
 
 
 class FormulaReader:
@@ -34,24 +37,33 @@ class FormulaReader:
         self._declarations, self._deadline = declarations, deadline
         self._forms: dict[Form, Form] = {}  # equal forms share one object
 
+    def _against_number(
+        self, name: Node | str, number: Node | str, sign: float, strict: bool
+    ) -> Row | None:
+        """`sign * (name - number) <= 0`, if these are a bare variable and a bare number."""
+        if isinstance(number, Node):
+            negated = len(number) == 2 and number[0] == "-" and isinstance(number[1], str)
+            number = f"-{number[1]}" if negated else ""
+        if not (isinstance(name, str) and NUMBER.fullmatch(number)):
+            return None
+        variable, limit = self._declarations.find(name), sign * float(number) + 0.0
+        if variable is None or not (_SMALLEST < abs(limit) < math.inf or _is_zero(number)):
+            return None
+        terms = ((variable[1], sign),)
+        if variable[0] == INPUT:
+            return Row(Form(terms, ()), limit, strict, None, number)
+        return Row(self._forms.setdefault(form := Form((), terms), form), limit, strict)
+
     def plain_bound(self, term: Node | str) -> Row | None:
         """A shortcut for `(<= X_i number)` and `(>= X_i number)`; an image has thousands."""
         if len(term) != 3 or term[0] not in ("<=", ">="):
             return None
-        name, number = term[1], term[2]
-        if not (isinstance(name, str) and isinstance(number, str) and _NUMBER.fullmatch(number)):
-            return None
-        side, index = self._declarations.find(name) or _CONSTANT
-        sign = 1.0 if term[0] == "<=" else -1.0
-        if side != INPUT or math.isinf(limit := float(number)):
-            return None
-        return Row(Form(((index, sign),), ()), sign * limit + 0.0)
+        row = self._against_number(term[1], term[2], 1.0 if term[0] == "<=" else -1.0, False)
+        return row if row and row.form.inputs else None
 
     def read(self, term: Node | str, parent: Node) -> Disjunction:
         if isinstance(term, str):
             raise SyntaxProblem(parent, f"expected a comparison but found {shown(term)}", term)
-        if bound := self.plain_bound(term):
-            return [(bound,)]
         head = term[0] if term else ""
         if head == "and":
             return self.conjoin([self.read(part, term) for part in term[1:]], term)
@@ -68,13 +80,19 @@ class FormulaReader:
             raise SyntaxProblem(term, f"expected 'and', 'or' or a comparison, not {shown(head)}")
         if len(term) != 3:
             raise SyntaxProblem(term, f"'{head}' takes two operands")
-        difference = _sum([self._linear(term[1], term), _scaled(self._linear(term[2], term), -1)])
-        if not all(map(math.isfinite, difference.values())):
-            raise SyntaxProblem(term, "a number here is too large")
         return [
-            tuple(self._row(difference, sign, strict) for sign, strict in conjunction)
+            tuple(self._comparison(term, sign, strict) for sign, strict in conjunction)
             for conjunction in _COMPARISONS[head]
         ]
+
+    def _comparison(self, term: Node, sign: int, strict: bool) -> Row:
+        left, right = term[1:] if sign > 0 else term[:0:-1]
+        if row := self._against_number(term[1], term[2], float(sign), strict) or (
+            self._against_number(term[2], term[1], float(-sign), strict)
+        ):
+            return row
+        one, other = (read_linear(part, term, self._declarations) for part in (left, right))
+        return self._row(difference(one, other, term), strict, term)
 
     def conjoin(self, parts: list[Disjunction], where: Node) -> Disjunction:
         """Multiply out, after checking how large the result would be."""
@@ -98,59 +116,25 @@ class FormulaReader:
             limits = f"{MAX_CASES:,} cases or {MAX_ROWS:,} comparisons"
             raise SyntaxProblem(where, f"multiplied out, this passes the limit of {limits}")
 
-    def _row(self, difference: Linear, sign: int, strict: bool) -> Row:
-        inputs: list[tuple[int, float]] = []
-        outputs: list[tuple[int, float]] = []
-        for (side, index), coefficient in sorted(difference.items()):
-            if coefficient and side >= 0:
-                (inputs if side == INPUT else outputs).append((index, sign * coefficient))
-        form = Form(tuple(inputs), tuple(outputs))
-        limit = -sign * difference.get(_CONSTANT, 0.0) + 0.0
-        return Row(self._forms.setdefault(form, form), limit, strict)
-
-    def _linear(self, term: Node | str, parent: Node) -> Linear:
-        if isinstance(term, str):
-            if variable := self._declarations.find(term):
-                return {variable: 1.0}
-            if _NUMBER.fullmatch(term):
-                return {_CONSTANT: float(term)}
-            problem = f"{shown(term)} is neither a number nor a declared variable"
-            raise SyntaxProblem(parent, problem, term)
-        head = term[0] if len(term) > 1 else ""
-        if head not in ("+", "-", "*", "/"):
-            raise SyntaxProblem(term, f"{shown(head)} is not linear arithmetic (+, -, *, /)")
-        first, *rest = (self._linear(part, term) for part in term[1:])
-        if head == "+":
-            return _sum([first, *rest])
-        if head == "-":
-            return _sum([first, _scaled(_sum(rest), -1)]) if rest else _scaled(first, -1)
-        for factor in rest:
-            first = _product(first, factor, term) if head == "*" else _quotient(first, factor, term)
-        return first
+    def _row(self, linear: Linear, strict: bool, where: Node) -> Row:
+        """`linear <= 0`."""
+        limit = Fraction(-linear.pop(CONSTANT, 0))
+        terms = sorted((key, Fraction(c)) for key, c in linear.items() if c)
+        if len(terms) == 1:  # so that a bound is rounded once, and not again when it is divided
+            ((key, c),) = terms
+            terms, limit = [(key, c / abs(c))], limit / abs(c)
+        if math.isinf(rounded := rounded_up(limit)) or any(
+            not _SMALLEST < abs(c) < 1e308 for _, c in terms
+        ):
+            raise SyntaxProblem(where, "a number here is too large or too small")
+        parts = [
+            [(i, c) for (side, i), c in terms if (side == INPUT) == own] for own in (True, False)
+        ]
+        form, exact = Form(*(tuple((i, float(c)) for i, c in part) for part in parts)), None
+        if rounded != limit or any(float(c) != c for _, c in terms):
+            exact = ExactRow(tuple(parts[0]), tuple(parts[1]), limit)
+        return Row(self._forms.setdefault(form, form), rounded, strict, exact)
 
 
-def _scaled(linear: Linear, factor: float) -> Linear:
-    return {key: factor * value for key, value in linear.items()}
-
-
-def _sum(parts: Iterable[Linear]) -> Linear:
-    total: Linear = {}
-    for part in parts:
-        for key, value in part.items():
-            total[key] = total.get(key, 0.0) + value
-    return total
-
-
-def _product(left: Linear, right: Linear, where: Node) -> Linear:
-    for constant, other in ((left, right), (right, left)):
-        if constant.keys() == {_CONSTANT}:
-            return _scaled(other, constant[_CONSTANT])
-    raise SyntaxProblem(where, "a product of variables is non-linear, which is not supported")
-
-
-def _quotient(left: Linear, right: Linear, where: Node) -> Linear:
-    if right.keys() != {_CONSTANT}:
-        raise SyntaxProblem(where, "division by a variable is non-linear, which is not supported")
-    if right[_CONSTANT] == 0:
-        raise SyntaxProblem(where, "division by zero")
-    return {key: value / right[_CONSTANT] for key, value in left.items()}
+def _is_zero(number: str) -> bool:
+    return is_short(number) and not number.lower().partition("e")[0].strip("+-0.")

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from incbab.errors import InputError
+
+_FLOAT32_STEP = 2.0**-23
 
 Terms = tuple[tuple[int, float], ...]  # (flat index, coefficient), by ascending index
 
@@ -18,21 +21,61 @@ class Form(NamedTuple):
     inputs: Terms
     outputs: Terms
 
-    def __call__(self, x: np.ndarray, y: np.ndarray) -> float:
-        parts = [c * float(x[i]) for i, c in self.inputs]
-        return sum(parts + [c * float(y[i]) for i, c in self.outputs])
+
+class ExactRow(NamedTuple):
+    """A row as its file states it, where float64 cannot."""
+
+    inputs: tuple[tuple[int, Fraction], ...]
+    outputs: tuple[tuple[int, Fraction], ...]
+    limit: Fraction
 
 
 class Row(NamedTuple):
-    """`form <= limit`, or `<` if strict. A proof for `<=` serves both."""
+    """`form <= limit`, or `<` if strict. A proof for `<=` serves both.
+
+    Proofs use `form` and `limit`: the limit is rounded up, and `bounds.lowering` charges for
+    the rounding of the coefficients. Witnesses are held to the exact row.
+    """
 
     form: Form
     limit: float
     strict: bool = False
+    exact: ExactRow | None = None
+    literal: str = ""  # in a plain bound on an input: the number as it was written
+
+    def as_exact(self) -> ExactRow:
+        if self.exact:
+            return self.exact
+        inputs, outputs = (tuple((i, Fraction(c)) for i, c in part) for part in self.form)
+        return ExactRow(inputs, outputs, Fraction(self.limit))
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> bool:
-        value = self.form(x, y)
-        return value < self.limit if self.strict else value <= self.limit
+        terms = [c * float(x[i]) for i, c in self.form.inputs]
+        terms += [c * float(y[i]) for i, c in self.form.outputs]
+        excess, size = sum(terms) - self.limit, sum(map(abs, terms)) + abs(self.limit)
+        if not math.isfinite(size) or abs(excess) > 1e-9 * size + 1e-300:
+            return excess < 0
+        inputs, outputs, limit = self.as_exact()
+        pairs = [(c, x[i]) for i, c in inputs] + [(c, y[i]) for i, c in outputs]
+        value = sum(c * Fraction(float(number)) for c, number in pairs)
+        return value < limit if self.strict else value <= limit
+
+    def fails_throughout(self, ends: np.ndarray) -> bool:
+        """Whether no outputs within `ends` (2, outputs) meet the row; exactly, so ties count."""
+        worst = [float(ends[int(c < 0), i]) for i, c in self.form.outputs]
+        if self.form.inputs or not all(map(math.isfinite, worst)):
+            return False
+        _, outputs, limit = self.as_exact()
+        least = sum(c * Fraction(end) for (_, c), end in zip(outputs, worst, strict=True))
+        return least >= limit if self.strict else least > limit
+
+
+def rounded_up(value: Fraction) -> float:
+    """The least float64 that is no smaller; infinite if `value` is too large either way."""
+    if abs(value) > 1e308:
+        return math.inf
+    nearest = float(value)
+    return nearest if nearest >= value else math.nextafter(nearest, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +106,21 @@ class Box:
 
     def contains(self, other: "Box") -> bool:
         return bool((self.lower <= other.lower).all() and (other.upper <= self.upper).all())
+
+    def overlap(self, other: "Box") -> float:
+        """The share of their joint width that both have, summed over the inputs; at most 1."""
+        shared = np.minimum(self.upper, other.upper) - np.maximum(self.lower, other.lower)
+        spanned = np.maximum(self.upper, other.upper) - np.minimum(self.lower, other.lower)
+        return float(shared.sum() / (spanned.sum() + 1e-300))
+
+    def holds_rounded(self, x: np.ndarray, steps: int = 1) -> bool:
+        """Whether `x` is in the box, or is what `round_into` could make of a point in it."""
+        low, high = self.widened_for_rounding(steps).ends
+        return bool((low <= x).all() and (x <= high).all())
+
+    def widened_for_rounding(self, steps: int = 1) -> "Box":
+        """An input whose range holds no float32 value has its witness just outside it."""
+        return Box(self.ends + steps * np.abs(self.ends) * [[-_FLOAT32_STEP], [_FLOAT32_STEP]])
 
     def intersection(self, other: "Box") -> "Box":
         ends = [np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)]
@@ -133,7 +191,7 @@ class Query:
         rows = {row for case in self.cases for row in case.rows if row.form.outputs}
         return all(
             not inputs and len(outputs) == 2 and outputs[0][1] == -outputs[1][1] and limit == 0
-            for (inputs, outputs), limit, _ in rows
+            for inputs, outputs, limit in (row.exact or (*row.form, row.limit) for row in rows)
         )
 
     @cached_property

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 
@@ -87,21 +89,47 @@ def _read(
 
 
 def _narrowed(ends: np.ndarray, bounds: Iterable[Row]) -> np.ndarray:
+    """Each bound's coefficient is 1 or -1."""
     ends = ends.copy()
     for row in bounds:
-        ((index, coefficient),) = row.form.inputs
-        if coefficient > 0:
-            ends[1, index] = min(ends[1, index], row.limit / coefficient)
+        ((index, sign),) = row.form.inputs
+        if sign > 0:
+            ends[1, index] = min(ends[1, index], row.limit)
         else:
-            ends[0, index] = max(ends[0, index], row.limit / coefficient + 0.0)
+            ends[0, index] = max(ends[0, index], 0.0 - row.limit)
     return ends
+
+
+def _is_delicate(bound: Row) -> bool:
+    return bound.strict or bound.exact is not None
+
+
+def _exactly_empty(bounds: list[Row]) -> bool:
+    """What a box cannot show: ends that cross by less than a rounding, or meet and are strict."""
+    delicate = {row.form.inputs[0][0] for row in bounds if _is_delicate(row)}
+    tightest: dict[tuple[int, float], tuple[Fraction, bool]] = {}
+    for row in bounds:
+        if (key := row.form.inputs[0])[0] in delicate:
+            limit = (
+                int(key[1]) * Fraction(Decimal(row.literal))
+                if row.literal
+                else row.as_exact().limit
+            )
+            tightest[key] = min(own := (limit, not row.strict), tightest.get(key, own))
+    for index in delicate:
+        if (high := tightest.get((index, 1.0))) and (low := tightest.get((index, -1.0))):
+            width, closed = high[0] + low[0], high[1] and low[1]
+            if width < 0 or (width == 0 and not closed):
+                return True
+    return False
 
 
 def _cases(
     bounds: list[Row], conjunctions: Disjunction, inputs: int, deadline: Deadline
 ) -> tuple[Case, ...]:
     common = _narrowed(np.repeat([[-np.inf], [np.inf]], inputs, 1), bounds)
-    boxes: dict[tuple[Row, ...], Box] = {}
+    delicate = any(map(_is_delicate, bounds))
+    boxes: dict[tuple[Row, ...], Box | None] = {}
     cases = []
     for rows in conjunctions:
         deadline.check()
@@ -109,10 +137,15 @@ def _cases(
         if own not in boxes:
             if (len(boxes) + 1) * inputs > MAX_BOX_ENTRIES:
                 raise InputError(f"boxes times inputs passes the limit of {MAX_BOX_ENTRIES:,}")
-            boxes[own] = Box(_narrowed(common, own))
-        if not boxes[own].empty:
+            box = Box(_narrowed(common, own))
+            doubtful = (delicate or any(map(_is_delicate, own))) and (
+                box.upper <= np.nextafter(np.nextafter(box.lower, np.inf), np.inf)
+            ).any()
+            empty = box.empty or (doubtful and _exactly_empty([*bounds, *own]))
+            boxes[own] = None if empty else box
+        if shared := boxes[own]:
             # A strict bound narrows the box and stays a row, which keeps witnesses off its edge.
-            cases.append(Case(boxes[own], tuple(r for r in rows if r.strict or not _is_bound(r))))
+            cases.append(Case(shared, tuple(r for r in rows if r.strict or not _is_bound(r))))
     return tuple(cases)
 
 

@@ -1,14 +1,13 @@
 """Certified bounds on every output over a property's input region."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from incbab.errors import InputError
-from incbab.files import PathLike
-from incbab.session import Session
+from incbab.session import Question, Session
 from incbab.spec.query import Case, Form, Query, Row
-from incbab.spec.vnnlib import load_query
 from incbab.stats import Stats
 from incbab.workflows.task import Task
 
@@ -37,16 +36,25 @@ def input_region(query: Query) -> Query:
 class _Ends:
     """Bounds (2, outputs) on the least of y, and on the least of -y."""
 
-    def __init__(self, session: Session, region: Query, task: Task) -> None:
-        self._session, self._region, self._task = session, region, task
+    def __init__(
+        self, session: Session, region: Query, task: Task, progress: Callable[[Bounds], None] | None
+    ) -> None:
+        self._session, self._region, self._task, self._progress = session, region, task, progress
         self.proved = session.enclose(region, timeout=task.remaining) * [[1], [-1]]
         self.seen = np.full_like(self.proved, np.inf)
         self.boldness = np.full_like(self.proved, 0.5)  # the share of the gap to try to close
+        self._note(None)
         self._note(task.count(session.verify(region, timeout=task.remaining)).output)
 
     def _note(self, output: np.ndarray | None) -> None:
         if output is not None:
             self.seen = np.fmin(self.seen, np.outer([1, -1], output.ravel()))
+        if self._progress:
+            self._progress(self.bounds())
+
+    def bounds(self) -> Bounds:
+        (lower, negated), (least, greatest) = self.proved.copy(), self.seen.copy()
+        return Bounds(lower, -negated, least, -greatest, self._task.stats, self._task.seconds)
 
     def loose(self) -> np.ndarray:
         size = np.maximum(np.abs(self.seen).max(0), 1e-6)
@@ -63,7 +71,6 @@ class _Ends:
             self._region, cases=tuple(Case(box, (*rows, row)) for box, rows in self._region.cases)
         )
         result = task.count(self._session.verify(query, timeout=task.remaining, domains=domains))
-        self._note(result.output)
         if result.verdict == "unsat":
             self.proved[end], self.boldness[end] = limit, min(0.9, 1.5 * self.boldness[end])
         elif result.verdict != "sat":
@@ -72,22 +79,29 @@ class _Ends:
                 if result.verdict == "unknown"
                 else max(0.1, self.boldness[end] / 2)
             )
+        self._note(result.output)
         return result.verdict != "timeout"
 
 
 def output_bounds(
-    session: Session, query: Query | PathLike, *, timeout: float | None = 10
+    session: Session,
+    query: Question,
+    *,
+    timeout: float | None = 10,
+    progress: Callable[[Bounds], None] | None = None,
 ) -> Bounds:
-    """Bound each output over `query`'s inputs, until the time is up or the gaps close."""
+    """Bound each output over `query`'s inputs, until the time is up or the gaps close.
+
+    `progress` gets the bounds so far, whenever they may have improved.
+    """
     task = Task(timeout)
-    region = input_region(query if isinstance(query, Query) else load_query(query))
+    region = input_region(session.as_query(query))
     if not region.cases:
         raise InputError(f"{region.source}: the input region is empty")
-    ends, domains = _Ends(session, region, task), _FIRST_DOMAINS
+    ends, domains = _Ends(session, region, task, progress), _FIRST_DOMAINS
     while task.remaining and len(loose := ends.loose()):
         sufficed = [
             ends.tighten(side, output, domains) for side, output in loose.tolist() if task.remaining
         ]
         domains *= 2 if 2 * sum(sufficed) <= len(sufficed) else 1
-    (lower, negated), (least, greatest) = ends.proved, ends.seen
-    return Bounds(lower, -negated, least, -greatest, task.stats, task.seconds)
+    return ends.bounds()

@@ -5,19 +5,22 @@ feature is fixed for good by a witness that moves it and freed features alone; f
 leaves that witness valid, which makes the final set minimal.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from incbab.errors import InputError
+from incbab.inputs.layout import feature_grid, per_input
+from incbab.inputs.reader import Clip, Source
 from incbab.session import Result, Session
-from incbab.spec.build import Robustness, ball
 from incbab.spec.query import Box
+from incbab.spec.robustness import checked_epsilon
 from incbab.stats import Stats
-from incbab.workflows.features import feature_grid
 from incbab.workflows.importance import least_important_first
-from incbab.workflows.task import Task, classified
+from incbab.workflows.prediction import Prediction
+from incbab.workflows.task import Task
 
 _QUERY_SHARE = 0.05  # of the time limit for one query, until the undecided are tried again
 
@@ -39,26 +42,27 @@ class Explanation:
 
 class _Search:
     def __init__(
-        self,
-        session: Session,
-        x: np.ndarray,
-        label: int,
-        widest: Box,
-        features: np.ndarray,
-        task: Task,
+        self, prediction: Prediction, widest: Box, features: np.ndarray, task: Task
     ) -> None:
-        self._session, self._label, self._widest, self._features = session, label, widest, features
+        self._prediction, self._widest, self._features = prediction, widest, features
         self._task, self._seconds = task, _QUERY_SHARE * task.remaining
-        self._ends = np.stack([x, x])  # with the freed features open
+        self._ends = np.stack([prediction.x] * 2)  # with the freed features open
         self.freed = np.zeros(len(features), bool)
         self.witnesses: dict[int, np.ndarray] = {}
         self.history = [(0.0, len(features))]
 
-    def try_to_free(self, candidates: np.ndarray, seconds: float) -> Result:
+    def try_to_free(
+        self, candidates: np.ndarray, seconds: float, domains: int | None = None
+    ) -> Result:
         ends, inputs = self._ends.copy(), self._features[candidates].ravel()
         ends[:, inputs] = self._widest.ends[:, inputs]
-        query, timeout = Robustness(Box(ends), self._label), min(seconds, self._task.remaining)
-        result = self._task.count(self._session.verify(query, timeout=timeout))
+        query, timeout = (
+            self._prediction.can_change_in(Box(ends)),
+            min(seconds, self._task.remaining),
+        )
+        result = self._task.count(
+            self._prediction.session.verify(query, timeout=timeout, domains=domains)
+        )
         if result.verdict == "unsat":
             self._ends, self.freed[candidates] = ends, True
             self.history.append((self._task.seconds, int(np.count_nonzero(~self.freed))))
@@ -68,13 +72,25 @@ class _Search:
 
     def visit(self, candidates: np.ndarray) -> None:
         """Free all the candidates at once or, failing that, each half in turn."""
-        if self._task.remaining and self.try_to_free(candidates, self._seconds).verdict != "unsat":
-            self.halve(candidates)
-
-    def halve(self, candidates: np.ndarray) -> None:
-        if len(candidates) > 1:
+        candidates = candidates[~self.freed[candidates]]
+        if not (self._task.remaining and len(candidates)):
+            return
+        verdict = self.try_to_free(candidates, self._seconds).verdict
+        if verdict == "timeout" and not self.freed.any():
+            self._free_cheaply(candidates)
+        if verdict != "unsat" and len(candidates) > 1:
             self.visit(candidates[: len(candidates) // 2])
             self.visit(candidates[len(candidates) // 2 :])
+
+    def _free_cheaply(self, candidates: np.ndarray) -> None:
+        """Halving may time out at every level, so first free ever more while that is easy."""
+        start, count = 0, 1
+        while start < len(candidates) and self._task.remaining:
+            result = self.try_to_free(candidates[start : start + count], math.inf, domains=1)
+            self._seconds = max(self._seconds, 2 * result.seconds)
+            if result.verdict != "unsat":
+                return
+            start, count = start + count, 4 * count
 
     def undecided(self) -> list[int]:
         return [f for f in np.flatnonzero(~self.freed).tolist() if f not in self.witnesses]
@@ -82,24 +98,26 @@ class _Search:
 
 def explain(
     session: Session,
-    x: ArrayLike,
+    x: Source,
     *,
-    epsilon: float = 0.05,
-    clip: tuple[float, float] | None = None,
+    epsilon: ArrayLike = 0.05,
+    clip: Clip | None = None,
     channels: str | None = None,
+    threshold: float | None = None,
     timeout: float | None = None,
 ) -> Explanation:
     """Find features of `x` that keep its prediction while all others move by up to `epsilon`."""
-    task, (point, label) = Task(timeout), classified(session, x)
-    output = session.predict(point)
-    if np.count_nonzero(output == output.max()) > 1:
+    task, prediction = Task(timeout), Prediction(session, x, clip, channels, threshold)
+    if prediction.tied:
         raise InputError(
-            "two outputs tie for this input, so no set of features keeps its prediction"
+            "two classes tie for this input, so no set of features keeps its prediction"
         )
-    grid, widest = feature_grid(session.input_shape, channels), ball(point, epsilon, clip)
+    shape, label = session.input_shape, prediction.label
+    widest = prediction.ball(per_input(checked_epsilon(epsilon), "epsilon", shape, channels))
+    grid = feature_grid(shape, channels)
     features = grid.reshape(-1, grid.shape[2])
-    search = _Search(session, point, label, widest, features, task)
-    search.visit(least_important_first(session, point, label, widest, features))
+    search = _Search(prediction, widest, features, task)
+    search.visit(least_important_first(prediction, widest, features))
     for feature in search.undecided():
         if task.remaining:
             search.try_to_free(np.array([feature]), task.remaining / 2)

@@ -2,28 +2,26 @@
 
 import numpy as np
 
-from incbab.session import Session
 from incbab.spec.query import Box
+from incbab.workflows.prediction import Prediction
 
 _RIVALS = 9
 _ROUNDS = 3
 
 
-def least_important_first(
-    session: Session, x: np.ndarray, label: int, box: Box, features: np.ndarray
-) -> np.ndarray:
+def least_important_first(prediction: Prediction, box: Box, features: np.ndarray) -> np.ndarray:
     """Rank features (features, channels) by the share of a rival's margin that each can use up.
 
     Freeing features is a knapsack whose capacities are the margins. Each round follows every
     rival's gradient further into the box, since the slopes near the boundary are what counts.
     """
-    output = session.predict(x).astype(float)
+    x, label, output = prediction.x, prediction.label, prediction.scores
     rivals = [r for r in np.argsort(-output).tolist() if r != label][:_RIVALS]
     margin, points = output[label] - output[rivals], np.tile(x, (len(rivals), 1))
     slopes = np.zeros_like(points)
     for done in range(_ROUNDS):
         for row, rival in enumerate(rivals):
-            gradient = session.gradient(points[row])
+            gradient = prediction.gradient(points[row])
             slopes[row] += (gradient[rival] - gradient[label] - slopes[row]) / (done + 1)
         corner = np.where(slopes > 0, box.upper, box.lower)
         cost = (slopes * (corner - x))[:, features].sum(2) / margin[:, None]  # (rivals, features)

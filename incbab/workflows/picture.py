@@ -5,8 +5,8 @@ import io
 import numpy as np
 from PIL import Image
 
+from incbab.inputs.layout import feature_grid
 from incbab.workflows.explain import Explanation
-from incbab.workflows.features import feature_grid
 
 _FREED, _UNDECIDED, _GAP = (0.55, 0.6, 0.65), (1.0, 0.6, 0.0), (1.0, 1.0, 1.0)
 _SIDE = 256  # pixels, about

@@ -4,20 +4,24 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from incbab.clock import Deadline
 from incbab.errors import InputError
+from incbab.inputs.reader import Clip, Source
 from incbab.session import Result, Session
-from incbab.spec.build import Robustness, robustness
+from incbab.spec.robustness import Robustness
 from incbab.stats import Stats
-from incbab.workflows.task import Task, classified, require_positive
+from incbab.workflows.prediction import Prediction
+from incbab.workflows.task import Task, require_positive
 
 SCHEDULES = ("descent", "bisect")
 _FIRST_TOP = 0.5
 _LAST_TOP = 2.0**20  # without a range to clip to, the search for any counterexample ends here
 _QUERY_SHARE = 0.1  # of the time limit for one query of `bisect`, as in the paper
+_FIRST_DOMAINS = 64  # for the first proof: if that needs more, a smaller radius is tried
 _FIRST_REACH = 4  # in precisions: how far below a search's witness the attack looks
-_PROOF_SHARE = 0.95  # of the time left, for `descent`'s proof; the rest finds some lower bound
+_FIRST_TURN = 0.04  # of the time limit, for each of `descent`'s first turns at the two ends
+_CLIMB_SHARE = 0.6  # of a turn at the upper end, for the turn at the lower end that follows it
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +38,13 @@ class Radius:
 class _Interval:
     """The bounds so far. Only a proof raises `lower`, and only a witness lowers `upper`."""
 
-    def __init__(
-        self,
-        session: Session,
-        x: ArrayLike,
-        precision: float,
-        clip: tuple[float, float] | None,
-        task: Task,
-    ) -> None:
-        self.session, self.precision, self.clip, self.task = session, precision, clip, task
-        self.x, self.label = classified(session, x)
+    def __init__(self, prediction: Prediction, precision: float, task: Task) -> None:
+        self.prediction, self.precision, self.task = prediction, precision, task
+        self.session, self.x = prediction.session, prediction.x
         self.lower, self.upper = 0.0, math.inf
         self.witness: np.ndarray | None = None
+        self.widest = min(float(np.abs(prediction.valid.ends - self.x).max()), _LAST_TOP)
+        self.quickest = 0.0  # seconds that a query needs at least: twice the first proof's
 
     @property
     def complete(self) -> bool:
@@ -64,17 +63,20 @@ class _Interval:
         return target
 
     def _query(self, epsilon: float) -> Robustness:
-        return robustness(self.x, self.label, epsilon, self.clip)
+        return self.prediction.can_change_in(self.prediction.ball(epsilon))
 
     def ask(self, epsilon: float, seconds: float, domains: int | None = None) -> str:
         timeout = min(seconds, self.task.remaining)
         result = self.session.verify(self._query(epsilon), timeout=timeout, domains=domains)
         if result.verdict == "unsat":
-            self.lower = max(self.lower, epsilon)
+            self.lower, self.quickest = (
+                max(self.lower, epsilon),
+                self.quickest or 2 * result.seconds,
+            )
         return self._note(result)
 
-    def attack(self, epsilon: float, effort: int) -> bool:
-        query, timeout = self._query(epsilon), self.task.remaining
+    def attack(self, epsilon: float, seconds: float, effort: int) -> bool:
+        query, timeout = self._query(epsilon), min(seconds, self.task.remaining)
         result = self.session.falsify(query, start=self.witness, effort=effort, timeout=timeout)
         return self._note(result) == "sat"
 
@@ -87,22 +89,31 @@ class _Interval:
             self.upper, self.witness = distance, result.witness
             # A float32 witness may lie within a radius that holds over the reals.
             self.lower = min(self.lower, self.upper)
-            if self.open and not (result.stats.domains or result.stats.seconds["attack"]):
-                # The witness came from the cache, so a proof below it may be there too.
+            if self.open and result.from_cache:  # then a proof below it may be there too
                 self.ask(self.target, math.inf, domains=0)
         return result.verdict
 
 
+def _climb(interval: _Interval, turn: Deadline, most: float = math.inf) -> None:
+    """Prove ever larger radii, up to `most`. Each is cheaper than all that follow it."""
+    ceiling = interval.upper
+    while interval.open and turn.remaining and interval.lower < min(most, interval.widest):
+        if ceiling - interval.lower < interval.precision / (2 if interval.lower else 64):
+            return
+        epsilon = min(max(2 * interval.lower, interval.precision), (interval.lower + ceiling) / 2)
+        # The first proof may need all the time there is; a later one must leave some for a retreat.
+        seconds = max(turn.remaining / 2, interval.quickest) if interval.lower else math.inf
+        if interval.ask(epsilon, seconds, None if interval.lower else _FIRST_DOMAINS) != "unsat":
+            ceiling = min(epsilon, interval.upper)
+
+
 def _find_top(interval: _Interval, seconds: float) -> None:
     """The paper assumes a counterexample at the top of the interval; make sure of one."""
-    x, clip, epsilon = interval.x, interval.clip, _FIRST_TOP
-    whole = _LAST_TOP if clip is None else max(x.max() - clip[0], clip[1] - x.min())
-    output = interval.session.predict(x)
-    if np.count_nonzero(output == output.max()) > 1:
-        interval.ask(0.0, seconds)
+    epsilon = _FIRST_TOP
     while interval.witness is None and interval.task.remaining:
-        interval.ask(epsilon, seconds)
-        if epsilon >= whole:
+        if interval.ask(epsilon, seconds) == "timeout":
+            _climb(interval, Deadline.after(seconds))
+        if epsilon >= interval.widest:
             return
         epsilon *= 2
 
@@ -119,53 +130,65 @@ def _bisect(interval: _Interval, seconds: float) -> None:
             ratio, downwards = ratio / 2 if downwards else ratio, not downwards
 
 
-def _push_down(interval: _Interval, floor: float, effort: int) -> None:
+def _push_down(interval: _Interval, floor: float, turn: Deadline) -> None:
     """Bisect by attack alone. A tighter upper bound makes the proof below it cheaper."""
-    while interval.open and interval.upper - floor > interval.precision / 16:
+    while interval.open and turn.remaining and interval.upper - floor > interval.precision / 16:
         middle, before = (floor + interval.upper) / 2, interval.upper
-        near = before - floor < 4 * interval.precision
-        if (
-            not interval.attack(middle, 0 if near and effort == 1 else effort)
-            or interval.upper >= before
-        ):
+        effort = 0 if before - floor < 4 * interval.precision else 1
+        if not interval.attack(middle, turn.remaining, effort) or interval.upper >= before:
             floor = middle
 
 
-def _descend(interval: _Interval) -> None:
-    _push_down(interval, interval.lower, 1)
+def _prove_below_witness(interval: _Interval, turn: Deadline) -> None:
     reach = _FIRST_REACH * interval.precision
     while interval.open:
         before = interval.upper
-        verdict = interval.ask(interval.target, _PROOF_SHARE * interval.task.remaining)
-        if verdict != "sat" or interval.upper >= before:
-            break
+        if interval.ask(interval.target, turn.remaining) != "sat" or interval.upper >= before:
+            return
         floor = max(interval.lower, interval.upper - reach)
-        _push_down(interval, floor, 1)
+        _push_down(interval, floor, turn)
         # Having come down to the floor, the attack may have a long way still to go.
         arrived = interval.upper - floor < interval.precision
         reach = 4 * reach if arrived else _FIRST_REACH * interval.precision
+
+
+def _descend(interval: _Interval, seconds: float) -> None:
+    """Try for the one proof that completes the interval, but give the lower end its turns too."""
+    _push_down(interval, interval.lower, Deadline.after(2 * seconds))
+    while interval.open:
+        _prove_below_witness(interval, turn := Deadline.after(seconds))
+        if turn.remaining:  # it was not time that stopped it
+            break
+        _climb(interval, Deadline.after(_CLIMB_SHARE * seconds))
+        seconds *= 2
     _bisect(interval, interval.task.remaining / 4)
 
 
 def radius(
     session: Session,
-    x: ArrayLike,
+    x: Source,
     *,
     precision: float = 0.001,
     schedule: str = "descent",
-    clip: tuple[float, float] | None = None,
+    clip: Clip | None = None,
+    channels: str | None = None,
+    threshold: float | None = None,
     timeout: float | None = None,
 ) -> Radius:
     """Bound the robustness radius at `x` to within `precision`, or as far as `timeout` allows."""
     require_positive(precision=precision)
     if schedule not in SCHEDULES:
         raise InputError(f"the schedule must be one of {', '.join(SCHEDULES)}, not {schedule!r}")
-    task = Task(timeout)
-    interval, seconds = _Interval(session, x, precision, clip, task), _QUERY_SHARE * task.remaining
-    _find_top(interval, seconds)
+    task, prediction = Task(timeout), Prediction(session, x, clip, channels, threshold)
+    interval, limit = _Interval(prediction, precision, task), task.remaining
+    if prediction.tied:
+        interval.ask(0.0, limit)
+    if limit < math.inf:  # whenever the time runs out, something is proved
+        _climb(interval, task.deadline, most=math.ulp(0))
+    _find_top(interval, _QUERY_SHARE * limit)
     if interval.witness is not None and schedule == "bisect":
-        _bisect(interval, seconds)
+        _bisect(interval, _QUERY_SHARE * limit)
     elif interval.witness is not None:
-        _descend(interval)
-    bounds = (interval.lower, interval.upper, interval.witness, interval.label)
+        _descend(interval, _FIRST_TURN * limit)
+    bounds = (interval.lower, interval.upper, interval.witness, prediction.label)
     return Radius(*bounds, interval.complete, task.stats, task.seconds)

@@ -7,10 +7,8 @@ import numpy as np
 
 from incbab.budget import Budget
 from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike
-from incbab.session import Result, Session
+from incbab.session import Question, Result, Session
 from incbab.spec.query import Box, Case, Query
-from incbab.spec.vnnlib import load_query
 from incbab.workflows.task import Task
 
 _MAX_DEPTH = 16  # there, a query gets all the time that is left
@@ -36,7 +34,7 @@ def _halves(query: Query) -> list[Query]:
 
 def split(
     session: Session,
-    query: Query | PathLike,
+    query: Question,
     *,
     first_budget: str = "5s",
     growth: float = 1.5,
@@ -47,7 +45,7 @@ def split(
         raise InputError(f"growth must be at least 1, but is {growth}")
     task, first, verdict = Task(timeout), Budget.parse(first_budget), "unsat"
     try:
-        stack = [(query if isinstance(query, Query) else load_query(query, task.deadline), 0)]
+        stack = [(session.as_query(query, task.deadline), 0)]
     except OutOfBudget:
         stack, verdict = [], "timeout"
     while stack:
@@ -57,7 +55,7 @@ def split(
         # Each half refines its ancestors, which the session finds for itself.
         result = task.count(session.verify(part, timeout=seconds, domains=budget.domains))
         if result.verdict == "sat":
-            return Result("sat", result.witness, result.output, task.stats, task.seconds)
+            return replace(result, stats=task.stats, seconds=task.seconds, _query=None)
         if result.verdict == "timeout" and task.remaining and depth < _MAX_DEPTH:
             stack += [(half, depth + 1) for half in reversed(_halves(part))]
         elif result.verdict == "timeout":

@@ -25,7 +25,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
-# Each bound gives up this share of the absolute terms it sums: 8,192 float64 roundings.
+# Each bound gives up this share of `Region.scale` for every unit of a neuron's multipliers.
+# It is 8,192 float64 roundings; the caller enlarges the scale where more can occur.
 ROUNDING = 2.0**-40
 # Adam's two decay rates, and the weight of the past in the running mean of the minimisers.
 MOMENTUM, VARIANCE, AVERAGING = 0.7, 0.95, 0.8
@@ -71,7 +72,7 @@ class Region(NamedTuple):
 
     box: Tensor  # (domains or 1, 2, n)
     bounds: Tensor  # (domains, 2, N); a row's upper end is its limit, inf if unused
-    scale: Tensor  # (N,) at least the sum of the absolute terms in each z
+    scale: Tensor  # (N,) ROUNDING times this covers all that is inexact about each z
 
 
 class Tasks(NamedTuple):

@@ -98,7 +98,8 @@ def relax(kind: int, layer: Layer, bias: Tensor, slack: Tensor) -> tuple[Tensor,
         _choose_smooth_line(kind, layer)
     lam = layer.slope * layer.coefficient + layer.beta
     held = (layer.beta * layer.low).maximum(layer.beta * layer.high)
-    return lam, (layer.coefficient * layer.intercept - held).sum(1) + lam @ bias - lam.abs() @ slack
+    constant = (layer.coefficient * layer.intercept - held).sum(1) + lam @ bias
+    return lam, constant - (lam.abs() + layer.beta.abs()) @ slack
 
 
 def _update(target: Tensor, value: Tensor, pace: Pace) -> None:

@@ -1,8 +1,5 @@
 """The kernels in plain torch, on any device. The other backends are tested against this one."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 
@@ -22,21 +19,6 @@ from incbab_kernels.interface import (
     Tasks,
 )
 from incbab_kernels.lines import Layer, Pace
-
-
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """Whatever the caller has chosen for its own float32 products, and only for the while."""
-    matmul = torch.backends.cuda.matmul
-    name, exact = (
-        ("fp32_precision", "ieee") if hasattr(matmul, "fp32_precision") else ("allow_tf32", False)
-    )
-    before = getattr(matmul, name)
-    setattr(matmul, name, exact)
-    try:
-        yield
-    finally:
-        setattr(matmul, name, before)
 
 
 class _Batch:
@@ -86,7 +68,6 @@ class ReferenceProgram:
         radius = radius + ROUNDING * scale
         return torch.stack([centre - radius, centre + radius, scale])
 
-    @_without_tf32()
     def bound(
         self,
         region: Region,
@@ -145,7 +126,6 @@ class ReferenceProgram:
         if margins:
             lines.reweigh(batch.view(blocks[-1].variables), blocks[-1].pull(values), pace)
 
-    @_without_tf32()
     def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
         low, high = box.float().unbind(1)
         x, velocity = points.clamp_(low, high).clone(), torch.zeros_like(points)

@@ -5,13 +5,15 @@ import torch
 from incbab_kernels.interface import Program, System
 
 
-def compile_system(system: System, device: torch.device, tuned: bool = True) -> Program:
+def compile_system(
+    system: System, device: torch.device, tuned: bool = True, threads: int = 1
+) -> Program:
     """Lay `system` out for `device`; without `tuned`, for the plain torch reference."""
     # Imported late: each backend pulls in a compiler that the others do not need.
     if tuned and device.type == "cpu":
         from incbab_kernels.cpu.program import CpuProgram
 
-        return CpuProgram(system)
+        return CpuProgram(system, threads)
     if tuned and device.type == "cuda":
         from incbab_kernels.cuda.check import checked_program
 

@@ -22,17 +22,16 @@ def is_warm() -> bool:
 
 
 def warm() -> None:
-    """Run each kernel once, with one thread and with several."""
+    """Run each kernel once."""
     program = CpuProgram(
         System(csr_array(np.eye(2, 3)), np.zeros(2), (0, 1, 2), (Kind.RELU, Kind.LINEAR))
     )
     zeros = torch.zeros(1, 2, 3, dtype=torch.float64)
     region = Region(zeros[:, :, :1], zeros[:, :, :2], zeros[0, 0, :2])
     program.intervals(0, zeros[0])
-    for program.threads in (1, 2):
-        for exact in (False, True):
-            program.bound(region, Tasks(torch.zeros(32, dtype=torch.int64)), Schedule(), exact)
-        program.descend(torch.zeros(32, 1), region.box, torch.zeros(32, 1).double(), Descent())
+    for exact in (False, True):
+        program.bound(region, Tasks(torch.zeros(32, dtype=torch.int64)), Schedule(), exact)
+    program.descend(torch.zeros(32, 1), region.box, torch.zeros(32, 1).double(), Descent())
     trie = clauses.build_trie(np.zeros(1, np.int32), np.arange(2), 1)
     clauses.propagate(trie, np.zeros((1, 1), np.int8), np.arange(1))
     clauses.coverage(trie, np.zeros(1, np.int8))

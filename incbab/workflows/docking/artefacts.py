@@ -24,11 +24,9 @@ def read_controller(path: PathLike) -> list[Dense]:
         sizes = f"{graph.inputs} to {graph.outputs}"
         raise InputError(f"{path}: a controller maps 4 inputs to 2 outputs, not {sizes}")
     layers, previous = [], graph.inputs
-    for layer in (*graph.hidden, graph.output):
+    for activation, layer in (*graph.hidden, (Activation.RELU, graph.output)):
         weight = layer.weight.toarray().astype(np.float32)
-        if weight[:, :-previous].any() or (
-            layer is not graph.output and layer.activation is not Activation.RELU
-        ):
+        if weight[:, :-previous].any() or activation is not Activation.RELU:
             raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")
         layers.append((weight[:, -previous:], layer.bias.astype(np.float32)))
         previous = len(weight)

@@ -11,6 +11,7 @@ import numpy as np
 
 from incbab.errors import InputError
 from incbab.files import PathLike, exclusive
+from incbab.guest import plain_torch
 from incbab.network.export import dense_model
 from incbab.network.load import network_from_onnx
 from incbab.options import Options
@@ -79,7 +80,7 @@ def docking(
             f"the limit must be above {1 + system.GOAL} and at most 100, with 10 samples or more"
         )
     out, seed, cells = Path(out), Options().changed(options).seed, system.cells(limit)
-    with exclusive(out):
+    with exclusive(out), plain_torch(threaded=True):
         state = _open_state(
             out / "state.npz", controller, {"limit": limit, "samples": samples, "seed": seed}
         )

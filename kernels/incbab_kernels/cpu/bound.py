@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from incbab_kernels.cpu.lanes import claim, store
 from incbab_kernels.cpu.matrix import COEFFICIENT, HIGH, LAM, LOW, Packed, allocating, kernel
@@ -145,9 +144,3 @@ def _fill_lanes(
                 running -= 1
         if running:
             forward(packed, work, job.top, margins, job.rates)
-
-
-@njit(cache=True, parallel=True, nogil=True)
-def run_threaded(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) -> None:
-    for thread in prange(len(work)):
-        run_share(packed, job, work[thread], cursor)

@@ -6,14 +6,47 @@ of the kernels' sources closes that gap.
 
 import contextlib
 import hashlib
+import os
 import platform
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding
 import numba
 
 
-@numba.njit(cache=True)
+def _private_temporary_folder() -> Path:
+    """Numba runs what it finds in its cache, so nobody else may be able to write there."""
+    user = os.getuid()
+    path = Path(tempfile.gettempdir()) / f"incbab-kernels-{user}"
+    path.mkdir(0o700, exist_ok=True)
+    status = path.lstat()
+    if status.st_uid != user or status.st_mode & 0o077:
+        raise PermissionError(f"{path} is not private")
+    return path
+
+
+def cached_jit(**options: Any) -> Callable[[Any], Any]:
+    """`njit` with a cache: where Numba would put it, else in a temporary folder, else none."""
+
+    def decorate(function: Any) -> Any:
+        with contextlib.suppress(RuntimeError):  # neither the package nor the home is writable
+            return numba.njit(cache=True, **options)(function)
+        callers = numba.config.CACHE_DIR
+        try:
+            numba.config.CACHE_DIR = str(_private_temporary_folder())
+            return numba.njit(cache=True, **options)(function)
+        except (RuntimeError, OSError, AttributeError):
+            return numba.njit(**options)(function)
+        finally:
+            numba.config.CACHE_DIR = callers
+
+    return decorate
+
+
+@cached_jit()
 def _anchor() -> None:
     """Never called: its cache folder is that of every kernel beside it."""
 
@@ -28,7 +61,7 @@ def _sources() -> list[Path]:
 
 
 def folder() -> Path:
-    return Path(_anchor.stats.cache_path)
+    return Path(_anchor.stats.cache_path or Path(__file__).parent)
 
 
 def drop_if_stale() -> None:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from incbab_kernels.cpu.lanes import claim, filled, larger, load, smaller, store, where
 from incbab_kernels.cpu.matrix import (
@@ -138,9 +137,3 @@ def run_share(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) ->
             best = job.points[first + np.int64(lane)]
             for i in range(np.uint64(packed.inputs)):
                 best[i] = work[BEST, i, lane]
-
-
-@njit(cache=True, parallel=True, nogil=True)
-def run_threaded(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) -> None:
-    for thread in prange(len(work)):
-        run_share(packed, job, work[thread], cursor)

@@ -7,16 +7,16 @@ ordinary register-tiled matrix product, and a convolution touches only its recep
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from incbab_kernels.cpu.cache import cached_jit
 from incbab_kernels.cpu.lanes import absolute, everywhere, filled, load, store
 
 GROUP = 4
 
-allocating = njit(cache=True, error_model="numpy", nogil=True)
+allocating = cached_jit(error_model="numpy", nogil=True)
 # No reference counts in the inner loops: threads would fight over them on every call.
-kernel = njit(cache=True, error_model="numpy", nogil=True, _nrt=False)
-inline = njit(cache=True, error_model="numpy", forceinline=True, _nrt=False)
+kernel = cached_jit(error_model="numpy", nogil=True, _nrt=False)
+inline = cached_jit(error_model="numpy", forceinline=True, _nrt=False)
 
 # The workspace is (slot, variable, lane); the variables are the inputs, then the neurons.
 COEFFICIENT, LAM, Z, H, LOW, HIGH = range(6)

@@ -111,7 +111,7 @@ def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> N
         store(work, LAM, i, lam)
         store(work, SLOPE, i, slope)
         store(work, INTERCEPT, i, intercept)
-        slack = absolute(lam) * (ROUNDING * scale[i - inputs])
+        slack = (absolute(lam) + absolute(beta)) * (ROUNDING * scale[i - inputs])
         total += a * intercept + lam * bias[i] - larger(beta * low, beta * high) - slack
         typical += absolute(a)
     store(work, STATE, VALUE, total)

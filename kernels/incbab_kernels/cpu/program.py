@@ -8,6 +8,7 @@ from torch import Tensor
 
 from incbab_kernels.cpu import bound, descend, matrix
 from incbab_kernels.cpu.lanes import LINE_BYTES
+from incbab_kernels.cpu.threads import share_work
 from incbab_kernels.interface import (
     ROUNDING,
     Bound,
@@ -18,6 +19,9 @@ from incbab_kernels.interface import (
     System,
     Tasks,
 )
+
+# Weights times lines of lanes times passes, for which a thread is worth starting: about 0.1 ms.
+_THREAD_WORK = 1e5
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -31,8 +35,8 @@ def _indices(tensor: Tensor | None) -> np.ndarray:
 class CpuProgram:
     """A system packed for the Numba kernels, with its workspace. Not for concurrent calls."""
 
-    def __init__(self, system: System) -> None:
-        self.system, self.threads = system, torch.get_num_threads()
+    def __init__(self, system: System, threads: int = 1) -> None:
+        self.system, self._threads = system, threads
         weight, starts = system.weight, np.array(system.starts)
         groups, offsets, columns, weights = matrix.pack(
             weight.indptr.astype(np.int64),
@@ -83,7 +87,7 @@ class CpuProgram:
             np.empty((count, variables), dtype),
             np.empty((count, 2, neurons), dtype),
         )
-        self._run(bound, packed, job, count)
+        self._run(bound, packed, job, count, 2 * schedule.steps + 1)
         return Bound(*map(torch.from_numpy, job[-3:]))
 
     def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
@@ -92,19 +96,20 @@ class CpuProgram:
         job = descend.Job(
             points.numpy(), _array(box), _array(limits), steps, float(size), float(decay), value
         )
-        self._run(descend, self._single, job, len(points))
+        self._run(descend, self._single, job, len(points), 2 * steps + 1)
         return torch.from_numpy(value)
 
-    def _run(self, loop: ModuleType, packed: matrix.Packed, job: tuple, count: int) -> None:
+    def _run(
+        self, loop: ModuleType, packed: matrix.Packed, job: tuple, count: int, passes: int
+    ) -> None:
         lanes = LINE_BYTES // packed.bias.itemsize
-        threads = max(1, min(self.threads, -(-count // lanes)))
+        lines = -(-count // lanes)
+        cost = lines * passes * (packed.weights.size + 20 * len(packed.bias))
+        threads = max(1, min(self._threads, lines, int(cost / _THREAD_WORK)))
         variables = len(packed.bias) | 1  # an odd stride spreads the slots over the cache's sets
         size = threads * loop.SLOTS * variables * LINE_BYTES
         if len(self._memory) < size:
             self._memory = torch.zeros(size, dtype=torch.uint8).numpy()  # torch aligns to a line
         work = self._memory[:size].view(packed.bias.dtype).reshape(threads, -1, variables, lanes)
         cursor = np.zeros(1, np.int64)  # the first task that no thread has claimed
-        if threads == 1:
-            loop.run_share(packed, job, work[0], cursor)
-        else:
-            loop.run_threaded(packed, job, work, cursor)
+        share_work(lambda rank: loop.run_share(packed, job, work[rank], cursor), threads)

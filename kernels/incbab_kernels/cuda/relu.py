@@ -56,9 +56,8 @@ def relax_kernel(
         tl.store(here + INTERCEPT * field, intercept, inside)
         tl.store(lam_out + task * width + neuron, lam, inside)
         total += a * intercept - beta * tl.where(beta > 0, high, low)
-        total += lam * tl.load(bias + neuron, inside, 0) - tl.abs(lam) * tl.load(
-            slack + neuron, inside, 0
-        )
+        total += lam * tl.load(bias + neuron, inside, 0)
+        total -= (tl.abs(lam) + tl.abs(beta)) * tl.load(slack + neuron, inside, 0)
     tl.store(constant_out + task, tl.sum(total, 0))
 
 

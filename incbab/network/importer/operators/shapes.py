@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from onnx import TensorProto
 
-from incbab.network.builder import Unsupported, Value, check_size, joined, rearranged
-from incbab.network.operators.call import Call, Rule
+from incbab.errors import Unsupported
+from incbab.matrices import check_size
+from incbab.network.importer.operators.call import Call, Rule
+from incbab.network.importer.tensors import Value, is_constant, joined, nominal, rearranged
 
 
 def _moving(move: Callable[[Call, np.ndarray], np.ndarray]) -> Rule:
@@ -36,7 +38,9 @@ def _slice(call: Call, array: np.ndarray) -> np.ndarray:
     steps = call.setting(4, "", [1] * len(starts))
     slices = [slice(None)] * array.ndim
     for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
-        slices[axis] = slice(max(start, -array.shape[axis]), end, step)
+        # onnxruntime reads the largest integer as "to the end", in whichever direction that is.
+        stop = None if end in (2**31 - 1, 2**63 - 1) else end
+        slices[axis] = slice(max(start, -array.shape[axis]), stop, step)
     return array[tuple(slices)]
 
 
@@ -57,7 +61,8 @@ def _pad(call: Call) -> Value:
         options = {"constant_values": arrays[1].item()} if mode == "constant" else {}
         return np.asarray(np.pad(arrays[0][kept], widths.clip(0), mode, **options))
 
-    return joined([value, np.array(call.setting(2, "value", 0))], pad)
+    filling = np.array(call.get("value", 0)) if call.optional(2) is None else call[2]
+    return joined([value, filling], pad)
 
 
 def _split(call: Call) -> list[Value]:
@@ -79,8 +84,8 @@ def _cast(call: Call) -> Value:
         if not isinstance(value, np.ndarray):
             return value
         return value.astype(np.float32 if target == TensorProto.FLOAT else float).astype(float)
-    if isinstance(value, np.ndarray) and target in (TensorProto.INT32, TensorProto.INT64):
-        return value.astype(np.int64)
+    if is_constant(value) and target in (TensorProto.INT32, TensorProto.INT64):
+        return nominal(value).astype(np.int64)
     if isinstance(value, np.ndarray) and target == TensorProto.BOOL:
         return value.astype(bool)
     raise Unsupported("only casts to float32 and float64 are supported")

@@ -1,6 +1,7 @@
 """An ONNX model into a `Graph`, node by node."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,17 @@ import onnx
 from onnx import helper, numpy_helper
 
 from incbab.clock import Deadline
-from incbab.errors import InputError
+from incbab.errors import InputError, Unsupported
 from incbab.files import blaming
-from incbab.network.builder import GraphBuilder, Unsupported, Value
-from incbab.network.graph import Graph
-from incbab.network.operators import OPERATORS
-from incbab.network.operators.call import Call
+from incbab.network.graph import Graph, Layer
+from incbab.network.importer.builder import GraphBuilder
+from incbab.network.importer.operators import OPERATORS
+from incbab.network.importer.operators.call import Call
+from incbab.network.importer.tensors import Value
 
 FINAL_OPERATORS = ("LogSoftmax", "Softmax")  # they keep the order of the outputs
+# Sees each node, its results, and the layers that it added.
+Observer = Callable[[onnx.NodeProto, list[Value], list[Layer]], None]
 _MALFORMED = (ValueError, TypeError, IndexError, KeyError, ArithmeticError, AttributeError)
 
 
@@ -67,7 +71,7 @@ def _needed(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
 
 
 def translate(
-    model: onnx.ModelProto, name: str, shape: tuple[int, ...], deadline: Deadline
+    model: onnx.ModelProto, name: str, shape: tuple[int, ...], deadline: Deadline, observe: Observer
 ) -> Graph:
     """`name` and `shape` are those of the model's one input."""
     opset = max((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), default=0)
@@ -82,7 +86,9 @@ def translate(
         for node in nodes:
             deadline.check()
             _require(values, *node.input)
-            values.update(zip(node.output, _run_node(node, values, builder, opset), strict=False))
+            known, results = len(builder.layers), _run_node(node, values, builder, opset)
+            values.update(zip(node.output, results, strict=False))
+            observe(node, results, builder.layers[known:])
     result = final.input[0] if final else result
     _require(values, result)
     if final and not _spans_everything(final, values[result].shape, opset):

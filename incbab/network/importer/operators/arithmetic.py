@@ -1,52 +1,71 @@
 """Sums, products and matrix products."""
 
 import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab.matrices import from_dense
-from incbab.network.builder import (
-    GraphBuilder,
-    Unsupported,
+from incbab.errors import Unsupported
+from incbab.matrices import check_size, from_dense
+from incbab.network.graph import Activation
+from incbab.network.importer.builder import GraphBuilder
+from incbab.network.importer.operators.call import Call, Rule
+from incbab.network.importer.tensors import (
+    Affine,
     Value,
     add,
-    check_size,
+    as_factors,
+    computed,
+    constant_product,
+    is_constant,
     joined,
+    nominal,
     positions_of,
     rearranged,
+    reciprocal,
     scaled,
     subtract,
 )
-from incbab.network.graph import Activation
-from incbab.network.operators.call import Call, Rule
+from incbab.network.linear import LinearMap
 
 
-def weighted_sums(
-    builder: GraphBuilder, value: Value, positions: np.ndarray, weights: np.ndarray
-) -> Value:
-    """Sum `weights * value.flat[positions]` over the last axis; position -1 stands for zero."""
+def _sums_matrix(positions: np.ndarray, weights: np.ndarray, width: int) -> csr_array:
     shape = np.broadcast_shapes(positions.shape, weights.shape)
-    check_size(math.prod(shape))
     present = (positions >= 0) & (weights != 0)
     columns = np.broadcast_to(positions.astype(np.int32), shape)[present]
     data = np.broadcast_to(weights, shape)[present].astype(np.float64)
     pointers = np.concatenate([[0], np.cumsum(present.sum(-1))]).astype(np.int32)
-    matrix = csr_array((data, columns, pointers), (len(pointers) - 1, value.size))
+    return csr_array((data, columns, pointers), (len(pointers) - 1, width))
+
+
+def weighted_sums(
+    builder: GraphBuilder, value: Value, positions: np.ndarray, weights: Value
+) -> Value:
+    """Sum `weights * value.flat[positions]` over the last axis; position -1 stands for zero."""
+    shape = np.broadcast_shapes(positions.shape, weights.shape)
+    check_size(math.prod(shape))
+    matrix = LinearMap.exact(_sums_matrix(positions, nominal(weights), value.size))
+    if isinstance(weights, Affine):
+        factors = as_factors(weights)
+        matrix = replace(matrix, roundings=factors.roundings)
+        if (factors.bias_terms != np.abs(factors.bias)).any():
+            terms = _sums_matrix(positions, factors.bias_terms.reshape(weights.shape), value.size)
+            matrix = replace(matrix, weight_terms=terms)
     return builder.apply(matrix, value, shape[:-1])
 
 
-def _sum_over(builder: GraphBuilder, value: Value, axes: list[int], weight: float) -> Value:
+def _sum_over(builder: GraphBuilder, value: Value, axes: list[int], weight: Value) -> Value:
     moved = np.moveaxis(positions_of(value), axes, range(-len(axes), 0))
     positions = moved.reshape((*moved.shape[: moved.ndim - len(axes)], -1))
-    return weighted_sums(builder, value, positions, np.array([weight]))
+    return weighted_sums(builder, value, positions, weight)
 
 
 def _product(builder: GraphBuilder, left: Value, right: Value) -> Value:
-    if isinstance(right, np.ndarray):
+    if is_constant(right):
         return scaled(left, right)
-    if isinstance(left, np.ndarray):
+    if is_constant(left):
         return scaled(right, left)
     if left is right:
         return builder.activate(Activation.SQUARE, left)
@@ -58,12 +77,13 @@ def _product(builder: GraphBuilder, left: Value, right: Value) -> Value:
 
 
 def _matrix_product(builder: GraphBuilder, left: Value, right: Value) -> Value:
-    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return np.asarray(left @ right)
+    if is_constant(left) and is_constant(right):
+        return constant_product(left, right)
     if left.shape[-1] != right.shape[-min(2, right.ndim)]:
         raise ValueError(f"cannot multiply the shapes {left.shape} and {right.shape}")
     if isinstance(right, np.ndarray) and right.ndim == 2 and left.size == len(right):
-        return builder.apply(from_dense(right.T), left, (*left.shape[:-1], right.shape[1]))
+        matrix = LinearMap.exact(from_dense(right.T))
+        return builder.apply(matrix, left, (*left.shape[:-1], right.shape[1]))
     # Line both up as (..., rows, columns, inner), without the axis that a vector lacks.
     if left.ndim > 1 and right.ndim > 1:
         left = rearranged(left, lambda a: a[..., :, None, :])
@@ -71,9 +91,9 @@ def _matrix_product(builder: GraphBuilder, left: Value, right: Value) -> Value:
     elif right.ndim > 1:
         right = rearranged(right, lambda a: a.swapaxes(-1, -2))
     for value, weights in ((left, right), (right, left)):
-        if isinstance(weights, np.ndarray):
+        if is_constant(weights):
             return weighted_sums(builder, value, positions_of(value), weights)
-    return _sum_over(builder, _product(builder, left, right), [-1], 1.0)
+    return _sum_over(builder, _product(builder, left, right), [-1], np.ones(1))
 
 
 def _gemm(call: Call) -> Value:
@@ -83,7 +103,9 @@ def _gemm(call: Call) -> Value:
     )
     product, alpha = _matrix_product(call.builder, left, right), call.get("alpha", 1)
     product, offset = product if alpha == 1 else scaled(product, alpha), call.optional(2)
-    return product if offset is None else add(product, scaled(offset, call.get("beta", 1)))
+    if offset is None:
+        return product
+    return add(product, offset if (beta := call.get("beta", 1)) == 1 else scaled(offset, beta))
 
 
 def _divide(call: Call) -> Value:
@@ -92,13 +114,17 @@ def _divide(call: Call) -> Value:
         raise ValueError("division by zero")
     if isinstance(value, np.ndarray) and divisor.dtype.kind in "iu":
         return np.asarray(np.trunc(value / divisor), divisor.dtype)
-    return scaled(value, 1 / divisor)
+    return scaled(value, reciprocal(call.weights(1)))
 
 
 def _power(call: Call) -> Value:
-    base, exponent = call[0], call.constant(1)
-    if isinstance(base, np.ndarray):
+    base, exponent = call[0], call.weights(1)
+    if isinstance(exponent, Affine):
+        raise Unsupported("the exponent must be exact")
+    if isinstance(base, np.ndarray) and base.dtype.kind in "iu":
         return np.asarray(base**exponent, base.dtype)
+    if is_constant(base):
+        return computed(lambda x: x**exponent, base)
     if (exponent != 2).any():
         raise Unsupported("only the exponent 2 is supported")
     return scaled(call.builder.activate(Activation.SQUARE, base), np.ones(exponent.shape))
@@ -110,19 +136,24 @@ def _reduce(call: Call, mean: bool) -> Value:
         return value
     axes = axes or list(range(value.ndim))
     count = math.prod(value.shape[axis] for axis in axes)
-    total = _sum_over(call.builder, value, axes, 1 / count if mean else 1.0)
+    total = _sum_over(call.builder, value, axes, reciprocal(np.array([count if mean else 1])))
     return (
         rearranged(total, lambda a: np.expand_dims(a, axes)) if call.get("keepdims", 1) else total
     )
 
 
 def _batch_normalization(call: Call) -> Value:
-    if call.get("training_mode"):
+    if not call.get("spatial", 1):
+        raise Unsupported("statistics for each position (spatial=0) are not supported")
+    if call.get("training_mode") or call.outputs > 1:
         raise Unsupported("training mode is not supported; export the model in evaluation mode")
     shape = (-1,) + (1,) * (call[0].ndim - 2)
-    scale, offset, mean, variance = (call.constant(i).reshape(shape) for i in range(1, 5))
-    factor = scale / np.sqrt(variance + call.get("epsilon", float(np.float32(1e-5))))
-    return add(scaled(call[0], factor), offset - mean * factor)
+    scale, offset, mean, variance = (
+        rearranged(call.weights(index), lambda array: array.reshape(shape)) for index in range(1, 5)
+    )
+    variance = add(variance, np.array(call.get("epsilon", np.float32(1e-5)), float))
+    factor = scaled(scale, computed(lambda x: 1 / np.sqrt(x), variance))
+    return add(scaled(call[0], factor), subtract(offset, scaled(mean, factor)))
 
 
 RULES: dict[str, Rule] = {

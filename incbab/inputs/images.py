@@ -2,12 +2,13 @@
 
 import io
 import math
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from incbab.errors import InputError
-from incbab.workflows.features import channel_axis, image_shape
+from incbab.inputs.layout import channel_axis, image_shape
 
 
 def decode_image(data: bytes) -> np.ndarray:
@@ -16,15 +17,27 @@ def decode_image(data: bytes) -> np.ndarray:
         image = Image.open(
             io.BytesIO(data), formats=("PNG", "JPEG", "BMP", "TIFF", "PPM", "GIF", "WEBP")
         )
-        raw_mode = image.tile[0][3] if image.format == "PNG" else None
-        pixels = _pixels(image)
-        if raw_mode in ("RGB;16B", "RGBA;16B"):
-            # Pillow keeps only the high bytes of deep colour; read the other way, it gives the low.
-            image = Image.open(io.BytesIO(data))
-            image.tile = [image.tile[0]._replace(args=f"{raw_mode[:-1]}L")]
-            pixels = pixels.astype(np.uint16) << 8 | _pixels(image)
+        return image_pixels(image)
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        if isinstance(error, InputError):
+            raise
         raise InputError("this is not an .npz, an .npy or a readable image") from error
+
+
+def image_pixels(image: Image.Image) -> np.ndarray:
+    tiles: Any = getattr(image, "tile", None)  # until the pixels are loaded
+    raw_mode, data = tiles[0][3] if tiles and image.format == "PNG" else None, None
+    if raw_mode in ("RGB;16B", "RGBA;16B"):
+        file: Any = vars(image)["fp"]
+        file.seek(0)
+        data = file.read()
+        image = Image.open(io.BytesIO(data))  # the caller's stays unloaded, for the next reading
+    pixels = _pixels(image)
+    if data:
+        # Pillow keeps only the high bytes of deep colour; read the other way, it gives the low.
+        low = Image.open(io.BytesIO(data))
+        low.tile = [low.tile[0]._replace(args=f"{str(raw_mode)[:-1]}L")]
+        pixels = pixels.astype(np.uint16) << 8 | _pixels(low)
     if pixels.shape[2] in (2, 4):
         if (pixels[..., -1] != np.iinfo(pixels.dtype).max).any():
             raise InputError("the image is partly transparent; flatten it onto a background first")

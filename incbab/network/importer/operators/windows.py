@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from incbab.network.builder import Value, add, check_size, joined, positions_of, rearranged
-from incbab.network.operators.activations import maximum
-from incbab.network.operators.arithmetic import weighted_sums
-from incbab.network.operators.call import Call, Rule
+from incbab.errors import Unsupported
+from incbab.matrices import check_size
+from incbab.network.importer.operators.activations import maximum
+from incbab.network.importer.operators.arithmetic import weighted_sums
+from incbab.network.importer.operators.call import Call, Rule
+from incbab.network.importer.tensors import Value, add, joined, positions_of, rearranged, reciprocal
 
 _PADDING, _OVERHANG = -1, -2  # a window's positions outside the input, and outside the padding too
 
@@ -30,6 +32,8 @@ def _taps(call: Call, axis: int, size: int, kernel: int) -> np.ndarray:
     span = (kernel - 1) * dilation + 1
     before, after = (_per_axis(call, "pads", axis + k * (call[0].ndim - 2), 0) for k in (0, 1))
     if call.get("auto_pad", "").startswith("SAME"):
+        if dilation > 1:
+            raise Unsupported("onnxruntime and ONNX disagree on SAME padding with dilations")
         before, after = _split_padding(
             call, max((-(-size // stride) - 1) * stride + span - size, 0)
         )
@@ -76,7 +80,7 @@ def _windows(call: Call, kernel: Sequence[int], transposed: bool = False) -> np.
 
 
 def _convolve(call: Call, transposed: bool) -> Value:
-    weights, groups, rank = call.constant(1), call.get("group", 1), call[0].ndim - 2
+    weights, groups, rank = positions_of(call.weights(1)), call.get("group", 1), call[0].ndim - 2
     windows = _windows(call, weights.shape[2:], transposed)
     batch, channels, *outputs, window = windows.shape
     weights = weights.reshape(groups, -1, weights.shape[1], window)
@@ -88,7 +92,8 @@ def _convolve(call: Call, transposed: bool) -> Value:
     )
     windows = windows.reshape(batch, groups, 1, *outputs, -1)
     weights = weights.reshape(1, groups, weights.shape[1], *[1] * rank, windows.shape[-1])
-    sums = weighted_sums(call.builder, call[0], windows, weights)
+    kernel = rearranged(call[1], lambda array: array.ravel()[weights])
+    sums = weighted_sums(call.builder, call[0], windows, kernel)
     result, bias = rearranged(sums, lambda a: a.reshape(batch, -1, *outputs)), call.optional(2)
     return (
         result
@@ -100,7 +105,7 @@ def _convolve(call: Call, transposed: bool) -> Value:
 def _average_pool(call: Call) -> Value:
     windows = _windows(call, call.get("kernel_shape"))
     counted = windows >= (_PADDING if call.get("count_include_pad") else 0)
-    return weighted_sums(call.builder, call[0], windows, 1 / counted.sum(-1, keepdims=True))
+    return weighted_sums(call.builder, call[0], windows, reciprocal(counted.sum(-1, keepdims=True)))
 
 
 def _largest(call: Call, windows: np.ndarray) -> Value:
@@ -130,7 +135,7 @@ def _whole_planes(call: Call) -> np.ndarray:
 
 def _global_average_pool(call: Call) -> Value:
     windows = _whole_planes(call)
-    return weighted_sums(call.builder, call[0], windows, np.array([1 / windows.shape[-1]]))
+    return weighted_sums(call.builder, call[0], windows, reciprocal(np.array(windows.shape[-1:])))
 
 
 RULES: dict[str, Rule] = {

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from incbab.network.builder import GraphBuilder, Unsupported, Value
+from incbab.errors import Unsupported
+from incbab.network.importer.builder import GraphBuilder
+from incbab.network.importer.tensors import Value, is_constant, nominal
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,15 @@ class Call:
     def optional(self, index: int) -> Value | None:
         return self.operands[index] if index < len(self.operands) else None
 
-    def constant(self, index: int) -> np.ndarray:
-        value = self[index]
-        if not isinstance(value, np.ndarray):
+    def weights(self, index: int) -> Value:
+        """A constant operand, with whatever error computing it left."""
+        if not is_constant(value := self[index]):
             raise Unsupported(f"operand {index} must not depend on the input")
         return value
+
+    def constant(self, index: int) -> np.ndarray:
+        """A constant operand that says what to do, such as a shape. Never use it as a weight."""
+        return nominal(self.weights(index))
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.attributes.get(name, default)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from incbab.network.builder import Unsupported, Value, check_size, positions_of, rearranged
-from incbab.network.operators.arithmetic import weighted_sums
-from incbab.network.operators.call import Call, Rule
+from incbab.errors import Unsupported
+from incbab.matrices import check_size
+from incbab.network.importer.operators.arithmetic import weighted_sums
+from incbab.network.importer.operators.call import Call, Rule
+from incbab.network.importer.tensors import Value, positions_of, rearranged
 
 _ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "round_prefer_floor": lambda at: np.ceil(at - 0.5),
@@ -71,8 +73,10 @@ def _along(call: Call, value: Value, axis: int, new: int, scale: np.float32) -> 
 def _resize(call: Call) -> Value:
     if call.get("mode", "nearest") not in ("nearest", "linear") or call.get("antialias"):
         raise Unsupported("only the modes nearest and linear are supported, without antialiasing")
-    value = call[0]
-    for axis, (new, scale) in _targets(call).items():
+    value, targets = call[0], _targets(call)
+    if all(new == value.shape[axis] for axis, (new, _) in targets.items()):
+        return value  # as onnxruntime does, whatever the scales; the ONNX text would interpolate
+    for axis, (new, scale) in targets.items():
         value = value if scale == 1 else _along(call, value, axis, new, scale)
     return value
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
-from incbab.network.operators import activations, arithmetic, resize, shapes, windows
-from incbab.network.operators.call import Rule
+from incbab.network.importer.operators import activations, arithmetic, resize, shapes, windows
+from incbab.network.importer.operators.call import Rule
 
 OPERATORS: Mapping[str, Rule] = MappingProxyType(
     {**activations.RULES, **arithmetic.RULES, **resize.RULES, **shapes.RULES, **windows.RULES}
