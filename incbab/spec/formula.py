@@ -55,7 +55,7 @@ class FormulaReader:
         return Row(self._forms.setdefault(form := Form((), terms), form), limit, strict)
 
     def plain_bound(self, term: Node | str) -> Row | None:
-        """A shortcut for `(<= X_i number)` and `(>= X_i number)`; an image has thousands."""
+        """A shortcut for `(<= X_i number)` and `(>= X_i number)`."""
         if len(term) != 3 or term[0] not in ("<=", ">="):
             return None
         row = self._against_number(term[1], term[2], 1.0 if term[0] == "<=" else -1.0, False)

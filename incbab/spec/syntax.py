@@ -29,7 +29,6 @@ class SyntaxProblem(Exception):
             self.position += 1 + sum(map(_length, where[: where.index(atom)]))
 
     def located(self, text: str) -> InputError:
-        text = _COMMENT.sub("", text)  # comments end their lines, so no token moves
         matches = (m for n, m in enumerate(_TOKEN.finditer(text)) if n == self.position)
         offset = next((match.start() for match in matches), len(text))
         line, column = text.count("\n", 0, offset) + 1, offset - text.rfind("\n", 0, offset)
@@ -58,11 +57,16 @@ def _pieces(text: str, deadline: Deadline) -> Iterator[list[str]]:
             yield piece.replace("(", " ( ").replace(")", " ) ").split()
 
 
-def commands(text: str, deadline: Deadline) -> Iterator[Node]:
-    """The top-level lists, one at a time."""
+def without_comments(text: str) -> str:
+    """Comments end their lines, so no token moves."""
+    return _COMMENT.sub("", text)
+
+
+def commands(text: str, deadline: Deadline, tokens_before: int) -> Iterator[Node]:
+    """The top-level lists of a text without comments, one at a time."""
     stack: list[Node] = []
-    position = -1
-    for tokens in _pieces(_COMMENT.sub("", text), deadline):
+    position = tokens_before - 1
+    for tokens in _pieces(text, deadline):
         for token in tokens:
             position += 1
             if token == "(":

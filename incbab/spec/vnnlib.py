@@ -12,8 +12,9 @@ from incbab.errors import InputError
 from incbab.files import PathLike, blaming, extension, read_text
 from incbab.spec.declarations import INPUT, OUTPUT, Declarations
 from incbab.spec.formula import Disjunction, FormulaReader
+from incbab.spec.preamble import Preamble, read_preamble
 from incbab.spec.query import Box, Case, Query, Row
-from incbab.spec.syntax import Node, SyntaxProblem, commands, shown
+from incbab.spec.syntax import Node, SyntaxProblem, commands, shown, without_comments
 
 MAX_BOX_ENTRIES = 1 << 27  # distinct boxes times inputs
 _IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
@@ -29,13 +30,19 @@ def load_query(path: PathLike, deadline: Deadline = NEVER) -> Query:
 
 
 def parse_query(text: str, source: str = "the query", deadline: Deadline = NEVER) -> Query:
-    declarations = Declarations()
+    declarations, text = Declarations(), without_comments(text)
+    preamble = read_preamble(text, declarations, deadline)
+    nodes = commands(text[preamble.length :], deadline, preamble.tokens)
     try:
-        bounds, conjunctions = _read(commands(text, deadline), declarations, deadline)
+        bounds, conjunctions = _read(nodes, declarations, deadline)
     except SyntaxProblem as problem:
         raise problem.located(text) from None
+    if conjunctions is None and not preamble.numbers:
+        raise InputError("there is no assertion; is this a whole VNN-LIB file?")
     inputs, outputs = declarations.size(INPUT), declarations.size(OUTPUT)
-    cases = _cases(bounds, conjunctions, inputs, deadline)
+    cases = _cases(
+        preamble, bounds, [()] if conjunctions is None else conjunctions, inputs, deadline
+    )
     query = Query(cases, inputs, outputs, source, declarations.network_name, declarations.variables)
     if unbounded := next(filter(None, map(_missing_bound, query.boxes)), ""):
         if not query.variables:
@@ -54,8 +61,8 @@ def _is_bound(row: Row) -> bool:
 
 def _read(
     nodes: Iterable[Node], declarations: Declarations, deadline: Deadline
-) -> tuple[list[Row], Disjunction]:
-    """The input bounds that hold in every case, and the rest of the formula."""
+) -> tuple[list[Row], Disjunction | None]:
+    """The input bounds that hold in every case, and the rest of the formula, if there is any."""
     reader = FormulaReader(declarations, deadline)
     bounds: list[Row] = []
     parts: list[Disjunction] = []
@@ -83,9 +90,7 @@ def _read(
         elif head not in _IGNORED:
             problem = "'assert' takes one formula" if head == "assert" else None
             raise SyntaxProblem(command, problem or f"unknown command {shown(head)}")
-    if last is None:
-        raise InputError("there is no assertion; is this a whole VNN-LIB file?")
-    return bounds, reader.conjoin(parts, last)
+    return bounds, None if last is None else reader.conjoin(parts, last)
 
 
 def _narrowed(ends: np.ndarray, bounds: Iterable[Row]) -> np.ndarray:
@@ -104,11 +109,11 @@ def _is_delicate(bound: Row) -> bool:
     return bound.strict or bound.exact is not None
 
 
-def _exactly_empty(bounds: list[Row]) -> bool:
+def _exactly_empty(preamble: Preamble, bounds: list[Row]) -> bool:
     """What a box cannot show: ends that cross by less than a rounding, or meet and are strict."""
     delicate = {row.form.inputs[0][0] for row in bounds if _is_delicate(row)}
     tightest: dict[tuple[int, float], tuple[Fraction, bool]] = {}
-    for row in bounds:
+    for row in (*preamble.rows(delicate), *bounds):
         if (key := row.form.inputs[0])[0] in delicate:
             limit = (
                 int(key[1]) * Fraction(Decimal(row.literal))
@@ -125,9 +130,13 @@ def _exactly_empty(bounds: list[Row]) -> bool:
 
 
 def _cases(
-    bounds: list[Row], conjunctions: Disjunction, inputs: int, deadline: Deadline
+    preamble: Preamble,
+    bounds: list[Row],
+    conjunctions: Disjunction,
+    inputs: int,
+    deadline: Deadline,
 ) -> tuple[Case, ...]:
-    common = _narrowed(np.repeat([[-np.inf], [np.inf]], inputs, 1), bounds)
+    common = _narrowed(preamble.ends(inputs), bounds)
     delicate = any(map(_is_delicate, bounds))
     boxes: dict[tuple[Row, ...], Box | None] = {}
     cases = []
@@ -141,7 +150,7 @@ def _cases(
             doubtful = (delicate or any(map(_is_delicate, own))) and (
                 box.upper <= np.nextafter(np.nextafter(box.lower, np.inf), np.inf)
             ).any()
-            empty = box.empty or (doubtful and _exactly_empty([*bounds, *own]))
+            empty = box.empty or (doubtful and _exactly_empty(preamble, [*bounds, *own]))
             boxes[own] = None if empty else box
         if shared := boxes[own]:
             # A strict bound narrows the box and stays a row, which keeps witnesses off its edge.
