@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from incbab.search import escalation
+from incbab.search.tree import Tree
 from incbab_kernels.warm import warm
 
 SHARED = Path(__file__).parent.parent.parent / "shared"
@@ -26,6 +28,21 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the shared benchmarks are absent")
     return SHARED
+
+
+@pytest.fixture
+def be_impatient():
+    """Gives a function that has every dearer move taken at once, as tiny networks never do."""
+
+    def apply(patch, milp=False, rival=False):
+        levels = (0, 0, 0, 1e9, float("inf"))
+        patch.setattr(escalation, "price", lambda root: levels[root.level])
+        patch.setattr(escalation.Escalation, "_nearly_done", lambda self, tree: False)
+        patch.setattr(Tree, "estimated_rest", lambda self: 1e30)
+        patch.setattr(escalation, "_MILP_AFTER", 1 if milp else float("inf"))
+        patch.setattr(escalation, "_rival_price", lambda *_: 1 if rival else float("inf"))
+
+    return apply
 
 
 def pytest_runtest_setup(item):

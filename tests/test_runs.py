@@ -264,3 +264,23 @@ def test_a_cluster_that_loses_a_worker_gives_every_row_once(folder):
         wait_until(busy)[0].kill()
         assert row_count() < len(expected) and run.wait(120) == 0
     assert verdicts() == expected
+
+
+def test_a_row_out_of_memory_costs_only_itself_and_is_tried_again(folder, monkeypatch):
+    """In the first run, one network leaves its worker unable to load any other."""
+    (folder / "sitecustomize.py").write_text(
+        "import incbab.files as files\n"
+        "read, full = files.read_bytes, []\n"
+        "def short(path, *rest):\n"
+        "    full.extend([1] * ('large' in str(path)))\n"
+        "    if full: raise MemoryError\n"
+        "    return read(path, *rest)\n"
+        "files.read_bytes = short\n"
+    )
+    expected = write_list(["safe", "hard", "unsafe"], hard_seconds=1)
+    with monkeypatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(folder))
+        assert main(BENCH[3:]) == 0
+    assert verdicts() == ["unsat", "error", "sat"]
+    assert main(BENCH[3:]) == 0
+    assert verdicts() == expected

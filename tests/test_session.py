@@ -266,4 +266,4 @@ def test_bad_robustness_queries_are_refused(hard):
     with pytest.raises(InputError, match="epsilon"):
         robustness(np.zeros(6), 0, -1)
     with pytest.raises(InputError, match="label 3"):
-        Session(hard[0]).verify(robustness(np.zeros(6), 3, 0.1))
+        Session(hard[0]).verify(robustness(np.zeros(6), 3, 0.1, threshold=0))

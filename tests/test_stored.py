@@ -1,4 +1,4 @@
-"""What format 1 stored still opens. Never regenerate `stored/v1`: add a folder for a new format."""
+"""What each format stored still opens. Never regenerate a sample: add one for a new format."""
 
 import shutil
 from pathlib import Path
@@ -9,10 +9,12 @@ from incbab import Session
 from incbab.cli.main import main
 from incbab.workflows.docking.state import State
 
+STORED = Path(__file__).parent / "stored"
+
 
 @pytest.fixture(autouse=True)
 def stored(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "stored/v1", tmp_path / "v1"))
+    monkeypatch.chdir(shutil.copytree(STORED / "v1", tmp_path / "v1"))
 
 
 def test_run_folders_continue_and_report(capsys):
@@ -25,10 +27,14 @@ def test_run_folders_continue_and_report(capsys):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_cache_answers():
-    session = Session("net.onnx", cache="cache", attack=False)
-    results = [session.verify(f"{name}.vnnlib") for name in ("safe", "unsafe")]
-    assert [(r.verdict, r.stats.domains) for r in results] == [("unsat", 0), ("sat", 0)]
+@pytest.mark.parametrize(("version", "proves"), [(1, False), (2, True)])
+def test_the_cache_answers(version, proves):
+    """Format 1's proofs may be wrong, so only its witnesses count."""
+    cache = shutil.copytree(STORED / f"v{version}/cache", "copy")
+    session = Session("net.onnx", cache=cache, attack=False)
+    safe, unsafe = (session.verify(f"{name}.vnnlib") for name in ("safe", "unsafe"))
+    assert (safe.verdict, safe.stats.domains == 0) == ("unsat", proves)
+    assert (unsafe.verdict, unsafe.stats.domains, unsafe.from_cache) == ("sat", 0, True)
 
 
 def test_a_docking_state_loads():

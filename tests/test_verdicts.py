@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from incbab import Session, linear_query
-from incbab.search import escalation
 from incbab.search.expansion import Expansion
-from incbab.search.tree import Tree
 from oracle import as_network, least_excess, preactivations, random_layers
 
 GAP = 2e-4
@@ -82,24 +80,13 @@ def test_a_real_point_with_no_float32_witness_is_unknown():
         assert Session(as_network(identity), split=split).verify(query).verdict == "unknown"
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    """Every dearer measure is taken at once, on networks small enough for the oracle."""
-    levels = (0, 0, 0, 1e9, np.inf)
-    monkeypatch.setattr(escalation, "price", lambda root: levels[root.level])
-    monkeypatch.setattr(escalation.Escalation, "_nearly_done", lambda self, tree: False)
-    monkeypatch.setattr(Tree, "estimated_rest", lambda self: 1e30)
-    return monkeypatch
-
-
 @pytest.mark.parametrize(
     ("measure", "tighten"),
-    [("_MILP_AFTER", "trees"), ("_RIVAL_AFTER", "trees"), (None, "trees"), (None, "milp")],
+    [("milp", "trees"), ("rival", "trees"), (None, "trees"), (None, "milp")],
 )
 @pytest.mark.parametrize("seed", range(3))
-def test_escalation_keeps_the_verdicts(impatient, seed, measure, tighten):
-    if measure:
-        impatient.setattr(escalation, measure, 1)
+def test_escalation_keeps_the_verdicts(be_impatient, monkeypatch, seed, measure, tighten):
+    be_impatient(monkeypatch, milp=measure == "milp", rival=measure == "rival")
     rng = np.random.default_rng(seed)
     inputs = 13 if seed % 3 else 5
     layers, matrix = random_layers(rng, [inputs, 7, 6, 5, 2]), rng.normal(size=(1 + seed % 2, 2))
@@ -111,7 +98,8 @@ def test_escalation_keeps_the_verdicts(impatient, seed, measure, tighten):
         assert session.verify(query).verdict == verdict
 
 
-def test_a_restart_does_not_forget_an_undecided_case(impatient):
+def test_a_restart_does_not_forget_an_undecided_case(be_impatient, monkeypatch):
+    be_impatient(monkeypatch)
     rng = np.random.default_rng(1)
     layers = random_layers(rng, [6, 16, 16, 2])
     layers[-1][0][1], layers[-1][1][1] = 0, 0.5  # the second output is constant
@@ -123,6 +111,6 @@ def test_a_restart_does_not_forget_an_undecided_case(impatient):
         self._undecided.update(batch.case[batch.case == 1].tolist())
         return children(self, batch.where(batch.case == 0))
 
-    impatient.setattr(Expansion, "children", giving_up)
-    impatient.setattr("incbab.search.attack.confirm", lambda *_: None)
+    monkeypatch.setattr(Expansion, "children", giving_up)
+    monkeypatch.setattr("incbab.search.attack.confirm", lambda *_: None)
     assert Session(as_network(layers), split="relu").verify(query).verdict == "unknown"

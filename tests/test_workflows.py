@@ -222,3 +222,11 @@ def test_docking_saves_its_work_and_continues(tmp_path, monkeypatch):
     assert Image.open(tmp_path / "run/docking.png").width > 500
     with pytest.raises(InputError, match="different limit"):
         docking(tmp_path / "run", limit=3.0, **settings)
+
+
+@pytest.mark.parametrize("schedule", ["descent", "bisect"])
+def test_a_radius_that_is_cut_off_has_proved_something(schedule):
+    rng = np.random.default_rng(0)
+    session = Session(as_network(random_layers(rng, [100, 200, 200, 200, 200, 3])))
+    found = radius(session, rng.normal(size=100), schedule=schedule, precision=1e-5, timeout=5)
+    assert not found.complete and 0 < found.lower < found.upper

@@ -18,7 +18,9 @@ from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.matrices import multiply, product_size, used_columns
 from incbab.stats import Meter
-from incbab_kernels import Kind, Region, System
+from incbab_kernels import ROUNDING, Kind, Region, System
+
+_NEARLY_STABLE = 4  # roundings; a z that cancels to zero gets two of them as its bounds
 
 
 def fold_work(net: Compiled) -> float:
@@ -35,12 +37,18 @@ class _Folding:
         relu, pinned = root.net.kinds == Kind.RELU, box[0, 0] == box[0, 1]
         pinned[0] &= not pinned.all()  # the kernels need an input
         self.free, self.neurons = np.flatnonzero(~pinned), np.arange(system.neurons)
-        self.linear = (root.net.kinds == Kind.LINEAR) | (relu & (bounds[0, 0] >= 0))
+        # A ReLU whose z passes zero by no more than rounding is stable, with that much error in h.
+        beyond = np.stack([-bounds[0, 0], bounds[0, 1]]).clip(0) / ROUNDING
+        active, inactive = relu & (beyond <= _NEARLY_STABLE * scale) & np.isfinite(beyond)
+        self.linear = (root.net.kinds == Kind.LINEAR) | active
+        error = np.where(inactive, beyond[1], np.where(active, beyond[0], 0))
         constants = np.concatenate([np.where(pinned, box[0, 0], 0), np.zeros(system.neurons)])
         self.bias = system.bias + system.weight @ constants
         self.scale = scale * (1 + PER_ROUNDING * pinned.sum())
+        if error.any():
+            self.scale += 2 * (abs(system.weight) @ np.append(np.zeros(system.inputs), error))
         self.weight: csr_array = system.weight
-        self._keep(~(relu & (bounds[0, 1] <= 0)), ~pinned)
+        self._keep(~inactive, ~pinned)
 
     def _keep(self, rows: np.ndarray, inputs: np.ndarray | None = None) -> None:
         columns = np.concatenate(

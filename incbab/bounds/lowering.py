@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
 from incbab.bounds.backend import Backend
-from incbab.bounds.rounding import LayerError, import_errors
+from incbab.bounds.rounding import UNDERFLOW, LayerError, import_errors
 from incbab.matrices import widened
 from incbab.network.graph import Graph
 from incbab.network.linear import LinearMap
@@ -84,6 +84,7 @@ class Compiled:
             scale = factor * result[2] + offset
             if weight is not None:
                 scale += weight @ np.abs(values[:, : weight.shape[1]].cpu().numpy()).max(0)
+            scale += UNDERFLOW * (scale > 0)
             result[0] -= ROUNDING * scale
             result[1] += ROUNDING * scale
         result[2] = scale

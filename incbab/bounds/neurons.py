@@ -26,6 +26,10 @@ class Root:
     region: Region  # one domain, over the system's own inputs; no row has a limit
     level: int = 0  # 0: as imported; 1: folded; above: tightened, ever more dearly
 
+    @property
+    def open_neurons(self) -> int:
+        return int(self.net.relaxed(self.region.bounds).sum())
+
     def at_level(self, level: int) -> "Root":
         return replace(self, level=level)
 

@@ -33,7 +33,10 @@ class Forest(NamedTuple):
 
 
 def probing_work(root: Root, splits: int) -> float:
-    return tightening_work(root, _FIRST) + 2 * splits * tightening_work(root, _LATER)
+    if not (first := tightening_work(root, _FIRST)):
+        return 0.0
+    calls = 8 * CALL_WORK * len(_relu_layers(root))  # of one round: all that a tiny network costs
+    return first + splits * max(2 * tightening_work(root, _LATER), calls)
 
 
 def _open_neurons(root: Root, layer: int) -> Tensor:

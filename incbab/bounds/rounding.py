@@ -20,7 +20,7 @@ from incbab_kernels import ROUNDING
 PER_ROUNDING = UNIT / ROUNDING  # what one more rounding of some terms adds to a scale
 # A pass rounds at most four times for each variable, and ROUNDING allows for 8,192 roundings.
 _VARIABLES_COVERED = 2000
-_UNDERFLOW = 1e-270
+UNDERFLOW = 1e-270  # the least scale, but for that of a z with no terms, which is exactly zero
 
 
 class LayerError(NamedTuple):
@@ -36,5 +36,5 @@ def import_errors(layers: Sequence[LinearMap], variables: int) -> list[LayerErro
     for layer in layers:
         share = PER_ROUNDING * layer.roundings
         weight = None if layer.weight_terms is None else share * layer.weight_terms
-        errors.append(LayerError(growth + share, share * layer.bias_terms + _UNDERFLOW, weight))
+        errors.append(LayerError(growth + share, share * layer.bias_terms, weight))
     return errors

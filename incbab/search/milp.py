@@ -19,6 +19,14 @@ from incbab.stats import Meter
 from incbab_kernels import Kind
 
 _MAX_WEIGHTS, _MAX_BINARIES = 25_000, 1000  # of a whole case
+TINY = 40  # open ReLUs; on random networks up to there, heuristics and restarts cost HiGHS 60% more
+_PLAIN_SEARCH = dict.fromkeys(
+    [
+        f"mip_heuristic_run_{name}"
+        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    ],
+    False,
+) | {"mip_allow_restart": False, "mip_heuristic_effort": 0.0}
 _SMALLEST, _LARGEST = 1e-7, 1e4  # of a weight, and of the terms in a neuron
 _LOOSENING = 1e-5  # of the terms in a row
 _NODE_WORK = 3000  # for each weight, in the meter's multiply-adds
@@ -31,12 +39,12 @@ def encodable(root: Root) -> bool:
 
 
 def suits_whole_cases(root: Root) -> bool:
-    net, weights = root.net, np.abs(root.net.system.weight.data)
+    weights = np.abs(root.net.system.weight.data)
     return bool(
         len(weights) <= _MAX_WEIGHTS
         and encodable(root)
         and (weights[weights > 0] >= _SMALLEST).all()
-        and net.relaxed(root.region.bounds).sum() <= _MAX_BINARIES
+        and root.open_neurons <= _MAX_BINARIES
     )
 
 
@@ -91,6 +99,7 @@ def solve_case(
         mip_max_nodes=nodes,
         mip_abs_gap=0.5,
         mip_feasibility_tolerance=1e-7,
+        **(_PLAIN_SEARCH if root.open_neurons <= TINY else {}),
     )
     if solver is None:
         return False, None

@@ -13,7 +13,7 @@ from incbab.search.context import Context
 from incbab.search.domains import Domains
 from incbab.search.escalation import Escalation
 from incbab.search.lesson import Inheritance, Lesson
-from incbab.search.problem import FEW_INPUTS
+from incbab.search.problem import FEW_INPUTS, Problem
 from incbab.search.sharpening import Sharpener
 from incbab.search.tree import Tree
 from incbab_kernels import Detail
@@ -22,6 +22,14 @@ _TRIAL_SHARE = 1 / 16  # of the work that went into an inherited tree
 _TRIAL_LIMIT = 1e9
 _EAGERNESS = 0.4  # replaying a tree costs about this share of growing it
 _FOLD_RANGE = 1024
+
+
+def _inputs_first(root: Root, problem: Problem) -> bool:
+    """A guess, from random networks, at the kind of split whose tree is smaller."""
+    inputs = problem.free_inputs
+    if inputs > FEW_INPUTS:
+        return False
+    return inputs < 8 or root.net.smooth_layers or root.open_neurons > 4 * inputs
 
 
 class Strategy:
@@ -161,7 +169,7 @@ class Strategy:
 
     def _start_search(self, root: Root, domains: Domains) -> None:
         context, split = self._context, self._context.options.split
-        inputs = split == "input" or (split == "auto" and context.problem.free_inputs <= FEW_INPUTS)
+        inputs = split == "input" or (split == "auto" and _inputs_first(root, context.problem))
         tactic = context.tactic(root, inputs)
         fresh = Tree(context, root, tactic, domains)
         self._search = Escalation(context, fresh, self._sharpener)

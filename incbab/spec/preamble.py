@@ -19,22 +19,22 @@ _BOUNDS = re.compile(rf"(?:\s*+\(assert \([<>]= X_{_INDEX} {_NUMBER}\)\)){{1,819
 class Preamble(NamedTuple):
     length: int  # in characters
     tokens: int
-    index: np.ndarray  # (bounds,) the input that each bounds
+    input: np.ndarray  # (bounds,) the input that each bounds
     upper: np.ndarray  # (bounds,) bool
     numbers: list[str]
 
     def ends(self, inputs: int) -> np.ndarray:
         ends, values = np.repeat([[-np.inf], [np.inf]], inputs, 1), np.array(self.numbers, float)
-        np.maximum.at(ends[0], self.index[~self.upper], values[~self.upper] + 0.0)
-        np.minimum.at(ends[1], self.index[self.upper], values[self.upper] + 0.0)
+        np.maximum.at(ends[0], self.input[~self.upper], values[~self.upper] + 0.0)
+        np.minimum.at(ends[1], self.input[self.upper], values[self.upper] + 0.0)
         return ends
 
     def rows(self, inputs: set[int]) -> list[Row]:
         """The bounds on some inputs, as the general path would give them."""
         rows = []
-        for place in np.flatnonzero(np.isin(self.index, list(inputs))).tolist():
+        for place in np.flatnonzero(np.isin(self.input, list(inputs))).tolist():
             sign, number = 1.0 if self.upper[place] else -1.0, self.numbers[place]
-            form = Form(((int(self.index[place]), sign),), ())
+            form = Form(((int(self.input[place]), sign),), ())
             rows.append(Row(form, sign * float(number), literal=number))
         return rows
 

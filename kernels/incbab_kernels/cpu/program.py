@@ -8,7 +8,7 @@ from torch import Tensor
 
 from incbab_kernels.cpu import bound, descend, matrix
 from incbab_kernels.cpu.lanes import LINE_BYTES
-from incbab_kernels.cpu.threads import share_work
+from incbab_kernels.cpu.threads import Helpers
 from incbab_kernels.interface import (
     ROUNDING,
     Bound,
@@ -20,7 +20,7 @@ from incbab_kernels.interface import (
     Tasks,
 )
 
-# Weights times lines of lanes times passes, for which a thread is worth starting: about 0.1 ms.
+# Weights times lines of lanes times passes, for which a thread is worth waking: about 0.1 ms.
 _THREAD_WORK = 1e5
 
 
@@ -32,11 +32,17 @@ def _indices(tensor: Tensor | None) -> np.ndarray:
     return np.empty(0, np.int64) if tensor is None else _array(tensor)
 
 
+def _zeroed_lines(size: int) -> np.ndarray:
+    """Bytes that start on a cache line. numpy asks for huge pages, and leaves them untouched."""
+    memory = np.zeros(size + LINE_BYTES, np.uint8)
+    return memory[-memory.ctypes.data % LINE_BYTES :][:size]
+
+
 class CpuProgram:
     """A system packed for the Numba kernels, with its workspace. Not for concurrent calls."""
 
     def __init__(self, system: System, threads: int = 1) -> None:
-        self.system, self._threads = system, threads
+        self.system, self._threads, self._helpers = system, threads, Helpers()
         weight, starts = system.weight, np.array(system.starts)
         groups, offsets, columns, weights = matrix.pack(
             weight.indptr.astype(np.int64),
@@ -109,7 +115,7 @@ class CpuProgram:
         variables = len(packed.bias) | 1  # an odd stride spreads the slots over the cache's sets
         size = threads * loop.SLOTS * variables * LINE_BYTES
         if len(self._memory) < size:
-            self._memory = torch.zeros(size, dtype=torch.uint8).numpy()  # torch aligns to a line
+            self._memory = _zeroed_lines(size)
         work = self._memory[:size].view(packed.bias.dtype).reshape(threads, -1, variables, lanes)
         cursor = np.zeros(1, np.int64)  # the first task that no thread has claimed
-        share_work(lambda rank: loop.run_share(packed, job, work[rank], cursor), threads)
+        self._helpers.share(lambda rank: loop.run_share(packed, job, work[rank], cursor), threads)

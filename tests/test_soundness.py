@@ -1,0 +1,186 @@
+"""Each query has a planted witness that the attack may not report, so `unsat` is always wrong.
+
+`SOUNDNESS_MINUTES=30 pytest tests/test_soundness.py -k long` goes on to further seeds.
+"""
+
+import itertools
+import os
+import time
+from collections import Counter
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import exact
+from graphs import ANY_SHAPE, MAKERS, RandomGraph
+from incbab import Session, linear_query
+from incbab.bounds.rounding import LayerError
+from incbab.network.load import network_from_onnx
+from incbab.spec.query import rounded_up
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+OPTIONS = {
+    "reuse": ("off", "conflicts", "full", "full"),
+    "split": ("auto", "relu", "relu", "input"),
+    "attack": (False, True),
+    "branching": ("auto", "area", "intercept", "violation"),
+    "candidates": (1, 1, 3),
+    "retighten": (False, True),
+    "tighten": ("trees", "milp"),
+    "kernels": ("tuned", "tuned", "tuned", "reference"),
+    "sat_check": ("root", "node"),
+    "shorten": (False, True),
+}
+
+
+class WildGraph(RandomGraph):
+    """Some constants are of any size from 1e-20 to 1e20."""
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.wildness = self.pick(0, 0.1, 0.5)
+        self.input_shape = self.shape = (1, 2, *self.pick((4,), (5,), (4, 4)))
+
+    def sizes(self, shape):
+        powers = self.rng.uniform(-20, 20, self.pick((), shape))
+        return 10.0 ** (powers * (self.rng.random(np.shape(powers)) < self.wildness))
+
+    def weights(self, *shape):
+        return self.constant(self.rng.normal(0, 0.5, shape) * self.sizes(shape))
+
+    def dense(self, width):
+        flat = self.node("Reshape", self.x, self.indices([1, -1]))
+        product = self.node("MatMul", flat, self.weights(int(np.prod(self.shape)), width))
+        self.x, self.shape = self.node("Add", product, self.weights(width)), (1, width)
+
+    def undo_a_shift(self):
+        shift = self.weights(*self.broadcastable())
+        self.x = self.node("Sub", self.node("Add", self.x, shift), shift)
+
+
+def dyadic_resize(g):
+    """Other scales give weights that float32 cannot show to the oracle."""
+    scales = g.constant([1, 1, *(g.pick(0.5, 2) for _ in g.shape[2:])])
+    g.x = g.node("Resize", g.x, "", scales, mode=g.pick("nearest", "linear"))
+    g.grow("Identity")
+
+
+def random_model(seed):
+    g, operator = WildGraph(seed), sorted(MAKERS)[seed % len(MAKERS)]
+    if operator == "Upsample":
+        g.opset, g.x = 9, g.node("Upsample", g.x, g.constant([1, 1, *g.ints(1, 3)]))
+        g.grow("Relu")
+    else:
+        for name in (*g.rng.choice(ANY_SHAPE, g.pick(0, 1)), operator):
+            dyadic_resize(g) if name == "Resize" else g.grow(name)
+        for _ in range(g.pick(0, 1, 2, 3)):
+            g.dense(g.pick(3, 6, 10))
+            g.pick(g.undo_a_shift, int, int)()
+            g.grow(g.pick("Relu", "Relu", "Relu", *ANY_SHAPE) if seed % 2 else "Relu")
+    g.dense(2)
+    return g
+
+
+def hard_witness(g, graph, ends, direction):
+    """The best of some corners and other points, so that few other inputs are witnesses too."""
+    points = ends[0] + g.rng.uniform(-2, 3, (300, graph.inputs)).clip(0, 1) * (ends[1] - ends[0])
+    for step in 0.5 ** np.arange(8):
+        best = points[np.nan_to_num(graph(points) @ direction).argmin()]
+        slope = np.sign(np.nan_to_num(direction @ graph.jacobian(best)))
+        moves = step * slope * (ends[1] - ends[0]) * (g.rng.random(points.shape) < 0.5)
+        points = np.vstack([best, (best - moves[1:]).clip(*ends)])
+    return points[np.nan_to_num(graph(points) @ direction).argmin()]
+
+
+def related_queries(g, network, x, y, ends, direction):
+    """Pairs of a query and whether it holds the witness. The others only leave things behind."""
+    value = exact.rationals(direction) @ y
+    limit, floor = rounded_up(value), rounded_up(-value)
+    spread = np.ptp(network.graph(np.stack([*ends, x])) @ direction)
+    for _ in range(6):
+        shrink = g.pick(1, 1, 0.9, 0.5, 1e-3, 1e-12, 0) * (g.rng.random(len(x)) < g.pick(1, 1, 0.5))
+        low, high = np.minimum(x + (ends[0] - x) * shrink, x), x + (ends[1] - x) * shrink
+        planted = g.pick(True, True, False)
+        cases = [([direction], [limit if planted else limit - g.pick(1e-3, 0.1) * spread])]
+        if planted and g.pick(0, 0, 1):
+            cases = [([direction, -direction], [limit, floor])]
+        cases += [([-direction], [floor - 3 * spread - 1])] * g.pick(0, 1)
+        yield linear_query(low, np.maximum(high, x), *cases), planted
+
+
+def run_seed(seed, folder):
+    g, verdicts = random_model(seed), Counter()
+    network = network_from_onnx(g.model(), f"seed {seed}")
+    free = g.rng.random(network.inputs) < g.pick(1, 0.5, 0.2)
+    centre = g.rng.normal(size=network.inputs) * g.sizes(network.inputs)
+    ends = centre + np.outer([-1, 1], free * g.pick(0.1, 1, 2) * g.sizes(network.inputs))
+    direction = np.array(g.pick([1.0, 0], [1.0, -1], g.rng.normal(size=2)))
+    x = hard_witness(g, network.graph, ends, direction)
+    y = exact.evaluate(network.model, x.reshape(g.input_shape))
+    if max(map(abs, y)) > 1e150:
+        return verdicts
+    options = {name: g.pick(*values) for name, values in OPTIONS.items()}
+    cache, session = g.pick(None, folder / str(seed)), None
+    for query, planted in related_queries(g, network, x, y, ends, direction):
+        if session is None or (cache and g.pick(0, 1)):
+            session = Session(network, cache=cache, **options)
+        verdict = session.verify(query, domains=g.pick(8, 100, 400), timeout=20).verdict
+        verdicts[planted, verdict] += 1
+        assert not (planted and verdict == "unsat"), f"seed {seed}, {options}"
+    low, high = session.enclose(query).tolist()
+    assert all(a <= value <= b for a, value, b in zip(low, y, high, strict=True)), f"seed {seed}"
+    return verdicts
+
+
+@pytest.fixture
+def run(monkeypatch, be_impatient, tmp_path):
+    def run(seed):
+        with monkeypatch.context() as patch:
+            patch.setattr("incbab.search.attack.confirm", lambda *_: None)
+            # A proof must be right by itself, and not be saved by the comparison with onnxruntime.
+            patch.setattr("incbab.search.engine.agrees_within", lambda *_: True)
+            if seed % 3 == 0:
+                be_impatient(patch, milp=seed % 2, rival=seed % 5 == 0)
+            return run_seed(seed, tmp_path)
+
+    return run
+
+
+def test_planted_witnesses_survive(run):
+    verdicts = sum(map(run, range(2 * len(MAKERS))), Counter())
+    assert verdicts[False, "unsat"] > 30  # so the searches are able to prove things
+
+
+def test_bounds_without_their_margin_are_caught(run, monkeypatch):
+    monkeypatch.setattr("incbab.bounds.lowering.import_errors", _no_errors)
+    with pytest.raises(AssertionError, match="seed"):
+        for seed in range(len(MAKERS)):
+            run(seed)
+
+
+def _no_errors(layers, variables):
+    return [LayerError(0.0, np.zeros(len(layer.bias))) for layer in layers]
+
+
+def test_the_oracle_agrees_with_onnxruntime():
+    for seed in range(len(MAKERS)):
+        g = random_model(seed)
+        if not g.wildness:
+            x = g.rng.normal(size=g.input_shape).astype("f4")
+            theirs = network_from_onnx(g.model(), "").runtime(x).ravel()
+            ours = exact.evaluate(g.model(), x)
+            assert all(isinstance(value, Fraction) for value in ours)
+            np.testing.assert_allclose(ours.astype(float), theirs, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.skipif("SOUNDNESS_MINUTES" not in os.environ, reason="only on request")
+def test_long(run):
+    end, verdicts = time.monotonic() + 60 * float(os.environ["SOUNDNESS_MINUTES"]), Counter()
+    for seed in itertools.count(int(os.environ.get("SOUNDNESS_SEED", 1000))):
+        verdicts += run(seed)
+        if time.monotonic() > end:
+            break
+    print(f"up to seed {seed}: {verdicts}")
+    assert verdicts[False, "unsat"]
