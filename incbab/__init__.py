@@ -1,14 +1,17 @@
-"""incbab: a neural-network verifier. What this module exports is the public API."""
+"""incbab: a neural-network verifier. What this module exports is the public API.
+
+Beside `session`, the modules at this level are small tools that every package may import.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from incbab.errors import InputError
+    from incbab.properties.build import linear_query
+    from incbab.properties.robustness import robustness
+    from incbab.properties.vnnlib.reader import load_query
     from incbab.session import Result, Session
-    from incbab.spec.build import linear_query
-    from incbab.spec.robustness import robustness
-    from incbab.spec.vnnlib import load_query
     from incbab.workflows.bounds import Bounds, output_bounds
     from incbab.workflows.docking.loop import Docking, docking
     from incbab.workflows.explain import Explanation, explain
@@ -36,9 +39,9 @@ __all__ = [
 
 _HOMES = (
     "errors",
-    "spec.build",
-    "spec.robustness",
-    "spec.vnnlib",
+    "properties.build",
+    "properties.robustness",
+    "properties.vnnlib.reader",
     "session",
     "workflows.bounds",
     "workflows.explain",

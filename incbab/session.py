@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +14,20 @@ import torch
 from numpy.typing import ArrayLike
 
 from incbab.clock import NEVER, Deadline
+from incbab.engines.choice import check_options, choose_engine
 from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike, blaming
+from incbab.files import PathLike
 from incbab.guest import Turns, plain_torch
 from incbab.inputs.reader import Source, hold, one_input
-from incbab.memory.refinement import refines
-from incbab.memory.solver import RememberingSolver
-from incbab.network.load import Network, load_network, require_fallback
+from incbab.network.load import Network, load_network
 from incbab.network.modules import network_from_module
 from incbab.options import Options
-from incbab.search.engine import Engine, check_options
-from incbab.search.foreign import ForeignEngine
-from incbab.spec.build import constrained, make_box, make_rows
-from incbab.spec.query import Box, Case, Query, Row
-from incbab.spec.robustness import Robustness
-from incbab.spec.vnnlib import load_query
-from incbab.spec.witness import Witness
+from incbab.properties.build import constrained, make_box, make_rows
+from incbab.properties.query import Box, Case, Query, Row
+from incbab.properties.robustness import Robustness
+from incbab.properties.vnnlib.reader import load_query
+from incbab.properties.witness import Witness
+from incbab.reuse.refinement import refines
 from incbab.stats import Meter, Progress, Stats
 
 Question = Query | Robustness | PathLike
@@ -64,15 +61,11 @@ class Session:
         cache: PathLike | None = None,
         **options: Any,
     ) -> None:
-        self._options = Options().changed(options)
-        check_options(self._options)
+        check_options(settings := Options().changed(options))
         if isinstance(network, torch.nn.Module):
             network = network_from_module(network, input_shape)
         self._network = network = network if isinstance(network, Network) else load_network(network)
-        self._solver = None
-        if network.graph is not None:
-            engine = Engine(network.graph, network.runtime, self._options)
-            self._solver = RememberingSolver(engine, None if cache is None else Path(cache))
+        self._engine = choose_engine(network, settings, None if cache is None else Path(cache))
         self._identity, self._turns = object(), Turns()
         self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
 
@@ -91,7 +84,7 @@ class Session:
     def gradient(self, x: Source) -> np.ndarray:
         """Of each output, before any final Softmax: (outputs, inputs)."""
         with self._turn():
-            return (self._network.graph or self._foreign.model).jacobian(self._point(x))
+            return self._engine.jacobian(self._point(x))
 
     def push(
         self,
@@ -118,8 +111,7 @@ class Session:
     def forget(self) -> None:
         """Drop what earlier queries left in memory. The network stays loaded."""
         with self._turn():
-            if self._solver:
-                self._solver.forget()
+            self._engine.forget()
 
     def pop(self) -> None:
         with self._turn():
@@ -148,12 +140,7 @@ class Session:
                 meter.enter("load")
                 resolved = self._resolve(query, meter.deadline)
                 owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
-                solver = self._solver_for(resolved)
-                verdict, witness = (
-                    solver.solve(resolved, owners, meter)
-                    if solver
-                    else self._foreign.solve(resolved, meter)
-                )
+                verdict, witness = self._engine.solve(resolved, owners, meter)
             if verdict == "unsat":
                 resolved.require_bounded()
         except OutOfBudget:
@@ -174,28 +161,20 @@ class Session:
         try:
             with self._turn(meter.deadline):
                 resolved = self._resolve(query, meter.deadline)
-                solver = self._solver_for(resolved)
-                witness = (
-                    solver.falsify(resolved, point, effort, meter)
-                    if solver
-                    else self._foreign.falsify(resolved, meter)
-                )
+                witness = self._engine.falsify(resolved, point, effort, meter)
             verdict = "sat" if witness else verdict
         except OutOfBudget:
             verdict = "timeout"
         return self._result(verdict, witness, None, meter, began)
 
     def enclose(self, query: Question | None = None, *, timeout: float | None = None) -> np.ndarray:
-        """Quick certified ends (2, outputs) over the query's boxes; infinite if time runs out."""
+        """Proved bounds (2, outputs) over the query's inputs, without search; infinite if late."""
         meter, network = Meter(Deadline.after(timeout)), self._network
-        if self._solver is None or self._solver.engine.graph.final:
-            cause = network.limitation or "it ends in a Softmax"
-            raise InputError(f"{network.source}: its outputs cannot be bounded: {cause}")
         try:
             with self._turn(meter.deadline):
                 resolved = self._resolve(query, meter.deadline)
                 resolved.require_bounded()
-                return self._solver.engine.enclose(resolved.boxes, meter)
+                return self._engine.enclose(resolved, meter)
         except OutOfBudget:
             return np.repeat([[-np.inf], [np.inf]], network.outputs, 1)
 
@@ -210,8 +189,8 @@ class Session:
     @contextmanager
     def _turn(self, deadline: Deadline = NEVER) -> Iterator[None]:
         with self._turns.take(deadline) as interrupted, plain_torch():
-            if interrupted and self._solver:
-                self._solver.forget()
+            if interrupted:
+                self._engine.forget()
             yield
 
     def _point(self, x: Source) -> np.ndarray:
@@ -251,19 +230,3 @@ class Session:
         if not refines(query, earlier._query):
             raise InputError("the query does not refine the one that it is to inherit from")
         return earlier._query
-
-    def _solver_for(self, query: Query) -> RememberingSolver | None:
-        """Our own, unless the model, or what the query asks of its Softmax, is beyond it."""
-        graph = self._network.graph
-        return self._solver if graph and (graph.final is None or query.compares_outputs()) else None
-
-    @cached_property
-    def _foreign(self) -> ForeignEngine:
-        network = self._network
-        limitation = (
-            network.limitation
-            or "a final Softmax is supported only where outputs are compared with each other"
-        )
-        with blaming(network.source):
-            require_fallback(limitation)
-        return ForeignEngine(network, limitation, self._options)

@@ -13,41 +13,40 @@ from pathlib import Path
 
 import torch
 
-from incbab.bounds.backend import Backend
+from incbab.bounds.backend import Backend, choose_device
 from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root, bound_root, tighten
 from incbab.network.load import load_network
-from incbab.search import tactics
+from incbab.properties.problem import problems
+from incbab.properties.vnnlib.reader import load_query
+from incbab.search import modes
 from incbab.search.domains import Domains, whole_cases
-from incbab.search.engine import choose_device
-from incbab.search.input_splits import split_inputs
-from incbab.search.problem import problems
-from incbab.spec.vnnlib import load_query
+from incbab.search.splits import split_inputs
 from incbab.stats import Meter
 from incbab_kernels import Detail
 
 INSTANCES = (
-    ("acasxu", "ACASXU_run2a_3_3_batch_2000", "prop_2", tactics.INPUTS),
-    ("mnistfc", "mnist-net_256x2", "prop_1_0.03", tactics.PHASES),
-    ("mnistfc", "mnist-net_256x6", "prop_1_0.05", tactics.PHASES),
+    ("acasxu", "ACASXU_run2a_3_3_batch_2000", "prop_2", modes.INPUTS),
+    ("mnistfc", "mnist-net_256x2", "prop_1_0.03", modes.PHASES),
+    ("mnistfc", "mnist-net_256x6", "prop_1_0.05", modes.PHASES),
 )
 LEVELS = 9  # the batch is 2 ** LEVELS domains
 ROUNDS = 7
 
 
-def make_batch(root: Root, limits: torch.Tensor, tactic: tactics.Tactic) -> Domains:
+def make_batch(root: Root, limits: torch.Tensor, mode: modes.Mode) -> Domains:
     first = torch.zeros(1, dtype=torch.int64, device=root.net.device)
     whole = whole_cases(root, first, limits)
-    if not tactic.split_inputs:
+    if not mode.split_inputs:
         return whole.take(first.repeat(2**LEVELS))
     score = torch.ones_like(root.region.box[:, 0])
     return split_inputs(whole.with_boxes(root), first, score, LEVELS)
 
 
 def bounding_step(
-    files: tuple[Path, Path], tactic: tactics.Tactic, device: torch.device, tuned: bool
+    files: tuple[Path, Path], mode: modes.Mode, device: torch.device, tuned: bool
 ) -> tuple[Callable[[], object], float]:
     """A function that bounds one batch, with no early exit, and its floating-point operations."""
     (problem,) = problems(load_query(files[1]).cases, may_pool=False)
@@ -55,15 +54,15 @@ def bounding_step(
         load_network(files[0]).graph, problem.forms, Backend(device, tuned, torch.get_num_threads())
     )
     root = fold(bound_root(net, problem.box, Meter()), Meter())
-    batch = make_batch(root, net.tensor(problem.limits), tactic)
-    schedule = tactic.margin._replace(goal=torch.inf)
+    batch = make_batch(root, net.tensor(problem.limits), mode)
+    schedule = mode.margin._replace(goal=torch.inf)
 
     def step() -> object:
         fresh = Domains(*(part.clone() for part in batch))
-        if tactic.neurons:
-            tighten(root.net, fresh.region(root), tactic.neurons, Meter(), Detail.INPUTS)
+        if mode.neurons:
+            tighten(root.net, fresh.region(root), mode.neurons, Meter(), Detail.INPUTS)
         return bound_margins(
-            root.net, fresh.region(root), fresh.duals, schedule, Meter(), tactic.clip
+            root.net, fresh.region(root), fresh.duals, schedule, Meter(), mode.clip
         ).value.cpu()
 
     return step, 2.0 * root.net.system.weight.nnz * (2 * schedule.steps + 1) * batch.size
@@ -89,7 +88,7 @@ def main() -> None:
     square = torch.randn(2048, 2048, device=device)
     print(f"| Network | Domains/s | Over the reference | {threads} threads over 1 | Of a matmul |")
     print("|---|---|---|---|---|")
-    for family, network, spec, tactic in INSTANCES:
+    for family, network, spec, mode in INSTANCES:
         files = (
             args.benchmarks / family / f"onnx/{network}.onnx",
             args.benchmarks / family / f"vnnlib/{spec}.vnnlib",
@@ -101,12 +100,12 @@ def main() -> None:
             ("plain", threads, False),
         ):
             torch.set_num_threads(count)
-            step, operations = bounding_step(files, tactic, device, tuned)
+            step, operations = bounding_step(files, mode, device, tuned)
             jobs[name] = (count, step)
         best = best_seconds(jobs)
         share = operations / best["tuned"] / (2 * len(square) ** 3 / best["product"])
         ratios = f"{best['plain'] / best['tuned']:.1f}x | {best['one'] / best['tuned']:.2f}x"
-        rate = "" if tactic.neurons else f"{share:.0%}"
+        rate = "" if mode.neurons else f"{share:.0%}"
         print(f"| {network} | {2**LEVELS / best['tuned']:,.0f} | {ratios} | {rate} |")
 
 

@@ -19,10 +19,10 @@ from pathlib import Path
 import psutil
 
 from incbab import Session, load_query
-from incbab.bench.tables import read_rows
 from incbab.process import tune_process
-from incbab.spec.query import Box, Case, Query
-from incbab.spec.vnnlib import parse_query
+from incbab.properties.query import Box, Case, Query
+from incbab.properties.vnnlib.reader import parse_query
+from incbab.runs.tables import read_rows
 from incbab_kernels.warm import warm
 
 INCBAB = [sys.executable, "-m", "incbab"]
@@ -146,7 +146,9 @@ def harness(data: Path, scratch: Path) -> str:
 def dispatch(data: Path, scratch: Path) -> str:
     """The command's own process, scheduler included, when each job travels alone."""
     instances, count, count_from = tiny_list(data, scratch, 100_000), 2000, 200
-    program = "import incbab.bench.cluster as c, incbab.cli.main as m; c._BUNDLE_JOBS = 1; m.run()"
+    program = (
+        "import incbab.runs.workers.cluster as c, incbab.cli.main as m; c._BUNDLE_JOBS = 1; m.run()"
+    )
     flags = ["--out", scratch / "run", "--reuse", "off", "--workers", "2"]
     command = [sys.executable, "-c", program, "bench", instances, *flags]
     with psutil.Popen(command, stderr=subprocess.PIPE) as run:

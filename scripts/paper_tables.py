@@ -12,10 +12,10 @@ import sys
 from pathlib import Path
 from statistics import mean, median
 
-from incbab.bench.jobs import Row
-from incbab.bench.report import plots
-from incbab.bench.report.runs import Run, load_runs
-from incbab.bench.tables import solved, stats_of
+from incbab.runs.jobs import Row
+from incbab.runs.report import plots
+from incbab.runs.report.runs import Run, load_runs
+from incbab.runs.tables import solved, stats_of
 
 LEVELS = ("off", "conflicts", "full")
 Runs = dict[str, list[Row]]

@@ -7,8 +7,8 @@ import argparse
 import csv
 from pathlib import Path
 
-from incbab.bench.report import plots
-from incbab.bench.report.runs import Run, load_runs
+from incbab.runs.report import plots
+from incbab.runs.report.runs import Run, load_runs
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ import torch
 
 from incbab import Session, robustness
 from incbab.network.export import dense_model
-from incbab.spec.export import query_text
+from incbab.properties.vnnlib.writer import query_text
 
 ASSETS = Path(__file__).parent.parent / "incbab" / "assets"
 GLYPHS = """

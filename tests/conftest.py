@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from incbab.search import escalation
+from incbab.planning import moves
 from incbab.search.tree import Tree
 from incbab_kernels.warm import warm
 
@@ -36,11 +36,11 @@ def be_impatient():
 
     def apply(patch, milp=False, rival=False):
         levels = (0, 0, 0, 1e9, float("inf"))
-        patch.setattr(escalation, "price", lambda root: levels[root.level])
-        patch.setattr(escalation.Escalation, "_nearly_done", lambda self, tree: False)
+        patch.setattr(moves, "price", lambda root: levels[root.level])
+        patch.setattr(moves.Search, "_nearly_done", lambda self: False)
         patch.setattr(Tree, "estimated_rest", lambda self: 1e30)
-        patch.setattr(escalation, "_MILP_AFTER", 1 if milp else float("inf"))
-        patch.setattr(escalation, "_rival_price", lambda *_: 1 if rival else float("inf"))
+        patch.setattr(moves, "_MILP_AFTER", 1 if milp else float("inf"))
+        patch.setattr(moves, "_rival_price", lambda *_: 1 if rival else float("inf"))
 
     return apply
 

@@ -12,10 +12,10 @@ from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins, clipped
 from incbab.bounds.neurons import bound_root, tighten
 from incbab.bounds.probing import probe, probe_again
-from incbab.search import milp
+from incbab.exact import milp
+from incbab.properties.build import make_box
+from incbab.properties.query import Form
 from incbab.search.domains import whole_cases
-from incbab.spec.build import make_box
-from incbab.spec.query import Form
 from incbab.stats import Meter
 from incbab_kernels import Schedule
 from oracle import as_network, least_excess, random_layers
@@ -67,14 +67,14 @@ def test_probing_beats_alpha_and_its_trees_hold_in_another_box(seed):
     root = fold(root, Meter())
     tighten(root.net, root.region, Schedule(20), Meter())
     before = root.region.bounds.clone()
-    forest = probe(root, 8, Meter())
+    neuron_trees = probe(root, 8, Meter())
     assert_holds(root, points)
     assert (root.region.bounds - before)[:, 0, : root.net.hidden].max() > 0.01
     for radius in (0.3, 0.7):
         other, points = make_root(seed, radius)
         other = fold(other, Meter())
         loose = other.region.bounds.clone()
-        probe_again(other, forest, Meter())
+        probe_again(other, neuron_trees, Meter())
         assert_holds(other, points)
         assert not torch.equal(loose, other.region.bounds)
 

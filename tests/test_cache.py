@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from incbab import Session, linear_query, radius
-from incbab.memory import disk
 from incbab.network.export import dense_model
-from incbab.spec.query import Box
+from incbab.properties.query import Box
+from incbab.reuse import disk
 from oracle import as_network, least_excess, random_layers
 
 LAYERS = random_layers(np.random.default_rng(1), [6, 16, 16, 1])

@@ -15,10 +15,12 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from incbab import InputError, Session, linear_query
+from incbab.bounds.backend import GPU
 from incbab.conflicts.analyser import ConflictAnalyser
-from incbab.search import sizing
-from incbab.search.engine import Engine
+from incbab.engines.native import NativeEngine
 from incbab.search.expansion import Expansion
+from incbab.search.frontier import BatchSizer
+from incbab.search.modes import PHASES
 from incbab_kernels import Descent, Detail, Region, Schedule, Tasks
 from incbab_kernels.cuda import check
 from incbab_kernels.reference import ReferenceProgram
@@ -181,26 +183,24 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch, hard):
 def test_the_batch_fits_the_free_memory(monkeypatch):
     from types import SimpleNamespace
 
-    from incbab.search.tactics import PHASES
-
-    net = SimpleNamespace(device=torch.device("cuda"), work=[1000], inputs=100, neurons=900)
+    net = SimpleNamespace(costs=GPU, work=[1000], inputs=100, neurons=900)
     frontier, sizes = SimpleNamespace(capacity=1 << 30, row_bytes=1), []
     for free in (1 << 30, 4 << 30):
-        monkeypatch.setattr(sizing, "_free_bytes", lambda device, free=free: free)
-        sizes.append(sizing.BatchSizer(net, PHASES).size(frontier))
+        net.backend = SimpleNamespace(spare_bytes=lambda free=free: free)
+        sizes.append(BatchSizer(net, PHASES).size(frontier))
     assert sizes[1] // 4 == sizes[0] > 100
 
 
 def test_the_analyser_works_while_the_batch_before_is_bounded(monkeypatch, hard):
-    context, propagate, threads = Engine._context, ConflictAnalyser.propagate, set()
+    context, propagate, threads = NativeEngine._context, ConflictAnalyser.propagate, set()
 
     def spying(*arguments, **options):
         threads.add(threading.current_thread())
         return propagate(*arguments, **options)
 
-    monkeypatch.setattr(Engine, "_context", lambda *a: replace(context(*a), overlap=True))
+    monkeypatch.setattr(NativeEngine, "_context", lambda *a: replace(context(*a), overlap=True))
     monkeypatch.setattr(ConflictAnalyser, "propagate", spying)
-    monkeypatch.setattr(sizing.BatchSizer, "size", lambda self, frontier: 4)
+    monkeypatch.setattr(BatchSizer, "size", lambda self, frontier: 4)
     session = Session(hard[0], split="relu", reuse="conflicts")
     assert session.verify(hard[1], domains=40).verdict == "timeout"
     result = session.verify(hard[1])

@@ -37,7 +37,7 @@ def test_gradients_find_a_counterexample(wavy):
 
 
 def test_without_bounds_the_error_says_what_to_install(wavy, monkeypatch):
-    monkeypatch.setattr("incbab.search.foreign.find_spec", lambda name: None)
+    monkeypatch.setattr("incbab.engines.fallback.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"wavy.onnx: the operator Sin.*auto_LiRPA"):
         Session(wavy[0]).verify(linear_query(*BOX, ([1], [wavy[1] - 0.01])))
 

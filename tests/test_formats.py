@@ -18,12 +18,12 @@ from PIL import Image
 from torch import nn
 
 from incbab import InputError, Session, files, linear_query, output_bounds, robustness
-from incbab.bench.instances import read_instances
 from incbab.cli.main import main
 from incbab.inputs.reader import parse_indices, read_inputs
 from incbab.network.export import ModelWriter, dense_model
 from incbab.network.load import load_network, network_from_onnx
-from incbab.spec.vnnlib import parse_query
+from incbab.properties.vnnlib.reader import parse_query
+from incbab.runs.instances import read_instances
 from oracle import as_network, least_excess, preactivations, random_layers
 
 LAYERS = random_layers(np.random.default_rng(0), [3, 8, 8, 2])

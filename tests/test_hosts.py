@@ -13,8 +13,8 @@ import pytest
 import torch
 
 from incbab import Session, linear_query
+from incbab.exact import highs
 from incbab.process import usable_cores
-from incbab.search import highs
 from incbab_kernels.cpu.threads import Helpers
 from oracle import as_network, least_excess, random_layers
 

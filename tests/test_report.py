@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from incbab import linear_query
-from incbab.bench.report.runs import load_runs, scores
 from incbab.cli.main import main
 from incbab.network.export import dense_model
-from incbab.spec.export import query_text
+from incbab.properties.vnnlib.writer import query_text
+from incbab.runs.report.runs import load_runs, scores
 from oracle import random_layers
 
 HOSTILE = "=1+<img src=x onerror=alert(1)>$_$.vnnlib"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from incbab import Session, linear_query
 from incbab.network.export import ModelWriter
 from incbab.network.load import network_from_onnx
-from incbab.spec.vnnlib import parse_query
+from incbab.properties.vnnlib.reader import parse_query
 from oracle import as_network, least_excess, random_layers
 
 HEAD = "(declare-const X_0 Real)(declare-const Y_0 Real)"

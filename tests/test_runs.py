@@ -17,17 +17,17 @@ import psutil
 import pytest
 
 from incbab import linear_query
-from incbab.bench import cluster
-from incbab.bench.dispatch import Dispatcher
-from incbab.bench.instances import read_instances
-from incbab.bench.isolation import IsolatedSolver, Seat
-from incbab.bench.jobs import Job
-from incbab.bench.tables import read_rows
 from incbab.cli.main import main
 from incbab.files import exclusive
 from incbab.network.export import dense_model
 from incbab.options import Options
-from incbab.spec.export import query_text
+from incbab.properties.vnnlib.writer import query_text
+from incbab.runs.instances import read_instances
+from incbab.runs.jobs import Job
+from incbab.runs.tables import read_rows
+from incbab.runs.workers import cluster
+from incbab.runs.workers.dispatch import Dispatcher
+from incbab.runs.workers.isolation import IsolatedSolver, Seat
 from oracle import random_layers
 
 BENCH = [sys.executable, "-m", "incbab", "bench", "list.csv", "--out", "run"]

@@ -14,8 +14,10 @@ from hypothesis.stateful import (
 
 from incbab import InputError, Session, linear_query, robustness
 from incbab.conflicts.analyser import ConflictAnalyser, Propagation
-from incbab.memory import refinement
-from incbab.memory.lessons import Memory
+from incbab.conflicts.pool import Conflicts
+from incbab.reuse import refinement
+from incbab.reuse.facts import LearnedConflicts
+from incbab.reuse.memory import Memory
 from oracle import as_network, least_excess, random_layers
 
 LEVELS = ("off", "conflicts", "full")
@@ -116,11 +118,12 @@ class RelatedQueries(RuleBasedStateMachine):
     def teardown(self):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
-            for _, lesson, _ in session._solver.memory._slots.values():
-                cases, lengths, flat = lesson.conflicts.conflicts()
+            for _, record, _ in session._engine.store.memory._slots.values():
+                pools = [fact.pool.conflicts() for fact in record.only(LearnedConflicts).facts]
+                cases, lengths, flat = Conflicts.joined(pools)
                 conflicts = list(zip(cases, np.split(flat, lengths.cumsum()), strict=False))
                 for case in {case for case, _ in conflicts}:
-                    box, rows = lesson.problem.cases[case]
+                    box, rows = record.problem.cases[case]
                     matrix = [[dict(row.form.outputs).get(j, 0) for j in range(2)] for row in rows]
                     problem = (self.layers, *box.ends, matrix, np.array([r.limit for r in rows]))
                     if least_excess(*problem) <= -1e-6:  # otherwise any phases are infeasible
@@ -206,7 +209,7 @@ def test_only_full_reuse_rests_an_analyser_that_saves_nothing(hard, reuse, monke
     network, query = hard
     whole = Session(network, split="relu").verify(query(1)).stats.domains
     for window in (10**9, 1):
-        monkeypatch.setattr("incbab.search.ledger._WINDOW", window)
+        monkeypatch.setattr("incbab.search.learning._WINDOW", window)
         session = Session(network, split="relu", reuse=reuse)
         asked.append(0)
         verdicts += [session.verify(query(1), domains=n).verdict for n in (whole // 2, None)]
@@ -240,7 +243,7 @@ def test_naming_a_query_that_is_not_refined_raises(hard):
 def test_memory_keeps_to_its_budget(hard):
     network, query = hard
     session = Session(network)
-    session._solver.memory = memory = Memory("full", 20_000)
+    session._engine.store.memory = memory = Memory(20_000)
     for radius in np.linspace(0.01, 0.1, 30):
         assert session.verify(query(radius)).stats.domains > 0
         assert 0 < memory.nbytes <= 20_000

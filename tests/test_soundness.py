@@ -17,7 +17,7 @@ from graphs import ANY_SHAPE, MAKERS, RandomGraph
 from incbab import Session, linear_query
 from incbab.bounds.rounding import LayerError
 from incbab.network.load import network_from_onnx
-from incbab.spec.query import rounded_up
+from incbab.properties.query import rounded_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -138,9 +138,9 @@ def run_seed(seed, folder):
 def run(monkeypatch, be_impatient, tmp_path):
     def run(seed):
         with monkeypatch.context() as patch:
-            patch.setattr("incbab.search.attack.confirm", lambda *_: None)
+            patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
             # A proof must be right by itself, and not be saved by the comparison with onnxruntime.
-            patch.setattr("incbab.search.engine.agrees_within", lambda *_: True)
+            patch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
             if seed % 3 == 0:
                 be_impatient(patch, milp=seed % 2, rival=seed % 5 == 0)
             return run_seed(seed, tmp_path)

@@ -85,7 +85,7 @@ def test_a_real_point_with_no_float32_witness_is_unknown():
     [("milp", "trees"), ("rival", "trees"), (None, "trees"), (None, "milp")],
 )
 @pytest.mark.parametrize("seed", range(3))
-def test_escalation_keeps_the_verdicts(be_impatient, monkeypatch, seed, measure, tighten):
+def test_dearer_moves_keep_the_verdicts(be_impatient, monkeypatch, seed, measure, tighten):
     be_impatient(monkeypatch, milp=measure == "milp", rival=measure == "rival")
     rng = np.random.default_rng(seed)
     inputs = 13 if seed % 3 else 5
@@ -112,5 +112,5 @@ def test_a_restart_does_not_forget_an_undecided_case(be_impatient, monkeypatch):
         return children(self, batch.where(batch.case == 0))
 
     monkeypatch.setattr(Expansion, "children", giving_up)
-    monkeypatch.setattr("incbab.search.attack.confirm", lambda *_: None)
+    monkeypatch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
     assert Session(as_network(layers), split="relu").verify(query).verdict == "unknown"

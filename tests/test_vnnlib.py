@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from incbab import InputError, load_query
-from incbab.spec.export import query_text
-from incbab.spec.vnnlib import parse_query
+from incbab.properties.vnnlib.reader import parse_query
+from incbab.properties.vnnlib.writer import query_text
 
 NAMES = ["X_0", "X_1", "Y_0", "Y_1"]
 HEAD = "".join(f"(declare-const {name} Real)\n" for name in NAMES)

@@ -1,11 +1,55 @@
-"""Where bounds are computed."""
+"""Where bounds are computed, and what things cost there.
 
+Work is counted in multiply-adds of a bounding pass. The CPU's figures come from the kernel
+benchmark and the race on two cores. The GPU's are estimates: none has been timed.
+"""
+
+import math
 from typing import NamedTuple
 
 import torch
+
+from incbab.errors import InputError
+
+# A neuron's and an input's elementwise share of a pass, beside the matrix products.
+NEURON_WORK, INPUT_WORK = 40, 6
+
+
+class Costs(NamedTuple):
+    call: float  # of one kernel call with the Python around it, whatever its size
+    chunk: float  # of one call at most: larger ones waste less, but look at the clock less often
+    batch: float  # of one batch of domains; the same trade
+    batch_bytes: float  # a larger batch leaves the cache, and a depth-first frontier grows with it
+    most_domains: int  # in a batch
+    lanes: int  # domains that run side by side, so that fewer take no less time
+    state_bytes: int  # for each variable of a domain while it is bounded; 0 if that is in cache
+
+
+CPU = Costs(3e6, 3e9, 1.5e9, 3 << 20, most_domains=1024, lanes=32, state_bytes=0)
+GPU = Costs(3e6, 9e10, 1.5e11, math.inf, most_domains=1 << 15, lanes=512, state_bytes=400)
 
 
 class Backend(NamedTuple):
     device: torch.device
     tuned: bool = True  # fused kernels, or plain torch
     threads: int = 1
+
+    @property
+    def costs(self) -> Costs:
+        return GPU if self.device.type == "cuda" else CPU
+
+    def spare_bytes(self) -> int:
+        """For the frontier, and as much again for a batch: a third of what a GPU has free."""
+        if self.device.type != "cuda":
+            return 1 << 30
+        unused = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return int(torch.cuda.mem_get_info(self.device)[0] + unused) // 3
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "cuda" and not torch.cuda.is_available():
+        cause = "no GPU is visible" if torch.version.cuda else "this build of torch has no CUDA"
+        raise InputError(f"the device 'cuda' was asked for, but {cause}")
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    return torch.device("cuda", torch.cuda.current_device())

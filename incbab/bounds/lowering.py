@@ -8,16 +8,13 @@ import torch
 from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
-from incbab.bounds.backend import Backend
+from incbab.bounds.backend import INPUT_WORK, NEURON_WORK, Backend
 from incbab.bounds.rounding import UNDERFLOW, LayerError, import_errors
 from incbab.matrices import widened
 from incbab.network.graph import Graph
 from incbab.network.linear import LinearMap
-from incbab.spec.query import Form, Terms
+from incbab.properties.query import Form, Terms
 from incbab_kernels import ROUNDING, Kind, System, compile_system
-
-# In multiply-adds: a neuron's and an input's elementwise share of a pass, and a call from Python.
-NEURON_WORK, INPUT_WORK, CALL_WORK = 40, 6, 3e6
 
 
 def _coefficients(rows: Sequence[Terms], width: int) -> LinearMap:
@@ -58,6 +55,7 @@ class Compiled:
     ) -> None:
         self.system, self.backend, self.device = system, backend, backend.device
         self.program, self._errors = compile_system(system, *backend), errors
+        self.costs = backend.costs
         self.inputs, self.hidden, self.neurons = system.inputs, system.hidden, system.neurons
         # What keeping this alive costs; an unfolded system is shared, and costs nothing.
         self.own_bytes = (

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import CALL_WORK, Compiled
+from incbab.bounds.lowering import Compiled
 from incbab.bounds.neurons import CROWN
 from incbab.stats import Meter
 from incbab_kernels import Bound, Detail, Region, Schedule, Tasks
@@ -24,7 +24,8 @@ def bound_margins(
     """
     everyone = torch.arange(len(duals), device=net.device)
     meter.work += (
-        max(len(duals), 24) * net.work[-1] * (2 * schedule.steps + 2) * (1 + exact) + 2 * CALL_WORK
+        max(len(duals), 24) * net.work[-1] * (2 * schedule.steps + 2) * (1 + exact)
+        + 2 * net.costs.call
     )
     bound = net.program.bound(region, Tasks(everyone, duals), schedule, exact, detail)
     if not exact:
@@ -40,7 +41,7 @@ def bound_rows(net: Compiled, region: Region, meter: Meter) -> tuple[Tensor, Bou
     """Each row with a limit on its own, by CROWN: its domain, and its bound less that limit."""
     limits = region.bounds[:, 1, net.hidden :]
     domain, row = (limits < torch.inf).nonzero().unbind(1)
-    meter.work += len(domain) * net.work[-1] * 2 + CALL_WORK
+    meter.work += len(domain) * net.work[-1] * 2 + net.costs.call
     tasks = Tasks(domain, None, -1, row + net.hidden, torch.ones_like(row))
     bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.INPUTS)
     bound.value.sub_(limits[domain, row]).nan_to_num_(-torch.inf, -torch.inf, -torch.inf)

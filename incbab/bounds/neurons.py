@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import CALL_WORK, Compiled
-from incbab.spec.query import Box
+from incbab.bounds.lowering import Compiled
+from incbab.properties.query import Box
 from incbab.stats import Meter
 from incbab_kernels import Bound, Detail, Kind, Region, Schedule, Tasks
 
 CROWN = Schedule(steps=0)
-_CHUNK_WORK = 3e9  # between looks at the clock
-_CHUNK_ENTRIES = 1 << 22  # tasks times variables
+_CHUNK_ENTRIES = 1 << 22  # tasks times variables in one call: memory against the number of calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +127,7 @@ def tighten_layer(
     influences = []
     for pairs in wanted.split(size) if len(wanted) > size else (wanted,):
         meter.deadline.check()
-        meter.work += 2 * len(pairs) * work + CALL_WORK
+        meter.work += 2 * len(pairs) * work + net.costs.call
         domain, neuron = pairs[:, 0], pairs[:, 1] + first
         bound = _both_sides(net, region, Tasks(domain, None, layer, neuron), schedule, detail)
         # Every bound is padded outwards, so ends that cross mean that the domain is empty.
@@ -144,9 +143,8 @@ def tighten_layer(
 
 
 def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:
-    on_cpu = net.device.type == "cpu"
-    size = _CHUNK_WORK / work * (1 if on_cpu else 30)
-    if stores_rows or not (on_cpu and net.backend.tuned):
+    size = net.costs.chunk / work
+    if stores_rows or net.costs.state_bytes or not net.backend.tuned:
         size = min(size, _CHUNK_ENTRIES / (net.neurons + net.inputs))
     return max(16, int(size))
 

@@ -11,31 +11,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import CALL_WORK
 from incbab.bounds.neurons import CROWN, Root, default_duals, tightening_work
 from incbab.stats import Meter
 from incbab_kernels import Detail, Kind, Region, Schedule, Tasks
 
+# More steps give tighter ends but cost in proportion, so only a cold start gets many.
 _FIRST = Schedule(25, 0.4, 0.1, 0.9)
 _LATER = Schedule(8, 0.15, 0.3, 0.85)
 _AGAIN = Schedule(12, 0.25, 0.3, 0.85)
-_CHUNK_ENTRIES = 1 << 23  # trees times leaves times neurons
-_KEPT_ENTRIES = 1 << 22
+_CHUNK_ENTRIES = 1 << 23  # trees times leaves times neurons, grown at once: memory against calls
+_KEPT_ENTRIES = 1 << 22  # of those kept for a later query; past this it grows its own
 
 
-class Forest(NamedTuple):
+class NeuronTrees(NamedTuple):
     """The leaves of a root's trees, one a row."""
 
     origin: np.ndarray  # (columns,) neurons of the graph
     tree: Tensor  # (L,) twice the graph's neuron, plus one for its upper end
-    trail: Tensor  # (L, columns) int8
+    path: Tensor  # (L, columns) int8
     duals: Tensor  # (L, 2, columns)
 
 
 def probing_work(root: Root, splits: int) -> float:
     if not (first := tightening_work(root, _FIRST)):
         return 0.0
-    calls = 8 * CALL_WORK * len(_relu_layers(root))  # of one round: all that a tiny network costs
+    calls = (
+        8 * root.net.costs.call * len(_relu_layers(root))
+    )  # of one round: all that a tiny network costs
     return first + splits * max(2 * tightening_work(root, _LATER), calls)
 
 
@@ -64,7 +66,7 @@ def _bound_leaves(
     root: Root,
     layer: int,
     tree: Tensor,
-    trail: Tensor,
+    path: Tensor,
     duals: Tensor,
     schedule: Schedule,
     meter: Meter,
@@ -72,9 +74,11 @@ def _bound_leaves(
     """Each leaf's exact bound, and the neuron to split it on, or -1. `tree` is in local numbers."""
     net, (low, high) = root.net, root.region.bounds[0]
     meter.deadline.check()
-    meter.work += len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * CALL_WORK
-    low = torch.where(trail > 0, low.clamp(min=0), low)
-    high = torch.where(trail < 0, high.clamp(max=0), high)
+    meter.work += (
+        len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * root.net.costs.call
+    )
+    low = torch.where(path > 0, low.clamp(min=0), low)
+    high = torch.where(path < 0, high.clamp(max=0), high)
     region = Region(root.region.box, torch.stack([low, high], 1), root.region.scale)
     tasks = Tasks(
         torch.arange(len(tree), device=net.device), duals, layer, tree // 2, 1 - 2 * (tree % 2)
@@ -92,13 +96,13 @@ def _bound_leaves(
 def _grow(
     root: Root, layer: int, tree: Tensor, splits: int, meter: Meter
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The leaves' bounds (trees, leaves), infinite where there is none; their trails and duals."""
+    """The leaves' bounds (trees, leaves), infinite where there is none; their paths and duals."""
     net, shape = root.net, (len(tree), splits + 1)
     value, choice = root.region.scale.new_full(shape, torch.inf), tree.new_zeros(shape)
-    trails = tree.new_zeros((*shape, net.neurons), dtype=torch.int8)
+    paths = tree.new_zeros((*shape, net.neurons), dtype=torch.int8)
     duals = tree.new_empty((*shape, 2, net.neurons), dtype=torch.float32)
     first = default_duals(net, len(tree))
-    value[:, 0], choice[:, 0] = _bound_leaves(root, layer, tree, trails[:, 0], first, _FIRST, meter)
+    value[:, 0], choice[:, 0] = _bound_leaves(root, layer, tree, paths[:, 0], first, _FIRST, meter)
     duals[:, 0] = first
     for fresh in range(1, splits + 1):
         least, weakest = value.min(1)
@@ -109,54 +113,54 @@ def _grow(
         both, parent = chosen.repeat(2), weakest[chosen].repeat(2)
         phase = torch.ones_like(both, dtype=torch.int8)
         phase[len(chosen) :] = -1
-        trail = trails[both, parent].scatter_(1, neuron[both], phase[:, None])
+        path = paths[both, parent].scatter_(1, neuron[both], phase[:, None])
         own = duals[both, parent]
-        bound, following = _bound_leaves(root, layer, tree[both], trail, own, _LATER, meter)
+        bound, following = _bound_leaves(root, layer, tree[both], path, own, _LATER, meter)
         leaf = (both, torch.where(phase > 0, parent, fresh))
         value[leaf] = bound.maximum(least[both])
         choice[leaf] = following
-        trails[leaf] = trail
+        paths[leaf] = path
         duals[leaf] = own
-    return value, trails, duals
+    return value, paths, duals
 
 
-def probe(root: Root, splits: int, meter: Meter) -> Forest | None:
+def probe(root: Root, splits: int, meter: Meter) -> NeuronTrees | None:
     """Tighten `root`'s open ReLUs in place; give the trees, unless they are too large to keep."""
     net, parts, entries = root.net, [], 0
     size = max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons))
     origin = net.tensor(net.origin)
     for layer in _relu_layers(root):
         for neuron in filter(len, _open_neurons(root, layer).split(size)):
-            value, trails, duals = _grow(root, layer, _trees_of(neuron), splits, meter)
+            value, paths, duals = _grow(root, layer, _trees_of(neuron), splits, meter)
             _narrow(root, neuron, value.amin(1))
-            if (entries := entries + trails.numel()) <= _KEPT_ENTRIES:
+            if (entries := entries + paths.numel()) <= _KEPT_ENTRIES:
                 # Every split is of an open neuron, so no leaf is empty: an infinite one is unused.
                 tree, leaf = (value < torch.inf).nonzero().unbind(1)
                 parts.append(
-                    (_trees_of(origin[neuron])[tree], trails[tree, leaf], duals[tree, leaf])
+                    (_trees_of(origin[neuron])[tree], paths[tree, leaf], duals[tree, leaf])
                 )
     if not parts or entries > _KEPT_ENTRIES:
         return None
-    return Forest(net.origin, *(torch.cat(column) for column in zip(*parts, strict=True)))
+    return NeuronTrees(net.origin, *(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
-def probe_again(root: Root, forest: Forest, meter: Meter) -> None:
+def probe_again(root: Root, neuron_trees: NeuronTrees, meter: Meter) -> None:
     """Tighten in place with an earlier root's trees; a neuron without one gets a single leaf."""
-    net, (old, new) = root.net, root.net.shared_columns(forest.origin)
+    net, (old, new) = root.net, root.net.shared_columns(neuron_trees.origin)
     for layer in _relu_layers(root):
         neuron = _open_neurons(root, layer)
         if not len(neuron):
             continue
         wanted = _trees_of(net.tensor(net.origin)[neuron])
-        kept = torch.isin(forest.tree, wanted).nonzero().squeeze(1)
-        missing = (~torch.isin(wanted, forest.tree)).nonzero().squeeze(1)
-        owner = torch.cat([torch.searchsorted(wanted, forest.tree[kept]), missing])
-        trail = owner.new_zeros((len(owner), net.neurons), dtype=torch.int8)
+        kept = torch.isin(neuron_trees.tree, wanted).nonzero().squeeze(1)
+        missing = (~torch.isin(wanted, neuron_trees.tree)).nonzero().squeeze(1)
+        owner = torch.cat([torch.searchsorted(wanted, neuron_trees.tree[kept]), missing])
+        path = owner.new_zeros((len(owner), net.neurons), dtype=torch.int8)
         duals = default_duals(net, len(owner))
         # A split on a neuron that this root has folded away is dropped, which only widens its leaf.
-        trail[: len(kept)].index_copy_(1, new, forest.trail[kept].index_select(1, old))
-        duals[: len(kept)].index_copy_(2, new, forest.duals[kept].index_select(2, old))
-        value, _ = _bound_leaves(root, layer, _trees_of(neuron)[owner], trail, duals, _AGAIN, meter)
+        path[: len(kept)].index_copy_(1, new, neuron_trees.path[kept].index_select(1, old))
+        duals[: len(kept)].index_copy_(2, new, neuron_trees.duals[kept].index_select(2, old))
+        value, _ = _bound_leaves(root, layer, _trees_of(neuron)[owner], path, duals, _AGAIN, meter)
         _narrow(
             root,
             neuron,

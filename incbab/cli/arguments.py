@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from incbab import __version__
+from incbab.cli.commands.supports import ANSWERS
 from incbab.cli.parser import Parser, add_command, budget, count, growth, not_negative, positive
-from incbab.cli.supports import ANSWERS
 
 
 def _add_instance(parser: argparse.ArgumentParser, named_networks: bool) -> None:

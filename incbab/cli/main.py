@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
     args = make_parser().parse_args(arguments)
     args.started, args.own_process = started, own_process
     try:
-        import_module(f"incbab.cli.{args.module}").main(args)
+        import_module(f"incbab.cli.commands.{args.module}").main(args)
     except KeyboardInterrupt:
         print("incbab: interrupted", file=sys.stderr)
         return INTERRUPTED

@@ -7,14 +7,14 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from incbab.bench import manifest
-from incbab.bench.jobs import Job
-from incbab.bench.runner import Finished, Plan, Workers, run
 from incbab.cli.parser import options_from
 from incbab.cli.progress import log, status_line
 from incbab.errors import InputError
 from incbab.files import MAX_MODEL_BYTES, blaming, extension, read_bytes
 from incbab.options import Options
+from incbab.runs import manifest
+from incbab.runs.jobs import Job
+from incbab.runs.runner import Finished, Plan, Workers, run
 
 JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments and its number
 
@@ -22,7 +22,7 @@ JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments a
 def _variants(args: Namespace, settings: tuple[str, ...]) -> dict[str, Namespace]:
     if args.variants is None:
         return {"": args}
-    from incbab.bench.variants import read_variants
+    from incbab.runs.variants import read_variants
 
     variants = {}
     known = [*(option.name for option in fields(Options)), *settings]
@@ -38,7 +38,7 @@ def _variants(args: Namespace, settings: tuple[str, ...]) -> dict[str, Namespace
 def _checked(options: Options, remote: bool) -> Options:
     """Refuse now what would fail every job; the usual options need no torch to check."""
     if options.branching != "auto" or (options.device == "cuda" and not remote):
-        from incbab.search.engine import check_options
+        from incbab.engines.choice import check_options
 
         check_options(options.changed({"device": "auto"}) if remote else options)
     return options

@@ -58,7 +58,7 @@ def open_session(args: Namespace, network: "Network | str", deadline: Deadline) 
 
 def ready_options(args: Namespace, deadline: Deadline) -> Options:
     """The options, once the kernels are compiled, or with torch's if there is no time for that."""
-    from incbab.search.engine import choose_device
+    from incbab.bounds.backend import choose_device
     from incbab_kernels.warm import is_warm, warm, warm_in_background
 
     options = options_from(args)

@@ -1,1 +1,4 @@
-"""Models into one small typed graph, checked against onnxruntime."""
+"""Models, from a file or a torch module, into one `Graph` that is checked against onnxruntime.
+
+It may import `inputs`, and knows nothing of properties or bounds.
+"""

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from incbab.attack.gradient import Attack
 from incbab.bounds.lowering import Compiled
 from incbab.bounds.neurons import Root
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.options import Options
-from incbab.search.attack import Attack
+from incbab.properties.problem import Problem
 from incbab.search.domains import Domains, whole_cases
-from incbab.search.problem import Problem
-from incbab.search.tactics import Tactic, choose
+from incbab.search.modes import Mode, choose
 from incbab.stats import Meter
 
 
@@ -39,7 +39,7 @@ class Context:
             domains if len(self.boxes) == 1 else domains._replace(box=self.boxes_of(case, root.net))
         )
 
-    def tactic(self, root: Root, split_inputs: bool) -> Tactic:
+    def mode(self, root: Root, split_inputs: bool) -> Mode:
         return choose(split_inputs, root.net.smooth_layers, self.problem.free_inputs, self.options)
 
     def note_phases(self, root: Root) -> None:

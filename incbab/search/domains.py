@@ -9,7 +9,7 @@ from torch import Tensor
 from incbab.bounds.neurons import Root, default_duals
 from incbab_kernels import Region
 
-IMPLIED = 127  # the size of such an entry in a trail; a split's is its depth, up to one less
+IMPLIED = 127  # the size of such an entry in a path; a split's is its depth, up to one less
 
 
 class Domains(NamedTuple):
@@ -19,7 +19,7 @@ class Domains(NamedTuple):
     box: Tensor  # (D, 2, n), or (D, 2, 0) while all share the root's
     bounds: Tensor  # (D, 2, N) as in `Region`; they hold at every unsafe point of the domain
     duals: Tensor  # (D, 2, N) the parent's, as a warm start
-    trail: Tensor  # (D, N) int8: signed: phases set by a split, or IMPLIED by conflicts
+    path: Tensor  # (D, N) int8: the sign is a phase, set by a split or IMPLIED by conflicts
     value: Tensor  # (D,) the parent's bound
     share: Tensor  # (D,) of its case: a half for each split
 
@@ -60,12 +60,12 @@ class Domains(NamedTuple):
         return crossed | (self.box[:, 0] > self.box[:, 1]).any(1) if self.own_boxes else crossed
 
     def fix(self, domain: Tensor, neuron: Tensor, entry: Tensor) -> None:
-        """Impose phases, given as a trail's entries at these places, in place."""
-        width, inactive = self.trail.shape[1], entry < 0
+        """Impose phases, given as a path's entries at these places, in place."""
+        width, inactive = self.path.shape[1], entry < 0
         place = (2 * domain + inactive) * width + neuron
         old = self.bounds.take(place)
         self.bounds.put_(place, torch.where(inactive, old.clamp(max=0), old.clamp(min=0)))
-        self.trail.put_(domain * width + neuron, entry)
+        self.path.put_(domain * width + neuron, entry)
 
 
 def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
@@ -75,9 +75,9 @@ def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     bounds[:, 1, net.hidden :] = limits
     used = limits < torch.inf
     duals[:, 1, net.hidden :] = used / used.sum(1, keepdim=True)
-    trail = torch.zeros(count, net.neurons, dtype=torch.int8, device=net.device)
+    path = torch.zeros(count, net.neurons, dtype=torch.int8, device=net.device)
     ones = bounds.new_ones(count)
-    return Domains(case, bounds.new_empty(count, 2, 0), bounds, duals, trail, -ones, ones)
+    return Domains(case, bounds.new_empty(count, 2, 0), bounds, duals, path, -ones, ones)
 
 
 def folded(domains: Domains, old: Root, new: Root) -> Domains:
@@ -86,5 +86,5 @@ def folded(domains: Domains, old: Root, new: Root) -> Domains:
     box = domains.box
     if domains.own_boxes:
         box = box.index_select(2, new.net.tensor(np.searchsorted(old.net.free, new.net.free)))
-    bounds, duals, trail = (part.index_select(-1, neurons) for part in domains[2:5])
-    return domains._replace(box=box, bounds=bounds, duals=duals, trail=trail)
+    bounds, duals, path = (part.index_select(-1, neurons) for part in domains[2:5])
+    return domains._replace(box=box, bounds=bounds, duals=duals, path=path)

@@ -5,20 +5,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import CALL_WORK
 from incbab.bounds.margins import bound_margins, bound_rows, clipped
 from incbab.bounds.neurons import Influence, Root, tighten
-from incbab.search import leaves
+from incbab.exact import linear_domains
 from incbab.search.branching import RULES, Evidence
 from incbab.search.context import Context
 from incbab.search.domains import Domains
-from incbab.search.input_splits import score_inputs, split_inputs
-from incbab.search.ledger import Ledger
-from incbab.search.neuron_splits import look_ahead, rank_neurons, split_neurons
-from incbab.search.tactics import LEAF, LOOK_AHEAD, Tactic
+from incbab.search.learning import ConflictLearner
+from incbab.search.modes import LINEAR_DOMAIN, LOOK_AHEAD, Mode
+from incbab.search.splits import look_ahead, rank_neurons, score_inputs, split_inputs, split_neurons
 from incbab_kernels import ROUNDING, Bound, Detail
 
-_TRIED_POINTS = 32
+_TRIED_POINTS = 32  # of a batch's minimisers, the worst: one call's lanes hold that many
 _NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
 
 
@@ -27,8 +25,8 @@ class Expansion:
         self,
         context: Context,
         root: Root,
-        tactic: Tactic,
-        ledger: Ledger,
+        mode: Mode,
+        learner: ConflictLearner,
         undecided: set[int],
         room: Callable[[int], int],
     ) -> None:
@@ -36,8 +34,8 @@ class Expansion:
 
         `room` says, for a number of open domains, how many times over to split each.
         """
-        self._context, self._meter, self._root, self._tactic = context, context.meter, root, tactic
-        self._ledger, self._undecided, self._levels = ledger, undecided, room
+        self._context, self._meter, self._root, self._tactic = context, context.meter, root, mode
+        self._learner, self._undecided, self._levels = learner, undecided, room
 
     def children(self, batch: Domains) -> Domains:
         if not batch.size:
@@ -47,7 +45,7 @@ class Expansion:
         bound, influences = self._bound(batch)
         closed = (bound.value > 0) | batch.empty()
         batch.value.copy_(bound.value)
-        self._ledger.close(self._root, batch, closed)
+        self._learner.close(self._root, batch, closed)
         index = (~closed).nonzero().squeeze(1)
         if not len(index):
             return batch.between(0, 0)
@@ -58,13 +56,13 @@ class Expansion:
         return self._split_neurons(batch, bound, index)
 
     def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
-        net, tactic, region = self._root.net, self._tactic, batch.region(self._root)
+        net, mode, region = self._root.net, self._tactic, batch.region(self._root)
         influences = []
-        if tactic.neurons:
-            detail = Detail.INPUTS if tactic.split_inputs else Detail.NONE
-            influences = tighten(net, region, tactic.neurons, self._meter, detail)
-        bound = bound_margins(net, region, batch.duals, tactic.margin, self._meter, tactic.clip)
-        if tactic.clip:
+        if mode.neurons:
+            detail = Detail.INPUTS if mode.split_inputs else Detail.NONE
+            influences = tighten(net, region, mode.neurons, self._meter, detail)
+        bound = bound_margins(net, region, batch.duals, mode.margin, self._meter, mode.clip)
+        if mode.clip:
             box = clipped(batch.box, bound.value, bound.coefficient[:, : net.inputs])
             if self._context.problem.conjunctive:
                 domain, rows = bound_rows(net, region, self._meter)
@@ -101,7 +99,7 @@ class Expansion:
         )
 
     def _split_neurons(self, batch: Domains, bound: Bound, index: Tensor) -> Domains:
-        root, tactic, relaxed = self._root, self._tactic, self._root.net.relaxed(batch.bounds)
+        root, mode, relaxed = self._root, self._tactic, self._root.net.relaxed(batch.bounds)
         index = self._settle(batch, index, ~relaxed.any(1))
         if not len(index):
             return batch.between(0, 0)
@@ -115,10 +113,10 @@ class Expansion:
             levels = min(levels, int(relaxed.sum(1).min()))
         rule = RULES[self._context.options.branching]
         neurons = rank_neurons(
-            root, evidence, relaxed, rule, levels if levels > 1 else tactic.candidates
+            root, evidence, relaxed, rule, levels if levels > 1 else mode.candidates
         )
         coefficient = coefficient.gather(1, neurons)
-        if levels == 1 and tactic.candidates > 1:
+        if levels == 1 and mode.candidates > 1:
             return look_ahead(root, batch, index, neurons, coefficient, LOOK_AHEAD, self._meter)
         for level in range(levels):
             chosen = (part[:, level].repeat_interleave(2**level) for part in (neurons, coefficient))
@@ -135,24 +133,29 @@ class Expansion:
         root, ends = self._root, batch.take(index[final])
         closed = (
             bound_margins(
-                root.net, ends.region(root), ends.duals, LEAF, self._meter, detail=Detail.NONE
+                root.net,
+                ends.region(root),
+                ends.duals,
+                LINEAR_DOMAIN,
+                self._meter,
+                detail=Detail.NONE,
             ).value
             > 0
         )
         for position in (~closed).nonzero().squeeze(1).tolist():
             closed[position] = self._solve_leaf(ends.between(position, position + 1))
-        self._ledger.close(root, ends, closed)
+        self._learner.close(root, ends, closed)
         self._meter.enter("branch")
         return index[~final]
 
     def _solve_leaf(self, leaf: Domains) -> bool:
         net, case, region = self._root.net, int(leaf.case), leaf.region(self._root)
         if not net.smooth_layers and not net.relaxed(leaf.bounds).any():
-            polytope = leaves.leaf_polytope(
+            polytope = linear_domains.leaf_polytope(
                 self._root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
             )
-            self._meter.work += 10 * CALL_WORK + 2000 * polytope.matrix.size
-            empty, points = leaves.decide(self._root, polytope, self._meter.deadline)
+            self._meter.work += 10 * net.costs.call + 2000 * polytope.matrix.size
+            empty, points = linear_domains.decide(self._root, polytope, self._meter.deadline)
             if empty:
                 return True
             for point in points:

@@ -4,11 +4,14 @@ import math
 
 import torch
 
+from incbab.bounds.lowering import Compiled
 from incbab.search.domains import Domains
+from incbab.search.modes import Mode
 
+# Worst first finds counterexamples sooner; newest first keeps the frontier small and in cache.
 _WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
-_SWEEP = 8  # one batch in this many takes the worst of all, where a counterexample is likeliest
-_BROAD_BYTES = 16 << 20  # a larger frontier goes depth first, which keeps it small
+_SWEEP = 8  # one batch in this many takes the worst of all
+_BROAD_BYTES = 16 << 20  # a larger frontier goes depth first
 
 
 class Frontier:
@@ -69,3 +72,31 @@ class Frontier:
             part.index_copy_(0, holes[:moved], rows)
         self.size -= count
         return batch
+
+
+class BatchSizer:
+    """How many domains to take from a frontier at once."""
+
+    def __init__(self, net: Compiled, mode: Mode) -> None:
+        self._retightens, self._costs = mode.neurons is not None, net.costs
+        self.least_work = float(net.work[-1] * (2 * mode.margin.steps + 2))  # of one domain
+        self._domain_work, self._most = 8 * self.least_work, net.costs.most_domains
+        if state := net.costs.state_bytes * (net.inputs + net.neurons):
+            self._most = max(1, min(net.backend.spare_bytes() // state, self._most))
+
+    def observe(self, work: float, domains: int) -> None:
+        self._domain_work = work / domains
+
+    def halve(self, failed: int) -> None:
+        self._most = max(1, failed // 2)
+
+    def size(self, frontier: Frontier) -> int:
+        costs = self._costs
+        size = min(costs.batch / self._domain_work, costs.batch_bytes / frontier.row_bytes)
+        size = max(size, 1 if self._retightens else costs.lanes)
+        return int(min(size, self._most, frontier.capacity // 64))
+
+    def wanted(self) -> float:
+        """Fewer domains than this take hardly less time."""
+        cheap = self._costs.call / self.least_work * self._costs.lanes / 8
+        return min(cheap / 4 if self._retightens else max(cheap, self._costs.lanes), self._most)

@@ -1,105 +1,66 @@
-"""Domains in which every ReLU is fixed: the network is affine there, so an LP decides them.
+"""The leaves of a finished tree: kept small, and turned back into domains on any root."""
 
-HiGHS only proposes. Its multipliers are checked in float64 like any other bound, and its point
-is replayed like any other candidate.
-"""
-
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from incbab.bounds.neurons import Root
-from incbab.clock import Deadline
-from incbab.matrices import from_dense
-from incbab.search import highs
-from incbab_kernels import ROUNDING, Kind
+from incbab.search.domains import IMPLIED, Domains, whole_cases
 
 
-class Polytope(NamedTuple):
-    """The x in `box` with `matrix @ x + offset <= 0`; the property's rows come last.
+class Leaves(NamedTuple):
+    """The leaves of ReLU trees. Each case's cover all inputs, so they suit any box."""
 
-    The matrix is a rounded product, good only for proposing. Constraint i stands for
-    `side[i] * z[neuron[i]] <= limit[i]`.
+    origin: np.ndarray  # (columns,) neurons of the graph
+    case: Tensor  # (L,)
+    path: Tensor  # (L, columns) splits alone
+    duals: Tensor  # (L, 2, columns)
+    value: Tensor  # (L,)
+    share: Tensor  # (L,)
+
+    def between(self, start: int, stop: int | None) -> "Leaves":
+        return Leaves(self.origin, *(part[start:stop] for part in self[1:]))
+
+
+def leaves_of(domains: Domains, index: Tensor, origin: np.ndarray) -> Leaves:
+    parts = (domains.case, domains.path, domains.duals, domains.value, domains.share)
+    case, path, duals, value, share = (part.index_select(0, index) for part in parts)
+    return Leaves(origin, case, path.fmod_(IMPLIED), duals.half(), value, share)
+
+
+def leaves_for(leaves: Leaves, case: Tensor) -> Leaves:
+    """Those of these cases, the least safe first."""
+    index = torch.isin(leaves.case, case).nonzero().squeeze(1)
+    index = index[leaves.value[index].argsort(stable=True)]
+    return Leaves(leaves.origin, *(part.index_select(0, index) for part in leaves[1:]))
+
+
+def replayed(root: Root, leaves: Leaves, limits: Tensor) -> Domains:
+    """The leaves as domains, to be bounded again.
+
+    A split on a neuron that `root` has folded away is dropped, which only widens its leaf.
     """
-
-    box: np.ndarray  # (2, n)
-    matrix: np.ndarray
-    offset: np.ndarray
-    neuron: np.ndarray
-    side: np.ndarray
-    limit: np.ndarray
-    inactive: np.ndarray  # (N,) bool
-    rows: int
-
-
-def leaf_polytope(root: Root, box: np.ndarray, bounds: np.ndarray) -> Polytope:
-    net, system, n = root.net, root.net.system, root.net.inputs
-    inactive = (net.kinds == Kind.RELU) & (bounds[1] <= 0)
-    z = np.zeros((net.neurons, n + 1))  # each neuron as an affine function of x
-    h = np.zeros_like(z)
-    for first, last in zip(system.starts, system.starts[1:], strict=False):
-        weight = system.weight[first:last]
-        z[first:last] = weight[:, n:] @ h + np.c_[weight[:, :n].toarray(), system.bias[first:last]]
-        h[first:last] = z[first:last] * ~inactive[first:last, None]
-    split = np.flatnonzero(net.relaxed(root.region.bounds)[0].cpu().numpy())
-    rows = net.hidden + np.flatnonzero(bounds[1, net.hidden :] < np.inf)
-    limits = np.concatenate([np.zeros(len(split)), bounds[1, rows]])
-    neuron = np.concatenate([split, rows])
-    side = np.concatenate([np.where(inactive[split], 1, -1), np.ones(len(rows))])
-    matrix, offset = z[neuron, :n] * side[:, None], z[neuron, n] * side - limits
-    return Polytope(box, matrix, offset, neuron, side, limits, inactive, len(rows))
+    domains = whole_cases(root, leaves.case, limits)
+    old, new = root.net.shared_columns(leaves.origin)
+    path = leaves.path.index_select(1, old)
+    leaf, column = path.nonzero().unbind(1)
+    domains.fix(leaf, new[column], path[leaf, column])
+    duals = leaves.duals.index_select(2, old).float()
+    # A beta belongs to a bound that was reached; where the neuron is now open, it is stale.
+    usable = ~root.net.relaxed(domains.bounds).index_select(1, new)
+    duals[:, 1] = torch.where(usable, duals[:, 1].nan_to_num(0, 0, 0), 0)
+    domains.duals.index_copy_(2, new, duals)
+    return domains._replace(value=leaves.value.clone(), share=leaves.share.clone())
 
 
-def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
-    """Whether the weighted sum of the constraints is positive, by one backward pass."""
-    system, n = root.net.system, root.net.inputs
-    lam, coefficient = np.zeros(system.neurons), np.zeros(n + system.neurons)
-    lam[polytope.neuron] = weights * polytope.side
-    multipliers = np.abs(lam)
-    for first, last in reversed(list(pairwise(system.starts))):
-        lam[first:last] += coefficient[n + first : n + last] * ~polytope.inactive[first:last]
-        coefficient += lam[first:last] @ system.weight[first:last]
-    least = (
-        lam @ system.bias - weights @ polytope.limit + (coefficient[:n] * polytope.box).min(0).sum()
-    )
-    terms = (np.abs(lam) + multipliers) @ root.region.scale.cpu().numpy()
-    return bool(ROUNDING * (terms + weights @ np.abs(polytope.limit)) < least < np.inf)
-
-
-def decide(root: Root, polytope: Polytope, deadline: Deadline) -> tuple[bool, list[np.ndarray]]:
-    """Whether the polytope is proved empty and, if not, points that should lie in it."""
-    (box, matrix, offset), rows = polytope[:3], polytope.rows
-    centre, radius = box.mean(0), (box[1] - box[0]) / 2
-    unit, shifted = matrix * radius, offset + matrix @ centre  # over [-1, 1]
-    norm = np.abs(unit).sum(1) + np.abs(shifted) + 1e-300
-    if not np.isfinite(norm).all():
-        return False, []
-    points = []
-    # First the point deepest inside every constraint, then the one deepest inside the rows.
-    for slack in (np.ones(len(offset)), np.arange(len(offset))[::-1] < rows):
-        solution = _least_violation(unit / norm[:, None], shifted / norm, slack, deadline)
-        if not (solution and solution.value_valid and solution.dual_valid):
-            break
-        weights = np.maximum(-np.array(solution.row_dual), 0) / norm
-        if _refutes(root, polytope, weights):
-            return True, []
-        points.append(centre + radius * np.array(solution.col_value[:-1]))
-    deadline.check()
-    return False, points
-
-
-def _least_violation(
-    matrix: np.ndarray, offset: np.ndarray, slack: np.ndarray, deadline: Deadline
-) -> Any:
-    """Minimise t with `matrix @ x + offset <= slack * t` and x in [-1, 1]."""
-    ends = np.append(np.ones(matrix.shape[1]), 2)
-    program = highs.LinearProgram(
-        cost=ends - 1,
-        columns=np.stack([-ends, ends]),
-        matrix=from_dense(np.c_[matrix, -slack.astype(float)]),
-        rows=np.stack([np.full(len(offset), -np.inf), -offset]),
-    )
-    tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    solver = highs.solve(program, deadline, presolve="off", small_matrix_value=1e-12, **tolerances)
-    return solver and solver.getSolution()
+def joined_leaves(parts: list[Leaves]) -> Leaves:
+    """On the columns of the last part, which is on the smallest fold."""
+    origin, columns = parts[-1].origin, []
+    for part in parts:
+        if part.origin is not origin:
+            kept = torch.from_numpy(np.searchsorted(part.origin, origin)).to(part.case.device)
+            part = part._replace(path=part.path[:, kept], duals=part.duals[:, :, kept])
+        columns.append(part[1:])
+    return Leaves(origin, *(torch.cat(column) for column in zip(*columns, strict=True)))

@@ -11,7 +11,6 @@ This holds only if every other bound in the domain is the root's, and so is its 
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import CALL_WORK
 from incbab.bounds.neurons import CROWN, Root
 from incbab.search.domains import Domains
 from incbab.stats import Meter
@@ -19,13 +18,13 @@ from incbab_kernels import Detail, Tasks
 
 
 def shortened(root: Root, closed: Domains, meter: Meter) -> Tensor:
-    """The trails (domains, N) without the literals that their proofs can spare."""
+    """The paths (domains, N) without the literals that their proofs can spare."""
     net, tasks = root.net, Tasks(torch.arange(closed.size, device=root.net.device), closed.duals)
-    meter.work += 3 * closed.size * net.work[-1] + 2 * CALL_WORK
+    meter.work += 3 * closed.size * net.work[-1] + 2 * net.costs.call
     bound = net.program.bound(closed.region(root), tasks, CROWN, exact=True, detail=Detail.ALL)
-    longest = int(torch.count_nonzero(closed.trail, 1).max())
-    neuron = closed.trail.abs().topk(longest).indices  # (domains, longest), literals first
-    phase, a = closed.trail.gather(1, neuron), bound.coefficient[:, net.inputs :].gather(1, neuron)
+    longest = int(torch.count_nonzero(closed.path, 1).max())
+    neuron = closed.path.abs().topk(longest).indices  # (domains, longest), literals first
+    phase, a = closed.path.gather(1, neuron), bound.coefficient[:, net.inputs :].gather(1, neuron)
     beta, (low, high) = closed.duals[:, 1].gather(1, neuron), root.region.bounds[0][:, neuron]
     lam = torch.where(closed.bounds[:, 1].gather(1, neuron) > 0, a, 0) + beta
     price = (lam * low).maximum((lam - a) * high).clamp(min=0)
@@ -35,4 +34,4 @@ def shortened(root: Root, closed: Domains, meter: Meter) -> Tensor:
     price, order = price.sort(1)
     spared = price.cumsum(1) < 0.999 * bound.value.unsqueeze(1)
     kept = torch.where(spared, 0, phase.gather(1, order))
-    return torch.zeros_like(closed.trail).scatter_(1, neuron.gather(1, order), kept)
+    return torch.zeros_like(closed.path).scatter_(1, neuron.gather(1, order), kept)

@@ -1,25 +1,21 @@
-"""The branch-and-bound loop: one tactic over one frontier, a batch at a time."""
+"""The branch-and-bound loop: one mode over one frontier, a batch at a time."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import CALL_WORK
 from incbab.bounds.neurons import Root
 from incbab.search.context import Context
 from incbab.search.domains import Domains, folded
 from incbab.search.expansion import Expansion
-from incbab.search.frontier import Frontier
-from incbab.search.ledger import Ledger
-from incbab.search.lesson import Leaves, Unfinished
-from incbab.search.resume import replayed
-from incbab.search.sizing import BatchSizer, frontier_bytes
-from incbab.search.tactics import Tactic
+from incbab.search.frontier import BatchSizer, Frontier
+from incbab.search.learning import ConflictLearner
+from incbab.search.leaves import Leaves, replayed
+from incbab.search.modes import Mode
 
-_MAX_LEVELS = 4
+_MAX_LEVELS = 4  # of splits in one step: more fill a batch sooner, but on an older ranking
 
 
 class Tree:
@@ -29,24 +25,25 @@ class Tree:
         self,
         context: Context,
         root: Root,
-        tactic: Tactic,
+        mode: Mode,
         domains: Domains,
         whole: bool = True,
         backlog: Leaves | None = None,
-        trails: bool = True,
+        by_path: bool = True,
     ) -> None:
         """`whole`: with `backlog`, an earlier tree's leaves, the domains cover their cases.
 
-        `trails`: each domain assumes nothing but its case and the phases in its trail.
+        `by_path`: each domain assumes nothing but its case and the phases on its path.
         """
-        self._context, self._meter, self.root, self.tactic = context, context.meter, root, tactic
-        self._budget, self._backlog = frontier_bytes(context.options, root.net.device), backlog
-        self.frontier = Frontier(domains.with_boxes(root) if tactic.clip else domains, self._budget)
-        trails = trails and not (tactic.split_inputs or root.net.smooth_layers)
-        self._ledger = Ledger(context, trails, whole)
+        self._context, self._meter, self.root, self.mode = context, context.meter, root, mode
+        self._budget = context.options.frontier_mb << 20 or root.net.backend.spare_bytes()
+        self._backlog = backlog
+        self.frontier = Frontier(domains.with_boxes(root) if mode.clip else domains, self._budget)
+        by_path = by_path and not (mode.split_inputs or root.net.smooth_layers)
+        self._learner = ConflictLearner(context, by_path, whole)
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
-        self._sizer = BatchSizer(root.net, tactic)
+        self._sizer = BatchSizer(root.net, mode)
         self._consulted = 0  # domains atop the frontier that the analyser has seen
         self._marks = [(0.0, self._open_share())] * 2  # work and open share, at two doublings
 
@@ -62,7 +59,7 @@ class Tree:
     def step_work(self) -> float:
         """About what the next step will cost."""
         return (
-            8 * CALL_WORK
+            8 * self.root.net.costs.call
             + min(self.frontier.size, self._sizer.size(self.frontier)) * self._sizer.least_work
         )
 
@@ -80,31 +77,36 @@ class Tree:
         (work, share), still_open = self._marks[0], self._open_share()
         return (self.work - work) * still_open / max(share - still_open, 1e-12 * share, 1e-300)
 
-    def legacy(self) -> tuple[Unfinished | None, Leaves | None]:
-        """What a later query can start from: the open frontier, or else the finished tree."""
+    @property
+    def by_path(self) -> bool:
+        return self._learner.by_path
+
+    def open_domains(self) -> Domains | None:
+        """A copy of the frontier, if it holds all that is open but for the undecided cases."""
         if self.finished or self._waiting:
-            return None, None if self._waiting or self.undecided else self._ledger.leaves()
-        covered = np.ones(len(self._context.problem.cases), bool)
-        covered[list(self.undecided)] = False
-        domains = Domains(*(part.clone() for part in self.frontier.domains))
-        return Unfinished(self.tactic, domains, covered, self._ledger.trails), None
+            return None
+        return Domains(*(part.clone() for part in self.frontier.domains))
+
+    def leaves(self) -> Leaves | None:
+        """Those of a tree that proved every case, if they were kept."""
+        return self._learner.leaves() if self.finished and not self.undecided else None
 
     def move_to(self, root: Root) -> None:
         """Carry on in a fold of the present root."""
         old = self.frontier.domains
         new = folded(old, self.root, root)
         # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
-        if self.tactic.neurons and new.trail.count_nonzero() < old.trail.count_nonzero():
-            self._ledger.distrust_trails()
+        if self.mode.neurons and new.path.count_nonzero() < old.path.count_nonzero():
+            self._learner.distrust_paths()
         self.frontier = Frontier(new, self._budget)
-        self.root, self._sizer = root, BatchSizer(root.net, self.tactic)
+        self.root, self._sizer = root, BatchSizer(root.net, self.mode)
 
     def drop_case(self, case: int) -> None:
         """It was proved by other means."""
         domains = self.frontier.domains
         self.frontier = Frontier(domains.where(domains.case != case), self._budget)
         self._consulted = 0
-        self._ledger.forget_leaves()
+        self._learner.forget_leaves()
 
     def step(self) -> None:
         meter = self._meter
@@ -114,11 +116,11 @@ class Tree:
             meter.enter("reuse")
             self._consulted = 0
             old = replayed(self.root, self._backlog.between(0, size), self._context.limits)
-            self.frontier.push(old.with_boxes(self.root) if self.tactic.clip else old)
+            self.frontier.push(old.with_boxes(self.root) if self.mode.clip else old)
             self._backlog = self._backlog.between(size, None)
         if not (count := self._advance(size)):
             return
-        meter.work += 10 * CALL_WORK
+        meter.work += 10 * self.root.net.costs.call
         self.work += meter.work - before
         self._sizer.observe(meter.work - before, count)
         if self.work > 2 * self._marks[1][0]:
@@ -133,18 +135,18 @@ class Tree:
         taken = [frontier.pop_newest(min(consulted, size)) if consulted else frontier.pop(size)]
         count = taken[0].size
         expansion = Expansion(
-            self._context, root, self.tactic, self._ledger, self.undecided, self._levels
+            self._context, root, self.mode, self._learner, self.undecided, self._levels
         )
         try:
-            batch, asks = taken[0], self._ledger.wants(count)
+            batch, asks = taken[0], self._learner.wants(count)
             if asks and not consulted:
-                batch = self._ledger.apply(root, batch, self._ledger.question(root, batch)())
+                batch = self._learner.apply(root, batch, self._learner.question(root, batch)())
             if asks and self._context.overlap and frontier.size:
                 taken.append(frontier.pop(size))
                 with ThreadPoolExecutor(1) as host:  # screens the next batch while this is bounded
-                    answer = host.submit(self._ledger.question(root, taken[1]))
+                    answer = host.submit(self._learner.question(root, taken[1]))
                     children = expansion.children(batch)
-                ahead = self._ledger.apply(root, taken[1], answer.result())
+                ahead = self._learner.apply(root, taken[1], answer.result())
                 taken, self._consulted = [children, ahead], ahead.size
             else:
                 taken = [expansion.children(batch)]

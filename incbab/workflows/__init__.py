@@ -1,1 +1,4 @@
-"""Tasks made of many related queries. Each only asks a `Session` questions."""
+"""Tasks made of many related queries.
+
+Each only asks a `Session` questions: it may import `session`, `properties`, `network` and `inputs`.
+"""

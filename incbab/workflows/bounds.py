@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from incbab.errors import InputError
+from incbab.properties.query import Case, Form, Query, Row
 from incbab.session import Question, Session
-from incbab.spec.query import Case, Form, Query, Row
 from incbab.stats import Stats
 from incbab.workflows.task import Task
 

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from incbab.errors import InputError
 from incbab.inputs.layout import feature_grid, per_input
 from incbab.inputs.reader import Clip, Source
+from incbab.properties.query import Box
+from incbab.properties.robustness import checked_epsilon
 from incbab.session import Result, Session
-from incbab.spec.query import Box
-from incbab.spec.robustness import checked_epsilon
 from incbab.stats import Stats
 from incbab.workflows.importance import least_important_first
 from incbab.workflows.prediction import Prediction

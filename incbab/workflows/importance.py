@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from incbab.spec.query import Box
+from incbab.properties.query import Box
 from incbab.workflows.prediction import Prediction
 
 _RIVALS = 9

@@ -4,9 +4,15 @@ import numpy as np
 
 from incbab.errors import InputError
 from incbab.inputs.reader import Clip, Source, hold, one_input
+from incbab.properties.query import Box
+from incbab.properties.robustness import (
+    Robustness,
+    ball,
+    check_classifier,
+    checked_clip,
+    valid_range,
+)
 from incbab.session import Session
-from incbab.spec.query import Box
-from incbab.spec.robustness import Robustness, ball, check_classifier, checked_clip, valid_range
 
 
 class Prediction:

@@ -8,8 +8,8 @@ import numpy as np
 from incbab.clock import Deadline
 from incbab.errors import InputError
 from incbab.inputs.reader import Clip, Source
+from incbab.properties.robustness import Robustness
 from incbab.session import Result, Session
-from incbab.spec.robustness import Robustness
 from incbab.stats import Stats
 from incbab.workflows.prediction import Prediction
 from incbab.workflows.task import Task, require_positive

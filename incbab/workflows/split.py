@@ -7,8 +7,8 @@ import numpy as np
 
 from incbab.budget import Budget
 from incbab.errors import InputError, OutOfBudget
+from incbab.properties.query import Box, Case, Query
 from incbab.session import Question, Result, Session
-from incbab.spec.query import Box, Case, Query
 from incbab.workflows.task import Task
 
 _MAX_DEPTH = 16  # there, a query gets all the time that is left

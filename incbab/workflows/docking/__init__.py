@@ -1,1 +1,4 @@
-"""Train and prove a reach-while-avoid certificate for spacecraft docking (Mandal et al., 2024)."""
+"""The docking loop: train a controller and its certificate, verify them, and repeat.
+
+It may import what `workflows` may.
+"""

@@ -9,7 +9,7 @@ from incbab.files import PathLike, write_atomically
 from incbab.network.export import Dense, dense_model
 from incbab.network.graph import Activation
 from incbab.network.load import load_network
-from incbab.spec.export import query_text
+from incbab.properties.vnnlib.writer import query_text
 from incbab.workflows.docking.state import State
 from incbab.workflows.docking.system import GOAL, Cell, dynamics
 

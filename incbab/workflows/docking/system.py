@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from incbab.network.export import Dense, ModelWriter
-from incbab.spec.build import linear_query
-from incbab.spec.query import Query
+from incbab.properties.build import linear_query
+from incbab.properties.query import Query
 
 MASS, MEAN_MOTION = 12.0, 0.001027  # kg, rad/s; a step is one second
 GOAL, MAX_SPEED, DECREASE = 0.35, 0.5, 1e-7

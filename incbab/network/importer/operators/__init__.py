@@ -1,4 +1,7 @@
-"""The ONNX operators we take. A new one is a function and an entry in its family's table."""
+"""The ONNX operators we take. A new one is a function and an entry in its family's table.
+
+It may import the rest of `importer`.
+"""
 
 from collections.abc import Mapping
 from types import MappingProxyType

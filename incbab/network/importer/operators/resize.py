@@ -55,8 +55,8 @@ def _along(call: Call, value: Value, axis: int, new: int, scale: np.float32) -> 
     check_size(value.size // old * new)
     at = _sources(call, old, new, scale).astype(float).clip(0, old - 1)
     if call.get("mode", "nearest") == "nearest":
-        legacy = "floor" if scale > 1 else "ceil"
-        rounding = call.get("nearest_mode", "round_prefer_floor") if call.opset >= 11 else legacy
+        implied = "floor" if scale > 1 else "ceil"
+        rounding = call.get("nearest_mode", "round_prefer_floor") if call.opset >= 11 else implied
         return rearranged(
             value, lambda array: array.take(_ROUNDINGS[rounding](at).astype(int), axis)
         )

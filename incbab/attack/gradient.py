@@ -1,0 +1,142 @@
+"""Looking for counterexamples, and confirming them on the original model."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.lowering import Compiled
+from incbab.network.runtime import Runtime
+from incbab.properties.problem import FEW_INPUTS, Problem
+from incbab.properties.query import Case
+from incbab.properties.witness import Witness
+from incbab.stats import Meter
+from incbab_kernels import Descent
+
+_REPLAYS = 3  # of an attempt's best points: each costs a run of onnxruntime
+_NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
+# Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
+_POLISH = Descent(50, 0.03, 0.9)
+_TO_CORNERS = Descent(2, 1.0, 0.5)
+
+
+class _Starts(NamedTuple):
+    case: Tensor  # (P,)
+    box: Tensor  # (P or 1, 2, n)
+    points: Tensor  # (P, n)
+
+
+class Refuted(Exception):
+    """Ends a search: the witness is confirmed."""
+
+    def __init__(self, witness: Witness) -> None:
+        self.witness = witness
+
+
+def confirm(runtime: Runtime, case: Case, x: np.ndarray) -> Witness | None:
+    """The only source of witnesses: x, rounded into the box, meets every row under onnxruntime."""
+    point = case.box.round_into(x, runtime.dtype)
+    if not np.isfinite(point).all():
+        return None
+    y = runtime(point)
+    if all(row.holds(point, y.ravel()) for row in case.rows):
+        return Witness(point.reshape(runtime.shape), y)
+    return None
+
+
+class Attack:
+    """Raises `Refuted` when it succeeds. Switched off, it still tests the points it is given."""
+
+    def __init__(
+        self, runtime: Runtime, problem: Problem, limits: Tensor, meter: Meter, seed: int | None
+    ) -> None:
+        self._runtime, self._problem, self._limits, self._meter = runtime, problem, limits, meter
+        self._random = None if seed is None else np.random.default_rng(seed)
+        self.work = 0.0
+
+    @property
+    def enabled(self) -> bool:
+        return self._random is not None
+
+    def replay(self, net: Compiled, case: int, point: np.ndarray) -> None:
+        """Try one point, given over the system's own inputs."""
+        x = self._problem.cases[case].box.lower.copy()
+        x[net.free] = point
+        if witness := confirm(self._runtime, self._problem.cases[case], x):
+            raise Refuted(witness)
+
+    def descend(
+        self, net: Compiled, case: Tensor, box: Tensor, points: Tensor, descent: Descent
+    ) -> Tensor:
+        """Improve float32 `points` (P, n) in place, each for its `case`; give their margins."""
+        descent = descent if self.enabled else Descent(0)
+        work = len(points) * net.work[-1] * (2 * descent.steps + 1) + net.costs.call
+        self.work += work
+        self._meter.work += work
+        value = net.program.descend(points, box, self._limits.index_select(0, case), descent)
+        best = value.topk(min(_REPLAYS, len(value)), largest=False)
+        for margin, index in zip(best.values.tolist(), best.indices.tolist(), strict=True):
+            if margin <= _NEAR:
+                self.replay(net, int(case[index]), points[index].cpu().numpy())
+        return value
+
+    def open(self, net: Compiled, case: Tensor, box: Tensor) -> None:
+        """The first attempt: straight from each box's centre to a corner, then at random."""
+        centres = box.mean(1).float().expand(len(case), -1).clone()
+        self.descend(net, case, box, centres, _TO_CORNERS)
+        self.restart(net, case, box, max(32, len(case)), 8)
+
+    def revisit(self, net: Compiled, case: Tensor, box: Tensor, seeds: list[np.ndarray]) -> None:
+        """Start from earlier witnesses, moved into boxes (len(case) or 1, 2, n)."""
+        points = net.tensor(np.array(seeds, np.float32).repeat(len(case), 0))
+        box = box if len(box) == 1 else box.repeat(len(seeds), 1, 1)
+        self.descend(net, torch.cat([case] * len(seeds)), box, points, _TO_CORNERS)
+
+    def from_minimisers(
+        self, net: Compiled, case: Tensor, box: Tensor, slope: Tensor, steps: int
+    ) -> None:
+        """Start where linear bounds with these slopes (len(case), n) are least."""
+        self._meter.enter("attack")
+        points = torch.where(slope < 0, box[:, 1], box[:, 0]).float()
+        self.descend(net, case, box, points, Descent(steps, 0.6, 0.6))
+
+    def polish(self, net: Compiled, case: Tensor, box: Tensor, start: np.ndarray) -> None:
+        """A slow descent for each case, from a point that nearly succeeds."""
+        points = net.tensor(start.astype(np.float32)).repeat(len(case), 1)
+        self.descend(net, case, box, points, Descent(25, 0.25, 0.87))
+
+    def restart(self, net: Compiled, case: Tensor, box: Tensor, restarts: int, steps: int) -> None:
+        """Descend from random points of boxes (len(case) or 1, 2, n), then polish the best."""
+        if not self.enabled:
+            return
+        size, decay = min(0.7, 10 / steps), 0.02 ** (1 / steps)
+        chunk = max(32, int(net.costs.chunk / (net.work[-1] * 2 * steps)) // 32 * 32)
+        for start in range(0, restarts, chunk):
+            self._meter.deadline.check()
+            count = min(chunk, restarts - start)
+            starts = self._sample(net, case, box, start, count)
+            self._descend_best(net, starts, Descent(steps, size, decay), polish=count >= 128)
+            if net.inputs <= FEW_INPUTS:
+                # With few inputs, looking at many points finds what gradients lead away from.
+                starts = self._sample(net, case, box, start, count * steps * 2)
+                self._descend_best(net, starts, Descent(0), polish=count >= 64)
+
+    def _sample(self, net: Compiled, case: Tensor, box: Tensor, first: int, count: int) -> _Starts:
+        """Random points, with some coordinates on the box's faces, where extremes often lie."""
+        assert self._random
+        owner = torch.arange(first, first + count, device=net.device) % len(case)
+        box = box if len(box) == 1 else box.index_select(0, owner)
+        spread = 1 + 2 * self._random.random((count, 1), np.float32) ** 2
+        offset = (self._random.random((count, net.inputs), np.float32) - 0.5) * spread
+        low, high = box.float().unbind(1)
+        return _Starts(
+            case[owner], box, torch.addcmul((low + high) / 2, net.tensor(offset), high - low)
+        )
+
+    def _descend_best(self, net: Compiled, starts: _Starts, descent: Descent, polish: bool) -> None:
+        value = self.descend(net, *starts, descent)
+        if polish:
+            best = value.topk(32, largest=False).indices
+            box = starts.box if len(starts.box) == 1 else starts.box[best]
+            self.descend(net, starts.case[best], box, starts.points[best], _POLISH)

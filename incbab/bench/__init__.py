@@ -1,1 +1,0 @@
-"""Many instances: their lists, the workers, and run folders."""

@@ -1,1 +1,0 @@
-"""Run folders as one self-contained HTML page."""

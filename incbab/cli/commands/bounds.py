@@ -1,0 +1,68 @@
+"""`incbab bounds`."""
+
+import json
+import math
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+from incbab.cli.progress import log, status_line
+from incbab.cli.startup import deadline_of, open_session, watchdog
+from incbab.clock import NEVER
+from incbab.properties.vnnlib.reader import load_query
+
+if TYPE_CHECKING:
+    from incbab.workflows.bounds import Bounds
+
+_NOTHING_KNOWN = {
+    "lower": -math.inf,
+    "upper": math.inf,
+    "least_seen": math.inf,
+    "greatest_seen": -math.inf,
+}
+
+
+class _Answer:
+    """The best bounds so far, ready to print whenever the time runs out."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
+        self.columns: dict[str, list[float]] = {name: [] for name in _NOTHING_KNOWN}
+
+    def start(self, outputs: int) -> None:
+        self.columns = {name: [value] * outputs for name, value in _NOTHING_KNOWN.items()}
+
+    def improve(self, bounds: "Bounds") -> None:
+        self.columns = {name: getattr(bounds, name).tolist() for name in _NOTHING_KNOWN}
+
+    def show(self) -> None:
+        columns = self.columns
+        if not any(map(math.isfinite, columns["lower"] + columns["upper"])):
+            log("incbab: no bound was proved within the time limit")
+        if self._as_json:  # JSON has no infinity
+            print(
+                json.dumps(
+                    {k: [v if math.isfinite(v) else None for v in c] for k, c in columns.items()}
+                )
+            )
+            return
+        for index, (lower, upper, least, greatest) in enumerate(
+            zip(*columns.values(), strict=True)
+        ):
+            print(f"Y_{index} in [{lower!r}, {upper!r}]  (seen: {least:.7g} to {greatest:.7g})")
+
+
+def main(args: Namespace) -> None:
+    deadline, answer = deadline_of(args), _Answer(args.json)
+    with watchdog(args, answer.show):
+        from incbab.network.load import load_network
+
+        network = load_network(args.net, NEVER)
+        answer.start(network.outputs)
+        query, session = load_query(args.spec), open_session(args, network, deadline)
+        from incbab.workflows.bounds import output_bounds
+
+        with status_line("tightening"):
+            # Start-up may have used the whole limit; the first bounds may fit in its grace.
+            seconds = max(deadline.remaining, 0.3)
+            output_bounds(session, query, timeout=seconds, progress=answer.improve)
+    answer.show()

@@ -1,0 +1,41 @@
+"""`incbab demo`: two properties of the packaged digits network."""
+
+from argparse import Namespace
+from importlib.resources import files
+
+import numpy as np
+
+from incbab.cli.startup import open_session
+from incbab.clock import NEVER
+from incbab.properties.vnnlib.reader import load_query
+
+_SHADES = " .:-=+*#%@"
+_SIDE = 8
+
+
+def _picture(image: np.ndarray) -> list[str]:
+    levels = np.rint(image.reshape(_SIDE, _SIDE) * (len(_SHADES) - 1)).astype(int)
+    return ["".join(_SHADES[level] * 2 for level in row) for row in levels]
+
+
+def main(args: Namespace) -> None:
+    assets = files("incbab") / "assets"
+    session = open_session(args, str(assets / "digits.onnx"), NEVER)
+    original = np.load(str(assets / "digits_three.npy"))
+    print(f"A digits network and two properties, in {assets}")
+    for name in ("digits_small.vnnlib", "digits_large.vnnlib"):
+        query = load_query(str(assets / name))
+        epsilon = np.abs(query.boxes[0].ends - original.ravel()).max()
+        print(
+            f"\nCan this 3 be read as another digit if each pixel moves by {epsilon:.2f}? ({name})"
+        )
+        result = session.verify(query, timeout=args.timeout)
+        print(f"{result.verdict}: ", end="")
+        if result.witness is not None and result.output is not None:
+            print(f"yes. The right-hand image is read as {result.output.argmax()}.")
+            for left, right in zip(_picture(original), _picture(result.witness), strict=True):
+                print(f"    |{left}|    |{right}|")
+        elif result.verdict == "unsat":
+            print(f"no. Proved with {result.stats.domains} subproblems.")
+        else:
+            print("not decided.")

@@ -1,0 +1,104 @@
+"""`incbab verify` and `incbab split`."""
+
+import json
+import sys
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+from incbab.cli.progress import log, search_progress, status_line
+from incbab.cli.startup import deadline_of, open_session, watchdog
+from incbab.errors import InputError, OutOfBudget
+from incbab.properties.query import Query
+from incbab.properties.vnnlib.reader import load_query
+from incbab.properties.witness import Witness, witness_text
+
+if TYPE_CHECKING:
+    from incbab.network.load import Network
+    from incbab.session import Result
+
+
+def main(args: Namespace) -> None:
+    if (args.spec is None) == (not args.network):
+        raise InputError("give either NET SPEC, or SPEC --network NAME=FILE")
+    if args.result:
+        args.result.write_text("error\n")  # no older verdict survives a failure
+    with watchdog(args, lambda: _answer(args, None, None)):
+        try:
+            query, result = _solve(args)
+        except OutOfBudget:
+            query, result = None, None
+    _answer(args, query, result)
+
+
+def _named_file(query: Query, mappings: list[str]) -> str:
+    names, files = zip(*(mapping.partition("=")[::2] for mapping in mappings), strict=True)
+    if len(names) != 1 or not files[0] or query.network_name not in (None, names[0]):
+        raise InputError(
+            f"{query.source}: give exactly one --network {query.network_name or 'NAME'}=FILE"
+        )
+    return str(files[0])
+
+
+def _load(args: Namespace) -> tuple["Network", Query]:
+    from incbab.network.load import load_network
+
+    deadline = deadline_of(args)
+    if args.network:
+        query = load_query(args.net, deadline)
+        network = load_network(_named_file(query, args.network), deadline)
+    else:
+        network, query = load_network(args.net, deadline), load_query(args.spec, deadline)
+    query.check_fits(network.inputs, network.outputs, network.runtime.dtype.name)
+    return network, query
+
+
+def _solve(args: Namespace) -> tuple[Query, "Result"]:
+    (network, query), deadline = _load(args), deadline_of(args)
+    session = open_session(args, network, deadline)  # torch only now: bad files are refused at once
+    with status_line("bounding") as show:
+        if args.command == "split":
+            from incbab.workflows.split import split
+
+            settings = {"first_budget": args.first_budget, "growth": args.growth}
+            return query, split(session, query, timeout=deadline.remaining, **settings)
+        return query, session.verify(
+            query, timeout=deadline.remaining, progress=search_progress(show)
+        )
+
+
+def _serialise(args: Namespace, query: Query, witness: Witness) -> None:
+    from onnx import numpy_helper
+
+    args.serialise_assignments.mkdir(parents=True, exist_ok=True)
+    for index, values in enumerate(witness):
+        name, _, shape = (
+            query.variables[index] if query.variables else ("XY"[index], "", values.shape)
+        )
+        tensor = numpy_helper.from_array(values.reshape(shape), name)
+        (args.serialise_assignments / f"{name}.pb").write_bytes(tensor.SerializeToString())
+
+
+def _answer(args: Namespace, query: Query | None, result: "Result | None") -> None:
+    verdict, text = result.verdict if result else "timeout", ""
+    summary = dict.fromkeys(("verdict", "seconds", "witness", "stats")) | {"verdict": verdict}
+    if result and query:
+        summary |= {"seconds": result.seconds, "stats": result.stats.as_dict()}
+        if result.witness is not None and result.output is not None:
+            witness = Witness(result.witness, result.output)
+            text = witness_text(witness, query.variables)
+            summary["witness"] = {
+                name: part.ravel().tolist() for name, part in witness._asdict().items()
+            }
+            if args.serialise_assignments:
+                _serialise(args, query, witness)
+    # The standard's command line has its own word; result files keep the scorer's.
+    print("timed-out" if args.network and verdict == "timeout" else verdict)
+    if args.json:
+        print(json.dumps(summary))
+    elif not args.serialise_assignments:
+        print(text, end="")
+    sys.stdout.flush()
+    if args.result:
+        args.result.write_text(f"{verdict}\n{text}")
+    if result:
+        log(f"{result.stats.domains:,} domains in {result.seconds:.2f} s")

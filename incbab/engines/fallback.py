@@ -1,0 +1,140 @@
+"""The search on a model beyond our operators, with auto_LiRPA's bounds if it is present.
+
+Only the bounds are taken on trust. They are computed in float64, on a conversion that was
+checked against onnxruntime, and must clear a margin. Inputs are split until they do.
+"""
+
+from functools import cached_property
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.attack.gradient import confirm
+from incbab.errors import InputError
+from incbab.files import blaming
+from incbab.network.converted import ConvertedModel
+from incbab.network.load import Network, require_fallback
+from incbab.options import Options
+from incbab.properties.query import Case, Query
+from incbab.properties.witness import Witness
+from incbab.stats import Meter
+
+_RESTARTS, _STEPS, _BATCH = 16, 40, 128  # not tuned: this path is for reach, not for speed
+_MARGIN = 1e-6  # of the bound's terms
+_NARROWEST = 1e-9  # of the first box's width
+
+
+class _Rows:
+    """A case's rows as dense float64 tensors."""
+
+    def __init__(self, case: Case, network: Network) -> None:
+        count = max(len(case.rows), 1)
+        self.inputs, self.outputs = (
+            torch.zeros(count, size).double() for size in (network.inputs, network.outputs)
+        )
+        self.limits = torch.tensor([row.limit for row in case.rows] or [1.0], dtype=torch.float64)
+        for index, row in enumerate(case.rows):
+            for matrix, terms in zip((self.inputs, self.outputs), row.form, strict=True):
+                for column, coefficient in terms:
+                    matrix[index, column] = coefficient
+
+    def excess(self, x: Tensor, y: Tensor) -> Tensor:
+        return (x @ self.inputs.T + y @ self.outputs.T - self.limits).amax(-1)
+
+
+class FallbackEngine:
+    """Runs on the CPU, and reuses nothing between queries."""
+
+    def __init__(self, network: Network, limitation: str, options: Options) -> None:
+        self._network, self._limitation, self._options = network, limitation, options
+
+    @cached_property
+    def model(self) -> ConvertedModel:
+        with blaming(self._network.source):
+            require_fallback(self._limitation)
+        return ConvertedModel(self._network, self._limitation)
+
+    def forget(self) -> None:
+        pass
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.model.jacobian(x)
+
+    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
+        raise InputError(
+            f"{self._network.source}: its outputs cannot be bounded: {self._limitation}"
+        )
+
+    def falsify(
+        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
+    ) -> Witness | None:
+        meter.enter("attack")
+        random = np.random.default_rng(self._options.seed)
+        for case in query.cases if self._options.attack else ():
+            rows, (low, high) = _Rows(case, self._network), torch.tensor(case.box.ends)
+            x = torch.tensor(random.uniform(case.box.lower, case.box.upper, (_RESTARTS, len(low))))
+            for step in range(_STEPS):
+                meter.deadline.check()
+                excess = rows.excess(x.requires_grad_(), self.model(x))
+                if witness := self._confirm(case, x.detach(), excess.detach()):
+                    return witness
+                (gradient,) = torch.autograd.grad(excess.sum(), x)
+                x = (
+                    x.detach() - 0.25 * 0.88**step * (high - low) * gradient.nan_to_num().sign()
+                ).clamp(low, high)
+        return None
+
+    def _confirm(self, case: Case, x: Tensor, excess: Tensor) -> Witness | None:
+        least, best = excess.nan_to_num(torch.inf).min(0)
+        return confirm(self._network.runtime, case, x[best].numpy()) if least <= 0 else None
+
+    def solve(self, query: Query, owners: object, meter: Meter) -> tuple[str, Witness | None]:
+        if witness := self.falsify(query, None, 1, meter):
+            return "sat", witness
+        if query.cases and find_spec("auto_LiRPA") is None:
+            raise InputError(
+                f"{self.model.trouble}; no counterexample was found; for proofs, install auto_LiRPA"
+            )
+        meter.enter("bound")
+        verdict, shares = "unsat", np.random.default_rng(0).random((2, query.inputs))
+        for case in query.cases:
+            own, witness = self._split_inputs(case, meter)
+            points = case.box.lower * (1 - shares) + case.box.upper * shares
+            own = own if self.model.agrees_at(points, self._network.runtime) else "unknown"
+            if witness:
+                return "sat", witness
+            verdict = verdict if own == "unsat" else own
+        return verdict, None
+
+    def _split_inputs(self, case: Case, meter: Meter) -> tuple[str, Witness | None]:
+        rows = _Rows(case, self._network)
+        stack = torch.tensor(case.box.ends[None])
+        verdict = "unsat"
+        whole, size = stack[0, 1] - stack[0, 0], _BATCH if self.model.takes_batches else 1
+        while len(stack):
+            meter.check()
+            stack, boxes = stack[:-size], stack[-size:]
+            meter.stats.domains += len(boxes)
+            boxes = boxes[~self._proves(boxes, rows)]
+            centre, relative = boxes.mean(1), ((boxes[:, 1] - boxes[:, 0]) / whole).nan_to_num()
+            if len(boxes) and (
+                witness := self._confirm(case, centre, rows.excess(centre, self.model(centre)))
+            ):
+                return "sat", witness
+            widest, axis = relative.max(1)
+            verdict = "unknown" if (widest < _NARROWEST).any() else verdict
+            halves = boxes.repeat(2, 1, 1, 1)
+            for end in (0, 1):
+                halves[end, :, end].scatter_(1, axis[:, None], centre.gather(1, axis[:, None]))
+            stack = torch.cat([stack, halves[:, widest >= _NARROWEST].flatten(0, 1)])
+        return verdict, None
+
+    def _proves(self, boxes: Tensor, rows: _Rows) -> Tensor:
+        """(boxes,): whether some row exceeds its limit throughout."""
+        centre, radius = boxes.mean(1), (boxes[:, 1] - boxes[:, 0]) / 2
+        least = self.model.lower_bounds(boxes, rows.outputs)
+        margin = least + centre @ rows.inputs.T - radius @ rows.inputs.abs().T - rows.limits
+        terms = 1 + least.abs() + rows.limits.abs() + boxes.abs().amax(1) @ rows.inputs.abs().T
+        return (margin > _MARGIN * terms).any(1)

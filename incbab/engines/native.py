@@ -1,0 +1,176 @@
+"""Our own engine: each problem of a query inherits, is planned, and leaves a record."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.attack.gradient import Attack, Refuted, confirm
+from incbab.bounds.backend import Backend, choose_device
+from incbab.bounds.lowering import Compiled, lower
+from incbab.bounds.margins import bound_rows
+from incbab.bounds.neurons import bound_root
+from incbab.conflicts.analyser import ConflictAnalyser
+from incbab.errors import OutOfBudget
+from incbab.network.agreement import agrees_within
+from incbab.network.load import Network
+from incbab.options import Options
+from incbab.planning.plan import Plan
+from incbab.process import usable_cores
+from incbab.properties.problem import Problem, problems
+from incbab.properties.query import Box, Case, Form, Query, Row
+from incbab.properties.witness import Witness
+from incbab.reuse.store import Owners, Store
+from incbab.reuse.warm_start import WarmStart
+from incbab.search.context import Context
+from incbab.stats import Meter
+
+_UNFAITHFUL = "the imported network differs from onnxruntime on these inputs, so nothing is proved"
+
+
+class NativeEngine:
+    def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
+        assert network.graph
+        self.network, self.options, self._graph = network, options, network.graph
+        self._device, threads = choose_device(options.device), torch.get_num_threads()
+        backend = Backend(self._device, options.kernels == "tuned", min(threads, usable_cores()))
+        self._compiled = lru_cache(16)(partial(lower, self._graph, backend=backend))
+        self._compared: Box | None = None  # where the graph last agreed with onnxruntime
+        self.store = Store(self._graph, options, cache)
+
+    def forget(self) -> None:
+        self.store.forget()
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._graph.jacobian(x)
+
+    def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
+        verdict, cases = "unsat", self._without_ties(query.cases)
+        for problem in problems(cases, may_pool=self.options.split != "relu"):
+            try:
+                own = self._solve(query, problem, owners, meter)
+            except Refuted as refuted:
+                return "sat", self._kept(refuted.witness, problem, meter)
+            verdict = verdict if own == "unsat" else own
+        return verdict, None
+
+    def _solve(self, query: Query, problem: Problem, owners: Owners, meter: Meter) -> str:
+        """Gives `unsat` or `unknown`, or raises `Refuted` or `OutOfBudget`."""
+        meter.enter("reuse")
+        attack = self.options.attack
+        if owners is None:
+            self._replay_stored(problem, meter)
+        if seeds := self.store.seeds(problem) if attack and (owners is None or owners) else []:
+            self._attack(problem, meter, partial(Attack.revisit, seeds=seeds))
+            meter.enter("reuse")
+        inheritance = self.store.inheritance(problem, owners)
+        meter.stats.inherited += int(inheritance.proved.sum())
+        if inheritance.proved.all():
+            return "unsat"
+        meter.enter("load")
+        net, context = self._compiled(problem.forms), self._context(problem, meter)
+        plan = Plan(context, WarmStart(context, net, inheritance))
+        try:
+            plan.run(attack_first=attack and not seeds)  # earlier witnesses beat random starts
+        except Refuted:
+            self._leave_record(query, plan, problem, meter)
+            raise
+        except OutOfBudget:
+            if not self._leave_record(query, plan, problem, meter):
+                raise
+            return "unsat"
+        return "unsat" if self._leave_record(query, plan, problem, meter) else "unknown"
+
+    def _leave_record(self, query: Query, plan: Plan, problem: Problem, meter: Meter) -> bool:
+        """Say whether the whole problem is proved."""
+        meter.enter("load")
+        if not self._faithful_in(problem.box):
+            return False
+        meter.enter("reuse")
+        self.store.keep(query, plan.record())
+        return bool(plan.proved.all())
+
+    def falsify(
+        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
+    ) -> Witness | None:
+        def moves(attack: Attack, net: Compiled, case: Tensor, boxes: Tensor) -> None:
+            if start is not None:
+                attack.polish(net, case, boxes, start)
+            attack.restart(net, case, boxes, 32 * effort, 20)
+
+        for problem in problems(query.cases, may_pool=True):
+            meter.enter("reuse")
+            try:
+                self._replay_stored(problem, meter)
+                if not self.store.inheritance(problem, None).proved.all():
+                    self._attack(problem, meter, moves)
+            except Refuted as refuted:
+                return self._kept(refuted.witness, problem, meter)
+        return None
+
+    def _replay_stored(self, problem: Problem, meter: Meter) -> None:
+        runtime = self.network.runtime
+        for x in self.store.stored_witnesses(problem):
+            y = runtime(x).ravel()
+            for case in problem.cases:
+                near = all(row.holds(x, y) for row in case.rows) and case.box.holds_rounded(x)
+                if near and (witness := confirm(runtime, case, x)):
+                    meter.stats.inherited += 1
+                    meter.witness_was_stored = True
+                    raise Refuted(witness)
+
+    def _kept(self, witness: Witness, problem: Problem, meter: Meter) -> Witness:
+        self.store.keep_witness(witness.x, problem, on_disk=not meter.witness_was_stored)
+        return witness
+
+    def _without_ties(self, cases: Sequence[Case]) -> list[Case]:
+        """Bounds give up a margin, so they never refute `relu(x) < 0`. The outputs' ranges do."""
+        rows = {row for case in cases for row in case.rows if row.strict}
+        ends = self._graph.output_range
+        impossible = {row for row in rows if row.fails_throughout(ends)}
+        return [case for case in cases if not impossible or impossible.isdisjoint(case.rows)]
+
+    def _faithful_in(self, box: Box) -> bool:
+        """Whether the graph agrees with onnxruntime in this box, or in one much like it."""
+        last = self._compared
+        if last is None or not (last.contains(box) or last.overlap(box) > 0.5):
+            if not agrees_within(self._graph, self.network.runtime, box.ends):
+                warnings.warn(_UNFAITHFUL, stacklevel=2)
+                return False
+            self._compared = box
+        return True
+
+    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
+        forms = sorted(
+            Form((), ((j, sign),)) for j in range(self._graph.outputs) for sign in (-1.0, 1.0)
+        )
+        rows, least = tuple(Row(form, 0.0) for form in forms), np.full(len(forms), np.inf)
+        for problem in problems([Case(box, rows) for box in query.boxes], may_pool=True):
+            if not self._faithful_in(problem.box):
+                return np.repeat([[-np.inf], [np.inf]], self._graph.outputs, 1)
+            net, context = self._compiled(problem.forms), self._context(problem, meter)
+            root = bound_root(net, problem.box, meter)
+            domains = context.whole_cases(
+                root, torch.arange(len(problem.cases), device=self._device)
+            )
+            value = bound_rows(net, domains.region(root), meter)[1].value.view(domains.size, -1)
+            least = np.minimum(least, value.amin(0).cpu().numpy())
+        return np.stack([least[1::2], -least[0::2]])
+
+    def _attack(self, problem: Problem, meter: Meter, moves: Callable[..., None]) -> None:
+        meter.enter("attack")
+        net, context = self._compiled(problem.forms), self._context(problem, meter)
+        case = torch.arange(len(problem.cases), device=self._device)
+        moves(context.attack, net, case, context.boxes)
+
+    def _context(self, problem: Problem, meter: Meter) -> Context:
+        options, limits = self.options, torch.tensor(problem.limits, device=self._device)
+        seed = options.seed if options.attack else None
+        attack = Attack(self.network.runtime, problem, limits, meter, seed)
+        boxes = torch.tensor(problem.boxes, device=self._device)
+        overlap = self._device.type != "cpu"
+        return Context(problem, limits, boxes, options, meter, attack, ConflictAnalyser(), overlap)

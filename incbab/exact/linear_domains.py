@@ -1,0 +1,105 @@
+"""Domains in which every ReLU is fixed: the network is affine there, so an LP decides them.
+
+HiGHS only proposes. Its multipliers are checked in float64 like any other bound, and its point
+is replayed like any other candidate.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from incbab.bounds.neurons import Root
+from incbab.clock import Deadline
+from incbab.exact import highs
+from incbab.matrices import from_dense
+from incbab_kernels import ROUNDING, Kind
+
+
+class Polytope(NamedTuple):
+    """The x in `box` with `matrix @ x + offset <= 0`; the property's rows come last.
+
+    The matrix is a rounded product, good only for proposing. Constraint i stands for
+    `side[i] * z[neuron[i]] <= limit[i]`.
+    """
+
+    box: np.ndarray  # (2, n)
+    matrix: np.ndarray
+    offset: np.ndarray
+    neuron: np.ndarray
+    side: np.ndarray
+    limit: np.ndarray
+    inactive: np.ndarray  # (N,) bool
+    rows: int
+
+
+def leaf_polytope(root: Root, box: np.ndarray, bounds: np.ndarray) -> Polytope:
+    net, system, n = root.net, root.net.system, root.net.inputs
+    inactive = (net.kinds == Kind.RELU) & (bounds[1] <= 0)
+    z = np.zeros((net.neurons, n + 1))  # each neuron as an affine function of x
+    h = np.zeros_like(z)
+    for first, last in zip(system.starts, system.starts[1:], strict=False):
+        weight = system.weight[first:last]
+        z[first:last] = weight[:, n:] @ h + np.c_[weight[:, :n].toarray(), system.bias[first:last]]
+        h[first:last] = z[first:last] * ~inactive[first:last, None]
+    split = np.flatnonzero(net.relaxed(root.region.bounds)[0].cpu().numpy())
+    rows = net.hidden + np.flatnonzero(bounds[1, net.hidden :] < np.inf)
+    limits = np.concatenate([np.zeros(len(split)), bounds[1, rows]])
+    neuron = np.concatenate([split, rows])
+    side = np.concatenate([np.where(inactive[split], 1, -1), np.ones(len(rows))])
+    matrix, offset = z[neuron, :n] * side[:, None], z[neuron, n] * side - limits
+    return Polytope(box, matrix, offset, neuron, side, limits, inactive, len(rows))
+
+
+def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
+    """Whether the weighted sum of the constraints is positive, by one backward pass."""
+    system, n = root.net.system, root.net.inputs
+    lam, coefficient = np.zeros(system.neurons), np.zeros(n + system.neurons)
+    lam[polytope.neuron] = weights * polytope.side
+    multipliers = np.abs(lam)
+    for first, last in reversed(list(pairwise(system.starts))):
+        lam[first:last] += coefficient[n + first : n + last] * ~polytope.inactive[first:last]
+        coefficient += lam[first:last] @ system.weight[first:last]
+    least = (
+        lam @ system.bias - weights @ polytope.limit + (coefficient[:n] * polytope.box).min(0).sum()
+    )
+    terms = (np.abs(lam) + multipliers) @ root.region.scale.cpu().numpy()
+    return bool(ROUNDING * (terms + weights @ np.abs(polytope.limit)) < least < np.inf)
+
+
+def decide(root: Root, polytope: Polytope, deadline: Deadline) -> tuple[bool, list[np.ndarray]]:
+    """Whether the polytope is proved empty and, if not, points that should lie in it."""
+    (box, matrix, offset), rows = polytope[:3], polytope.rows
+    centre, radius = box.mean(0), (box[1] - box[0]) / 2
+    unit, shifted = matrix * radius, offset + matrix @ centre  # over [-1, 1]
+    norm = np.abs(unit).sum(1) + np.abs(shifted) + 1e-300
+    if not np.isfinite(norm).all():
+        return False, []
+    points = []
+    # First the point deepest inside every constraint, then the one deepest inside the rows.
+    for slack in (np.ones(len(offset)), np.arange(len(offset))[::-1] < rows):
+        solution = _least_violation(unit / norm[:, None], shifted / norm, slack, deadline)
+        if not (solution and solution.value_valid and solution.dual_valid):
+            break
+        weights = np.maximum(-np.array(solution.row_dual), 0) / norm
+        if _refutes(root, polytope, weights):
+            return True, []
+        points.append(centre + radius * np.array(solution.col_value[:-1]))
+    deadline.check()
+    return False, points
+
+
+def _least_violation(
+    matrix: np.ndarray, offset: np.ndarray, slack: np.ndarray, deadline: Deadline
+) -> Any:
+    """Minimise t with `matrix @ x + offset <= slack * t` and x in [-1, 1]."""
+    ends = np.append(np.ones(matrix.shape[1]), 2)
+    program = highs.LinearProgram(
+        cost=ends - 1,
+        columns=np.stack([-ends, ends]),
+        matrix=from_dense(np.c_[matrix, -slack.astype(float)]),
+        rows=np.stack([np.full(len(offset), -np.inf), -offset]),
+    )
+    tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    solver = highs.solve(program, deadline, presolve="off", small_matrix_value=1e-12, **tolerances)
+    return solver and solver.getSolution()

@@ -1,0 +1,154 @@
+"""ReLUs as a MILP: a whole small case, for where presolve and cuts succeed and bounds do not, or
+the ends of single neurons.
+
+HiGHS works to tolerances near 1e-7 and gives no certificate that we could check. So it gets
+only well-scaled systems, and its answers must clear far more than those tolerances.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import block_array, csr_array, diags_array, eye_array
+
+from incbab.bounds.neurons import Root
+from incbab.clock import Deadline
+from incbab.exact import highs
+from incbab.exact.highs import LinearProgram
+from incbab.matrices import widened
+from incbab.stats import Meter
+from incbab_kernels import Kind
+
+_MAX_WEIGHTS, _MAX_BINARIES = 25_000, 1000  # of a whole case; `sat_relu` fits, and is the use
+TINY = 40  # open ReLUs; on random networks up to there, heuristics and restarts cost HiGHS 60% more
+_PLAIN_SEARCH = dict.fromkeys(
+    [
+        f"mip_heuristic_run_{name}"
+        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    ],
+    False,
+) | {"mip_allow_restart": False, "mip_heuristic_effort": 0.0}
+_SMALLEST, _LARGEST = 1e-7, 1e4  # of a weight, and of the terms in a neuron
+_LOOSENING = 1e-5  # of the terms in a row
+_NODE_WORK = 3000  # of one of HiGHS's nodes, for each weight
+
+
+def encodable(root: Root) -> bool:
+    weights, (box, _, scale) = root.net.system.weight.data, root.region
+    sizes = (scale.max().item(), box.abs().max().item(), np.abs(weights).max(initial=0))
+    return not root.net.smooth_layers and all(size <= _LARGEST for size in sizes)
+
+
+def suits_whole_cases(root: Root) -> bool:
+    weights = np.abs(root.net.system.weight.data)
+    return bool(
+        len(weights) <= _MAX_WEIGHTS
+        and encodable(root)
+        and (weights[weights > 0] >= _SMALLEST).all()
+        and root.open_neurons <= _MAX_BINARIES
+    )
+
+
+def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
+    """The first `count` neurons. Variables: x, h, and a binary for each open ReLU."""
+    net, variables = root.net, root.net.inputs + count
+    low, high = root.region.bounds[0, :, :count].cpu().numpy()
+    relu, bias = net.kinds[:count] == Kind.RELU, net.system.bias[:count]
+    is_open = np.flatnonzero(relu & (low < 0) & (high > 0))
+    live = np.flatnonzero(~relu | (high > 0))
+    h = eye_array(count, variables, k=net.inputs, format="csr")
+    gap = h - net.system.weight[:count, :variables]
+    blocks = [
+        [gap[live], None],  # h = z, or h >= z where open
+        [gap[is_open], diags_array(-low[is_open])],  # h <= z - l (1 - on)
+        [h[is_open], diags_array(-high[is_open])],  # h <= u on
+    ]
+    upper = [np.where(np.isin(live, is_open), np.inf, bias[live]), (bias - low)[is_open]]
+    lower = np.concatenate([bias[live], np.full(2 * len(is_open), -np.inf)])
+    rows = np.stack([lower, np.concatenate([*upper, np.zeros(len(is_open))])])
+    ends = np.where(relu, np.maximum([low, high], 0), [low, high])
+    columns = np.hstack([box, ends, np.repeat([[0], [1]], len(is_open), 1)])
+    integer = np.arange(columns.shape[1]) >= variables
+    matrix = block_array(blocks, format="csr")
+    return LinearProgram(np.zeros(len(integer)), columns, matrix, rows, integer)
+
+
+def _encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgram:
+    """With one more variable, the rows' common excess, which is minimised."""
+    net, used = root.net, np.flatnonzero(limits < np.inf)
+    cost, columns, matrix, rows, integer = _encode_neurons(root, box, net.hidden)
+    assert integer is not None
+    z = widened(net.system.weight[net.hidden + used, : net.inputs + net.hidden], len(cost))
+    excess = -_LOOSENING * (1 + root.region.scale.cpu().numpy()[net.hidden + used, None])
+    upper = limits[used] - net.system.bias[net.hidden + used]
+    return LinearProgram(
+        np.append(cost, 1),
+        np.hstack([columns, [[-1], [1]]]),
+        block_array([[matrix, None], [z, csr_array(excess)]], format="csr"),
+        np.hstack([rows, [np.full(len(used), -np.inf), upper]]),
+        np.append(integer, False),
+    )
+
+
+def solve_case(
+    root: Root, box: np.ndarray, limits: np.ndarray, nodes: int, deadline: Deadline
+) -> tuple[bool, np.ndarray | None]:
+    """Whether the case is infeasible and, if HiGHS found one, a point to replay."""
+    solver = highs.solve(
+        _encode_case(root, box, limits),
+        deadline,
+        mip_max_nodes=nodes,
+        mip_abs_gap=0.5,
+        mip_feasibility_tolerance=1e-7,
+        **(_PLAIN_SEARCH if root.open_neurons <= TINY else {}),
+    )
+    if solver is None:
+        return False, None
+    if solver.getModelStatus().name == "kInfeasible":
+        return True, None
+    solution = solver.getSolution()
+    return False, np.array(solution.col_value[: root.net.inputs]) if solution.value_valid else None
+
+
+def _without_tiny_weights(program: LinearProgram) -> LinearProgram:
+    """A relaxation: each row is widened by the most that its dropped weights could add."""
+    matrix = program.matrix.copy()
+    matrix.data[np.abs(matrix.data) < _SMALLEST] = 0
+    matrix.eliminate_zeros()
+    reach = abs(program.matrix - matrix) @ np.abs(program.columns).max(0)
+    return program._replace(matrix=matrix, rows=program.rows + np.outer([-1, 1], reach))
+
+
+def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
+    """HiGHS's lower bound on the minimum; minus infinity if it has none to trust."""
+    meter.work += _NODE_WORK * nodes * program.matrix.nnz
+    solver = highs.solve(
+        program,
+        meter.deadline,
+        mip_max_nodes=nodes,
+        mip_heuristic_effort=0.0,
+        mip_feasibility_tolerance=1e-7,
+        presolve="off",
+    )
+    if solver is None:
+        return -np.inf
+    status, info = solver.getModelStatus().name, solver.getInfo()
+    if program.integer is not None and program.integer.any():
+        return info.mip_dual_bound if status in ("kOptimal", "kSolutionLimit") else -np.inf
+    return info.objective_function_value if status == "kOptimal" else -np.inf
+
+
+def tighten(root: Root, nodes: int, meter: Meter) -> None:
+    """In place and layer by layer, with a MILP for each end of each open ReLU."""
+    net, (box, bounds, scale) = root.net, root.region
+    for first, last in pairwise(net.system.starts[1:-1]):
+        program = _without_tiny_weights(_encode_neurons(root, box[0].cpu().numpy(), first))
+        for neuron in (first + net.relaxed(bounds)[0, first:last].nonzero()[:, 0]).tolist():
+            row = net.system.weight[[neuron], : net.inputs + first]
+            cost, margin = widened(row, len(program.cost)).toarray()[0], 1 + float(scale[neuron])
+            for end, side in enumerate((1, -1)):
+                least = _least(program._replace(cost=side * cost), nodes, meter)
+                least += side * net.system.bias[neuron] - _LOOSENING * margin
+                if least > side * bounds[0, end, neuron]:
+                    bounds[0, end, neuron] = side * least
+                if least > 0:
+                    break  # it is stable

@@ -1,1 +1,0 @@
-"""What a session remembers, and which later queries may use it."""

@@ -1,0 +1,136 @@
+"""Driving a tree to its end, with dearer moves as it proves hard.
+
+Each move is made once the search has cost a set share of what the move will, so an easy query
+never pays for one and a hard one loses only a constant factor by waiting.
+"""
+
+import math
+
+from incbab.bounds.neurons import Root
+from incbab.exact import milp
+from incbab.planning.tightening import Tightening, price
+from incbab.properties.problem import FEW_INPUTS
+from incbab.search.context import Context
+from incbab.search.tree import Tree
+
+# The attack's share of all work is what a true property loses; a false one waits in proportion.
+_ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
+_MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time on all else
+# HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
+_TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
+_RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
+_RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
+_RIVAL_SHARES = (0.15, 0.75)  # of the work, while the rival looks worse and while it looks better
+
+
+def inputs_first(context: Context, root: Root) -> bool:
+    """A guess, from random networks, at the kind of split whose tree is smaller."""
+    split, inputs = context.options.split, context.problem.free_inputs
+    if split != "auto" or inputs > FEW_INPUTS:
+        return split == "input"
+    return inputs < 8 or root.net.smooth_layers or root.open_neurons > 4 * inputs
+
+
+def _rival_price(context: Context, tree: Tree) -> float:
+    """When the other kind of split is worth a try: the sooner, the smaller its tree should be."""
+    inputs = context.problem.free_inputs
+    if context.options.split != "auto" or inputs not in _RIVAL_INPUTS:
+        return math.inf
+    doublings = tree.root.open_neurons / 16 if tree.mode.split_inputs else inputs / 2
+    return min(_RIVAL_AFTER[0] * 2 ** min(doublings, 20), _RIVAL_AFTER[1])
+
+
+class Search:
+    """`tree` covers whatever is not proved, even when `run` ends in an exception."""
+
+    def __init__(self, context: Context, tree: Tree, tightening: Tightening) -> None:
+        self._context, self._meter, self._tightening = context, context.meter, tightening
+        self.tree, self.work = tree, 0.0  # the work is that of all trees so far
+        self._tighten_after, self._rival_after = price(tree.root), _rival_price(context, tree)
+        self._milp_after, self._milp_frontier, self._milp_nodes = _MILP_AFTER, _TINY_FRONTIER, 200
+        self._restarts, self._tiny = 64, tree.root.open_neurons <= milp.TINY
+        self._rival: Tree | None = None
+
+    def run(self) -> None:
+        moves = (self._tighten, self._attack, self._solve_as_milp, self._add_rival, self._branch)
+        while not self.tree.finished:
+            for move in moves:
+                move()
+
+    def _restarted(self, root: Root, split_inputs: bool) -> Tree:
+        context = self._context
+        domains = context.whole_cases(root, self.tree.open_cases())
+        return Tree(context, root, context.mode(root, split_inputs), domains)
+
+    def _tighten(self) -> None:
+        tree = self.tree
+        if self.work <= self._tighten_after:
+            return
+        if tree.root.level == 0:
+            tree.move_to(self._tightening.next_level(tree.root))
+        elif tree.mode.split_inputs or self._nearly_done():
+            # An input search bounds its neurons anyway, and a tree near its end needs no help.
+            self._tighten_after = math.inf if tree.mode.split_inputs else 1.25 * self.work
+            return
+        else:
+            self.tree = self._restarted(self._tightening.next_level(tree.root), False)
+        self._tighten_after = price(self.tree.root)
+
+    def _nearly_done(self) -> bool:
+        due = price(self.tree.root)
+        return self.tree.estimated_rest() < due and self.tree.work < 3 * due
+
+    def _attack(self) -> None:
+        attack, net = self._context.attack, self.tree.root.net
+        cost = 2 * _ATTACK_STEPS * self._restarts * net.work[-1]
+        if attack.enabled and attack.work + cost / 2 < _ATTACK_SHARE * self._meter.work:
+            self._meter.enter("attack")
+            case = self.tree.open_cases()
+            boxes = self._context.boxes_of(case, net)
+            attack.restart(net, case, boxes, self._restarts, _ATTACK_STEPS)
+            self._restarts = min(2 * self._restarts, 1024)
+
+    def _milp_is_due(self) -> bool:
+        tree = self.tree
+        if self._tiny and tree.frontier.size > self._milp_frontier:
+            self._milp_frontier *= 4
+            return self._context.options.split != "input"
+        if self.work <= self._milp_after:
+            return False
+        self._milp_after *= 4
+        return not tree.mode.split_inputs and tree.estimated_rest() >= 100 * self.work
+
+    def _solve_as_milp(self) -> None:
+        tree, context, root = self.tree, self._context, self.tree.root
+        if not (self._milp_is_due() and milp.suits_whole_cases(root)):
+            return
+        self._meter.enter("solver")
+        # A tree that has closed next to nothing has no future to protect.
+        self._milp_nodes *= 40 if tree.estimated_rest() > 1e5 * self.work or self._tiny else 3
+        for case in tree.open_cases().split(1):
+            box = context.boxes_of(case, root.net)[0].cpu().numpy()
+            limits, nodes = context.problem.limits[int(case)], min(self._milp_nodes, 2**30)
+            proved, point = milp.solve_case(root, box, limits, nodes, self._meter.deadline)
+            if point is not None:
+                context.attack.replay(root.net, int(case), point)
+            if not proved:
+                return
+            tree.drop_case(int(case))
+
+    def _add_rival(self) -> None:
+        """A stalling tree gets a rival that makes the other kind of split."""
+        if self.work >= self._rival_after and self.tree.estimated_rest() >= 20 * self.work:
+            self._rival = self._restarted(self.tree.root, not self.tree.mode.split_inputs)
+            self._rival_after = math.inf
+
+    def _branch(self) -> None:
+        tree, rival = self.tree, self._rival
+        if rival and not (rival.finished or tree.finished):
+            share = _RIVAL_SHARES[rival.estimated_rest() < tree.estimated_rest()]
+            tree = rival if rival.work < share * self.work else tree
+        if not tree.finished:
+            before = tree.work
+            tree.step()
+            self.work += tree.work - before
+        if tree.finished and not tree.undecided:
+            self.tree = tree

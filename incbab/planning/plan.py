@@ -1,0 +1,97 @@
+"""The plan for one problem: the opening moves in order, and then the search."""
+
+import numpy as np
+
+from incbab.bounds.margins import bound_margins
+from incbab.bounds.neurons import Root
+from incbab.planning.moves import Search, inputs_first
+from incbab.planning.tightening import Tightening
+from incbab.reuse.facts import Record
+from incbab.reuse.warm_start import WarmStart
+from incbab.search import modes
+from incbab.search.context import Context
+from incbab.search.domains import Domains
+from incbab.search.tree import Tree
+from incbab_kernels import Detail
+
+# A fresh tree's trial costs this share of the inherited one's work, and no more than the limit.
+# A longer trial wastes more when the old tree is the better start, as it mostly is.
+_TRIAL_SHARE, _TRIAL_LIMIT = 1 / 16, 1e9
+_REPLAY_SHARE = 0.4  # replaying a tree costs about this share of growing it
+
+
+class Plan:
+    """`run` returns, or raises `Refuted` or `OutOfBudget`; `record` may follow any of them."""
+
+    def __init__(self, context: Context, start: WarmStart) -> None:
+        self._context, self._meter, self._start = context, context.meter, start
+        self._tightening = Tightening(context, start.hints.neuron_trees)
+        self._open_cases = start.open_cases
+        self._search: Search | None = None
+
+    def run(self, attack_first: bool) -> None:
+        if tree := self._start.resumed_input_tree():
+            return self._adopt(tree).run()
+        if attack_first:
+            self._attack()
+        self._meter.check()
+        root = self._start.root()
+        if (domains := self._bound_cases(root)).size:
+            self._first_search(root, domains).run()
+
+    @property
+    def proved(self) -> np.ndarray:
+        """(cases,) bool."""
+        case = self._search.tree.open_cases() if self._search else self._open_cases
+        return ~np.isin(np.arange(len(self._context.problem.cases)), case.cpu().numpy())
+
+    def record(self) -> Record:
+        tree, work = (self._search.tree, self._search.work) if self._search else (None, 0.0)
+        return self._start.record(self.proved, tree, work, self._tightening.neuron_trees)
+
+    def _attack(self) -> None:
+        self._meter.enter("attack")
+        context, net, case = self._context, self._start.net, self._open_cases
+        context.attack.open(net, case, context.boxes_of(case, net))
+
+    def _bound_cases(self, root: Root) -> Domains:
+        """Bound each case whole, and attack those that stay open from their minimisers."""
+        net, meter, (domains, warm) = root.net, self._meter, self._start.root_domains(root)
+        meter.stats.domains += domains.size
+        schedule = modes.WARM_ROOT if warm else modes.ROOT
+        bound = bound_margins(
+            net, domains.region(root), domains.duals, schedule, meter, detail=Detail.INPUTS
+        )
+        self._start.note_multipliers(root, domains)
+        domains = domains._replace(value=bound.value).where(still_open := ~(bound.value > 0))
+        self._open_cases = domains.case.clone()
+        if domains.size:
+            box, slope = domains.region(root).box, bound.coefficient[still_open]
+            self._context.attack.from_minimisers(net, domains.case, box, slope, 4)
+        return domains
+
+    def _adopt(self, tree: Tree) -> Search:
+        self._search = Search(self._context, tree, self._tightening)
+        return self._search
+
+    def _first_search(self, root: Root, domains: Domains) -> Search:
+        """On a fresh tree, an inherited frontier or an earlier tree's leaves."""
+        context, start, inputs = self._context, self._start, inputs_first(self._context, root)
+        search = self._adopt(fresh := Tree(context, root, context.mode(root, inputs), domains))
+        stopped, finished = start.frontier_work, start.hints.work
+        if inputs or not (stopped or finished):
+            return search
+        # The fresh tree may be far smaller here, or meet a counterexample.
+        trial = min(_TRIAL_SHARE * max(stopped, finished), _TRIAL_LIMIT)
+        while not fresh.finished and fresh.work + fresh.step_work < trial:
+            fresh.step()
+        if fresh.finished or fresh.undecided:
+            return search
+        case = fresh.open_cases()
+        # The frontier of a larger box is mostly finer than this one needs.
+        if stopped > 4 * finished and (tree := start.resumed_tree(root, case, split_inputs=False)):
+            return self._adopt(tree)
+        if finished:
+            root = self._tightening.up_to(root, _REPLAY_SHARE * finished)
+            return self._adopt(start.replayed_tree(root, case))
+        return search

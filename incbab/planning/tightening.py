@@ -1,0 +1,64 @@
+"""Bound tightening at the root, level by level.
+
+The levels are: as imported (0), folded (1), tightened by alpha-CROWN (2), and then by a small
+tree for each neuron, four times as large each time.
+"""
+
+import math
+
+from incbab.bounds.fold import fold, fold_work
+from incbab.bounds.neurons import Root, tighten, tightening_work
+from incbab.bounds.probing import NeuronTrees, probe, probe_again, probing_work
+from incbab.exact import milp
+from incbab.search import modes
+from incbab.search.context import Context
+
+_PROBED = 3
+
+
+def _splits(level: int) -> int:
+    """Of each neuron's trees, on the way up from `level`."""
+    return int(6 * 4 ** (level + 1 - _PROBED))
+
+
+def price(root: Root) -> float:
+    """The tree work after which the next level is worth its cost.
+
+    That is a quarter or a half of the cost: a tree that has come so far seldom ends soon.
+    """
+    if root.level == 0:
+        return fold_work(root.net)
+    if root.level == 1:
+        cost = tightening_work(root, modes.NEURONS) / 4
+    else:
+        cost = 0 if root.net.smooth_layers else probing_work(root, _splits(root.level)) / 2
+    return cost + fold_work(root.net) / 4 if cost else math.inf
+
+
+class Tightening:
+    """Keeps the neurons' latest trees, starting from an earlier query's."""
+
+    def __init__(self, context: Context, neuron_trees: NeuronTrees | None) -> None:
+        self._context, self._meter, self.neuron_trees = context, context.meter, neuron_trees
+
+    def next_level(self, root: Root) -> Root:
+        self._meter.enter("root")
+        level, root = root.level + 1, root.copy()  # an earlier query may share it
+        if 1 < level <= _PROBED and self.neuron_trees:
+            probe_again(root, self.neuron_trees, self._meter)
+            level = _PROBED
+        elif level == 2:
+            tighten(root.net, root.region, modes.NEURONS, self._meter, first_layer=1)
+        elif level > 2 and self._context.options.tighten == "milp" and milp.encodable(root):
+            self._meter.enter("solver")
+            milp.tighten(root, _splits(root.level), self._meter)
+        elif level > 2:
+            self.neuron_trees = probe(root, _splits(root.level), self._meter) or self.neuron_trees
+        self._context.note_phases(root)
+        return fold(root, self._meter).at_level(level)
+
+    def up_to(self, root: Root, work: float) -> Root:
+        """Take at once the levels that a tree as costly as `work` would come to."""
+        while work > price(root) or (self.neuron_trees and root.level == 1):
+            root = self.next_level(root)
+        return root

@@ -1,0 +1,57 @@
+"""Queries written in Python."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from incbab.errors import InputError
+from incbab.inputs.reader import numbers
+from incbab.properties.query import Box, Case, Form, Query, Row, Terms
+
+
+def make_box(lower: ArrayLike, upper: ArrayLike) -> Box:
+    low, high = (numbers(end, "an input bound").astype(float).ravel() for end in (lower, upper))
+    if low.shape != high.shape:
+        raise InputError(f"there are {low.size} lower bounds but {high.size} upper bounds")
+    return Box(np.stack([low, high]))
+
+
+def _terms(coefficients: np.ndarray) -> Terms:
+    return tuple((int(index), float(coefficients[index])) for index in np.flatnonzero(coefficients))
+
+
+def make_rows(coefficients: ArrayLike, limits: ArrayLike) -> tuple[Row, ...]:
+    """`coefficients @ y <= limits`."""
+    matrix = np.atleast_2d(np.asarray(coefficients, np.float64))
+    vector = np.asarray(limits, np.float64).ravel()
+    if matrix.ndim != 2 or len(matrix) != len(vector):
+        raise InputError("there must be one row of coefficients for each limit")
+    if not (np.isfinite(matrix).all() and np.isfinite(vector).all()):
+        raise InputError("coefficients and limits must be finite")
+    pairs = zip(matrix, vector.tolist(), strict=True)
+    return tuple(Row(Form((), _terms(row)), limit) for row, limit in pairs)
+
+
+def constrained(query: Query, box: Box, rows: tuple[Row, ...]) -> Query:
+    """`query`, with every case kept within `box` and given these rows too."""
+    boxes = {old: old.intersection(box) for old in query.boxes}
+    cases = (Case(boxes[case.box], case.rows + rows) for case in query.cases)
+    return replace(query, cases=tuple(case for case in cases if not case.box.empty))
+
+
+def over_box(box: Box, conjunctions: tuple[tuple[Row, ...], ...], outputs: int) -> Query:
+    if not np.isfinite(box.ends).all():
+        raise InputError("every input needs finite bounds")
+    cases = () if box.empty else tuple(Case(box, rows) for rows in conjunctions)
+    return Query(cases, box.ends.shape[1], outputs)
+
+
+def linear_query(lower: ArrayLike, upper: ArrayLike, *unsafe: tuple[ArrayLike, ArrayLike]) -> Query:
+    """Is there an x in [lower, upper] whose output y has `C @ y <= d`, for some pair (C, d)?"""
+    widths = {np.atleast_2d(np.asarray(coefficients)).shape[-1] for coefficients, _ in unsafe}
+    if len(widths) != 1:
+        raise InputError("give at least one pair (C, d), each C with one column for each output")
+    return over_box(
+        make_box(lower, upper), tuple(make_rows(*pair) for pair in unsafe), widths.pop()
+    )

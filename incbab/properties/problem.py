@@ -1,0 +1,80 @@
+"""A query cut into problems: groups of cases that can share one root."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from incbab.properties.query import Box, Case, Form, Row
+
+FEW_INPUTS = 12  # up to here, splitting inputs beats splitting many neurons, and sampling pays
+_FEW_BOXES = 8  # up to here each gets its own root, which is tighter than one for their hull
+# A larger problem shares more work, but its root is looser and every domain carries all its forms.
+_MAX_CASES, _POOLED_CASES, _MAX_FORMS = 2048, 256, 256
+_ALWAYS = (Row(Form((), ()), 1.0),)  # stands in for a conjunction of no rows
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    box: Box  # contains every case's
+    cases: tuple[Case, ...]
+
+    @cached_property
+    def shares_box(self) -> bool:
+        return all(case.box is self.box for case in self.cases)
+
+    @cached_property
+    def boxes(self) -> np.ndarray:
+        """(cases, 2, inputs), or (1, 2, inputs) if they share one."""
+        return (
+            self.box.ends[None] if self.shares_box else np.stack([c.box.ends for c in self.cases])
+        )
+
+    @cached_property
+    def forms(self) -> tuple[Form, ...]:
+        return tuple(sorted({row.form for case in self.cases for row in case.rows or _ALWAYS}))
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """(cases, forms); infinite where a case does not use a form."""
+        column = {form: index for index, form in enumerate(self.forms)}
+        limits = np.full((len(self.cases), len(column)), np.inf)
+        for index, case in enumerate(self.cases):
+            for form, limit, *_ in case.rows or _ALWAYS:
+                limits[index, column[form]] = min(limit, limits[index, column[form]])
+        return limits
+
+    @cached_property
+    def conjunctive(self) -> bool:
+        return any(len(case.rows) > 1 for case in self.cases)
+
+    @cached_property
+    def free_inputs(self) -> int:
+        return int(np.count_nonzero(self.box.lower < self.box.upper))
+
+
+def _chunks(cases: Sequence[Case], size: int = _MAX_CASES) -> Iterator[tuple[Case, ...]]:
+    start, forms = 0, set[Form]()
+    for index, case in enumerate(cases):
+        if index - start == size or len(forms) > _MAX_FORMS:
+            yield tuple(cases[start:index])
+            start, forms = index, set()
+        forms.update(row.form for row in case.rows)
+    yield tuple(cases[start:])
+
+
+def problems(cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
+    """One for each box or, if `may_pool`, many small boxes side by side within their hull."""
+    by_box: dict[Box, list[Case]] = {}
+    for case in cases:
+        by_box.setdefault(case.box, []).append(case)
+    if may_pool and len(by_box) > _FEW_BOXES and len(cases[0].box.lower) <= FEW_INPUTS:
+        # Neighbours go together: in a small hull, few neurons are open.
+        corners = np.stack([case.box.lower for case in cases])
+        order = np.argsort(corners[:, np.ptp(corners, axis=0).argmax()], kind="stable")
+        for chunk in _chunks([cases[index] for index in order], _POOLED_CASES):
+            yield Problem(Box.hull(np.stack([case.box.ends for case in chunk])), chunk)
+    else:
+        for box, group in by_box.items():
+            yield from (Problem(box, chunk) for chunk in _chunks(group))

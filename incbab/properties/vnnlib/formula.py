@@ -1,0 +1,147 @@
+"""From a parsed assertion to a disjunction of conjunctions of rows.
+
+Arithmetic is exact, and each row is rounded outwards once. A number that is compared with a bare
+variable is instead read as the nearest float64, as VNN-COMP's scorer reads it; so a pinned input
+stays pinned. The margin of every bound covers that half step.
+"""
+
+import itertools
+import math
+from fractions import Fraction
+
+from incbab.clock import Deadline
+from incbab.properties.query import ExactRow, Form, Row, rounded_up
+from incbab.properties.vnnlib.declarations import INPUT, Declarations
+from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, shown
+from incbab.properties.vnnlib.terms import (
+    CONSTANT,
+    NUMBER,
+    Linear,
+    difference,
+    is_short,
+    read_linear,
+)
+
+MAX_CASES = 1_000_000
+MAX_ROWS = 20_000_000  # summed over the cases
+_SMALLEST = 1e-290  # of a coefficient: below it, rounding is no longer relative
+# Each comparison of `a` with `b` as (or (and ...)) of (sign, strict): sign * (a - b) <= 0.
+_COMPARISONS = {
+    "<=": [[(1, False)]],
+    "<": [[(1, True)]],
+    ">=": [[(-1, False)]],
+    ">": [[(-1, True)]],
+    "=": [[(1, False), (-1, False)]],
+    "==": [[(1, False), (-1, False)]],
+    "!=": [[(1, True)], [(-1, True)]],
+}
+
+Disjunction = list[tuple[Row, ...]]
+
+
+class FormulaReader:
+    def __init__(self, declarations: Declarations, deadline: Deadline) -> None:
+        self._declarations, self._deadline = declarations, deadline
+        self._forms: dict[Form, Form] = {}  # equal forms share one object
+
+    def _against_number(
+        self, name: Node | str, number: Node | str, sign: float, strict: bool
+    ) -> Row | None:
+        """`sign * (name - number) <= 0`, if these are a bare variable and a bare number."""
+        if isinstance(number, Node):
+            negated = len(number) == 2 and number[0] == "-" and isinstance(number[1], str)
+            number = f"-{number[1]}" if negated else ""
+        if not (isinstance(name, str) and NUMBER.fullmatch(number)):
+            return None
+        variable, limit = self._declarations.find(name), sign * float(number) + 0.0
+        if variable is None or not (_SMALLEST < abs(limit) < math.inf or _is_zero(number)):
+            return None
+        terms = ((variable[1], sign),)
+        if variable[0] == INPUT:
+            return Row(Form(terms, ()), limit, strict, None, number)
+        return Row(self._forms.setdefault(form := Form((), terms), form), limit, strict)
+
+    def plain_bound(self, term: Node | str) -> Row | None:
+        """A shortcut for `(<= X_i number)` and `(>= X_i number)`."""
+        if len(term) != 3 or term[0] not in ("<=", ">="):
+            return None
+        row = self._against_number(term[1], term[2], 1.0 if term[0] == "<=" else -1.0, False)
+        return row if row and row.form.inputs else None
+
+    def read(self, term: Node | str, parent: Node) -> Disjunction:
+        if isinstance(term, str):
+            raise SyntaxProblem(parent, f"expected a comparison but found {shown(term)}", term)
+        head = term[0] if term else ""
+        if head == "and":
+            return self.conjoin([self.read(part, term) for part in term[1:]], term)
+        if head == "or":
+            cases: Disjunction = []
+            rows = 0
+            for part in term[1:]:
+                added = self.read(part, term)
+                cases += added
+                rows += sum(map(len, added))
+                self._check_size(len(cases), rows, term)
+            return cases
+        if not isinstance(head, str) or head not in _COMPARISONS:
+            raise SyntaxProblem(term, f"expected 'and', 'or' or a comparison, not {shown(head)}")
+        if len(term) != 3:
+            raise SyntaxProblem(term, f"'{head}' takes two operands")
+        return [
+            tuple(self._comparison(term, sign, strict) for sign, strict in conjunction)
+            for conjunction in _COMPARISONS[head]
+        ]
+
+    def _comparison(self, term: Node, sign: int, strict: bool) -> Row:
+        left, right = term[1:] if sign > 0 else term[:0:-1]
+        if row := self._against_number(term[1], term[2], float(sign), strict) or (
+            self._against_number(term[2], term[1], float(-sign), strict)
+        ):
+            return row
+        one, other = (read_linear(part, term, self._declarations) for part in (left, right))
+        return self._row(difference(one, other, term), strict, term)
+
+    def conjoin(self, parts: list[Disjunction], where: Node) -> Disjunction:
+        """Multiply out, after checking how large the result would be."""
+        common = tuple(row for part in parts if len(part) == 1 for row in part[0])
+        choices = [part for part in parts if len(part) != 1]
+        if not all(choices):
+            return []
+        cases, mean_rows = 1, float(len(common))
+        for part in choices:
+            cases, mean_rows = cases * len(part), mean_rows + sum(map(len, part)) / len(part)
+            self._check_size(cases, cases * mean_rows, where)
+        result = []
+        for choice in itertools.product(*choices):
+            self._deadline.check()
+            result.append(sum(choice, common))
+        return result
+
+    def _check_size(self, cases: int, rows: float, where: Node) -> None:
+        self._deadline.check()
+        if cases > MAX_CASES or rows > MAX_ROWS:
+            limits = f"{MAX_CASES:,} cases or {MAX_ROWS:,} comparisons"
+            raise SyntaxProblem(where, f"multiplied out, this passes the limit of {limits}")
+
+    def _row(self, linear: Linear, strict: bool, where: Node) -> Row:
+        """`linear <= 0`."""
+        limit = Fraction(-linear.pop(CONSTANT, 0))
+        terms = sorted((key, Fraction(c)) for key, c in linear.items() if c)
+        if len(terms) == 1:  # so that a bound is rounded once, and not again when it is divided
+            ((key, c),) = terms
+            terms, limit = [(key, c / abs(c))], limit / abs(c)
+        if math.isinf(rounded := rounded_up(limit)) or any(
+            not _SMALLEST < abs(c) < 1e308 for _, c in terms
+        ):
+            raise SyntaxProblem(where, "a number here is too large or too small")
+        parts = [
+            [(i, c) for (side, i), c in terms if (side == INPUT) == own] for own in (True, False)
+        ]
+        form, exact = Form(*(tuple((i, float(c)) for i, c in part) for part in parts)), None
+        if rounded != limit or any(float(c) != c for _, c in terms):
+            exact = ExactRow(tuple(parts[0]), tuple(parts[1]), limit)
+        return Row(self._forms.setdefault(form, form), rounded, strict, exact)
+
+
+def _is_zero(number: str) -> bool:
+    return is_short(number) and not number.lower().partition("e")[0].strip("+-0.")

@@ -1,0 +1,56 @@
+"""A record's lasting part as bytes: a line of JSON, then little-endian arrays. No pickle."""
+
+import json
+
+import numpy as np
+
+from incbab.conflicts.pool import Conflicts, Pool
+from incbab.properties.problem import Problem
+from incbab.properties.query import Box, Case, Form, Row
+from incbab.reuse.facts import LearnedConflicts, ProvedCases, Record
+
+_MAX_CONFLICTS = 100_000  # of one record: some megabytes, which every refinement would read
+
+
+def encode(record: Record) -> bytes | None:
+    """Its proved cases and its conflicts, if it has any."""
+    problem, conflicts = record.problem, Conflicts.joined([])
+    proved = np.zeros(len(problem.cases), bool)
+    for fact in record.facts:
+        if isinstance(fact, ProvedCases):
+            proved = fact.proved
+        elif isinstance(fact, LearnedConflicts) and not proved.all():
+            conflicts = fact.pool.conflicts()
+            useful = ~proved[conflicts.case]  # a proved case has no use for its conflicts
+            conflicts = conflicts.where(useful & (useful.cumsum() <= _MAX_CONFLICTS))
+    if not (proved.any() or conflicts.size):
+        return None
+    header = {
+        "rows": [[row[:3] for row in case.rows] for case in problem.cases],
+        "proved": proved.tolist(),
+        "boxes": problem.boxes.shape,
+        "conflicts": conflicts.size,
+    }
+    arrays = [problem.boxes.astype("<f8"), *(part.astype("<i4") for part in conflicts)]
+    return b"".join([json.dumps(header).encode(), b"\n", *(array.tobytes() for array in arrays)])
+
+
+def _row(form: list, limit: float, strict: bool) -> Row:
+    return Row(Form(*(tuple(map(tuple, terms)) for terms in form)), limit, strict)
+
+
+def decode(data: bytes) -> Record:
+    line, _, arrays = data.partition(b"\n")
+    header = json.loads(line)
+    ends = np.frombuffer(arrays, "<f8", np.prod(header["boxes"])).reshape(header["boxes"])
+    boxes, count = [Box(own) for own in ends], header["conflicts"]
+    cases = tuple(
+        Case(boxes[index % len(boxes)], tuple(_row(*row) for row in rows))
+        for index, rows in enumerate(header["rows"])
+    )
+    hull = boxes[0] if len(boxes) == 1 else Box.hull(ends)
+    conflicts = Conflicts(
+        *np.split(np.frombuffer(arrays[ends.nbytes :], "<i4"), [count, 2 * count])
+    )
+    proved = ProvedCases(np.array(header["proved"]))
+    return Record(Problem(hull, cases), [proved, LearnedConflicts(Pool(conflicts))])

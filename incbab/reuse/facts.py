@@ -1,0 +1,205 @@
+"""What one query leaves for the next: each kind of fact, what it assumes, and when it applies.
+
+To add a kind, write a class with `Fact`'s two members and give `Inheritance` a field for it. Then
+have `warm_start.WarmStart` use that field, and add the fact to its `record`.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from incbab.bounds.neurons import Root
+from incbab.bounds.probing import NeuronTrees
+from incbab.conflicts.pool import Conflicts, Pool
+from incbab.properties.problem import Problem
+from incbab.reuse import refinement
+from incbab.search.domains import Domains
+from incbab.search.leaves import Leaves
+from incbab.search.modes import Mode
+
+_FOLD_RANGE = 1024  # how much smaller a box's numbers may be, before it is better folded anew
+_NEARBY = 0.5  # the overlap of two boxes below which a fresh tree beats a replayed one
+
+
+@dataclass(frozen=True)
+class Relation:
+    """How a new problem stands to an old one."""
+
+    new: Problem
+    old: Problem
+
+    @cached_property
+    def refines(self) -> np.ndarray:
+        """(new cases, old cases)."""
+        return refinement.refinements(self.new, self.old)
+
+
+@dataclass
+class Inheritance:
+    """What a new problem may start from. Only a fact's `apply` fills it in."""
+
+    proved: np.ndarray  # (cases,) bool
+    conflicts: list[Conflicts] = field(default_factory=list)
+    neurons: "NeuronBounds | None" = None
+    fold: "Fold | None" = None
+    frontier: "OpenFrontier | None" = None
+    resumes: np.ndarray | None = None  # (cases,) the frontier's case that each refines, or -1
+    hints: "Hints | None" = None
+
+
+class Fact(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        """Add whatever still holds for the new problem; say whether there was anything."""
+
+
+class ProvedCases(NamedTuple):
+    """These cases have no point. That assumes their boxes and rows, so it passes to refinements."""
+
+    proved: np.ndarray  # (cases,) bool
+
+    @property
+    def nbytes(self) -> int:
+        return self.proved.nbytes
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        proved = (relation.refines & self.proved).any(1)
+        inheritance.proved |= proved
+        return bool(proved.any())
+
+
+class LearnedConflicts(NamedTuple):
+    """A case has no point with these phases. That passes to its refinements: the paper's method.
+
+    A conflict must assume nothing else: `search.learning` records none that might.
+    """
+
+    pool: Pool
+
+    @property
+    def nbytes(self) -> int:
+        return self.pool.nbytes
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        refines = relation.refines & ~inheritance.proved[:, None]
+        if not refines.any():
+            return False
+        conflicts = self.pool.conflicts()
+        pairs = np.argwhere(refines & (np.bincount(conflicts.case, minlength=refines.shape[1]) > 0))
+        inheritance.conflicts += [conflicts.for_case(old, new) for new, old in pairs.tolist()]
+        return len(pairs) > 0
+
+
+class NeuronBounds(NamedTuple):
+    """Each neuron's ends. They assume the box and no row, so they pass to any box within it."""
+
+    bounds: Tensor  # (2, the graph's hidden neurons)
+
+    @property
+    def nbytes(self) -> int:
+        return self.bounds.nbytes
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        if inheritance.neurons is None and relation.old.box.contains(relation.new.box):
+            inheritance.neurons = self
+        return inheritance.neurons is self
+
+
+class Fold(NamedTuple):
+    """A root, perhaps folded. It assumes the box of `neurons`, and computes the old forms.
+
+    It also keeps that box's rounding margin, which would swamp far smaller numbers.
+    """
+
+    root: Root
+    neurons: NeuronBounds
+
+    @property
+    def nbytes(self) -> int:
+        return self.root.region.bounds.nbytes + self.root.net.own_bytes
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        if inheritance.neurons is self.neurons and relation.old.forms == relation.new.forms:
+            old, new = (np.abs(one.box.ends).sum() for one in (relation.old, relation.new))
+            inheritance.fold = self if old <= _FOLD_RANGE * new else None
+        return inheritance.fold is self
+
+
+class OpenFrontier(NamedTuple):
+    """A covered case has no point outside these domains. That passes to its refinements.
+
+    The domains live on `fold`, so they assume what it does.
+    """
+
+    fold: Fold
+    mode: Mode
+    domains: Domains
+    covered: np.ndarray  # (cases,) bool
+    by_path: bool  # each domain assumes only its case and its path, and so may become a conflict
+    work: float  # that went into it
+
+    @property
+    def nbytes(self) -> int:
+        return self.domains.nbytes
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        if inheritance.fold is self.fold:
+            usable = relation.refines & self.covered
+            inheritance.frontier = self
+            inheritance.resumes = np.where(usable.any(1), usable.argmax(1), -1)
+        return inheritance.frontier is self
+
+
+class Hints(NamedTuple):
+    """Splits and multipliers that worked. They assume nothing, as all is bounded again.
+
+    They are worth trying for the same question about a nearby box.
+    """
+
+    multipliers: Leaves | None  # one for each case, unsplit
+    leaves: Leaves | None
+    work: float  # that went into the tree behind `leaves`
+    neuron_trees: NeuronTrees | None
+
+    @property
+    def nbytes(self) -> int:
+        parts = (self.multipliers, self.leaves, self.neuron_trees)
+        return sum(array.nbytes for part in parts for array in part or ())
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        new, old = relation.new, relation.old
+        if (
+            inheritance.hints is None
+            and old.forms == new.forms
+            and np.array_equal(old.limits < np.inf, new.limits < np.inf)
+            and old.shares_box
+            and new.shares_box
+            and old.box.overlap(new.box) > _NEARBY
+        ):
+            inheritance.hints = self
+        return inheritance.hints is self
+
+
+class Record(NamedTuple):
+    """The facts of one problem, the most valuable first. Each may rest on those before it."""
+
+    problem: Problem
+    facts: list[Fact]
+
+    @property
+    def nbytes(self) -> int:
+        problem = self.problem
+        boxes = problem.box.ends.nbytes * (1 if problem.shares_box else len(problem.cases))
+        return 2048 + boxes + problem.limits.nbytes + sum(fact.nbytes for fact in self.facts)
+
+    def only(self, kind: type) -> "Record":
+        return Record(self.problem, [fact for fact in self.facts if isinstance(fact, kind)])
+
+    def apply(self, problem: Problem, inheritance: Inheritance) -> bool:
+        relation = Relation(problem, self.problem)
+        return sum(fact.apply(relation, inheritance) for fact in self.facts) > 0

@@ -1,0 +1,69 @@
+"""All that a session keeps, in memory and on disk, within the chosen level of reuse.
+
+A witness assumes nothing: it is run on the model again before it is believed.
+"""
+
+from collections import deque
+from collections.abc import Collection, Iterator
+from itertools import islice, takewhile
+from pathlib import Path
+
+import numpy as np
+
+from incbab.network.graph import Graph
+from incbab.options import Options
+from incbab.properties.problem import Problem
+from incbab.reuse.disk import DiskCache
+from incbab.reuse.facts import Inheritance, LearnedConflicts, Record
+from incbab.reuse.memory import Memory
+
+_SEEDS, _SEEDED_POINTS = 4, 16  # witnesses kept, and starts made of them: half a call's lanes
+
+Owners = Collection[object] | None  # the queries to inherit from; None stands for all
+
+
+class Store:
+    def __init__(self, graph: Graph, options: Options, cache: Path | None) -> None:
+        self._options, self._full, self._disk = options, options.reuse == "full", None
+        if cache is not None and options.reuse != "off":
+            self._disk = DiskCache(cache, graph, options.cache_mb << 20)
+        self.forget()
+
+    def forget(self) -> None:
+        self.memory = Memory(self._options.memory_mb << 20)
+        self._seeds: deque[np.ndarray] = deque(maxlen=_SEEDS)
+
+    def _within_level(self, record: Record) -> Record:
+        return record if self._full else record.only(LearnedConflicts)
+
+    def keep(self, owner: object, record: Record) -> None:
+        if self._options.reuse != "off":
+            self.memory.remember(owner, record := self._within_level(record))
+            if self._disk:
+                self._disk.keep_record(record)
+
+    def inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
+        inheritance = self.memory.inheritance(problem, owners)
+        if self._disk and owners is None and not inheritance.proved.all():
+            for record in self._disk.records(problem.box):
+                self._within_level(record).apply(problem, inheritance)
+                if inheritance.proved.all():
+                    break
+        return inheritance
+
+    def keep_witness(self, x: np.ndarray, problem: Problem, on_disk: bool = True) -> None:
+        if self._full:
+            self._seeds.appendleft(x.ravel().astype(float))
+            if self._disk and on_disk:
+                self._disk.keep_witness(x, problem.box)
+
+    def stored_witnesses(self, problem: Problem) -> Iterator[np.ndarray]:
+        return self._disk.witnesses(problem.box) if self._disk and self._full else iter(())
+
+    def seeds(self, problem: Problem) -> list[np.ndarray]:
+        """The newest witnesses, as far back as they lie about as near to the box as it is wide."""
+        box, newest = problem.box, islice(self._seeds, max(1, _SEEDED_POINTS // len(problem.cases)))
+        width = 2 * (box.upper - box.lower).sum()
+        return list(
+            takewhile(lambda x: np.abs(x - x.clip(box.lower, box.upper)).sum() <= width, newest)
+        )

@@ -1,0 +1,150 @@
+"""One problem's search, started from what it inherits; and the record that it leaves in turn."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.lowering import Compiled
+from incbab.bounds.neurons import Root, bound_root
+from incbab.bounds.probing import NeuronTrees
+from incbab.conflicts.pool import Phases
+from incbab.reuse import facts
+from incbab.search.context import Context
+from incbab.search.domains import Domains
+from incbab.search.leaves import Leaves, leaves_for, leaves_of, replayed
+from incbab.search.tree import Tree
+
+_NO_HINTS = facts.Hints(None, None, 0.0, None)
+
+
+def _meet(ends: Tensor, other: Tensor) -> Tensor:
+    return torch.stack([ends[:, 0].maximum(other[:, 0]), ends[:, 1].minimum(other[:, 1])], 1)
+
+
+class WarmStart:
+    """Without an inheritance, each method gives what a cold start would have."""
+
+    def __init__(self, context: Context, net: Compiled, inheritance: facts.Inheritance) -> None:
+        self._context, self._meter, self.net = context, context.meter, net
+        self._inherited, self.hints = inheritance, inheritance.hints or _NO_HINTS
+        self.frontier_work = inheritance.frontier.work if inheritance.frontier else 0.0
+        self.open_cases = net.tensor(np.flatnonzero(~inheritance.proved))
+        self._fold: facts.Fold | None = None
+        self._multipliers: Leaves | None = None
+        self._work = 0.0  # that the search took over
+        self._meter.enter("conflicts")
+        context.analyser.begin_query(inheritance.conflicts)
+
+    def root(self) -> Root:
+        self._meter.enter("root")
+        fold, neurons, box = (
+            self._inherited.fold,
+            self._inherited.neurons,
+            self._context.problem.box,
+        )
+        if fold:
+            root = bound_root(fold.root.net, box, self._meter, fold.root.region.bounds[0])
+            root = root.at_level(min(fold.root.level, 1))
+        else:
+            root = bound_root(self.net, box, self._meter, neurons.bounds if neurons else None)
+        self._note_root(root)
+        return root
+
+    def _note_root(self, root: Root) -> None:
+        """Keep the bounds by the graph's numbering, where folding cannot lose them."""
+        net, full, bounds = root.net, self.net, root.region.bounds[0, :, : root.net.hidden]
+        if net.neurons < full.neurons:
+            neurons = self._inherited.neurons
+            assert neurons
+            bounds = neurons.bounds.index_copy(1, net.tensor(net.origin[: net.hidden]), bounds)
+        self._fold = facts.Fold(root, facts.NeuronBounds(bounds))
+        if not self._context.analyser.idle:
+            padded = torch.nn.functional.pad(bounds, (0, full.neurons - full.hidden))
+            self._context.analyser.assume(full.phases(padded[None])[0].cpu().numpy(), full.origin)
+
+    def root_domains(self, root: Root) -> tuple[Domains, bool]:
+        """One for each case that no conflict refutes, and whether they have old multipliers."""
+        context, meter, net, case = self._context, self._meter, root.net, self.open_cases
+        if not context.analyser.idle:
+            meter.enter("conflicts")
+            phases = net.phases(root.region.bounds).cpu().numpy().repeat(len(case), 0)
+            at_root = Phases(case.cpu().numpy(), phases, net.origin)
+            refuted = context.analyser.propagate(at_root, solve=True).refuted
+            meter.stats.pruned += int(refuted.sum())
+            case = case[net.tensor(~refuted)]
+            meter.enter("root")
+        if self.hints.multipliers:
+            warm = leaves_for(self.hints.multipliers, case)
+            if len(warm.case) == len(case):
+                return replayed(root, warm, context.limits), True
+        return context.whole_cases(root, case), False
+
+    def note_multipliers(self, root: Root, domains: Domains) -> None:
+        everyone = torch.arange(domains.size, device=root.net.device)
+        self._multipliers = leaves_of(domains, everyone, root.net.origin)
+
+    def resumed_input_tree(self) -> Tree | None:
+        """A search on inputs goes on where it stopped: its domains need no new root."""
+        frontier, box = self._inherited.frontier, self._context.problem.box
+        if not (frontier and frontier.mode.split_inputs):
+            return None
+        old = frontier.fold.root
+        region = old.region._replace(box=old.net.tensor(box.ends[None, :, old.net.free]))
+        root = Root(old.net, box, region, old.level)
+        if tree := self.resumed_tree(root, self.open_cases, split_inputs=True):
+            self._note_root(root)
+        return tree
+
+    def resumed_tree(self, root: Root, case: Tensor, split_inputs: bool) -> Tree | None:
+        """The inherited frontier, cut down to these cases' boxes and limits."""
+        context, frontier, resumes = (
+            self._context,
+            self._inherited.frontier,
+            self._inherited.resumes,
+        )
+        if frontier is None or resumes is None or frontier.mode.split_inputs != split_inputs:
+            return None
+        if ((refined := root.net.tensor(resumes)[case]) < 0).any():
+            return None
+        self._meter.enter("reuse")
+        which, index = (refined.unsqueeze(1) == frontier.domains.case).nonzero().unbind(1)
+        domains = frontier.domains.take(index)._replace(case=case[which])
+        bounds, hidden = _meet(domains.bounds, root.region.bounds), root.net.hidden
+        bounds[:, 1, hidden:] = bounds[:, 1, hidden:].minimum(context.limits[domains.case])
+        domains = domains._replace(bounds=bounds)
+        if domains.own_boxes or len(context.boxes) > 1:
+            own = context.boxes_of(domains.case, root.net)
+            domains = domains._replace(box=_meet(domains.with_boxes(root).box, own))
+        domains, self._work = domains.where(~domains.empty()), frontier.work
+        self._meter.stats.inherited += domains.size
+        return Tree(context, root, frontier.mode, domains, whole=False, by_path=frontier.by_path)
+
+    def replayed_tree(self, root: Root, case: Tensor) -> Tree:
+        """A tree that begins with the hinted leaves, and with whole cases where there are none."""
+        assert self.hints.leaves
+        context, leaves = self._context, leaves_for(self.hints.leaves, case)
+        others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
+        self._meter.stats.inherited += len(leaves.case)
+        self._work = self.hints.work / 2
+        return Tree(context, root, context.mode(root, split_inputs=False), others, backlog=leaves)
+
+    def record(
+        self, proved: np.ndarray, tree: Tree | None, work: float, neuron_trees: NeuronTrees | None
+    ) -> facts.Record:
+        """True wherever the search was cut short. `work` is what its own trees cost."""
+        context, fold, work = self._context, self._fold, self._work + work
+        kept: list[facts.Fact] = [facts.ProvedCases(proved)] if proved.any() else []
+        if context.analyser.recorded.size:
+            kept.append(facts.LearnedConflicts(context.analyser.recorded))
+        if fold is None or context.options.reuse != "full":
+            return facts.Record(context.problem, kept)
+        fold = fold._replace(root=tree.root) if tree else fold
+        kept += [fold.neurons, fold]
+        if tree and (domains := tree.open_domains()):
+            covered = ~np.isin(np.arange(len(proved)), list(tree.undecided))
+            kept.append(facts.OpenFrontier(fold, tree.mode, domains, covered, tree.by_path, work))
+        if self._multipliers:
+            leaves = tree.leaves() if tree else None
+            finished = (leaves, work) if leaves else self.hints[1:3]
+            kept.append(facts.Hints(self._multipliers, *finished, neuron_trees))
+        return facts.Record(context.problem, kept)

@@ -1,0 +1,57 @@
+"""Units of work, as they travel to a worker and back. Nothing here needs torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from incbab.options import Options
+from incbab.runs.instances import Instance
+from incbab.stats import Stats
+
+Row = dict[str, Any]
+Identity = tuple[int, int]  # of a job within its run: the variant and the key
+
+OUT_OF_MEMORY = "out of memory"  # in a row's error, also where the kernel killed the solver
+
+
+def ran_out_of_memory(row: Row) -> bool:
+    return OUT_OF_MEMORY in row.get("error", "") or "bad_alloc" in row.get("error", "")
+
+
+class Output(NamedTuple):
+    row: Row
+    files: dict[str, bytes]  # by path within the run folder
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    variant: int  # which of the run's folders gets the output
+    key: int  # the instance's position in its list, or the input's index
+    workflow: str  # verify, split, radius or explain
+    network: Path
+    subject: Instance | np.ndarray
+    settings: dict[str, Any]  # the workflow's keyword arguments
+    timeout: float | None
+    options: Options
+    cache: Path | None
+
+    @property
+    def identity(self) -> Identity:
+        return self.variant, self.key
+
+    @property
+    def affinity(self) -> tuple[Path, int]:
+        """Jobs that share this can inherit from each other."""
+        return self.network, -1 if isinstance(self.subject, Instance) else self.key
+
+    def row(self, seconds: float, stats: Stats, **facts: Any) -> Row:
+        if isinstance(self.subject, Instance):
+            start = {"onnx": self.subject.onnx, "vnnlib": self.subject.vnnlib, "instance": self.key}
+            return start | {"seconds": round(seconds, 4), **stats.as_dict(), **facts}
+        return {"index": self.key, **facts, "seconds": round(seconds, 4), "stats": stats.as_dict()}
+
+    def failed(self, cause: str, seconds: float, verdict: str = "error") -> Output:
+        facts = {"verdict": verdict} if isinstance(self.subject, Instance) else {"complete": False}
+        return Output(self.row(seconds, Stats(), **facts, error=" ".join(cause.split())), {})

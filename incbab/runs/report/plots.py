@@ -1,0 +1,126 @@
+"""The report's figures."""
+
+import io
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from incbab.runs.report.runs import Run
+from incbab.runs.tables import solved, stats_of
+from incbab.stats import STAGES
+
+_SHORTEST = 1e-3  # seconds; a logarithmic axis has no zero
+
+
+def _plain(text: str) -> str:
+    """A name that matplotlib neither typesets as a formula nor hides from a legend."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def _axes(title: str, **labels: str) -> Axes:
+    axes = Figure(figsize=(4.8, 3.7), layout="constrained").subplots()
+    axes.set(title=title, **labels)
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
+    return axes
+
+
+def png(axes: Axes, dpi: int = 150) -> bytes:
+    if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small")
+    figure, buffer = axes.figure, io.BytesIO()
+    assert isinstance(figure, Figure)
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+def cactus(runs: list[Run]) -> Axes:
+    axes = _axes("Cactus plot", xlabel="solved", ylabel="seconds for each", yscale="log")
+    for run in runs:
+        seconds = sorted(max(row["seconds"], _SHORTEST) for row in run.rows if solved(row))
+        axes.plot(
+            range(1, len(seconds) + 1),
+            seconds,
+            marker="." if len(seconds) < 100 else "",
+            label=_plain(run.name),
+        )
+    if not any(solved(row) for run in runs for row in run.rows):
+        axes.set_ylim(_SHORTEST, 1)
+    return axes
+
+
+def scatter(base: Run, others: list[Run]) -> Axes:
+    axes = _axes("Seconds for each task", xlabel=_plain(base.name), xscale="log", yscale="log")
+    own, ends = {base.identity(row): row for row in base.rows}, [1.0]
+    for number, run in enumerate(others, 1):
+        pairs = [(own[key], row) for row in run.rows if (key := run.identity(row)) in own]
+        seconds = np.array(
+            [[max(row["seconds"], _SHORTEST) for row in pair] for pair in pairs]
+        ).reshape(-1, 2)
+        both = np.array([all(map(solved, pair)) for pair in pairs], bool)
+        axes.scatter(
+            seconds[both, 0],
+            seconds[both, 1],
+            s=9,
+            alpha=0.6,
+            color=f"C{number}",
+            label=_plain(run.name),
+        )
+        axes.scatter(seconds[~both, 0], seconds[~both, 1], marker="x", color=f"C{number}")
+        ends += seconds.ravel().tolist()
+    axes.plot(*[[min(ends) / 1.5, max(ends) * 1.5]] * 2, "k--", linewidth=0.8)
+    axes.set_ylabel("other runs (x: not solved by both)")
+    return axes
+
+
+def stages(runs: list[Run]) -> Axes:
+    axes, done = _axes("Time by stage", xlabel="seconds"), np.zeros(len(runs))
+    for stage in STAGES:
+        seconds = [
+            sum(stats_of(row).get(f"{stage}_seconds", 0) for row in run.rows) for run in runs
+        ]
+        axes.barh([_plain(run.name) for run in runs], seconds, left=done, label=stage)
+        done += seconds
+    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    axes.invert_yaxis()
+    return axes
+
+
+def radius_curves(runs: list[Run]) -> Axes:
+    axes = _axes(
+        "Robustness (dotted: not refuted)", xlabel="radius", ylabel="share of inputs proved robust"
+    )
+    for number, run in enumerate(runs):
+        for end, style, label in (("lower", "-", _plain(run.name)), ("upper", ":", None)):
+            radii = [0, *sorted(row[end] for row in run.rows if row.get(end) is not None)]
+            known = sum(end in row for row in run.rows) or 1
+            axes.step(
+                radii,
+                1 - np.arange(len(radii)) / known,
+                style,
+                where="post",
+                color=f"C{number}",
+                label=label,
+            )
+    return axes
+
+
+def sizes_over_time(runs: list[Run]) -> Axes:
+    axes = _axes(
+        "Explanations over time",
+        xlabel="seconds",
+        ylabel="mean number of fixed features",
+        xscale="log",
+    )
+    moments = np.geomspace(
+        _SHORTEST, max([1, *(row["seconds"] for run in runs for row in run.rows)]), 200
+    )
+    for run in runs:
+        histories = [np.array(row["history"]) for row in run.rows if "history" in row]
+        sizes = [
+            history[np.searchsorted(history[:, 0], moments, "right") - 1, 1]
+            for history in histories
+        ]
+        axes.plot(moments, np.mean(sizes, 0) if sizes else np.nan * moments, label=_plain(run.name))
+    return axes

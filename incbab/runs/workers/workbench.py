@@ -1,0 +1,140 @@
+"""Doing jobs, with the last few networks kept loaded."""
+
+import io
+import math
+import time
+from collections import OrderedDict
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from incbab.clock import Deadline
+from incbab.errors import InputError, OutOfBudget
+from incbab.network.load import Network, load_network
+from incbab.options import Options
+from incbab.properties.vnnlib.reader import load_query
+from incbab.properties.witness import Witness, witness_text
+from incbab.runs.instances import Instance
+from incbab.runs.jobs import OUT_OF_MEMORY, Job, Output
+from incbab.session import Session
+from incbab.workflows.explain import explain
+from incbab.workflows.picture import draw_explanation
+from incbab.workflows.radius import radius
+from incbab.workflows.split import split
+
+_NETWORKS = 64
+_NETWORK_BYTES = 256 << 20
+
+
+def _saved(save: Any, *arrays: np.ndarray, **named: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    save(buffer, *arrays, **named)
+    return buffer.getvalue()
+
+
+class Workbench:
+    def __init__(self) -> None:
+        self._networks: OrderedDict[Path, Network] = OrderedDict()
+        self._sessions: dict[tuple[int, Options], Session] = {}  # of the latest network alone
+        self._affinity = (Path(), -1)
+
+    def run(self, job: Job) -> Output:
+        """Never raises: whatever goes wrong is that job's row."""
+        start = time.perf_counter()
+        try:
+            deadline = Deadline.after(job.timeout)
+            session = self._session(job, deadline)
+            if isinstance(job.subject, Instance):
+                return _instance(job, job.subject, session, deadline, start)
+            return (_radius if job.workflow == "radius" else _explain)(job, job.subject, session)
+        except OutOfBudget:
+            return job.failed(
+                "the time ran out while loading", time.perf_counter() - start, "timeout"
+            )
+        except InputError as error:
+            cause = str(error)
+        except Exception as error:
+            self._sessions.clear()
+            self._networks.clear()
+            short_of_memory = isinstance(error, MemoryError) or "allocate" in str(error)
+            cause = f"{OUT_OF_MEMORY if short_of_memory else 'internal failure'}: {error!r}"
+        return job.failed(cause, time.perf_counter() - start)
+
+    def _session(self, job: Job, deadline: Deadline) -> Session:
+        if job.network != self._affinity[0]:
+            self._sessions = {}
+        elif job.affinity != self._affinity:
+            for session in self._sessions.values():
+                session.forget()
+        self._affinity = job.affinity
+        if (key := (job.variant, job.options)) not in self._sessions:
+            self._sessions[key] = Session(
+                self._network(job.network, deadline), cache=job.cache, **asdict(job.options)
+            )
+        return self._sessions[key]
+
+    def _network(self, path: Path, deadline: Deadline) -> Network:
+        networks = self._networks
+        networks[path] = network = networks.pop(path, None) or load_network(path, deadline)
+        while (
+            len(networks) > _NETWORKS or sum(n.nbytes for n in networks.values()) > _NETWORK_BYTES
+        ):
+            networks.popitem(last=False)
+        return network
+
+
+def _instance(
+    job: Job, instance: Instance, session: Session, deadline: Deadline, start: float
+) -> Output:
+    query = load_query(instance.spec, deadline)
+    loading = time.perf_counter() - start
+    if job.workflow == "split":
+        result = split(session, query, timeout=deadline.remaining, **job.settings)
+    else:
+        result = session.verify(query, timeout=deadline.remaining)
+    result.stats.seconds["load"] += loading
+    files, name = {}, ""
+    if result.witness is not None and result.output is not None:
+        name = f"witnesses/{job.key}.txt"
+        text = witness_text(Witness(result.witness, result.output), query.variables)
+        files[name] = f"sat\n{text}".encode()
+    seconds = time.perf_counter() - start
+    return Output(job.row(seconds, result.stats, verdict=result.verdict, witness=name), files)
+
+
+def _radius(job: Job, x: np.ndarray, session: Session) -> Output:
+    result, files, name = radius(session, x, timeout=job.timeout, **job.settings), {}, None
+    if result.witness is not None:
+        name = f"witnesses/{job.key}.npy"
+        files[name] = _saved(np.save, result.witness)
+    bounds = {"lower": result.lower, "upper": result.upper if result.upper < math.inf else None}
+    facts = {"complete": result.complete, "label": result.label, **bounds, "witness": name}
+    return Output(job.row(result.seconds, result.stats, **facts), files)
+
+
+def _explain(job: Job, x: np.ndarray, session: Session) -> Output:
+    settings = dict(job.settings)
+    keep_witnesses = settings.pop("witnesses")
+    result = explain(session, x, timeout=job.timeout, **settings)
+    picture = f"pictures/{job.key}.png"
+    files = {picture: draw_explanation(x, result, session.input_shape, settings["channels"])}
+    facts: dict[str, Any] = {
+        "complete": result.complete,
+        "label": result.label,
+        "fixed": result.fixed,
+    }
+    facts |= {"undecided": result.undecided, "picture": picture}
+    facts["history"] = [(round(seconds, 4), size) for seconds, size in result.history]
+    if keep_witnesses:
+        feature, shape = sorted(result.witnesses), session.input_shape
+        rows = np.array([result.witnesses[f] for f in feature], session.input_dtype)
+        rows = rows.reshape(
+            len(feature), *(shape[1:] if shape[:1] == (1,) and len(shape) > 1 else shape)
+        )
+        facts["witness"] = f"witnesses/{job.key}.npz"
+        files[facts["witness"]] = _saved(
+            np.savez_compressed, x=rows, feature=np.array(feature, int)
+        )
+    return Output(job.row(result.seconds, result.stats, **facts), files)

@@ -1,0 +1,132 @@
+"""A tree's dealings with conflicts: asking before a batch is bounded, recording afterwards."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from incbab.bounds.neurons import Root
+from incbab.conflicts.analyser import Propagation
+from incbab.conflicts.pool import Phases
+from incbab.search.context import Context
+from incbab.search.domains import IMPLIED, Domains
+from incbab.search.leaves import Leaves, joined_leaves, leaves_of
+from incbab.search.shortening import shortened
+
+# Shortened conflicts join in once there are this many more, as indexing them takes time.
+_GROWTH, _FIRST_ACTIVATION = 1.15, 16
+_MAX_CONFLICTS = 300_000  # of one problem: later ones would slow every propagation
+_LEAF_BYTES = 32 << 20  # past this, keeping leaves costs more than most replays save
+# If a window of domains yields fewer propagations each than this, several windows pass unasked.
+# That cuts the analyser's share of a search with 114,000 conflicts from 18% to 7%.
+_WINDOW, _LEAST_YIELD, _REST = 4096, 1 / 64, 7
+
+
+class _Pacer:
+    """Rests the analyser while it saves less than asking costs, as behind a resumed frontier."""
+
+    def __init__(self, rests: bool) -> None:
+        self._rests, self._resting = rests, 0  # domains still to let pass
+        self._asked = self._gained = 0
+
+    def admits(self, domains: int) -> bool:
+        resting, self._resting = self._resting, max(self._resting - domains, 0)
+        return not resting
+
+    def observe(self, domains: int, propagations: int) -> None:
+        self._asked, self._gained = self._asked + domains, self._gained + propagations
+        if self._asked >= _WINDOW:
+            if self._rests and self._gained < _LEAST_YIELD * self._asked:
+                self._resting = _REST * self._asked
+            self._asked = self._gained = 0
+
+
+class ConflictLearner:
+    def __init__(self, context: Context, by_path: bool, whole: bool) -> None:
+        """`by_path`: each domain assumes nothing but its case and the phases on its path.
+
+        `whole`: the tree began with whole cases, so its leaves cover them.
+        """
+        self._context, self._meter, reuse = context, context.meter, context.options.reuse
+        self.by_path = by_path
+        self._records = by_path and reuse != "off"
+        self._shortens = by_path and context.options.shorten and not context.options.retighten
+        self._active = 0  # recorded conflicts that the analyser uses
+        self._leaves: list[Leaves] | None = [] if by_path and whole and reuse == "full" else None
+        self._room = _LEAF_BYTES
+        # The paper's method asks about every domain.
+        self._pacer = _Pacer(rests=reuse == "full" and context.options.sat_check == "root")
+
+    def wants(self, domains: int) -> bool:
+        """Whether to ask about a batch of this size. Not asking loses no soundness."""
+        return not self._context.analyser.idle and self._pacer.admits(domains)
+
+    def question(self, root: Root, batch: Domains) -> Callable[[], Propagation]:
+        """Copy the phases to the host. The function returned may run on another thread."""
+        self._meter.enter("conflicts")
+        context, net = self._context, root.net
+        phases = Phases(
+            batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin
+        )
+        return partial(context.analyser.propagate, phases, context.options.sat_check == "node")
+
+    def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
+        """Drop the domains in conflict and fix the phases implied."""
+        self._meter.enter("conflicts")
+        (refuted, implied), net, stats = answer, root.net, self._meter.stats
+        place, pruned = np.flatnonzero(implied != 0), int(refuted.sum())
+        self._pacer.observe(batch.size, len(place) + pruned)
+        if len(place):
+            stats.implied += len(place)
+            domain, neuron = net.tensor(np.stack(np.divmod(place, net.neurons)))
+            batch.fix(domain, neuron, net.tensor(IMPLIED * implied.take(place)))
+        if not pruned:
+            return batch
+        stats.pruned += pruned
+        self._keep_leaves(root, batch, net.tensor(refuted).nonzero().squeeze(1))
+        return batch.where(net.tensor(~refuted))
+
+    def close(self, root: Root, batch: Domains, closed: Tensor) -> None:
+        """Note that the domains under the mask `closed` have no unsafe point."""
+        if self._context.analyser.recorded.size >= _MAX_CONFLICTS:
+            self._stop_recording()
+        if not (self._records or self._shortens):
+            return
+        self._meter.enter("conflicts")
+        index = closed.nonzero().squeeze(1)
+        if not len(index):
+            return
+        analyser, case = self._context.analyser, batch.case.index_select(0, index).cpu().numpy()
+        path = (
+            shortened(root, batch.take(index), self._meter)
+            if self._shortens
+            else batch.path.index_select(0, index)
+        )
+        analyser.record(Phases(case, path.cpu().numpy(), root.net.origin))
+        self._meter.stats.conflicts += len(case)
+        self._keep_leaves(root, batch, index)
+        if self._shortens and analyser.recorded.size > _GROWTH * self._active + _FIRST_ACTIVATION:
+            analyser.activate()
+            self._active = analyser.recorded.size
+
+    def _keep_leaves(self, root: Root, batch: Domains, index: Tensor) -> None:
+        if self._leaves is not None:
+            self._leaves.append(leaves_of(batch, index, root.net.origin))
+            self._room -= 5 * len(index) * root.net.neurons
+            self._leaves = self._leaves if self._room > 0 else None
+
+    def _stop_recording(self) -> None:
+        self._records, self._shortens, self._leaves = False, False, None
+
+    def distrust_paths(self) -> None:
+        """Some domain now owes its box or its bounds to a split that its path does not show."""
+        self.by_path = False
+        self._stop_recording()
+
+    def forget_leaves(self) -> None:
+        self._leaves = None
+
+    def leaves(self) -> Leaves | None:
+        """Legal once no domain is open or undecided."""
+        return joined_leaves(self._leaves) if self._leaves else None

@@ -1,0 +1,40 @@
+"""How a tree treats its domains: what it splits, and how hard it bounds them."""
+
+from typing import NamedTuple
+
+from incbab.bounds.neurons import CROWN
+from incbab.options import Options
+from incbab.properties.problem import FEW_INPUTS
+from incbab_kernels import Schedule
+
+# Steps, alpha's and beta's rates, and their decay. More steps close more domains but cost in
+# proportion, so a cold start gets many and a warm one few.
+ROOT = Schedule(30, 0.4, 0.1, 0.92)
+WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
+NEURONS = Schedule(20, 0.4, 0.1, 0.9)
+LOOK_AHEAD = Schedule(2, 0.2, 0.3, 0.9)  # it only ranks candidates
+LINEAR_DOMAIN = Schedule(
+    150, 0.2, 0.2, 0.97
+)  # still far cheaper than the LP that follows a failure
+
+
+class Mode(NamedTuple):
+    split_inputs: bool
+    margin: Schedule
+    neurons: Schedule | None = None  # bound the neurons again in each domain
+    clip: bool = False
+    candidates: int = 1  # neurons whose children are bounded before one is chosen
+
+
+INPUTS = Mode(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=CROWN, clip=True)
+PHASES = Mode(split_inputs=False, margin=Schedule(14, 0.2, 0.3, 0.9))
+
+
+def choose(split_inputs: bool, smooth: bool, free_inputs: int, options: Options) -> Mode:
+    if split_inputs:
+        return INPUTS
+    mode = PHASES._replace(candidates=options.candidates)
+    # Splitting a smooth neuron never makes it linear, so the box must shrink too, where it can.
+    if options.retighten or (smooth and free_inputs <= FEW_INPUTS):
+        return mode._replace(neurons=CROWN, clip=True)
+    return mode

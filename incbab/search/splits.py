@@ -1,0 +1,123 @@
+"""Splitting domains: a ReLU at zero, a smooth neuron or an input at its middle."""
+
+import torch
+from torch import Tensor
+
+from incbab.bounds.neurons import Influence, Root
+from incbab.search.branching import Evidence, Rule
+from incbab.search.domains import IMPLIED, Domains
+from incbab.stats import Meter
+from incbab_kernels import Schedule, Tasks
+
+
+def rank_neurons(root: Root, evidence: Evidence, relaxed: Tensor, rule: Rule, count: int) -> Tensor:
+    """(domains, count) neurons, best first; past the relaxed ones, the best is repeated."""
+    score = rule(evidence)
+    if root.net.smooth_layers:
+        width = evidence.high - evidence.low
+        score = torch.where(
+            root.net.smooth,
+            evidence.coefficient.abs() * (width * width / 50).minimum(width / 8),
+            score,
+        )
+    score = torch.where(relaxed, score.nan_to_num(0).clamp(min=0), -1)
+    if count == 1:
+        return score.argmax(1, keepdim=True)
+    best = score.topk(min(count, score.shape[1]))
+    return torch.where(best.values < 0, best.indices[:, :1], best.indices)
+
+
+def split_neurons(
+    root: Root, parents: Domains, index: Tensor, neuron: Tensor, coefficient: Tensor
+) -> Domains:
+    """Children 2i (below) and 2i + 1 (above) of parent `index[i]`, split on `neuron[i]`.
+
+    `coefficient[i]` is that neuron's in the parent's bound.
+    """
+    net, count = root.net, len(index)
+    children = parents.take(torch.stack([index, index], 1).view(-1))
+    pair = torch.arange(count, device=net.device)
+    bounds, duals = (part.view(count, 2, 2, -1) for part in (children.bounds, children.duals))
+    low, high = bounds[pair, 0, 0, neuron], bounds[pair, 0, 1, neuron]
+    relu = net.relu[neuron]
+    point = torch.where(relu, 0, (low + high) / 2)
+    bounds[pair, 0, 1, neuron], bounds[pair, 1, 0, neuron] = high.minimum(point), low.maximum(point)
+    phase = (1 - parents.share[index].log2()).clamp(max=IMPLIED - 1).to(torch.int8) * relu
+    children.path.view(count, 2, -1)[pair, :, neuron] = torch.stack([-phase, phase], 1)
+    # These betas reproduce the parent's lower line, so no child starts below its parent.
+    lifted = coefficient.clamp(min=0).float() * relu
+    kept = lifted * duals[pair, 0, 0, neuron].nan_to_num(0.5)
+    duals[pair, :, 1, neuron] = torch.stack([kept, kept - lifted], 1).nan_to_num_(0, 0, 0)
+    children.share.mul_(0.5)
+    return children
+
+
+def look_ahead(
+    root: Root,
+    parents: Domains,
+    index: Tensor,
+    candidates: Tensor,
+    coefficient: Tensor,
+    schedule: Schedule,
+    meter: Meter,
+) -> Domains:
+    """Filtered strong branching: bound both children of each candidate, and keep the best pair."""
+    net, (count, width) = root.net, candidates.shape
+    children = split_neurons(
+        root,
+        parents,
+        index.repeat_interleave(width),
+        candidates.reshape(-1),
+        coefficient.reshape(-1),
+    )
+    meter.work += children.size * net.work[-1] * (2 * schedule.steps + 2) + net.costs.call
+    tasks = Tasks(torch.arange(children.size, device=net.device), children.duals)
+    value = net.program.bound(children.region(root), tasks, schedule, exact=False).value
+    # The part of the parent's gap that each child leaves; a tree grows with the sum of its powers.
+    left = (
+        (value.clamp(max=0) / children.value.clamp(max=-1e-30)).nan_to_num(1).view(count, width, 2)
+    )
+    best = left.pow(4).sum(2).argmin(1) + width * torch.arange(count, device=net.device)
+    return children.take(torch.stack([2 * best, 2 * best + 1], 1).view(-1))
+
+
+def score_inputs(
+    root: Root, domains: Domains, coefficient: Tensor, influences: list[Influence]
+) -> Tensor:
+    """(domains, n): how much of each bound's looseness is owed to each input's width.
+
+    A relaxed neuron costs about its coefficient times its triangle's height, and the inputs
+    share that cost as they share the neuron's range.
+    """
+    n, width = root.net.inputs, domains.box[:, 1] - domains.box[:, 0]
+    score = 0.05 * coefficient[:, :n].abs() * width
+    if influences:
+        domain, neuron, slope = (torch.cat(parts) for parts in zip(*influences, strict=True))
+        low, high = domains.bounds[domain, :, neuron].unbind(1)
+        height = (low * high / (low - high)).clamp(min=0)
+        if root.net.smooth_layers:
+            height = torch.where(
+                root.net.smooth[neuron], (high - low).square().minimum(high - low) / 20, height
+            )
+        slope *= width.index_select(0, domain)
+        cost = coefficient[domain, n + neuron].abs() * height / slope.sum(1)
+        score.index_add_(0, domain, (slope * cost.unsqueeze(1)).nan_to_num_(0))
+    # No input is starved, even where the bound is blind to it.
+    score = score.nan_to_num_(0)
+    relative = (width / (root.region.box[:, 1] - root.region.box[:, 0])).nan_to_num_(0)
+    return score + relative * (0.02 * score.amax(1, keepdim=True) + 1e-300)
+
+
+def split_inputs(parents: Domains, index: Tensor, score: Tensor, levels: int) -> Domains:
+    """Halve parent `index[i]`'s box `levels` times, each time along the best of `score[i]`."""
+    box = parents.box.index_select(0, index)
+    for _ in range(levels):
+        axis = score.argmax(1, keepdim=True)
+        chosen = torch.zeros_like(score, dtype=torch.bool).scatter_(1, axis, True)
+        low, high = box.unbind(1)
+        middle = (low + high) / 2
+        ends = [low, torch.where(chosen, middle, high), torch.where(chosen, middle, low), high]
+        box = torch.stack(ends, 1).view(2 * len(box), 2, -1)
+        score = torch.where(chosen, score / 2, score).repeat_interleave(2, 0)
+    children = parents.take(index.repeat_interleave(2**levels))
+    return children._replace(box=box, share=children.share / 2**levels)

@@ -1,1 +1,0 @@
-"""Properties: the `Query` type, and its text forms."""
