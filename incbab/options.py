@@ -22,22 +22,32 @@ class Options:
     """How to solve. No option changes what a verdict means."""
 
     reuse: str = _option(
-        "full", "what a query inherits from earlier ones", "off", "conflicts", "full"
+        "full", "what a query takes over from earlier ones", "off", "conflicts", "full"
     )
-    device: str = _option("auto", "where bounds are computed", "auto", "cpu", "cuda")
-    split: str = _option("auto", "what the search branches on", "auto", "relu", "input")
+    device: str = _option(
+        "auto", "where to compute; auto takes a GPU if there is one", "auto", "cpu", "cuda"
+    )
+    split: str = _option(
+        "auto", "whether the search splits neurons or the input box", "auto", "relu", "input"
+    )
     attack: bool = _option(True, "look for counterexamples by gradient descent")
-    seed: int = _option(0, "of the attack's random starts")
+    seed: int = _option(0, "the seed of the attack's random starts")
     branching: str = _option("auto", "the rule that ranks neurons to split")
     candidates: int = _option(1, "neurons whose children are bounded before one is split", least=1)
     retighten: bool = _option(
         False, "after each ReLU split, clip the box and bound the neurons again"
     )
-    tighten: str = _option("trees", "what bounds neurons once a search stalls", "trees", "milp")
-    kernels: str = _option("tuned", "fused kernels, or plain torch", "tuned", "reference")
-    sat_check: str = _option("root", "where CaDiCaL runs a full solve", "root", "node")
+    tighten: str = _option(
+        "trees", "what narrows the neurons' ranges once a search stalls", "trees", "milp"
+    )
+    kernels: str = _option(
+        "tuned", "compute with fused kernels, or with plain torch", "tuned", "reference"
+    )
+    sat_check: str = _option(
+        "root", "run the SAT solver once, or in every subproblem", "root", "node"
+    )
     shorten: bool = _option(False, "shorten conflicts, and use them within their own query")
-    frontier_mb: int = _option(0, "memory for open domains; 0 is 1024, or a third of a GPU's")
+    frontier_mb: int = _option(0, "memory for open subproblems; 0 is 1024, or a third of a GPU's")
     memory_mb: int = _option(1024, "memory for what earlier queries left behind")
     cache_mb: int = _option(1024, "the size limit of the cache on disk", least=1)
 

@@ -48,7 +48,7 @@ Progress = Callable[[Stats, int], None]  # the counters so far, and the number o
 class Meter:
     """The running account of one query.
 
-    `work` estimates multiply-adds. Strategy decisions read it and never the clock, so that a
+    `work` estimates multiply-adds. Planning reads it and never the clock, so that a
     run with a seed and a domain budget repeats exactly.
     """
 

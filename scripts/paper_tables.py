@@ -42,7 +42,7 @@ def commands(data: Path) -> dict[str, list[object]]:
 def print_table(name: str, runs: Runs) -> None:
     """Times are over the tasks that both the level and `off` solved."""
     print(
-        f"\n{name}\n\n| Reuse | Solved | Mean s | Median s | `off` over it "
+        f"\n{name}\n\n| Reuse | Solved | Mean s | Median s | Speed-up "
         "| Propagations | Conflicts | Domains |"
     )
     print("|---" * 8 + "|")

@@ -3,14 +3,17 @@
 import csv
 import gzip
 import json
+import os
 import re
 import subprocess
 import sys
+from contextlib import suppress
 
 import numpy as np
 import onnxruntime
 import pytest
 
+from incbab.cli.arguments import make_parser
 from incbab.cli.main import main
 from incbab.network.export import ModelWriter, dense_model
 
@@ -134,3 +137,46 @@ def test_the_referee_accepts_the_small_families(shared, tmp_path, family, flags)
         everything,
     ]
     assert subprocess.run(referee).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "key", "expected"),
+    [
+        ("verify abs.onnx safe.vnnlib", "verdict", "unsat"),
+        ("split abs.onnx unsafe.vnnlib", "verdict", "sat"),
+        ("bounds abs.onnx safe.vnnlib", "greatest_seen", [1]),
+        ("bench list.csv --out run", "errors", 1),
+        ("radius abs.onnx x.npy --threshold 0.5", "counts", {"complete": 1}),
+        ("explain abs.onnx x.npy --threshold 0.5", "counts", {"complete": 1}),
+        ("supports --vnnlib-versions", "vnnlib-versions", ["1.0", "2.0"]),
+        ("demo", "digits_small.vnnlib", "unsat"),
+    ],
+)
+def test_json_alone(folder, capsys, line, key, expected):
+    (folder / "list.csv").write_text("abs.onnx,safe.vnnlib,9\ncut.onnx,safe.vnnlib,9")
+    np.save("x.npy", np.zeros((1, 1)))
+    assert main([*line.split(), "--json-only", "--threads", "1"]) == 0
+    assert json.loads(capsys.readouterr().out)[key] == expected
+
+
+def test_a_terminal_shows_the_bar_and_then_a_summary(folder):
+    (folder / "list.csv").write_text("cut.onnx,unsafe.vnnlib,9\nabs.onnx,safe.vnnlib,9")
+    ours, theirs = os.openpty()
+    command = [sys.executable, "-m", "incbab", "bench", "list.csv", "--out", "run"]
+    environment, shown = os.environ | {"TERM": "xterm", "COLUMNS": "100"}, b""
+    with subprocess.Popen(command, stderr=theirs, env=environment), suppress(OSError):
+        os.close(theirs)
+        while data := os.read(ours, 4096):
+            shown += data
+    os.close(ours)
+    text = re.sub(r"\x1b\[[\d;?]*\w", "", shown.decode())
+    assert re.search(r"2/2 +[\d:]+ left 1 error, 1 unsat +safe.vnnlib on abs.onnx", text)
+    assert re.search(r"done in .* s: 1 unsat, 1 error\s*$", text)
+
+
+def test_help_explains_every_option_and_puts_the_engine_last():
+    commands = next(a for a in make_parser()._actions if a.dest == "command").choices
+    for name, parser in commands.items():
+        assert all(action.help.split("(default")[0] for action in parser._actions), name
+        text = parser.format_help()
+        assert "--reuse" not in text or text.index("--json") < text.index("the engine:")

@@ -55,6 +55,18 @@ def test_a_name_is_never_a_formula(runs):
     )
 
 
+def test_unequal_limits_are_named_and_empty_plots_left_out(runs, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("list.csv").write_text(f"{runs / 'n.onnx'},none.vnnlib\n")
+    for seconds in ("3", "5"):
+        assert main(["bench", "list.csv", "--timeout", seconds, "--out", f"at{seconds}"]) == 0
+    assert main(["report", "at3"]) == 0 and "warning" not in capsys.readouterr().err
+    assert "<img" not in Path("at3/report.html").read_text()
+    assert main(["report", "at3", "at5"]) == 0
+    for text in (capsys.readouterr().err, Path("at3/report.html").read_text()):
+        assert "the time limit differs between these runs (at3: 3 s, at5: 5 s)" in text
+
+
 def test_what_is_not_a_run_is_refused(tmp_path, capsys):
     assert main(["report", str(tmp_path)]) == 2 and "not a run folder" in capsys.readouterr().err
 

@@ -105,7 +105,8 @@ def test_ctrl_c_and_a_full_disk_lose_no_finished_row(folder):
     with subprocess.Popen(BENCH, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
         wait_until(lambda: row_count() == 1)
         os.killpg(run.pid, signal.SIGINT)
-        assert run.wait() == 130 and "Traceback" not in run.stderr.read()
+        assert run.wait() == 130 and "Traceback" not in (said := run.stderr.read())
+        assert "Run the same command again to resume" in said
     full = subprocess.run(
         BENCH,
         capture_output=True,
@@ -183,7 +184,7 @@ def test_variants_are_interleaved_and_misspellings_are_caught(folder, capsys):
         '[plain]\nreuse = "off"\n[halving]\nworkflow = "split"\nfirst-budget = "9d"\n'
     )
     assert main([*BENCH[3:], "--variants", "v.toml"]) == 0
-    assert [line.split()[3] for line in capsys.readouterr().err.splitlines()] == [
+    assert [line.split()[3] for line in capsys.readouterr().err.splitlines()[:-1]] == [
         "plain",
         "halving",
         "halving",
@@ -221,7 +222,7 @@ def test_bundles_lose_no_job_and_hold_back_no_row(folder, monkeypatch, bundle_se
     next_for = Dispatcher.next_for
     monkeypatch.setattr(Dispatcher, "next_for", lambda self, worker, _: next_for(self, worker, 4))
     monkeypatch.setattr(cluster, "_BUNDLE_SECONDS", bundle_seconds)
-    with closing(cluster.solve_on_cluster(jobs, 1, None, 1)) as outputs:
+    with closing(cluster.solve_on_cluster(jobs, 1, None, 1, lambda job: None)) as outputs:
         rows = [output.row for _, output in islice(outputs, 3)]
         assert [row["verdict"] for row in rows] == expected[:3]
         assert psutil.Process().children()[-1].cpu_percent(1) > 5, "the last job is still running"

@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -18,17 +19,25 @@ BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 1, 130
 def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
     started = time.monotonic()
     args = make_parser().parse_args(arguments)
-    args.started, args.own_process = started, own_process
+    args.started, args.own_process, args.json = started, own_process, args.json or args.json_only
     try:
         import_module(f"incbab.cli.commands.{args.module}").main(args)
     except KeyboardInterrupt:
-        print("incbab: interrupted", file=sys.stderr)
+        print(f"incbab: interrupted{_how_to_resume(args)}", file=sys.stderr)
         return INTERRUPTED
     except Exception as error:
         if args.debug:
             raise
         return _report(error)
     return 0
+
+
+def _how_to_resume(args: Namespace) -> str:
+    if args.module in ("bench", "per_input", "docking"):
+        if args.out is None:
+            return "; with --out DIR, a run keeps its results and can be resumed"
+        return f"; what was finished is in {args.out}. Run the same command again to resume"
+    return "; with --cache DIR, a later run reuses what was proved" * (args.module == "verify")
 
 
 def _report(error: Exception) -> int:

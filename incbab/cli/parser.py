@@ -3,8 +3,8 @@
 import argparse
 import contextlib
 import math
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Iterator
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -63,38 +63,51 @@ def options_from(args: argparse.Namespace) -> Options:
     return Options(**{option.name: getattr(args, option.name) for option in fields(Options)})
 
 
-def _add_engine_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("engine")
-    group.add_argument(
-        "--timeout", type=positive, metavar="SECONDS", help="for each instance or input"
-    )
-    group.add_argument("--cache", type=_absolute, metavar="DIR", help="keep proofs for later runs")
-    for option in fields(Options):
-        flag, meaning = option.name.replace("_", "-"), option.metadata["help"]
-        if option.default is True:
-            group.add_argument(
-                f"--no-{flag}", dest=option.name, action="store_false", help=f"do not {meaning}"
-            )
-        elif option.default is False:
-            group.add_argument(f"--{flag}", action="store_true", help=meaning)
-        else:
-            group.add_argument(
-                f"--{flag}",
-                type=type(option.default),
-                default=option.default,
-                choices=option.metadata["choices"] or None,
-                help=f"{meaning} (default: {option.default})",
-            )
+def _add_option(group: Any, option: Field) -> None:
+    flag, meaning = option.name.replace("_", "-"), option.metadata["help"]
+    if option.default is True:
+        group.add_argument(
+            f"--no-{flag}", dest=option.name, action="store_false", help=f"do not {meaning}"
+        )
+    elif option.default is False:
+        group.add_argument(f"--{flag}", action="store_true", help=meaning)
+    else:
+        group.add_argument(
+            f"--{flag}",
+            type=type(option.default),
+            default=option.default,
+            choices=option.metadata["choices"] or None,
+            metavar="N" if isinstance(option.default, int) else None,
+            help=f"{meaning} (default: {option.default})",
+        )
 
 
-def add_command(
-    commands: Any, name: str, summary: str, module: str = "", solves: bool = True
-) -> argparse.ArgumentParser:
-    parser: Parser = commands.add_parser(name, help=summary, description=summary)
-    parser.set_defaults(module=module or name, convert=parser.convert)
-    parser.add_argument(
-        "--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks"
+@contextlib.contextmanager
+def command(
+    commands: Any, synopsis: str, summary: str, module: str = "", timeout: str | None = None
+) -> Iterator[Parser]:
+    """The body adds the command's own arguments, and the shared ones follow them.
+
+    `timeout` says what a time limit means for it; None if it solves nothing.
+    """
+    name, solves = synopsis.split()[0], timeout is not None
+    parser: Parser = commands.add_parser(
+        name, prog=f"incbab {name}", help=summary, description=summary
     )
+    parser.usage = f"incbab {synopsis} [options]"
+    yield parser
+    add, options = parser.add_argument, {option.name: option for option in fields(Options)}
     if solves:
-        _add_engine_options(parser)
-    return parser
+        add("--timeout", type=positive, metavar="SECONDS", help=f"the time limit {timeout}")
+        add("--cache", type=_absolute, metavar="DIR", help="keep proofs here for later runs")
+        _add_option(parser, options.pop("device"))
+    add("--threads", type=count, metavar="N", help="for each worker (default: share the cores)")
+    first = "; the verdict stays on line 1" if module == "verify" else ""
+    add("--json", action="store_true", help=f"print the result as JSON{first}")
+    add("--json-only", action="store_true", help="print one line of JSON and nothing else")
+    add("--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks")
+    if solves:
+        group = parser.add_argument_group("the engine", "None changes what a verdict means.")
+        for option in options.values():
+            _add_option(group, option)
+    parser.set_defaults(module=module or name, convert=parser.convert)

@@ -1,5 +1,7 @@
 """What `bench`, `radius` and `explain` share: variants, folders, workers and progress."""
 
+import json
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -8,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from incbab.cli.parser import options_from
-from incbab.cli.progress import log, status_line
+from incbab.cli.progress import Bar, log, tally_text
 from incbab.errors import InputError
 from incbab.files import MAX_MODEL_BYTES, blaming, extension, read_bytes
 from incbab.options import Options
 from incbab.runs import manifest
-from incbab.runs.jobs import Job
+from incbab.runs.jobs import Job, Row
 from incbab.runs.runner import Finished, Plan, Workers, run
 
 JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments and its number
@@ -77,13 +79,30 @@ def execute(
         recorded = {key: getattr(own, key) for key in settings} | fixed
         description = manifest.describe(args.command, recorded, options, hashes)
         plans.append(Plan(name, args.out and args.out / name, description, make_jobs(own, number)))
-    total, earlier = sum(len(plan.jobs) for plan in plans), 0
-    with status_line("starting; the first run compiles the kernels") as show:
-        for count, finished in enumerate(
-            run(plans, Workers(args.workers, args.scheduler, args.threads)), 1
-        ):
+    yield from _followed(args, plans)
+
+
+def _outcome(row: Row) -> str:
+    if "verdict" in row:
+        return str(row["verdict"])
+    return "error" if "error" in row else "complete" if row["complete"] else "incomplete"
+
+
+def _followed(args: Namespace, plans: list[Plan]) -> Iterator[Finished]:
+    """Run the plans under a bar. End with a summary and, if wanted, every row as JSON."""
+    bar, earlier, rows = Bar(sum(len(plan.jobs) for plan in plans)), 0, []
+    workers = Workers(args.workers, args.scheduler, args.threads)
+    with bar.display:
+        for finished in run(plans, workers, lambda job: bar.begin(job.name)):
             earlier += finished.earlier
-            show(f"{count} of {total} done")
+            bar.count(_outcome(finished.row), finished.earlier)
+            if args.json:
+                rows.append(finished.row | {"variant": finished.plan.name or None})
             yield finished
     if earlier:
-        log(f"{earlier} of {total} rows were already in {args.out}")
+        log(f"{earlier} of {bar.tally.total()} rows were already in {args.out}")
+    errors, seconds = bar.tally.pop("error", 0), time.monotonic() - args.started
+    counts = (tally_text(bar.tally), f"{errors} error{'s' * (errors != 1)}")
+    log(f"done in {seconds:.1f} s: {', '.join(filter(None, counts))}")
+    if args.json:
+        print(json.dumps({"counts": bar.tally, "errors": errors, "rows": rows}))

@@ -42,6 +42,12 @@ class Job:
         return self.variant, self.key
 
     @property
+    def name(self) -> str:
+        if isinstance(self.subject, Instance):
+            return f"{self.subject.spec.name} on {self.network.name}"
+        return f"input {self.key}"
+
+    @property
     def affinity(self) -> tuple[Path, int]:
         """Jobs that share this can inherit from each other."""
         return self.network, -1 if isinstance(self.subject, Instance) else self.key

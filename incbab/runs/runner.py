@@ -1,6 +1,6 @@
 """Run the jobs that a run's folders still lack, on one worker or on many."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from itertools import zip_longest
 from pathlib import Path
@@ -42,15 +42,16 @@ def interleaved(plans: list[Plan]) -> Iterator[Job]:
 
 
 def _solve_here(
-    jobs: Iterable[Job], threads: int | None
+    jobs: Iterable[Job], threads: int | None, starting: Callable[[Job], None]
 ) -> Generator[tuple[Job, Output], None, None]:
     with closing(IsolatedSolver()) as solver:
         for job in jobs:
+            starting(job)
             yield job, solver.run(job, Seat(threads=threads))
 
 
-def run(plans: list[Plan], workers: Workers) -> Iterator[Finished]:
-    """Each row is on disk before it is yielded."""
+def run(plans: list[Plan], workers: Workers, starting: Callable[[Job], None]) -> Iterator[Finished]:
+    """Each row is on disk before it is yielded. `starting` hears of jobs as they go out."""
     with ExitStack() as stack:
         folders = [
             stack.enter_context(open_folder(plan.out, plan.manifest)) if plan.out else None
@@ -63,11 +64,11 @@ def run(plans: list[Plan], workers: Workers) -> Iterator[Finished]:
                 yield Finished(plan, row, earlier=True)
         jobs = [job for job in interleaved(plans) if job.identity not in done]
         if not jobs or (workers.local == 1 and workers.scheduler is None):
-            outputs = _solve_here(jobs, workers.threads)
+            outputs = _solve_here(jobs, workers.threads, starting)
         else:
             from incbab.runs.workers.cluster import solve_on_cluster
 
-            outputs = solve_on_cluster(jobs, *workers)
+            outputs = solve_on_cluster(jobs, *workers, starting)
         for job, output in stack.enter_context(closing(outputs)):
             if folder := folders[job.variant]:
                 folder.add(output)

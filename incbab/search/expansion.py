@@ -34,7 +34,7 @@ class Expansion:
 
         `room` says, for a number of open domains, how many times over to split each.
         """
-        self._context, self._meter, self._root, self._tactic = context, context.meter, root, mode
+        self._context, self._meter, self._root, self._mode = context, context.meter, root, mode
         self._learner, self._undecided, self._levels = learner, undecided, room
 
     def children(self, batch: Domains) -> Domains:
@@ -51,12 +51,12 @@ class Expansion:
             return batch.between(0, 0)
         self._try_minimisers(batch, bound, index)
         self._meter.enter("branch")
-        if self._tactic.split_inputs:
+        if self._mode.split_inputs:
             return self._split_inputs(batch, bound, index, influences)
         return self._split_neurons(batch, bound, index)
 
     def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
-        net, mode, region = self._root.net, self._tactic, batch.region(self._root)
+        net, mode, region = self._root.net, self._mode, batch.region(self._root)
         influences = []
         if mode.neurons:
             detail = Detail.INPUTS if mode.split_inputs else Detail.NONE
@@ -99,7 +99,7 @@ class Expansion:
         )
 
     def _split_neurons(self, batch: Domains, bound: Bound, index: Tensor) -> Domains:
-        root, mode, relaxed = self._root, self._tactic, self._root.net.relaxed(batch.bounds)
+        root, mode, relaxed = self._root, self._mode, self._root.net.relaxed(batch.bounds)
         index = self._settle(batch, index, ~relaxed.any(1))
         if not len(index):
             return batch.between(0, 0)

@@ -13,9 +13,7 @@ ROOT = Schedule(30, 0.4, 0.1, 0.92)
 WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
 NEURONS = Schedule(20, 0.4, 0.1, 0.9)
 LOOK_AHEAD = Schedule(2, 0.2, 0.3, 0.9)  # it only ranks candidates
-LINEAR_DOMAIN = Schedule(
-    150, 0.2, 0.2, 0.97
-)  # still far cheaper than the LP that follows a failure
+LINEAR_DOMAIN = Schedule(150, 0.2, 0.2, 0.97)  # far cheaper than the LP that follows a failure
 
 
 class Mode(NamedTuple):

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from incbab.cli.parser import options_from
-from incbab.cli.progress import log
+from incbab.cli.progress import log, tally_text
 from incbab.cli.runs import execute
 from incbab.runs.instances import Instance, read_instances
 from incbab.runs.jobs import Job
@@ -36,6 +36,5 @@ def main(args: Namespace) -> None:
         if not earlier:
             words = (plan.name, row["onnx"], row["vnnlib"], row.get("error"))
             log(f"{row['verdict']:8}{row['seconds']:8.2f} s  {' '.join(filter(None, words))}")
-    for name, verdicts in counts.items():
-        summary = ", ".join(f"{count} {verdict}" for verdict, count in sorted(verdicts.items()))
-        print(f"{name}{': ' if name else ''}{summary} in {seconds[name]:.1f} s")
+    for name, verdicts in () if args.json else counts.items():
+        print(f"{name}{': ' if name else ''}{tally_text(verdicts)} in {seconds[name]:.1f} s")

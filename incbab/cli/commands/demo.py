@@ -5,6 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 
+from incbab.cli.progress import print_result
 from incbab.cli.startup import open_session
 from incbab.clock import NEVER
 from incbab.properties.vnnlib.reader import load_query
@@ -22,20 +23,20 @@ def main(args: Namespace) -> None:
     assets = files("incbab") / "assets"
     session = open_session(args, str(assets / "digits.onnx"), NEVER)
     original = np.load(str(assets / "digits_three.npy"))
-    print(f"A digits network and two properties, in {assets}")
+    lines, verdicts = [f"A digits network and two properties, in {assets}"], {}
     for name in ("digits_small.vnnlib", "digits_large.vnnlib"):
         query = load_query(str(assets / name))
         epsilon = np.abs(query.boxes[0].ends - original.ravel()).max()
-        print(
-            f"\nCan this 3 be read as another digit if each pixel moves by {epsilon:.2f}? ({name})"
-        )
+        question = f"Can this 3 be read as another digit if each pixel moves by {epsilon:.2f}?"
         result = session.verify(query, timeout=args.timeout)
-        print(f"{result.verdict}: ", end="")
+        lines += ["", f"{question} ({name})"]
+        verdicts[name] = result.verdict
         if result.witness is not None and result.output is not None:
-            print(f"yes. The right-hand image is read as {result.output.argmax()}.")
-            for left, right in zip(_picture(original), _picture(result.witness), strict=True):
-                print(f"    |{left}|    |{right}|")
+            lines.append(f"sat: yes. The right-hand image is read as {result.output.argmax()}.")
+            pairs = zip(_picture(original), _picture(result.witness), strict=True)
+            lines += [f"    |{left}|    |{right}|" for left, right in pairs]
         elif result.verdict == "unsat":
-            print(f"no. Proved with {result.stats.domains} subproblems.")
+            lines.append(f"unsat: no. Proved with {result.stats.domains} subproblems.")
         else:
-            print("not decided.")
+            lines.append(f"{result.verdict}: not decided.")
+    print_result(args, verdicts, "\n".join(lines))

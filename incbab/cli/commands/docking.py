@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import asdict
 
-from incbab.cli.progress import log, status_line
+from incbab.cli.progress import log, print_result, status_line
 from incbab.cli.startup import ready_options
 from incbab.clock import NEVER
 from incbab.workflows.docking.loop import docking
@@ -17,7 +17,7 @@ def main(args: Namespace) -> None:
     options = asdict(ready_options(args, NEVER))
     with status_line("training and verifying"):
         result = docking(args.out, log=log, cache=args.cache, **settings, **options)
-    print("unsat" if result.complete else "unknown")
-    print(
-        f"{result.proved} of {result.cells} cells proved in round {result.rounds}; see {args.out}"
-    )
+    verdict = "unsat" if result.complete else "unknown"
+    detail = f"{result.proved} of {result.cells} cells proved in round {result.rounds}"
+    facts = {"verdict": verdict, **asdict(result)}
+    print_result(args, facts, f"{verdict}\n{detail}; see {args.out}")

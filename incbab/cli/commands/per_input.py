@@ -56,4 +56,5 @@ def main(args: Namespace) -> None:
     fixed = {"index": args.index} | shared
     files = {"the network": Path(args.net), "the inputs": Path(args.inputs)}
     for plan, row, _ in execute(args, ("timeout", *own), fixed, files, jobs):
-        print(f"{plan.name} {row['index']}: {_summary(row)}".lstrip(), flush=True)
+        if not args.json:
+            print(f"{plan.name} {row['index']}: {_summary(row)}".lstrip(), flush=True)

@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 
+from incbab.cli.progress import print_result
+
 
 def _operators() -> list[str]:
     from incbab.network.importer.operators import OPERATORS
@@ -26,4 +28,5 @@ ANSWERS = {
 
 
 def main(args: Namespace) -> None:
-    print("\n".join(ANSWERS[args.question]()))
+    answer = ANSWERS[args.question]()
+    print_result(args, {args.question: answer}, "\n".join(answer))

@@ -92,7 +92,8 @@ def _answer(args: Namespace, query: Query | None, result: "Result | None") -> No
             if args.serialise_assignments:
                 _serialise(args, query, witness)
     # The standard's command line has its own word; result files keep the scorer's.
-    print("timed-out" if args.network and verdict == "timeout" else verdict)
+    if not args.json_only:
+        print("timed-out" if args.network and verdict == "timeout" else verdict)
     if args.json:
         print(json.dumps(summary))
     elif not args.serialise_assignments:

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from incbab.options import Options
 from incbab.runs.jobs import Row
 from incbab.runs.report import markup, plots
-from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name
+from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name, unequal_limits
 from incbab.runs.tables import solved, stats_of
 from incbab.stats import COUNTERS
 
@@ -51,6 +51,11 @@ def _disagreements(runs: list[Run]) -> str:
     return markup.section(f"Verdicts disagree ({len(tasks)})", listing, alarm=True)
 
 
+def _cautions(runs: list[Run]) -> str:
+    notes = [markup.paragraph(f"Compare with care: {text}.") for text in unequal_limits(runs)]
+    return markup.section("The limits differ", *notes, alarm=True) if notes else ""
+
+
 def _totals(run: Run) -> list[object]:
     seconds = sum(row["seconds"] for row in run.rows)
     return [run.name, run.command, len(run.rows), sum(map(solved, run.rows)), seconds]
@@ -75,8 +80,10 @@ def _figures(runs: list[Run]) -> Iterator[str]:
         if group := [run for run in runs if run.command == command]:
             axes = [plot(group) for plot in (plots.cactus, plots.stages, *own_plots)]
             axes += [plots.scatter(group[0], group[1:])] if len(group) > 1 else []
+            axes = list(filter(plots.shows_data, axes))
             figures = (markup.figure(plots.png(one), one.get_title()) for one in axes)
-            yield markup.section(f"Plots: {command}", *figures)
+            if axes:
+                yield markup.section(f"Plots: {command}", *figures)
 
 
 def _counters(runs: list[Run]) -> str:
@@ -140,6 +147,7 @@ def render(runs: list[Run]) -> str:
     return markup.document(
         [
             _disagreements(runs),
+            _cautions(runs),
             _summary(runs),
             *_figures(runs),
             _counters(runs),

@@ -5,6 +5,8 @@ import io
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 
 from incbab.runs.report.runs import Run
 from incbab.runs.tables import solved, stats_of
@@ -26,6 +28,20 @@ def _axes(title: str, **labels: str) -> Axes:
     return axes
 
 
+def shows_data(axes: Axes) -> bool:
+    """Whether any run put something into the plot. Guide lines have no label, and do not count."""
+    lines = [
+        np.asarray(line.get_ydata(), float)
+        for line in axes.get_legend_handles_labels()[0]
+        if isinstance(line, Line2D)
+    ]
+    return (
+        any(np.isfinite(line).any() for line in lines)
+        or any(np.size(points.get_offsets()) for points in axes.collections)
+        or any(isinstance(bar, Rectangle) and bar.get_width() for bar in axes.patches)
+    )
+
+
 def png(axes: Axes, dpi: int = 150) -> bytes:
     if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
@@ -45,8 +61,6 @@ def cactus(runs: list[Run]) -> Axes:
             marker="." if len(seconds) < 100 else "",
             label=_plain(run.name),
         )
-    if not any(solved(row) for run in runs for row in run.rows):
-        axes.set_ylim(_SHORTEST, 1)
     return axes
 
 
@@ -94,7 +108,8 @@ def radius_curves(runs: list[Run]) -> Axes:
     for number, run in enumerate(runs):
         for end, style, label in (("lower", "-", _plain(run.name)), ("upper", ":", None)):
             radii = [0, *sorted(row[end] for row in run.rows if row.get(end) is not None)]
-            known = sum(end in row for row in run.rows) or 1
+            if not (known := sum(end in row for row in run.rows)):
+                continue
             axes.step(
                 radii,
                 1 - np.arange(len(radii)) / known,

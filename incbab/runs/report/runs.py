@@ -85,6 +85,28 @@ def disagree(rows: list[Row]) -> bool:
     return {"sat", "unsat"} <= {row.get("verdict") for row in rows}
 
 
+def _limits(run: Run) -> dict[str, str]:
+    """What decides how much a run can solve, beside the engine."""
+    settings = run.manifest["settings"]
+    limits = {"precision": str(settings["precision"])} if "precision" in settings else {}
+    if settings.get("timeout") is not None:
+        return limits | {"time limit": f"{settings['timeout']:g} s"}
+    listed = run.manifest["files"].get("the instance list")
+    return limits | {"time limit": f"as in the list {listed[:8]}" if listed else "none"}
+
+
+def unequal_limits(runs: list[Run]) -> list[str]:
+    """A sentence for each limit that differs between runs with a task in common."""
+    groups = dict.fromkeys(tuple(dict.fromkeys(run for run, _ in task)) for task in by_task(runs))
+    cautions = []
+    for group in groups:
+        for name in _limits(group[0]):
+            if len({_limits(run)[name] for run in group}) > 1:
+                values = ", ".join(f"{run.name}: {_limits(run)[name]}" for run in group)
+                cautions.append(f"the {name} differs between these runs ({values})")
+    return cautions
+
+
 def _family(row: Row) -> str:
     """The folder that holds the network's `onnx` folder."""
     parts = PurePosixPath(row["onnx"].replace("\\", "/")).parts[:-1]

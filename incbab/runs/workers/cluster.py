@@ -11,7 +11,7 @@ import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, suppress
 from statistics import mean
 from typing import Any, NamedTuple
@@ -109,7 +109,10 @@ def _connect(stack: ExitStack, workers: int, scheduler: str | None) -> Client:
 
 
 class _Run:
-    def __init__(self, client: Client, jobs: list[Job], threads: int | None) -> None:
+    def __init__(
+        self, client: Client, jobs: list[Job], threads: int | None, starting: Callable[[Job], None]
+    ) -> None:
+        self._starting = starting
         self._client, self._threads, self._dispatcher = client, threads, Dispatcher(jobs)
         self.name = f"incbab-{uuid.uuid4().hex}"
         self._open = {job.identity: job for job in jobs}
@@ -173,16 +176,21 @@ class _Run:
             allow_other_workers=True,
         )
         self._sent[future] = bundle
+        self._starting(bundle.jobs[0])
         self._load[bundle.address] += 1
         future.add_done_callback(self.news.put)
 
 
 def solve_on_cluster(
-    jobs: list[Job], workers: int, scheduler: str | None, threads: int | None
+    jobs: list[Job],
+    workers: int,
+    scheduler: str | None,
+    threads: int | None,
+    starting: Callable[[Job], None],
 ) -> Generator[tuple[Job, Output], None, None]:
     with ExitStack() as stack:
         client = _connect(stack, workers, scheduler)
-        run = _Run(client, jobs, threads)
+        run = _Run(client, jobs, threads, starting)
         client.subscribe_topic(run.name, lambda event: run.news.put(event[1]))
         client.register_plugin(SolverPlugin(), name=run.name)
         stack.callback(client.unregister_worker_plugin, run.name)
