@@ -2,12 +2,12 @@
 
 import re
 import shlex
+import subprocess
 from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
-from conftest import SHARED
 from incbab.cli.main import main
 from incbab.network.importer.operators import OPERATORS
 from incbab.options import Options
@@ -24,7 +24,6 @@ def blocks(page, language):
 def checkout(tmp_path, monkeypatch):
     (tmp_path / "incbab").mkdir()
     (tmp_path / "incbab/assets").symlink_to(ROOT / "incbab/assets")
-    (tmp_path / "acasxu").symlink_to(SHARED / "benchmarks/acasxu")
     monkeypatch.chdir(tmp_path)
 
 
@@ -39,10 +38,13 @@ def test_console_examples(page, checkout, capsys):
         r"^\$ incbab (.*)\n(?!\$)?([^$\n]*)", "".join(blocks(page, "console")), re.MULTILINE
     )
     assert examples
+    for script in blocks(page, "sh"):
+        if script.startswith("echo"):  # it makes a file for the commands that follow
+            subprocess.run(script, shell=True, check=True)
+    Path("variants.toml").write_text("".join(blocks(page, "toml")))
     for command, first_line in examples:
-        if "acasxu" not in command or SHARED.is_dir():
-            assert main(shlex.split(command)) == 0
-            assert capsys.readouterr().out.startswith(first_line)
+        assert main(shlex.split(command)) == 0
+        assert capsys.readouterr().out.startswith(first_line)
 
 
 def test_every_operator_and_option_is_listed():

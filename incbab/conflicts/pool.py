@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_LOOSE_BYTES = 64 << 20
+_LOOSE_BYTES = 64 << 20  # of paths not yet in the trie: memory against merging more often
 
 
 class Phases(NamedTuple):

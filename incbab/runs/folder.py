@@ -17,7 +17,7 @@ from incbab.files import exclusive, write_atomically
 from incbab.runs import manifest, tables
 from incbab.runs.jobs import Output, ran_out_of_memory
 
-_SYNC_SECONDS = 1.0
+_SYNC_SECONDS = 1.0  # the rows that a power cut may cost, against a wait for the disk on each
 
 
 class RunFolder:

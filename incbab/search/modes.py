@@ -21,7 +21,7 @@ class Mode(NamedTuple):
     margin: Schedule
     neurons: Schedule | None = None  # bound the neurons again in each domain
     clip: bool = False
-    candidates: int = 1  # neurons whose children are bounded before one is chosen
+    candidates: int = 1  # neurons tried before one is split: 4 save 39% of the domains, but no time
 
 
 INPUTS = Mode(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=CROWN, clip=True)

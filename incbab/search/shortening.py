@@ -5,7 +5,8 @@ then the least of `A relu(z) - lam z` at the triangle's corners, where it was ze
 the literal costs at most `max(0, lam * l, (lam - A) * u)`, even when its beta is zero, and
 literals can go while their prices sum to less than the margin.
 
-This holds only if every other bound in the domain is the root's, and so is its box.
+This holds only if every other bound in the domain is the root's, and so is its box. It is not the
+default: on hard queries it saves at most 3% of the domains, and costs more time than that.
 """
 
 import torch

@@ -12,7 +12,7 @@ from incbab.stats import Stats
 from incbab.workflows.task import Task
 
 _CLOSE_ENOUGH = 1e-4  # of an output's size
-_FIRST_DOMAINS = 200
+_FIRST_DOMAINS = 200  # for each query of the first round: few, so that every output gets a turn
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ import numpy as np
 from incbab.properties.query import Box
 from incbab.workflows.prediction import Prediction
 
-_RIVALS = 9
-_ROUNDS = 3
+# Each rival and round costs a gradient. On the GTSRB images these give a third of the paper's size.
+_RIVALS, _ROUNDS = 9, 3
 
 
 def least_important_first(prediction: Prediction, box: Box, features: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from incbab.workflows.prediction import Prediction
 from incbab.workflows.task import Task, require_positive
 
 SCHEDULES = ("descent", "bisect")
-_FIRST_TOP = 0.5
+_FIRST_TOP = 0.5  # the paper's: half the range of a pixel
 _LAST_TOP = 2.0**20  # without a range to clip to, the search for any counterexample ends here
 _QUERY_SHARE = 0.1  # of the time limit for one query of `bisect`, as in the paper
 _FIRST_DOMAINS = 64  # for the first proof: if that needs more, a smaller radius is tried

@@ -15,7 +15,7 @@ from incbab.network.importer import ranges
 from incbab.network.linear import UNIT, LinearMap
 
 _FUNCTION_ROUNDINGS = 8  # numpy's elementary functions are good to a few
-_MILD_CANCELLATION = 16
+_MILD_CANCELLATION = 16  # up to this factor on a margin is cheaper than a second matrix
 
 
 @dataclass(frozen=True)

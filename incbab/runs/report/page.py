@@ -12,7 +12,7 @@ from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name, u
 from incbab.runs.tables import solved, stats_of
 from incbab.stats import COUNTERS
 
-_MAX_PICTURES = 120
+_MAX_PICTURES = 120  # each is embedded, and makes the page slower to open
 _VERDICTS = ("sat", "unsat", "unknown", "timeout", "error")
 _OWN_PLOTS = (
     ("bench", ()),

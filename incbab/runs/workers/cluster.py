@@ -28,7 +28,7 @@ from incbab.runs.workers.isolation import IsolatedSolver, Seat
 
 _LOOK_SECONDS = 1.0  # between looks at who is in the cluster
 _BUNDLE_SECONDS = 2.0  # a bundle starts no job after this, and the rest are dealt out again
-_BUNDLE_JOBS = 64
+_BUNDLE_JOBS = 64  # more would hide more of Dask's 8 ms a task, and balance the workers less
 # A local cluster's watching of itself would take its time from the solvers' cores.
 _QUIET = {
     "distributed.worker.profile.enabled": False,

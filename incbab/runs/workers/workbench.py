@@ -24,6 +24,7 @@ from incbab.workflows.picture import draw_explanation
 from incbab.workflows.radius import radius
 from incbab.workflows.split import split
 
+# Networks kept loaded: memory against importing again. ACAS Xu's list cycles through 45.
 _NETWORKS = 64
 _NETWORK_BYTES = 256 << 20
 

@@ -10,11 +10,12 @@ from torch import Tensor
 from incbab.network.export import Dense
 from incbab.workflows.docking.system import GOAL, MAX_SPEED, dynamics
 
-_BATCH = 10_000
+# The training constants were set on the default problem, which they prove in six rounds.
+_BATCH = 10_000  # smaller takes more steps an epoch, and more time
 _CERTIFICATE_FIRST = 6  # epochs of a round before the controller moves too
 _MAX_EPOCHS = 60  # a round that never reaches a loss of zero is verified all the same
-_POOL_WEIGHT = 100
-_START_MARGIN, _STEP_MARGIN = 1e-3, 1e-3
+_POOL_WEIGHT = 100  # of a counterexample against a sample: more mends it sooner, and breaks more
+_START_MARGIN, _STEP_MARGIN = 1e-3, 1e-3  # wider is harder to train, and easier to prove
 _BEYOND = 1.2  # stands in for V past the limits
 
 Layers = list[tuple[Tensor, Tensor]]
