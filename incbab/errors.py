@@ -11,3 +11,13 @@ class OutOfBudget(Exception):
 
 class Unsupported(InputError):
     """The model is valid, but uses something that the graph cannot express."""
+
+
+class TooLarge(Exception):
+    """The next step cannot be taken within the memory budget."""
+
+    def __init__(self, step: str, needed: float, budget: float) -> None:
+        super().__init__(
+            f"{step} would need {needed / 2**20:,.0f} MB, "
+            f"but the budget (--budget-mb) is {budget / 2**20:,.0f} MB"
+        )

@@ -48,6 +48,7 @@ class Options:
     )
     shorten: bool = _option(False, "shorten conflicts, and use them within their own query")
     frontier_mb: int = _option(0, "memory for open subproblems; 0 is 1024, or a third of a GPU's")
+    budget_mb: int = _option(0, "memory for bounding a large network; 0 is half of what is free")
     memory_mb: int = _option(1024, "memory for what earlier queries left behind")
     cache_mb: int = _option(1024, "the size limit of the cache on disk", least=1)
 

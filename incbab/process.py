@@ -41,6 +41,27 @@ def _quotas(proc: Path, mount: Path) -> Iterator[float]:
                     yield quota / period
 
 
+def spare_memory(proc: Path = Path("/proc"), mount: Path = Path("/sys/fs/cgroup")) -> int:
+    """Bytes, by the least of the machine's memory, the cgroup's limit and the address space's."""
+    if sys.platform == "win32":
+        return 8 << 30
+    import resource
+
+    page, limits = os.sysconf("SC_PAGE_SIZE"), list[int]()
+    virtual = resident = 0
+    with contextlib.suppress(OSError):
+        virtual, resident = (page * int(n) for n in (proc / "self/statm").read_text().split()[:2])
+        for line in (proc / "self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            file, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(name[1:])
+            for group in (own, *own.parents):
+                with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                    limits.append(int((mount / controllers / group / file).read_text()) - resident)
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(cap - virtual)
+    return max(0, min([page * os.sysconf("SC_PHYS_PAGES") - resident, *limits]))
+
+
 def usable_cores(
     proc: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
 ) -> int:

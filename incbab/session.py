@@ -45,6 +45,7 @@ class Result:
     _query: Query | None = field(default=None, repr=False)  # with the pushed constraints
     _session: object = field(default=None, repr=False)  # which session answered
     from_cache: bool = False  # the witness was one that the cache on disk had kept
+    reason: str = ""  # why the verdict is unknown, where that is not for rounding
 
 
 class Session:
@@ -184,7 +185,8 @@ class Session:
         meter.enter("reuse")
         x, y = witness or (None, None)
         seconds, stored = time.perf_counter() - start, meter.witness_was_stored
-        return Result(verdict, x, y, meter.stats, seconds, query, self._identity, stored)
+        reason = meter.reason if verdict == "unknown" else ""
+        return Result(verdict, x, y, meter.stats, seconds, query, self._identity, stored, reason)
 
     @contextmanager
     def _turn(self, deadline: Deadline = NEVER) -> Iterator[None]:

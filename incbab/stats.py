@@ -62,6 +62,7 @@ class Meter:
         self.stats = Stats(queries=1)
         self.work = 0.0
         self.witness_was_stored = False
+        self.reason = ""  # why the verdict is `unknown`, if there is more to say
         self._stage, self._since = "reuse", time.perf_counter()
 
     @property

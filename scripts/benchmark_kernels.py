@@ -51,7 +51,9 @@ def bounding_step(
     """A function that bounds one batch, with no early exit, and its floating-point operations."""
     (problem,) = problems(load_query(files[1]).cases, may_pool=False)
     net = lower(
-        load_network(files[0]).graph, problem.forms, Backend(device, tuned, torch.get_num_threads())
+        load_network(files[0]).expansion,
+        problem.forms,
+        Backend(device, tuned, torch.get_num_threads()),
     )
     root = fold(bound_root(net, problem.box, Meter()), Meter())
     batch = make_batch(root, net.tensor(problem.limits), mode)
@@ -65,7 +67,7 @@ def bounding_step(
             root.net, fresh.region(root), fresh.duals, schedule, Meter(), mode.clip
         ).value.cpu()
 
-    return step, 2.0 * root.net.system.weight.nnz * (2 * schedule.steps + 1) * batch.size
+    return step, 2.0 * root.net.matrix.weight.nnz * (2 * schedule.steps + 1) * batch.size
 
 
 def best_seconds(jobs: dict[str, tuple[int, Callable[[], object]]]) -> dict[str, float]:

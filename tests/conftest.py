@@ -45,6 +45,16 @@ def be_impatient():
     return apply
 
 
+def treat_as_large(patch, folds=True, columns=True, probes=False):
+    """Send even tiny networks the way of the large ones, and choose which way that is."""
+    patch.setattr("incbab.network.load.is_small", lambda graph: False)
+    patch.setattr("incbab.bounds.large.root._FOLD_ADVANTAGE", 1e9 if folds else -1)
+    patch.setattr("incbab.bounds.large.root._SCREEN_WORTH", 1e9 if columns else 0)
+    patch.setattr("incbab.bounds.large.root._COLUMN_SHARE", 1e9)
+    if probes:
+        patch.setattr("incbab.bounds.large.enclosure._NEGLIGIBLE", 0)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("there is no CUDA device")

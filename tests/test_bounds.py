@@ -27,7 +27,7 @@ FORMS = (Form((), ((0, 1.0),)), Form(((1, 2.0),), ((0, -1.0), (1, 1.0))))
 
 def make_root(seed, radius):
     rng = np.random.default_rng(seed)
-    graph = as_network(random_layers(rng, [5, 20, 20, 20, 2])).graph
+    graph = as_network(random_layers(rng, [5, 20, 20, 20, 2])).expansion
     centre, radii = rng.normal(size=5), radius * np.array([1, 1, 0, 1, 1])
     box = make_box(centre - radii, centre + radii)
     share = np.vstack([rng.random((2000, 5)), list(itertools.product((0, 1), repeat=5))])
@@ -85,7 +85,7 @@ def test_milp_tightening_holds_and_reaches_the_true_ends(seed, nodes):
     layers = random_layers(np.random.default_rng(seed), [4, 7, 6, 4, 1])
     layers[1][0][:, 0] *= 1e-9  # too small for HiGHS
     box = make_box(-np.ones(4), np.ones(4))
-    net = lower(as_network(layers).graph, FORMS[:1], CPU)
+    net = lower(as_network(layers).expansion, FORMS[:1], CPU)
     root = bound_root(net, box, Meter())
     loose = root.region.bounds.clone()
     milp.tighten(root, nodes, Meter())

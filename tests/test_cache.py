@@ -147,8 +147,8 @@ def test_a_repeated_radius_goes_straight_to_its_ends(tmp_path):
 
 
 def test_witnesses_with_the_same_key_do_not_hide_the_one_in_the_box(tmp_path):
-    graph = as_network(random_layers(np.random.default_rng(0), [32, 4, 1])).graph
-    cache, box = disk.DiskCache(tmp_path, graph, 1 << 24), Box(np.outer([-1, 1], np.ones(32)))
+    network = as_network(random_layers(np.random.default_rng(0), [32, 4, 1]))
+    cache, box = disk.DiskCache(tmp_path, network, 1 << 24), Box(np.outer([-1, 1], np.ones(32)))
     cache.keep_witness(np.zeros(32), box)
     for size in range(2, 50):  # outside the box, but their sums over pairs of inputs are zero
         cache.keep_witness(np.tile([size, -size], 16), Box(np.zeros((2, 32))))

@@ -43,7 +43,7 @@ for kinds in STACKS[:2]:
     region = sampled_region(system, 12)[0]
     for program in (TritonProgram, ReferenceProgram):
         tasks = Tasks(torch.arange(12), fresh_duals(system, region))
-        bound = program(system, CPU).bound(region, tasks, Schedule(5), True, Detail.ALL)
+        bound = program.of(system, CPU).bound(region, tasks, Schedule(5), True, Detail.ALL)
         results.append([*bound, tasks.duals])
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4, equal_nan=True)
 """
@@ -112,7 +112,7 @@ class WithoutDeviceGuards(TorchFunctionMode):
 def test_a_step_runs_on_fake_cuda_tensors(kinds):
     system, cuda = random_system(0, kinds), torch.device("cuda", 0)
     with FakeTensorMode(), WithoutDeviceGuards():
-        program = ReferenceProgram(system, cuda)
+        program = ReferenceProgram.of(system, cuda)
 
         def empty(*shape, dtype=torch.float64):
             return torch.empty(shape, dtype=dtype, device=cuda)

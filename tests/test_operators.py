@@ -67,7 +67,7 @@ def test_an_import_that_differs_from_onnxruntime_is_an_error(monkeypatch):
 def attempt(g):
     """Whether the import is taken. It may be refused, but never be wrong."""
     try:
-        network = network_from_onnx(g.model(), "alone")
+        g.network = network = network_from_onnx(g.model(), "alone")
     except InputError as error:
         assert "differs from onnxruntime" not in str(error), g.nodes
         return False

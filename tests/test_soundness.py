@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import exact
+from conftest import treat_as_large
 from graphs import ANY_SHAPE, MAKERS, RandomGraph
 from incbab import Session, linear_query
 from incbab.bounds.rounding import LayerError
@@ -83,12 +84,13 @@ def random_model(seed):
     return g
 
 
-def hard_witness(g, graph, ends, direction):
+def hard_witness(g, network, ends, direction):
     """The best of some corners and other points, so that few other inputs are witnesses too."""
+    graph, session = network.graph, Session(network)
     points = ends[0] + g.rng.uniform(-2, 3, (300, graph.inputs)).clip(0, 1) * (ends[1] - ends[0])
     for step in 0.5 ** np.arange(8):
         best = points[np.nan_to_num(graph(points) @ direction).argmin()]
-        slope = np.sign(np.nan_to_num(direction @ graph.jacobian(best)))
+        slope = np.sign(np.nan_to_num(direction @ session._engine.jacobian(best)))
         moves = step * slope * (ends[1] - ends[0]) * (g.rng.random(points.shape) < 0.5)
         points = np.vstack([best, (best - moves[1:]).clip(*ends)])
     return points[np.nan_to_num(graph(points) @ direction).argmin()]
@@ -117,7 +119,7 @@ def run_seed(seed, folder):
     centre = g.rng.normal(size=network.inputs) * g.sizes(network.inputs)
     ends = centre + np.outer([-1, 1], free * g.pick(0.1, 1, 2) * g.sizes(network.inputs))
     direction = np.array(g.pick([1.0, 0], [1.0, -1], g.rng.normal(size=2)))
-    x = hard_witness(g, network.graph, ends, direction)
+    x = hard_witness(g, network, ends, direction)
     y = exact.evaluate(network.model, x.reshape(g.input_shape))
     if max(map(abs, y)) > 1e150:
         return verdicts
@@ -143,6 +145,8 @@ def run(monkeypatch, be_impatient, tmp_path):
             patch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
             if seed % 3 == 0:
                 be_impatient(patch, milp=seed % 2, rival=seed % 5 == 0)
+            if seed % 4 > 1:
+                treat_as_large(patch, *np.random.default_rng(seed).integers(2, size=3))
             return run_seed(seed, tmp_path)
 
     return run
@@ -156,7 +160,7 @@ def test_planted_witnesses_survive(run):
 def test_bounds_without_their_margin_are_caught(run, monkeypatch):
     monkeypatch.setattr("incbab.bounds.lowering.import_errors", _no_errors)
     with pytest.raises(AssertionError, match="seed"):
-        for seed in range(len(MAKERS)):
+        for seed in range(2 * len(MAKERS)):
             run(seed)
 
 

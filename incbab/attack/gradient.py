@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import Compiled
+from incbab.bounds.compiled import Compiled
 from incbab.network.runtime import Runtime
 from incbab.properties.problem import FEW_INPUTS, Problem
 from incbab.properties.query import Case
@@ -19,6 +19,7 @@ _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
 _POLISH = Descent(50, 0.03, 0.9)
 _TO_CORNERS = Descent(2, 1.0, 0.5)
+_OPENING = 10  # chunks of work for the first attempt on a large network: about a second
 
 
 class _Starts(NamedTuple):
@@ -83,9 +84,24 @@ class Attack:
 
     def open(self, net: Compiled, case: Tensor, box: Tensor) -> None:
         """The first attempt: straight from each box's centre to a corner, then at random."""
+        restarts = max(32, len(case))
+        if net.on_graph:
+            restarts = min(restarts, int(_OPENING * net.costs.chunk / (22 * net.work[-1])))
+            nearest = self._nearest(case, max(restarts, net.costs.lanes))
+            case, box = case[nearest], box if len(box) == 1 else box[nearest]
         centres = box.mean(1).float().expand(len(case), -1).clone()
         self.descend(net, case, box, centres, _TO_CORNERS)
-        self.restart(net, case, box, max(32, len(case)), 8)
+        self.restart(net, case, box, restarts, 8)
+
+    def _nearest(self, case: Tensor, count: int) -> Tensor:
+        """The places in `case` of the `count` that the centre of the box comes nearest to."""
+        x = self._problem.box.ends.mean(0)
+        y = self._runtime(x).ravel()
+        rows = [
+            sum(c * x[i] for i, c in inputs) + sum(c * y[i] for i, c in outputs)
+            for inputs, outputs in self._problem.forms
+        ]
+        return (self._limits.new_tensor(rows) - self._limits[case]).amax(1).argsort()[:count]
 
     def revisit(self, net: Compiled, case: Tensor, box: Tensor, seeds: list[np.ndarray]) -> None:
         """Start from earlier witnesses, moved into boxes (len(case) or 1, 2, n)."""
@@ -111,13 +127,14 @@ class Attack:
         if not self.enabled:
             return
         size, decay = min(0.7, 10 / steps), 0.02 ** (1 / steps)
-        chunk = max(32, int(net.costs.chunk / (net.work[-1] * 2 * steps)) // 32 * 32)
+        least = min(32, 4 * net.costs.lanes)
+        chunk = max(least, int(net.costs.chunk / (net.work[-1] * 2 * steps)) // least * least)
         for start in range(0, restarts, chunk):
             self._meter.deadline.check()
             count = min(chunk, restarts - start)
             starts = self._sample(net, case, box, start, count)
             self._descend_best(net, starts, Descent(steps, size, decay), polish=count >= 128)
-            if net.inputs <= FEW_INPUTS:
+            if net.inputs <= FEW_INPUTS and not net.on_graph:
                 # With few inputs, looking at many points finds what gradients lead away from.
                 starts = self._sample(net, case, box, start, count * steps * 2)
                 self._descend_best(net, starts, Descent(0), polish=count >= 64)

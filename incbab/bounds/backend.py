@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 
 from incbab.errors import InputError
+from incbab.options import Options
+from incbab.process import spare_memory, usable_cores
 
 # A neuron's and an input's elementwise share of a pass, beside the matrix products.
 NEURON_WORK, INPUT_WORK = 40, 6
@@ -33,6 +35,7 @@ class Backend(NamedTuple):
     device: torch.device
     tuned: bool = True  # fused kernels, or plain torch
     threads: int = 1
+    budget: int = 4 << 30  # bytes, for bounding a large network
 
     @property
     def costs(self) -> Costs:
@@ -44,6 +47,13 @@ class Backend(NamedTuple):
             return 1 << 30
         unused = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return int(torch.cuda.mem_get_info(self.device)[0] + unused) // 3
+
+
+def choose_backend(options: Options) -> Backend:
+    device, threads = choose_device(options.device), min(torch.get_num_threads(), usable_cores())
+    backend = Backend(device, options.kernels == "tuned", threads)
+    spare = 3 * backend.spare_bytes() if device.type == "cuda" else spare_memory()
+    return backend._replace(budget=options.budget_mb << 20 or spare // 2)
 
 
 def choose_device(name: str) -> torch.device:

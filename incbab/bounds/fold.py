@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from incbab.bounds.backend import NEURON_WORK
-from incbab.bounds.lowering import Compiled
+from incbab.bounds.compiled import Compiled, compiled
 from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.matrices import multiply, product_size, used_columns
@@ -26,14 +26,14 @@ _NEARLY_STABLE = 4  # roundings; a z that cancels to zero gets two of them as it
 
 def fold_work(net: Compiled) -> float:
     """What folding costs, in the meter's multiply-adds."""
-    return len(net.system.kinds) * (3e7 + 300 * net.system.weight.nnz)
+    return len(net.system.kinds) * (3e7 + 300 * net.matrix.weight.nnz)
 
 
 class _Folding:
     """The rows and columns that are left. Column `inputs + i` is row i's h."""
 
     def __init__(self, root: Root) -> None:
-        system = root.net.system
+        system = root.net.matrix
         box, bounds, scale = (tensor.cpu().numpy() for tensor in root.region)
         relu, pinned = root.net.kinds == Kind.RELU, box[0, 0] == box[0, 1]
         pinned[0] &= not pinned.all()  # the kernels need an input
@@ -83,7 +83,7 @@ class _Folding:
 
 def fold(root: Root, meter: Meter) -> Root:
     """Valid in `root`'s box and any smaller one. Columns keep their order."""
-    net, system = root.net, root.net.system
+    net, system = root.net, root.net.matrix
     meter.work += fold_work(net)
     folding = _Folding(root)
     for layer in reversed(range(len(system.kinds) - 1)):
@@ -94,7 +94,7 @@ def fold(root: Root, meter: Meter) -> Root:
     folded = System(folding.weight, folding.bias, tuple(np.unique(starts).tolist()), kinds)
     errors = [LayerError(0.0, folding.scale[a:b]) for a, b in pairwise(folded.starts)]
     origins = (net.free[folding.free], net.origin[folding.neurons])
-    small = Compiled(folded, errors, net.backend, *origins)
+    small = compiled(folded, errors, net.backend, origins)
     box = root.region.box.index_select(2, net.tensor(folding.free))
     bounds = root.region.bounds.index_select(2, net.tensor(folding.neurons))
     return Root(small, root.box, Region(box, bounds, net.tensor(folding.scale)))

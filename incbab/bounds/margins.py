@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import Compiled
+from incbab.bounds.compiled import Compiled
 from incbab.bounds.neurons import CROWN
 from incbab.stats import Meter
 from incbab_kernels import Bound, Detail, Region, Schedule, Tasks
@@ -23,8 +23,23 @@ def bound_margins(
     With `exact`, every value and coefficient is one, as clipping needs.
     """
     everyone = torch.arange(len(duals), device=net.device)
+    size = max(
+        2 * net.costs.lanes, int(2 * net.costs.chunk / (net.work[-1] * (schedule.steps + 1)))
+    )
+    if len(duals) > size:  # in parts, so as to look at the clock between them
+        parts = []
+        for start in range(0, len(duals), size):
+            meter.deadline.check()
+            part = slice(start, start + size)
+            box = region.box if len(region.box) == 1 else region.box[part]
+            own = Region(box, region.bounds[part], region.scale)
+            parts.append(bound_margins(net, own, duals[part], schedule, meter, exact, detail))
+        return Bound(*map(torch.cat, zip(*parts, strict=True)))
     meter.work += (
-        max(len(duals), 24) * net.work[-1] * (2 * schedule.steps + 2) * (1 + exact)
+        max(len(duals), min(24, net.costs.lanes))
+        * net.work[-1]
+        * (2 * schedule.steps + 2)
+        * (1 + exact)
         + 2 * net.costs.call
     )
     bound = net.program.bound(region, Tasks(everyone, duals), schedule, exact, detail)

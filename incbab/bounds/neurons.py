@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import Compiled
+from incbab.bounds.compiled import Compiled
 from incbab.properties.query import Box
 from incbab.stats import Meter
 from incbab_kernels import Bound, Detail, Kind, Region, Schedule, Tasks
@@ -66,11 +66,11 @@ def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = Non
             high.clamp_(max=known[1, first:last])
         if layer:  # intervals are exact in the first
             tighten_layer(net, region, layer, CROWN, meter)
-        values[:, n + first : n + last] = _image(kind, bounds)
+        values[:, n + first : n + last] = image(kind, bounds)
     return Root(net, box, region)
 
 
-def _image(kind: Kind, bounds: Tensor) -> Tensor:
+def image(kind: Kind, bounds: Tensor) -> Tensor:
     """The ends (2, width) of f over the ends of z."""
     if kind == Kind.SQUARE:
         return (
@@ -118,7 +118,8 @@ def tighten_layer(
     if kind == Kind.LINEAR:
         return []
     low, high = region.bounds[:, :, first:last].unbind(1)
-    wanted = ((low < 0) & (high > 0) if kind == Kind.RELU else low < high).nonzero()
+    is_open = (low < 0) & (high > 0) if kind == Kind.RELU else low < high
+    wanted = (is_open if net.wanted is None else is_open & net.wanted[first:last]).nonzero()
     if not len(wanted):
         return []
     work = net.work[max(layer - 1, 0)] * (2 * schedule.steps + 2)
@@ -146,7 +147,7 @@ def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:
     size = net.costs.chunk / work
     if stores_rows or net.costs.state_bytes or not net.backend.tuned:
         size = min(size, _CHUNK_ENTRIES / (net.neurons + net.inputs))
-    return max(16, int(size))
+    return max(min(16, net.costs.lanes // 2), int(size))
 
 
 def _both_sides(

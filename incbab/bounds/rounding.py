@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab.network.linear import UNIT, LinearMap
+from incbab.network.linear import LinearMap
+from incbab.network.nodes import UNIT
 from incbab_kernels import ROUNDING
 
 PER_ROUNDING = UNIT / ROUNDING  # what one more rounding of some terms adds to a scale
@@ -31,10 +32,15 @@ class LayerError(NamedTuple):
     weight: csr_array | None = None
 
 
+def growth(variables: int) -> float:
+    """The factor on its terms that a neuron's scale needs in a system of this size."""
+    return max(1.0, variables / _VARIABLES_COVERED)
+
+
 def import_errors(layers: Sequence[LinearMap], variables: int) -> list[LayerError]:
-    growth, errors = max(1.0, variables / _VARIABLES_COVERED), []
+    errors = []
     for layer in layers:
         share = PER_ROUNDING * layer.roundings
         weight = None if layer.weight_terms is None else share * layer.weight_terms
-        errors.append(LayerError(growth + share, share * layer.bias_terms, weight))
+        errors.append(LayerError(growth(variables) + share, share * layer.bias_terms, weight))
     return errors

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +10,20 @@ import torch
 from torch import Tensor
 
 from incbab.attack.gradient import Attack, Refuted, confirm
-from incbab.bounds.backend import Backend, choose_device
-from incbab.bounds.lowering import Compiled, lower
+from incbab.bounds.backend import choose_backend
+from incbab.bounds.compiled import Compiled
+from incbab.bounds.large.operators import Operators
+from incbab.bounds.large.program import DeviceGraph, GraphNet
+from incbab.bounds.large.root import bound_graph
+from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import bound_root
 from incbab.conflicts.analyser import ConflictAnalyser
-from incbab.errors import OutOfBudget
+from incbab.errors import OutOfBudget, TooLarge
 from incbab.network.agreement import agrees_within
 from incbab.network.load import Network
 from incbab.options import Options
 from incbab.planning.plan import Plan
-from incbab.process import usable_cores
 from incbab.properties.problem import Problem, problems
 from incbab.properties.query import Box, Case, Form, Query, Row
 from incbab.properties.witness import Witness
@@ -36,17 +39,25 @@ class NativeEngine:
     def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
         assert network.graph
         self.network, self.options, self._graph = network, options, network.graph
-        self._device, threads = choose_device(options.device), torch.get_num_threads()
-        backend = Backend(self._device, options.kernels == "tuned", min(threads, usable_cores()))
-        self._compiled = lru_cache(16)(partial(lower, self._graph, backend=backend))
+        self._backend = backend = choose_backend(options)
+        self._device, self._compiled = backend.device, lru_cache(16)(self._compile)
         self._compared: Box | None = None  # where the graph last agreed with onnxruntime
-        self.store = Store(self._graph, options, cache)
+        self.store = Store(network, options, cache)
+
+    @cached_property
+    def _on_device(self) -> DeviceGraph:
+        return DeviceGraph(self._graph, Operators(self._backend))
+
+    def _compile(self, forms: tuple[Form, ...]) -> Compiled:
+        if expansion := self.network.expansion:
+            return lower(expansion, forms, self._backend)
+        return self._on_device.with_rows(forms)
 
     def forget(self) -> None:
         self.store.forget()
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._graph.jacobian(x)
+        return self._on_device.jacobian(x)
 
     def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
         verdict, cases = "unsat", self._without_ties(query.cases)
@@ -83,6 +94,8 @@ class NativeEngine:
             if not self._leave_record(query, plan, problem, meter):
                 raise
             return "unsat"
+        except TooLarge as error:
+            meter.reason = str(error)
         return "unsat" if self._leave_record(query, plan, problem, meter) else "unknown"
 
     def _leave_record(self, query: Query, plan: Plan, problem: Problem, meter: Meter) -> bool:
@@ -153,13 +166,22 @@ class NativeEngine:
             if not self._faithful_in(problem.box):
                 return np.repeat([[-np.inf], [np.inf]], self._graph.outputs, 1)
             net, context = self._compiled(problem.forms), self._context(problem, meter)
-            root = bound_root(net, problem.box, meter)
-            domains = context.whole_cases(
-                root, torch.arange(len(problem.cases), device=self._device)
-            )
-            value = bound_rows(net, domains.region(root), meter)[1].value.view(domains.size, -1)
-            least = np.minimum(least, value.amin(0).cpu().numpy())
+            least = np.minimum(least, self._least_rows(net, context).cpu().numpy())
         return np.stack([least[1::2], -least[0::2]])
+
+    def _least_rows(self, net: Compiled, context: Context) -> Tensor:
+        """(forms,) lower bounds over all of a problem's cases, each of which uses every form."""
+        problem, meter = context.problem, context.meter
+        if isinstance(net, GraphNet):
+            try:
+                root = bound_graph(net, problem.box, context.limits + torch.inf, meter, None)
+            except TooLarge as error:
+                warnings.warn(str(error), stacklevel=2)
+                return context.limits[0] - torch.inf
+            return root.region.bounds[0, 0, net.hidden :]
+        root = bound_root(net, problem.box, meter)
+        domains = context.whole_cases(root, torch.arange(len(problem.cases), device=self._device))
+        return bound_rows(net, domains.region(root), meter)[1].value.view(domains.size, -1).amin(0)
 
     def _attack(self, problem: Problem, meter: Meter, moves: Callable[..., None]) -> None:
         meter.enter("attack")

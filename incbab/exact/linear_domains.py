@@ -34,7 +34,7 @@ class Polytope(NamedTuple):
 
 
 def leaf_polytope(root: Root, box: np.ndarray, bounds: np.ndarray) -> Polytope:
-    net, system, n = root.net, root.net.system, root.net.inputs
+    net, system, n = root.net, root.net.matrix, root.net.inputs
     inactive = (net.kinds == Kind.RELU) & (bounds[1] <= 0)
     z = np.zeros((net.neurons, n + 1))  # each neuron as an affine function of x
     h = np.zeros_like(z)
@@ -53,7 +53,7 @@ def leaf_polytope(root: Root, box: np.ndarray, bounds: np.ndarray) -> Polytope:
 
 def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
     """Whether the weighted sum of the constraints is positive, by one backward pass."""
-    system, n = root.net.system, root.net.inputs
+    system, n = root.net.matrix, root.net.inputs
     lam, coefficient = np.zeros(system.neurons), np.zeros(n + system.neurons)
     lam[polytope.neuron] = weights * polytope.side
     multipliers = np.abs(lam)

@@ -33,16 +33,19 @@ _NODE_WORK = 3000  # of one of HiGHS's nodes, for each weight
 
 
 def encodable(root: Root) -> bool:
-    weights, (box, _, scale) = root.net.system.weight.data, root.region
+    if root.net.on_graph:
+        return False
+    weights, (box, _, scale) = root.net.matrix.weight.data, root.region
     sizes = (scale.max().item(), box.abs().max().item(), np.abs(weights).max(initial=0))
     return not root.net.smooth_layers and all(size <= _LARGEST for size in sizes)
 
 
 def suits_whole_cases(root: Root) -> bool:
-    weights = np.abs(root.net.system.weight.data)
+    if not encodable(root):
+        return False
+    weights = np.abs(root.net.matrix.weight.data)
     return bool(
         len(weights) <= _MAX_WEIGHTS
-        and encodable(root)
         and (weights[weights > 0] >= _SMALLEST).all()
         and root.open_neurons <= _MAX_BINARIES
     )
@@ -52,11 +55,11 @@ def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
     """The first `count` neurons. Variables: x, h, and a binary for each open ReLU."""
     net, variables = root.net, root.net.inputs + count
     low, high = root.region.bounds[0, :, :count].cpu().numpy()
-    relu, bias = net.kinds[:count] == Kind.RELU, net.system.bias[:count]
+    relu, bias = net.kinds[:count] == Kind.RELU, net.matrix.bias[:count]
     is_open = np.flatnonzero(relu & (low < 0) & (high > 0))
     live = np.flatnonzero(~relu | (high > 0))
     h = eye_array(count, variables, k=net.inputs, format="csr")
-    gap = h - net.system.weight[:count, :variables]
+    gap = h - net.matrix.weight[:count, :variables]
     blocks = [
         [gap[live], None],  # h = z, or h >= z where open
         [gap[is_open], diags_array(-low[is_open])],  # h <= z - l (1 - on)
@@ -77,9 +80,9 @@ def _encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgr
     net, used = root.net, np.flatnonzero(limits < np.inf)
     cost, columns, matrix, rows, integer = _encode_neurons(root, box, net.hidden)
     assert integer is not None
-    z = widened(net.system.weight[net.hidden + used, : net.inputs + net.hidden], len(cost))
+    z = widened(net.matrix.weight[net.hidden + used, : net.inputs + net.hidden], len(cost))
     excess = -_LOOSENING * (1 + root.region.scale.cpu().numpy()[net.hidden + used, None])
-    upper = limits[used] - net.system.bias[net.hidden + used]
+    upper = limits[used] - net.matrix.bias[net.hidden + used]
     return LinearProgram(
         np.append(cost, 1),
         np.hstack([columns, [[-1], [1]]]),
@@ -143,11 +146,11 @@ def tighten(root: Root, nodes: int, meter: Meter) -> None:
     for first, last in pairwise(net.system.starts[1:-1]):
         program = _without_tiny_weights(_encode_neurons(root, box[0].cpu().numpy(), first))
         for neuron in (first + net.relaxed(bounds)[0, first:last].nonzero()[:, 0]).tolist():
-            row = net.system.weight[[neuron], : net.inputs + first]
+            row = net.matrix.weight[[neuron], : net.inputs + first]
             cost, margin = widened(row, len(program.cost)).toarray()[0], 1 + float(scale[neuron])
             for end, side in enumerate((1, -1)):
                 least = _least(program._replace(cost=side * cost), nodes, meter)
-                least += side * net.system.bias[neuron] - _LOOSENING * margin
+                least += side * net.matrix.bias[neuron] - _LOOSENING * margin
                 if least > side * bounds[0, end, neuron]:
                     bounds[0, end, neuron] = side * least
                 if least > 0:

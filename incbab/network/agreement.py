@@ -4,55 +4,63 @@ At import, each node is compared alone, on random operands, so that no dead ReLU
 a proof is believed, the whole model is compared at points of the box that the proof is about.
 """
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
 from onnx import ModelProto, NodeProto, helper
 
+from incbab.clock import Deadline
 from incbab.errors import InputError
-from incbab.network.graph import Activation, Graph, Layer
-from incbab.network.importer.tensors import Affine, Value
+from incbab.network.graph import Graph, evaluate, steps_to
+from incbab.network.importer.tensors import Symbol, Value
+from incbab.network.nodes import Activate, Activation, Node
 from incbab.network.runtime import Evaluator, Runtime
 
 _TOLERANCE = 1e-4  # of the terms in a result; float32 inference is good to about 1e-6
 _FLOOR = 1e-6  # onnxruntime's sigmoid and tanh have an absolute error
-_JITTER, _JITTERED_RUNS = 2e-5, 8
+_JITTER, _JITTERED_RUNS = 2e-5, 8  # well above float32's rounding, and tried only on a mismatch
+
+
+class _Expected(NamedTuple):
+    node: NodeProto
+    result: Symbol
+    operands: dict[Node, np.ndarray]
 
 
 class NodeCheck:
-    """Watches a translation. Every neuron takes a random value, whatever its own input is."""
+    """Watches a translation. Every tensor takes random values, whatever it is computed from."""
 
     def __init__(self, runtime: Runtime) -> None:
-        self._random = np.random.default_rng(0)
-        self._variables = self._random.normal(size=(runtime.inputs, 1))
-        self._feeds = {runtime.name: self._variables.reshape(runtime.shape).astype(runtime.dtype)}
+        self._random, self._draws = np.random.default_rng(0), dict[Node, np.ndarray]()
+        self._types, self._feeds = {runtime.name: runtime.dtype}, dict[str, np.ndarray]()
         self._float64 = runtime.dtype == np.float64
         self._nodes: list[NodeProto] = []
-        self._expected: dict[str, tuple[NodeProto, Affine, np.ndarray]] = {}
+        self._expected: dict[str, _Expected] = {}
 
-    def observe(self, node: NodeProto, results: list[Value], layers: list[Layer]) -> None:
-        faithful = self._variables  # with this node's own neurons as they really are
-        for activation, linear in layers:
-            faithful = np.concatenate([faithful, activation(linear(faithful))])
-        if added := len(faithful) - len(self._variables):
-            fresh = self._random.normal(size=(added, 1))
-            self._variables = np.concatenate([self._variables, fresh])
+    def observe(self, node: NodeProto, values: Mapping[str, Value]) -> None:
         self._nodes.append(alone := NodeProto())
         alone.CopyFrom(node)
-        operands = [self._feeds[name] for name in node.input if name in self._feeds]
+        symbols = {name: v for name in node.input if isinstance(v := values.get(name), Symbol)}
+        for name, symbol in symbols.items():
+            if symbol.node not in self._draws:
+                self._draws[symbol.node] = self._random.standard_normal(symbol.size, np.float32)
+            draw = self._draws[symbol.node].reshape(symbol.shape)
+            self._feeds[name] = draw.astype(self._types[name], copy=False)
+        operands = {symbol.node: self._draws[symbol.node] for symbol in symbols.values()}
         cast = next((a.i for a in node.attribute if a.name == "to"), None)
-        for index, (name, result) in enumerate(zip(node.output, results, strict=False)):
-            if operands and isinstance(result, Affine):
-                dtype = helper.tensor_dtype_to_np_dtype(cast) if cast else operands[0].dtype
-                values = result.linear(self._variables)
-                self._feeds[name] = values.reshape(result.shape).astype(dtype)
+        for index, name in enumerate(node.output):
+            if isinstance(result := values.get(name), Symbol):
+                inherited = self._types[next(iter(symbols))]
+                self._types[name] = helper.tensor_dtype_to_np_dtype(cast) if cast else inherited
                 alone.output[index] = f"{name} computed alone"
-                self._expected[alone.output[index]] = (node, result, faithful)
+                self._expected[alone.output[index]] = _Expected(node, result, operands)
 
-    def run(self, model: ModelProto) -> None:
+    def run(self, model: ModelProto, deadline: Deadline) -> None:
         """Raise at the first node that differs. `model` is taken apart for this."""
         if not self._expected:
             return
-        graph, read = model.graph, {name for node in self._nodes for name in node.input}
-        feeds = {name: values for name, values in self._feeds.items() if name in read}
+        graph, feeds = model.graph, self._feeds
         constants = {tensor.name for tensor in graph.initializer}
         inputs = [port for port in graph.input if port.name in constants]
         for name, values in feeds.items():
@@ -64,26 +72,28 @@ class NodeCheck:
             getattr(graph, field).extend(items)
         graph.ClearField("value_info")
         results = Evaluator(model.SerializeToString(), self._float64, optimised=False)(feeds)
-        for (node, ours, variables), theirs in zip(self._expected.values(), results, strict=True):
-            operands = [feeds[name] for name in node.input if name in feeds]
-            if difference := _difference(ours, variables, theirs, operands):
+        for (node, ours, operands), theirs in zip(self._expected.values(), results, strict=True):
+            deadline.check()
+            if difference := _difference(ours, operands, theirs):
                 where = f"{node.op_type} node {node.name or node.output[0]!r}"
                 raise InputError(f"{where}: the import differs from onnxruntime {difference}")
 
 
-def _difference(
-    tensor: Affine, variables: np.ndarray, theirs: np.ndarray, operands: list[np.ndarray]
-) -> str:
+def _difference(tensor: Symbol, operands: dict[Node, np.ndarray], theirs: np.ndarray) -> str:
     if tensor.shape != theirs.shape:
         return f"in its shape, {tensor.shape} against {theirs.shape}"
+
+    def ours(absolute: bool) -> np.ndarray:
+        given = {n: (np.abs(x) if absolute else x)[None].astype(float) for n, x in operands.items()}
+        steps = steps_to(tensor.node, given)
+        return evaluate(steps, given, lambda node, xs: node.apply(xs, absolute))[tensor.node][0]
+
     with np.errstate(all="ignore"):
-        floor = _FLOOR * (1 + max(float(np.abs(x).max(initial=0)) for x in operands))
-        error = np.abs(tensor.linear(variables)[:, 0] - theirs.ravel()) - floor
+        floor = _FLOOR * (1 + max(float(np.abs(x).max(initial=0)) for x in operands.values()))
+        error = np.abs(ours(absolute=False) - theirs.ravel()) - floor
         error[~np.isfinite(error)] = 0  # float32 overflowed
         # Results that are small by cancellation carry the rounding of the terms behind them.
-        if (error <= 0).all() or (
-            error <= _TOLERANCE * tensor.linear.size_at(variables)[:, 0]
-        ).all():
+        if (error <= 0).all() or (error <= _TOLERANCE * ours(absolute=True)).all():
             return ""
     return f"by {error.max():.3g}"
 
@@ -96,14 +106,20 @@ def _finished(graph: Graph, outputs: np.ndarray) -> np.ndarray:
 
 
 def _jittered(graph: Graph, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """The outputs, with noise somewhat above float32's rounding at every neuron."""
-    values = points.T
-    for activation, linear in (*graph.hidden, Layer(Activation.LINEAR, graph.output)):
-        noise = random.normal(size=(len(linear.bias), len(points)))
-        h = activation(linear(values) + noise * (_JITTER * linear.size_at(values) + 1e-36))
-        h = h + _FLOOR * noise if activation is Activation.SIGMOID else h
-        values = np.concatenate([values, h])
-    return _finished(graph, h.T)
+    """The outputs, with noise somewhat above float32's rounding at every step."""
+
+    def step(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+        result = node.apply(operands)
+        if isinstance(node, Activate):
+            size = 0 if node.activation is Activation.RELU else _JITTER * np.abs(result)
+            size += _FLOOR * (node.activation is Activation.SIGMOID)
+        elif node.roundings:
+            size = _JITTER * node.apply([np.abs(x) for x in operands], absolute=True) + 1e-36
+        else:
+            return result
+        return np.asarray(result + size * random.normal(size=result.shape))
+
+    return _finished(graph, evaluate(graph.nodes, {graph.input: points}, step)[graph.output])
 
 
 def agrees_within(graph: Graph, runtime: Runtime, ends: np.ndarray) -> bool:
@@ -116,8 +132,9 @@ def agrees_within(graph: Graph, runtime: Runtime, ends: np.ndarray) -> bool:
         ours = _finished(graph, graph(points))
         error = np.abs(ours - np.stack([runtime(x).ravel() for x in points]))
         error = np.where(np.isfinite(error), error, 0) - _TOLERANCE * np.abs(ours)
-        error -= _FLOOR if graph.final else 0
-        if not (error > 0).any():
-            return True
-        runs = [_jittered(graph, points, random) for _ in range(_JITTERED_RUNS)]
-        return not (error > 2 * np.abs(runs - ours).max(0)).any()
+        error -= _FLOOR if graph.final else _JITTER * np.median(np.abs(ours))
+        for _ in range(_JITTERED_RUNS):
+            if not (error > 0).any():
+                return True
+            error = np.where(error > 2 * np.abs(_jittered(graph, points, random) - ours), error, 0)
+        return not (error > 0).any()

@@ -1,76 +1,71 @@
-"""The graph: layers of neurons, each an activation of an affine map of everything before it.
+"""The graph: a model's own operators, unmerged, from its one input to its one output."""
 
-Variables are numbered once: the flattened inputs, then every layer's neurons. Convolutions,
-pooling and skip connections are all just sparse rows over those variables.
-"""
-
+from collections import Counter
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
-from enum import Enum
-from typing import NamedTuple
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from incbab.network.linear import LinearMap
+from incbab.network.nodes import Node, Weighted
+
+T = TypeVar("T")
 
 
-class Activation(Enum):
-    LINEAR = "linear"
-    RELU = "relu"
-    SIGMOID = "sigmoid"
-    SQUARE = "square"
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        if self is Activation.RELU:
-            return np.maximum(z, 0)
-        if self is Activation.SIGMOID:
-            return np.exp(-np.logaddexp(0, -z))
-        return z * z if self is Activation.SQUARE else z
-
-    def derivative(self, z: np.ndarray) -> np.ndarray:
-        if self is Activation.RELU:
-            return (z > 0).astype(float)
-        if self is Activation.SIGMOID:
-            return self(z) * self(-z)
-        return 2 * z if self is Activation.SQUARE else np.ones_like(z)
+def steps_to(last: Node, given: Container[Node]) -> list[Node]:
+    """The nodes that `last` is computed from, back to those `given`; each after its sources."""
+    done: dict[Node, None] = {}
+    stack = [last]
+    while stack:
+        node = stack[-1]
+        if node in given or node in done:
+            stack.pop()
+        elif missing := [s for s in node.sources if s not in given and s not in done]:
+            stack += reversed(missing)
+        else:
+            done[stack.pop()] = None
+    return list(done)
 
 
-class Layer(NamedTuple):
-    activation: Activation
-    linear: LinearMap  # (width, the variables before this layer)
+def evaluate(
+    nodes: Sequence[Node], given: dict[Node, T], step: Callable[[Node, list[T]], T]
+) -> dict[Node, T]:
+    """The values that nothing in `nodes` reads. The others are dropped as soon as they can be."""
+    values, readers = dict(given), Counter(source for node in nodes for source in node.sources)
+    for node in nodes:
+        values[node] = step(node, [values[source] for source in node.sources])
+        for source in node.sources:
+            readers[source] -= 1
+            if not readers[source]:
+                del values[source]
+    return values
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    inputs: int
-    hidden: tuple[Layer, ...]
-    output: LinearMap
+    input: Node
+    output: Node
     output_range: np.ndarray  # (2, outputs): ends that hold exactly, for any input
     final: str | None = None  # Softmax or LogSoftmax: the model ends in it, and `output` is before
 
-    @property
-    def outputs(self) -> int:
-        return len(self.output.bias)
+    @cached_property
+    def nodes(self) -> list[Node]:
+        return steps_to(self.output, {self.input})
 
     @property
-    def maps(self) -> list[LinearMap]:
-        return [*(layer.linear for layer in self.hidden), self.output]
+    def inputs(self) -> int:
+        return self.input.size
+
+    @property
+    def outputs(self) -> int:
+        return self.output.size
+
+    @property
+    def weights(self) -> list[np.ndarray]:
+        return [node.weights.value for node in self.nodes if isinstance(node, Weighted)]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The outputs (points, outputs) for inputs (points, inputs), in float64."""
-        values = np.asarray(x, np.float64).T
-        for activation, linear in self.hidden:
-            values = np.concatenate([values, activation(linear(values))])
-        return self.output(values).T
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """(outputs, inputs) at one input."""
-        values, slopes = np.asarray(x, np.float64).reshape(-1, 1), []
-        for activation, linear in self.hidden:
-            z = linear(values)
-            values = np.concatenate([values, activation(z)])
-            slopes.append(activation.derivative(z[:, 0]))
-        rows = self.output.weight.toarray()
-        for (_, linear), slope in zip(self.hidden[::-1], slopes[::-1], strict=True):
-            before = linear.weight.shape[1]
-            rows = rows[:, :before] + (rows[:, before:] * slope) @ linear.weight
-        return np.asarray(rows)
+        given = {self.input: np.asarray(x, np.float64)}
+        return evaluate(self.nodes, given, lambda node, operands: node.apply(operands))[self.output]

@@ -13,8 +13,6 @@ from scipy.sparse import csr_array, vstack
 
 from incbab.matrices import multiply, widened
 
-UNIT = 2.0**-52  # twice a float64 rounding, which also covers the products of errors
-
 
 @dataclass(frozen=True, eq=False)
 class LinearMap:
@@ -53,15 +51,6 @@ class LinearMap:
             return self.weight_terms
         weight = self.weight
         return csr_array((np.abs(weight.data), weight.indices, weight.indptr), weight.shape)
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """(rows, points) for values (variables, points)."""
-        return np.asarray(self.weight @ values[: self.weight.shape[1]] + self.bias[:, None])
-
-    def size_at(self, values: np.ndarray) -> np.ndarray:
-        """The sum of the absolute terms in each result of `self(values)`."""
-        read = np.abs(values[: self.weight.shape[1]])
-        return np.asarray(self.terms() @ read + self.bias_terms[:, None])
 
     def widened(self, width: int) -> "LinearMap":
         terms = None if self.weight_terms is None else widened(self.weight_terms, width)

@@ -11,6 +11,7 @@ from incbab.clock import NEVER, Deadline
 from incbab.errors import InputError, Unsupported
 from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, read_bytes
 from incbab.network.agreement import NodeCheck
+from incbab.network.expansion import Expansion, expand, is_small
 from incbab.network.graph import Graph
 from incbab.network.importer.translate import translate
 from incbab.network.nnet import nnet_to_onnx
@@ -34,9 +35,14 @@ class Network:
     @property
     def nbytes(self) -> int:
         """About what keeping it loaded costs."""
-        maps = self.graph.maps if self.graph else []
-        entries = sum(m.weight.nnz * (1 + (m.weight_terms is not None)) for m in maps)
-        return 3 * len(self.model) + 12 * entries
+        nodes = self.graph.nodes if self.graph else []
+        expanded = 24 * sum(node.work for node in nodes) if vars(self).get("expansion") else 0
+        return 3 * len(self.model) + expanded
+
+    @cached_property
+    def expansion(self) -> Expansion | None:
+        """The graph multiplied out, if it is small."""
+        return expand(self.graph) if self.graph and is_small(self.graph) else None
 
     @cached_property
     def batch(self) -> int:
@@ -70,7 +76,7 @@ def network_from_onnx(
     try:
         check = NodeCheck(runtime)
         graph = translate(model, runtime.name, runtime.shape, deadline, check.observe)
-        check.run(model)
+        check.run(model, deadline)
     except Unsupported as error:
         require_fallback(limitation := str(error))
     outputs = graph.outputs if graph else runtime(np.zeros(runtime.shape)).size

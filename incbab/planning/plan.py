@@ -36,7 +36,8 @@ class Plan:
             self._attack()
         self._meter.check()
         root = self._start.root()
-        if (domains := self._bound_cases(root)).size:
+        self._open_cases = self._start.open_cases
+        if len(self._open_cases) and (domains := self._bound_cases(root)).size:
             self._first_search(root, domains).run()
 
     @property

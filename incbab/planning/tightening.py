@@ -26,6 +26,8 @@ def price(root: Root) -> float:
 
     That is a quarter or a half of the cost: a tree that has come so far seldom ends soon.
     """
+    if root.net.on_graph:  # its fold was too large
+        return math.inf
     if root.level == 0:
         return fold_work(root.net)
     if root.level == 1:

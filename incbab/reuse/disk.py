@@ -9,19 +9,24 @@ unsoundly. They stay, under digests that nothing asks for. Its witnesses are sti
 
 import contextlib
 import hashlib
+import json
 import os
 import sqlite3
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import fields
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from incbab.errors import InputError
-from incbab.network.graph import Activation, Graph
+from incbab.network.graph import Graph
+from incbab.network.load import Network
+from incbab.network.nodes import Activation, Weights
 from incbab.properties.query import Box
 from incbab.reuse import encoding
 from incbab.reuse.facts import Record
@@ -49,22 +54,35 @@ def _parts(matrix: csr_array) -> list[np.ndarray]:
     return [matrix.indptr.astype("<i8"), matrix.indices.astype("<i8"), matrix.data.astype("<f8")]
 
 
-def graph_digests(graph: Graph) -> tuple[bytes, bytes]:
-    """Of the imported graph, not of the file: conflicts depend on how neurons are numbered.
-
-    Format 1 used the first. The second adds what the import rounded, which a proof assumes too.
-    """
-    digest = hashlib.sha256(repr((graph.inputs, graph.final)).encode())
-    for activation, linear in (*graph.hidden, (Activation.LINEAR, graph.output)):
+def _former_digest(network: Network) -> bytes:
+    """What format 1 knew a network by."""
+    assert network.graph
+    digest, expansion = (
+        hashlib.sha256(repr((network.inputs, network.graph.final)).encode()),
+        network.expansion,
+    )
+    layers = (*expansion.hidden, (Activation.LINEAR, expansion.output)) if expansion else ()
+    for activation, linear in layers:
         digest.update(repr((activation.value, *map(int, linear.weight.shape))).encode())
         for part in (*_parts(linear.weight), linear.bias.astype("<f8")):
             digest.update(part.data)
-    former = digest.digest()
-    for linear in graph.maps:
-        summed = [] if linear.weight_terms is None else _parts(linear.weight_terms)
-        for part in (np.append(linear.bias_terms, linear.roundings).astype("<f8"), *summed):
-            digest.update(part.data)
-    return former, digest.digest()
+    return digest.digest()
+
+
+def _graph_digest(graph: Graph, former: bytes) -> bytes:
+    """Of the graph, not of the file. `former` fixes how an expansion numbers its neurons."""
+    digest, number = hashlib.sha256(former), {node: i for i, node in enumerate(graph.nodes)}
+    for node in graph.nodes:
+        facts: list[Any] = [type(node).__name__, [number.get(source) for source in node.sources]]
+        for field in fields(node)[1:]:
+            value = getattr(node, field.name)
+            for part in value if isinstance(value, Weights) else [value]:
+                if isinstance(part, np.ndarray):
+                    digest.update(np.ascontiguousarray(part).data)
+                    part = (part.dtype.str, part.shape)
+                facts.append(part)
+        digest.update(json.dumps(facts, default=str).encode())
+    return digest.digest()
 
 
 class _Keys:
@@ -90,9 +108,11 @@ class _Keys:
 class DiskCache:
     """Any trouble ends in a warning and a run without the cache, never in an exception."""
 
-    def __init__(self, folder: Path, graph: Graph, limit_bytes: int) -> None:
-        self._path, self._limit, self._inputs = folder / NAME, limit_bytes, graph.inputs
-        self._former, self._graph = graph_digests(graph)
+    def __init__(self, folder: Path, network: Network, limit_bytes: int) -> None:
+        assert network.graph
+        self._path, self._limit, self._inputs = folder / NAME, limit_bytes, network.inputs
+        self._former = _former_digest(network)
+        self._graph = _graph_digest(network.graph, self._former)
         self._database: sqlite3.Connection | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from incbab.network.graph import Graph
+from incbab.network.load import Network
 from incbab.options import Options
 from incbab.properties.problem import Problem
 from incbab.reuse.disk import DiskCache
@@ -23,10 +23,10 @@ Owners = Collection[object] | None  # the queries to inherit from; None stands f
 
 
 class Store:
-    def __init__(self, graph: Graph, options: Options, cache: Path | None) -> None:
+    def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
         self._options, self._full, self._disk = options, options.reuse == "full", None
         if cache is not None and options.reuse != "off":
-            self._disk = DiskCache(cache, graph, options.cache_mb << 20)
+            self._disk = DiskCache(cache, network, options.cache_mb << 20)
         self.forget()
 
     def forget(self) -> None:

@@ -4,7 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.lowering import Compiled
+from incbab.bounds.compiled import Compiled
+from incbab.bounds.large.program import GraphNet
+from incbab.bounds.large.root import bound_graph, open_cases, root_for_search
 from incbab.bounds.neurons import Root, bound_root
 from incbab.bounds.probing import NeuronTrees
 from incbab.conflicts.pool import Phases
@@ -36,17 +38,25 @@ class WarmStart:
         context.analyser.begin_query(inheritance.conflicts)
 
     def root(self) -> Root:
+        """On a large network, this also drops the cases that it refutes from `open_cases`."""
         self._meter.enter("root")
         fold, neurons, box = (
             self._inherited.fold,
             self._inherited.neurons,
             self._context.problem.box,
         )
-        if fold:
+        known = neurons.bounds if neurons else None
+        if fold and not fold.root.net.on_graph:
             root = bound_root(fold.root.net, box, self._meter, fold.root.region.bounds[0])
             root = root.at_level(min(fold.root.level, 1))
+        elif isinstance(self.net, GraphNet):
+            limits = self._context.limits[self.open_cases]
+            self._note_root(root := bound_graph(self.net, box, limits, self._meter, known))
+            self.open_cases = self.open_cases[open_cases(root, limits)]
+            if len(self.open_cases):
+                root = root_for_search(root, len(self.open_cases), self._meter)
         else:
-            root = bound_root(self.net, box, self._meter, neurons.bounds if neurons else None)
+            root = bound_root(self.net, box, self._meter, known)
         self._note_root(root)
         return root
 
@@ -54,7 +64,7 @@ class WarmStart:
         """Keep the bounds by the graph's numbering, where folding cannot lose them."""
         net, full, bounds = root.net, self.net, root.region.bounds[0, :, : root.net.hidden]
         if net.neurons < full.neurons:
-            neurons = self._inherited.neurons
+            neurons = self._fold.neurons if self._fold else self._inherited.neurons
             assert neurons
             bounds = neurons.bounds.index_copy(1, net.tensor(net.origin[: net.hidden]), bounds)
         self._fold = facts.Fold(root, facts.NeuronBounds(bounds))

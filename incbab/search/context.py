@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from incbab.attack.gradient import Attack
-from incbab.bounds.lowering import Compiled
+from incbab.bounds.compiled import Compiled
 from incbab.bounds.neurons import Root
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.options import Options

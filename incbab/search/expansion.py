@@ -150,7 +150,7 @@ class Expansion:
 
     def _solve_leaf(self, leaf: Domains) -> bool:
         net, case, region = self._root.net, int(leaf.case), leaf.region(self._root)
-        if not net.smooth_layers and not net.relaxed(leaf.bounds).any():
+        if not (net.on_graph or net.smooth_layers or net.relaxed(leaf.bounds).any()):
             polytope = linear_domains.leaf_polytope(
                 self._root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
             )

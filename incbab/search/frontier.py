@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from incbab.bounds.lowering import Compiled
+from incbab.bounds.compiled import Compiled
 from incbab.search.domains import Domains
 from incbab.search.modes import Mode
 
@@ -12,13 +12,14 @@ from incbab.search.modes import Mode
 _WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
 _SWEEP = 8  # one batch in this many takes the worst of all
 _BROAD_BYTES = 16 << 20  # a larger frontier goes depth first
+_LEAST_ROWS = 64  # whatever the budget: one dive to a leaf needs about as many
 
 
 class Frontier:
     def __init__(self, domains: Domains, budget_bytes: int) -> None:
         self._store, self.size, self._pops = domains, domains.size, 0
         self.row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in domains)
-        self.capacity = max(budget_bytes // self.row_bytes, 256)
+        self.capacity = max(budget_bytes // self.row_bytes, _LEAST_ROWS)
 
     @property
     def domains(self) -> Domains:

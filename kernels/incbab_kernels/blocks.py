@@ -1,13 +1,14 @@
 """One layer's weights as torch matrices: dense where that is faster, sparse otherwise."""
 
 import warnings
+from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from incbab_kernels.interface import System
+from incbab_kernels.interface import Layout, System
 
 _ALWAYS_DENSE = 1 << 18  # entries
 _DENSE_SHARE = 0.05
@@ -21,17 +22,38 @@ def _sparse(matrix: csr_array, device: torch.device, dtype: torch.dtype) -> Tens
         return torch.sparse_csr_tensor(*parts, size=matrix.shape, dtype=dtype, device=device)
 
 
-class Block:
-    """A layer's rows of W, cut to the span of variables that they read."""
+class Block(ABC):
+    """One layer's rows of W, as something to multiply by."""
+
+    bias: Tensor  # (width,)
+
+    def __init__(self, layout: Layout, layer: int) -> None:
+        self.kind = layout.kinds[layer]
+        self.neurons = slice(layout.starts[layer], layout.starts[layer + 1])
+        self.variables = slice(
+            layout.inputs + self.neurons.start, layout.inputs + self.neurons.stop
+        )
+
+    @abstractmethod
+    def pull(self, values: Tensor) -> Tensor:
+        """z (tasks, width) from all variables (tasks, n + N)."""
+
+    @abstractmethod
+    def push(self, lam: Tensor, coefficient: Tensor) -> None:
+        """coefficient (tasks, n + N) += lam W."""
+
+    @abstractmethod
+    def pull_absolute(self, values: Tensor) -> Tensor:
+        """At least |W| applied to all variables (tasks, n + N)."""
+
+
+class MatrixBlock(Block):
+    """Cut to the span of variables that the layer reads."""
 
     def __init__(
         self, system: System, layer: int, device: torch.device, dtype: torch.dtype
     ) -> None:
-        self.kind = system.kinds[layer]
-        self.neurons = slice(system.starts[layer], system.starts[layer + 1])
-        self.variables = slice(
-            system.inputs + self.neurons.start, system.inputs + self.neurons.stop
-        )
+        super().__init__(system, layer)
         rows = system.weight[self.neurons]
         self.reads = (
             slice(int(rows.indices.min()), int(rows.indices.max()) + 1) if rows.nnz else slice(0, 0)
@@ -47,17 +69,14 @@ class Block:
             self._transposed = _sparse(rows.T.tocsr(), device, dtype)
 
     def pull(self, values: Tensor) -> Tensor:
-        """z (tasks, width) from all variables (tasks, n + N)."""
         if self._dense:
             return torch.addmm(self.bias, values[:, self.reads], self._weight.T)
         return (self._weight @ values[:, self.reads].T).T + self.bias
 
     def push(self, lam: Tensor, coefficient: Tensor) -> None:
-        """coefficient (tasks, n + N) += lam W."""
         coefficient[:, self.reads].add_(
             lam @ self._weight if self._dense else (self._transposed @ lam.T).T
         )
 
     def pull_absolute(self, values: Tensor) -> Tensor:
-        """|W| applied to all variables (tasks, n + N)."""
         return (self._weight.abs() @ values[:, self.reads].T).T

@@ -44,27 +44,38 @@ class Kind(IntEnum):
     SQUARE = 3
 
 
-@dataclass(frozen=True, eq=False)
-class System:
-    """A layered system, described on the host."""
+class Layout:
+    """The shape of a system, however its W is held."""
 
-    weight: csr_array  # (N, n + N) float64
-    bias: np.ndarray  # (N,)
     starts: tuple[int, ...]  # each layer's first neuron, then N
     kinds: tuple[Kind, ...]
+
+    @property
+    def inputs(self) -> int:
+        raise NotImplementedError
 
     @property
     def neurons(self) -> int:
         return self.starts[-1]
 
     @property
-    def inputs(self) -> int:
-        return int(self.weight.shape[1]) - self.neurons
-
-    @property
     def hidden(self) -> int:
         """How many neurons come before the rows."""
         return self.starts[-2]
+
+
+@dataclass(frozen=True, eq=False)
+class System(Layout):
+    """A system with W written out, on the host."""
+
+    weight: csr_array  # (N, n + N) float64
+    bias: np.ndarray  # (N,)
+    starts: tuple[int, ...]
+    kinds: tuple[Kind, ...]
+
+    @property
+    def inputs(self) -> int:
+        return int(self.weight.shape[1]) - self.neurons
 
 
 class Region(NamedTuple):
@@ -106,7 +117,7 @@ class Detail(IntEnum):
     INPUTS = 1  # the coefficients on x
     ALL = 2
 
-    def widths(self, system: System) -> tuple[int, int]:
+    def widths(self, system: Layout) -> tuple[int, int]:
         """Of `Bound.coefficient` and of `Bound.point`."""
         neurons = system.neurons if self is Detail.ALL else 0
         return (system.inputs + neurons if self else 0), neurons
@@ -130,8 +141,6 @@ class Descent(NamedTuple):
 
 class Program(Protocol):
     """A system laid out for one device."""
-
-    system: System
 
     def intervals(self, layer: int, values: Tensor) -> Tensor:
         """From ends (2, n + N) of x and h, give a layer's (3, width) lower, upper and scale."""

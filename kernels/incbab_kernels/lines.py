@@ -87,6 +87,17 @@ def _choose_smooth_line(kind: int, layer: Layer) -> None:
     layer.touch.copy_(touch)
 
 
+def band(kind: int, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The chord's slope, and the intercepts (2, width) of the lines below and above f with it."""
+    if kind == Kind.RELU:
+        slope = high / (high - low)
+        return slope, torch.stack([torch.zeros_like(low), -slope * low])
+    layer = Layer(*low.new_zeros(len(Layer._fields), 2, len(low)))._replace(low=low, high=high)
+    layer.coefficient[1] = -1
+    _choose_smooth_line(kind, layer)
+    return layer.slope[0], layer.intercept
+
+
 def relax(kind: int, layer: Layer, bias: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
     """Choose each neuron's line. Give lam (tasks, width) and the layer's constant (tasks,)."""
     if kind == Kind.RELU:

@@ -1,10 +1,13 @@
 """The kernels in plain torch, on any device. The other backends are tested against this one."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from incbab_kernels import lines
-from incbab_kernels.blocks import Block
+from incbab_kernels.blocks import Block, MatrixBlock
 from incbab_kernels.interface import (
     AVERAGING,
     MOMENTUM,
@@ -13,6 +16,7 @@ from incbab_kernels.interface import (
     Bound,
     Descent,
     Detail,
+    Layout,
     Region,
     Schedule,
     System,
@@ -24,7 +28,7 @@ from incbab_kernels.lines import Layer, Pace
 class _Batch:
     """The state of some tasks: `Layer`'s fields stacked as (fields, tasks, n + N)."""
 
-    def __init__(self, system: System, region: Region, tasks: Tasks, dtype: torch.dtype) -> None:
+    def __init__(self, system: Layout, region: Region, tasks: Tasks, dtype: torch.dtype) -> None:
         n, count = system.inputs, len(tasks.domain)
         self.state = region.bounds.new_zeros(
             len(Layer._fields), count, n + system.neurons, dtype=dtype
@@ -46,17 +50,26 @@ class _Batch:
 
 
 class ReferenceProgram:
-    """A system as torch matrices. `relax` and `ascend` are the hooks for fused versions."""
+    """A walk over a system's blocks. `relax` and `ascend` are the hooks for fused versions."""
 
     relax = staticmethod(lines.relax)
     ascend = staticmethod(lines.ascend)
 
-    def __init__(self, system: System, device: torch.device) -> None:
-        self.system = system
-        self._double, self._single = (
-            [Block(system, layer, device, dtype) for layer in range(len(system.kinds))]
-            for dtype in (torch.float64, torch.float32)
-        )
+    def __init__(self, system: Layout, block: Callable[[int, torch.dtype], Block]) -> None:
+        """`block` makes a layer's in one precision."""
+        self.system, self._block = system, block
+
+    @classmethod
+    def of(cls, system: System, device: torch.device) -> "ReferenceProgram":
+        return cls(system, lambda layer, dtype: MatrixBlock(system, layer, device, dtype))
+
+    @cached_property
+    def _double(self) -> list[Block]:
+        return [self._block(layer, torch.float64) for layer in range(len(self.system.kinds))]
+
+    @cached_property
+    def _single(self) -> list[Block]:
+        return [self._block(layer, torch.float32) for layer in range(len(self.system.kinds))]
 
     def intervals(self, layer: int, values: Tensor) -> Tensor:
         block = self._double[layer]
@@ -84,6 +97,8 @@ class ReferenceProgram:
         value, x = self._backward(blocks, batch, slack, margins)
         for step in range(schedule.steps):
             running = ~(value > schedule.goal).unsqueeze(1)
+            if running.is_cpu and not running.any():  # asking a GPU would make the host wait
+                break
             self._forward(blocks, batch, x, _pace(schedule, step, running), margins)
             value, x = self._backward(blocks, batch, slack, margins)
         final = batch.view(slice(self.system.inputs, None))
@@ -131,7 +146,7 @@ class ReferenceProgram:
         x, velocity = points.clamp_(low, high).clone(), torch.zeros_like(points)
         least = points.new_full((len(points),), torch.inf)
         for step in range(descent.steps + 1):
-            worst, gradient = self._worst_row(x, limits.float())
+            worst, gradient = self._worst_row(x, limits.float(), step < descent.steps)
             points.copy_(torch.where((worst < least).unsqueeze(1), x, points))
             least = least.fmin(worst)
             velocity = 0.5 * velocity + gradient
@@ -139,7 +154,7 @@ class ReferenceProgram:
             x = (x - reach * velocity.nan_to_num().sign()).clamp(low, high)
         return least
 
-    def _worst_row(self, x: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
+    def _worst_row(self, x: Tensor, limits: Tensor, moves: bool) -> tuple[Tensor, Tensor]:
         """The largest excess over a limit, and a gradient that weighs each row by its excess."""
         values, slopes = torch.nn.functional.pad(x, (0, self.system.neurons)), []
         *hidden, top = self._single
@@ -149,6 +164,8 @@ class ReferenceProgram:
             slopes.append(lines.derivative(block.kind, z, h))
         excess = top.pull(values) - limits
         worst = excess.amax(1, keepdim=True)
+        if not moves:
+            return worst.squeeze(1), torch.zeros_like(x)
         coefficient = torch.zeros_like(values)
         top.push(
             torch.where(excess >= worst, 1, torch.where(excess > 0, excess / worst, 0)), coefficient

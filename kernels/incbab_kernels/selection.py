@@ -3,6 +3,7 @@
 import torch
 
 from incbab_kernels.interface import Program, System
+from incbab_kernels.reference import ReferenceProgram
 
 
 def compile_system(
@@ -14,10 +15,13 @@ def compile_system(
         from incbab_kernels.cpu.program import CpuProgram
 
         return CpuProgram(system, threads)
+    return walker(device, tuned).of(system, device)
+
+
+def walker(device: torch.device, tuned: bool) -> type[ReferenceProgram]:
+    """The fastest program that walks over blocks, whatever they hold."""
     if tuned and device.type == "cuda":
         from incbab_kernels.cuda.check import checked_program
 
-        return checked_program(device)(system, device)
-    from incbab_kernels.reference import ReferenceProgram
-
-    return ReferenceProgram(system, device)
+        return checked_program(device)
+    return ReferenceProgram

@@ -83,6 +83,7 @@ def _answer(args: Namespace, query: Query | None, result: "Result | None") -> No
     summary = dict.fromkeys(("verdict", "seconds", "witness", "stats")) | {"verdict": verdict}
     if result and query:
         summary |= {"seconds": result.seconds, "stats": result.stats.as_dict()}
+        summary |= {"reason": result.reason} if result.reason else {}
         if result.witness is not None and result.output is not None:
             witness = Witness(result.witness, result.output)
             text = witness_text(witness, query.variables)
@@ -101,5 +102,7 @@ def _answer(args: Namespace, query: Query | None, result: "Result | None") -> No
     sys.stdout.flush()
     if args.result:
         args.result.write_text(f"{verdict}\n{text}")
+    if result and result.reason:
+        log(f"incbab: {args.net}: {result.reason}")
     if result:
         log(f"{result.stats.domains:,} domains in {result.seconds:.2f} s")

@@ -1,4 +1,4 @@
-"""The values that a tensor's elements can take for any input at all, as ends (2, size).
+"""The values that a tensor's elements can take for any input at all, as ends (2, size or 1).
 
 An end moves outwards only if its arithmetic was inexact. So a ReLU's 0 and a clip's limit come
 through exactly, which is what decides a strict comparison with them.
@@ -7,15 +7,16 @@ through exactly, which is what decides a strict comparison with them.
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab.network.graph import Activation
-from incbab.network.linear import UNIT
+from incbab.network.expansion import matrix_of
+from incbab.network.nodes import UNIT, Activation, Convolution
 
 _OUTWARDS = np.array([[-np.inf], [np.inf]])
 _SIDES = np.array([[-1.0], [1.0]])
 _UNDERFLOW = 1e-280
+_TRACED = 100_000  # multiply-adds, up to which each result gets its own range: a few milliseconds
 
 
-def unbounded(size: int) -> np.ndarray:
+def unbounded(size: int = 1) -> np.ndarray:
     return np.repeat(_OUTWARDS, size, 1)
 
 
@@ -54,31 +55,40 @@ def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.stack([corners[:, 0].min(0), corners[:, 1].max(0)])
 
 
-def through(matrix: csr_array, ends: np.ndarray) -> np.ndarray:
-    """Of `matrix @ x`, for an exact matrix."""
+def through(node: Convolution, ends: np.ndarray) -> np.ndarray:
+    if is_unbounded(ends) or node.weights.terms is not None:
+        return unbounded()
+    filters = node.filters()
+    if np.isinf(ends[1]).all() and (filters.min((2, 3)) * filters.max((2, 3)) < 0).all():
+        return unbounded()  # as behind most ReLUs
+    if node.work <= _TRACED and not node.weights.roundings:
+        return _through_matrix(matrix_of(node), np.broadcast_to(ends, (2, node.sources[0].size)))
+    # Rounded weights keep their signs, and so does a sum of like signs.
+    return np.maximum(unbounded(), 0 if ends.min() >= 0 and filters.min() >= 0 else -np.inf)
+
+
+def _through_matrix(matrix: csr_array, ends: np.ndarray) -> np.ndarray:
     result, lengths = unbounded(matrix.shape[0]), np.diff(matrix.indptr)
-    if is_unbounded(ends) or not matrix.nnz:
+    if not matrix.nnz:
         return result
     rows = np.flatnonzero(lengths)
     starts, data = matrix.indptr[rows], matrix.data
-    mixed = (np.minimum.reduceat(data, starts) < 0) & (np.maximum.reduceat(data, starts) > 0)
-    if not (mixed.all() and np.isinf(ends[1]).all()):  # as behind most ReLUs: nothing is known
-        read = ends[:, matrix.indices]
-        terms = np.where(data > 0, read, read[::-1])
-        if len(rows) == matrix.nnz:
-            result[:, rows] = multiply(read, data[None].repeat(2, 0))
-        else:
-            reached = np.add.reduceat(terms != 0, starts, 1, dtype=int)
-            terms = terms * data
-            pad = reached * (UNIT * np.add.reduceat(np.abs(terms), starts, 1) + _UNDERFLOW)
-            result[:, rows] = np.add.reduceat(terms, starts, 1) + _SIDES * pad
+    read = ends[:, matrix.indices]
+    terms = np.where(data > 0, read, read[::-1])
+    if len(rows) == matrix.nnz:
+        result[:, rows] = multiply(read, data[None].repeat(2, 0))
+    else:
+        reached = np.add.reduceat(terms != 0, starts, 1, dtype=int)
+        terms = terms * data
+        pad = reached * (UNIT * np.add.reduceat(np.abs(terms), starts, 1) + _UNDERFLOW)
+        result[:, rows] = np.add.reduceat(terms, starts, 1) + _SIDES * pad
     result[:, lengths == 0] = 0
     return np.where(np.isnan(result), _OUTWARDS, result)
 
 
 def image(activation: Activation, ends: np.ndarray) -> np.ndarray:
     if activation is Activation.SIGMOID:
-        return np.repeat([[0.0], [1.0]], ends.shape[1], 1)
+        return np.array([[0.0], [1.0]])
     if activation is Activation.SQUARE:
         return multiply(ends, ends).clip(0)
     return activation(ends)

@@ -1,6 +1,6 @@
-"""The tensors of a symbolic run: exact constants, or affine in the variables so far.
+"""The tensors of a symbolic run, and the steps that every operator is built from.
 
-A constant whose arithmetic rounded is affine too, in no variable, so that it keeps its error.
+A step on constants is computed. A step on anything that depends on the input adds a node.
 """
 
 import math
@@ -8,161 +8,180 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from incbab.matrices import check_size
-from incbab.network.importer import ranges
-from incbab.network.linear import UNIT, LinearMap
-
-_FUNCTION_ROUNDINGS = 8  # numpy's elementary functions are good to a few
-_MILD_CANCELLATION = 16  # up to this factor on a margin is cheaper than a second matrix
+from incbab.network import nodes
+from incbab.network.importer import constants, ranges
+from incbab.network.importer.constants import Constant, Rounded
+from incbab.network.nodes import UNIT, Activation, Axis, Node
 
 
 @dataclass(frozen=True)
-class Affine:
-    """A tensor whose row-major elements are the results of `linear`."""
+class Symbol:
+    """A tensor whose row-major elements are the results of `node`."""
 
+    node: Node
     shape: tuple[int, ...]
-    linear: LinearMap
-    ends: np.ndarray  # (2, size): see `ranges`
+    ends: np.ndarray  # (2, size or 1): see `ranges`
+
+    @classmethod
+    def of(cls, node: Node, ends: np.ndarray) -> "Symbol":
+        check_size(node.size)
+        return cls(node, node.shape, ends[:, :1] if (ends == ends[:, :1]).all() else ends)
 
     @property
     def size(self) -> int:
-        return len(self.linear.bias)
+        return self.node.size
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-    def take(self, positions: np.ndarray) -> "Affine":
-        """The tensor of the elements at these flat positions."""
-        flat = np.asarray(positions).ravel()
-        if np.array_equal(flat, np.arange(self.size)):
-            return Affine(np.shape(positions), self.linear, self.ends)
-        check_size(int(np.diff(self.linear.weight.indptr)[flat].sum()))
-        return Affine(np.shape(positions), self.linear.rows(flat), self.ends[:, flat])
 
-
-Value = Affine | np.ndarray
-
-
-def is_constant(value: Value) -> bool:
-    return isinstance(value, np.ndarray) or value.linear.constant
-
-
-def nominal(constant: Value) -> np.ndarray:
-    """A constant's elements, without their error."""
-    if isinstance(constant, np.ndarray):
-        return constant
-    return constant.linear.bias.reshape(constant.shape)
-
-
-def settled(value: Affine) -> Value:
-    """A plain array again, if `value` is a constant that no rounding touched."""
-    exact = value.linear.constant and (value.ends == value.linear.bias).all()
-    return nominal(value) if exact else value
+Value = Symbol | Constant
 
 
 def positions_of(value: Value) -> np.ndarray:
-    return np.arange(value.size).reshape(value.shape)
+    return np.arange(value.size, dtype=np.int32).reshape(value.shape)
 
 
-def as_affine(value: Value) -> Affine:
-    if isinstance(value, Affine):
-        return value
-    flat = value.astype(np.float64).ravel()
-    return Affine(
-        value.shape, LinearMap.exact(csr_array((flat.size, 1)), flat), np.stack([flat] * 2)
-    )
+def ends_in(value: Value, shape: tuple[int, ...]) -> np.ndarray:
+    """Once it is broadcast to `shape`: (2, size or 1)."""
+    if not isinstance(value, Symbol):
+        return constants.ends_in(value, shape)
+    if value.ends.shape[1] == 1:
+        return value.ends
+    return value.ends[:, np.broadcast_to(positions_of(value), shape).ravel()]
 
 
 def rearranged(value: Value, move: Callable[[np.ndarray], np.ndarray]) -> Value:
     """Apply a numpy function that only moves or repeats elements."""
-    if isinstance(value, Affine):
-        return value.take(move(positions_of(value)))
-    return np.asarray(move(value))
+    if isinstance(value, np.ndarray):
+        return np.asarray(move(value))
+    return joined([value], lambda arrays: move(arrays[0]))
 
 
 def joined(values: Sequence[Value], move: Callable[[list[np.ndarray]], np.ndarray]) -> Value:
     """`rearranged`, for a function of several tensors."""
-    constants = [value for value in values if isinstance(value, np.ndarray)]
-    if len(constants) == len(values):
-        return move(constants)
-    parts = [as_affine(value) for value in values]
-    starts = np.cumsum([0] + [part.size for part in parts])
-    linear = LinearMap.stacked([part.linear for part in parts])
-    whole = Affine((int(starts[-1]),), linear, np.hstack([part.ends for part in parts]))
-    return whole.take(move([positions_of(part) + starts[i] for i, part in enumerate(parts)]))
+    exact = [value for value in values if isinstance(value, np.ndarray)]
+    if len(exact) == len(values):
+        return move([v.astype(np.float64) if v.dtype.kind == "f" else v for v in exact])
+    starts = np.cumsum([0, *(value.size for value in values)]).tolist()
+    check_size(starts[-1])
+    index = np.asarray(move([positions_of(v) + at for v, at in zip(values, starts, strict=False)]))
+    check_size(index.size)
+    if not index.size:
+        return np.zeros(index.shape)
+    symbols = [value for value in values if isinstance(value, Symbol)]
+    if len(symbols) == len(values):
+        return _gathered(symbols, index, values, index)
+    fixed = [np.zeros(v.size) if isinstance(v, Symbol) else v for v in values]
+    both = (np.concatenate([constants.parts(v)[i].ravel() for v in fixed]) for i in (0, 1))
+    offset = constants.settled(*(part[index] for part in both))
+    varies = np.repeat([isinstance(v, Symbol) for v in values], np.diff(starts))
+    if not varies[index].any():
+        return offset
+    among_symbols = np.where(varies, varies.cumsum() - 1, varies.sum())[index]
+    result = _gathered(symbols, among_symbols, values, index)
+    return within(add(result, offset), result.ends)
 
 
-def broadcast(*values: Value) -> list[Affine]:
-    shape = np.broadcast_shapes(*(value.shape for value in values))
+def _gathered(
+    symbols: list[Symbol], index: np.ndarray, values: Sequence[Value], among_values: np.ndarray
+) -> Symbol:
+    first, flat = symbols[0], index.ravel().astype(np.int32)
+    if len(values) == 1 and np.array_equal(flat, np.arange(first.size, dtype=np.int32)):
+        return replace(first, shape=index.shape)
+    ends = [ends_in(value, value.shape) for value in values]
+    if all(np.array_equal(own, ends[0][:, :1]) for own in ends):
+        taken = ends[0]
+    else:
+        spread = [np.broadcast_to(e, (2, v.size)) for e, v in zip(ends, values, strict=True)]
+        taken = np.hstack(spread)[:, among_values.ravel()]
+    return Symbol.of(nodes.Gather(tuple(s.node for s in symbols), index.shape, flat), taken)
+
+
+def within(value: Value, ends: np.ndarray) -> Value:
+    """`value`, with a range that the way it was computed would hide."""
+    return replace(value, ends=ends) if isinstance(value, Symbol) else value
+
+
+def _broadcast(value: Symbol, other: Value) -> Value:
+    shape = np.broadcast_shapes(value.shape, other.shape)
     check_size(math.prod(shape))
-    return [as_affine(rearranged(v, lambda array: np.broadcast_to(array, shape))) for v in values]
-
-
-def _is_integer(value: Value) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "iu"
+    if math.prod(shape) == value.size:
+        return replace(value, shape=shape)
+    return rearranged(value, lambda array: np.broadcast_to(array, shape))
 
 
 def add(left: Value, right: Value) -> Value:
-    if _is_integer(left) and _is_integer(right):
-        return np.asarray(nominal(left) + nominal(right))
-    one, other = broadcast(*((right, left) if is_constant(left) else (left, right)))
-    ends = one.ends if ranges.is_unbounded(one.ends) else ranges.add(one.ends, other.ends)
-    return settled(Affine(one.shape, one.linear.plus(other.linear), ends))
+    if not isinstance(left, Symbol):
+        if isinstance(right, Symbol):
+            return add(right, left)
+        return constants.combined(np.add, ranges.add, left, right)
+    one = _broadcast(left, right)
+    if not isinstance(one, Symbol) or (isinstance(right, np.ndarray) and not right.any()):
+        return one
+    ends = one.ends
+    if not ranges.is_unbounded(ends):
+        ends = ranges.add(ends, ends_in(right, one.shape))
+    if not isinstance(right, Symbol):
+        return Symbol.of(nodes.Shift((one.node,), one.shape, constants.as_weights(right)), ends)
+    other = _broadcast(right, one)
+    assert isinstance(other, Symbol)
+    return Symbol.of(nodes.Sum((one.node, other.node), one.shape), ends)
 
 
-def as_factors(constant: Affine) -> LinearMap:
-    """Mild cancellation is charged as more roundings, which spares the product its own terms."""
-    linear, size = constant.linear, np.abs(constant.linear.bias)
-    if linear.roundings and (linear.bias_terms <= _MILD_CANCELLATION * size).all():
-        worst = float(np.max(linear.bias_terms / size, where=size > 0, initial=1))
-        return replace(linear, bias_terms=size, roundings=worst * linear.roundings)
-    return linear
-
-
-def scaled(value: Value, constant: Value | float) -> Value:
-    factor = constant if isinstance(constant, Affine) else np.asarray(constant)
-    if _is_integer(value) and _is_integer(factor):
-        return np.asarray(nominal(value) * nominal(factor))
-    one, other = broadcast(value, factor)
-    ends = one.ends if ranges.is_unbounded(one.ends) else ranges.multiply(one.ends, other.ends)
-    return settled(Affine(one.shape, one.linear.times(as_factors(other)), ends))
+def scaled(value: Value, constant: Constant | float) -> Value:
+    factor = constant if isinstance(constant, Rounded) else np.asarray(constant)
+    if not isinstance(value, Symbol):
+        return constants.combined(np.multiply, ranges.multiply, value, factor)
+    one = _broadcast(value, factor)
+    if not isinstance(one, Symbol) or (isinstance(factor, np.ndarray) and (factor == 1).all()):
+        return one
+    ends = one.ends
+    if not ranges.is_unbounded(ends):
+        ends = ranges.multiply(ends, constants.ends_in(factor, one.shape))
+    return Symbol.of(nodes.Scale((one.node,), one.shape, constants.as_weights(factor)), ends)
 
 
 def subtract(left: Value, right: Value) -> Value:
     return add(left, scaled(right, -1))
 
 
-def constant_product(left: Value, right: Value) -> Value:
-    """The matrix product of two constants."""
-    product = np.asarray(nominal(left) @ nominal(right))
-    if _is_integer(product):
-        return product
-    one, other = as_affine(left).linear, as_affine(right).linear
-    terms = one.bias_terms.reshape(left.shape) @ other.bias_terms.reshape(right.shape)
-    return _rounded(product, terms, one.roundings + other.roundings + left.shape[-1])
+def activate(activation: Activation, value: Value) -> Value:
+    if isinstance(value, Symbol):
+        node = nodes.Activate((value.node,), value.shape, activation)
+        return Symbol.of(node, ranges.image(activation, value.ends))
+    if isinstance(value, np.ndarray) and activation is Activation.RELU:
+        return np.asarray(activation(value))
+    return constants.computed(activation, value)
 
 
-def _rounded(values: np.ndarray, terms: np.ndarray, roundings: float) -> Affine:
-    flat, terms = values.ravel(), np.ravel(terms)
-    linear = LinearMap(csr_array((flat.size, 1)), flat, terms, None, roundings)
-    return Affine(values.shape, linear, flat + np.outer([-2, 2], roundings * UNIT * terms))
+def convolve(
+    value: Value,
+    weights: Constant,
+    shape: tuple[int, ...],
+    axes: Sequence[Axis] = (),
+    groups: int = 1,
+    transposed: bool = False,
+) -> Value:
+    """See `nodes.Convolution`. `shape` is the result's."""
+    if not (value.size and math.prod(shape)):
+        return np.zeros(shape)
+    check_size(math.prod(max(axis.places, axis.windows) * axis.kernel for axis in axes))
+    source = value.node if isinstance(value, Symbol) else Node((), value.shape)
+    settings = (constants.as_weights(weights), tuple(axes), groups, transposed)
+    node = nodes.Convolution((source,), shape, *settings)
+    if isinstance(value, Symbol):
+        return Symbol.of(node, ranges.through(node, value.ends))
+    result = node.apply([constants.parts(value)[0].reshape(1, -1)]).reshape(shape)
+    terms = node.apply([constants.terms_of(value).reshape(1, -1)], absolute=True).reshape(shape)
+    return constants.settled(result, (node.roundings + 1) * UNIT * terms)
 
 
-def computed(function: Callable[[np.ndarray], np.ndarray], constant: Value) -> Affine:
-    """An elementwise function of a constant. It must be monotone on either side of zero."""
-    linear = as_affine(constant).linear
-    centre = linear.bias.reshape(constant.shape)
-    reach = (2 * UNIT * linear.roundings * linear.bias_terms).reshape(constant.shape)
-    low, high, result = centre - reach, centre + reach, np.asarray(function(centre))
-    error = np.max([np.abs(function(x) - result) for x in (low, high, np.clip(0, low, high))], 0)
-    terms = np.abs(result) + error / (UNIT * _FUNCTION_ROUNDINGS / 2)
-    return _rounded(result, terms, _FUNCTION_ROUNDINGS)
-
-
-def reciprocal(constant: Value) -> Value:
-    if isinstance(constant, np.ndarray) and (np.abs(np.frexp(constant)[0]) == 0.5).all():
-        return np.asarray(1 / constant)  # of a power of two
-    return computed(np.reciprocal, constant)
+def summed(value: Value) -> Value:
+    """Over the last axis."""
+    if constants.is_integer(value):
+        return np.asarray(np.asarray(value).sum(-1))
+    return convolve(value, np.ones((1, value.shape[-1])), value.shape[:-1])

@@ -1,7 +1,7 @@
 """An ONNX model into a `Graph`, node by node."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,15 @@ from onnx import helper, numpy_helper
 from incbab.clock import Deadline
 from incbab.errors import InputError, Unsupported
 from incbab.files import blaming
-from incbab.network.graph import Graph, Layer
-from incbab.network.importer.builder import GraphBuilder
+from incbab.network.graph import Graph
+from incbab.network.importer import constants, ranges
 from incbab.network.importer.operators import OPERATORS
 from incbab.network.importer.operators.call import Call
-from incbab.network.importer.tensors import Value
+from incbab.network.importer.tensors import Symbol, Value, add, within
+from incbab.network.nodes import Gather, Node
 
 FINAL_OPERATORS = ("LogSoftmax", "Softmax")  # they keep the order of the outputs
-# Sees each node, its results, and the layers that it added.
-Observer = Callable[[onnx.NodeProto, list[Value], list[Layer]], None]
+Observer = Callable[[onnx.NodeProto, Mapping[str, Value]], None]  # sees each node, once it has run
 _MALFORMED = (ValueError, TypeError, IndexError, KeyError, ArithmeticError, AttributeError)
 
 
@@ -32,7 +32,7 @@ def _array(tensor: onnx.TensorProto) -> np.ndarray:
         return array
     if np.isnan(array).any():
         raise InputError(f"the tensor {tensor.name!r} holds NaN")
-    return array.astype(np.float64)
+    return array.astype(np.promote_types(array.dtype, np.float32))
 
 
 def _attribute(attribute: onnx.AttributeProto) -> Any:
@@ -42,18 +42,14 @@ def _attribute(attribute: onnx.AttributeProto) -> Any:
     return value.decode() if isinstance(value, bytes) else value
 
 
-def _run_node(
-    node: onnx.NodeProto, values: dict[str, Value], builder: GraphBuilder, opset: int
-) -> list[Value]:
+def _run_node(node: onnx.NodeProto, values: dict[str, Value], opset: int) -> list[Value]:
     if node.op_type not in OPERATORS or node.domain not in ("", "ai.onnx"):
         raise Unsupported(f"the operator {node.op_type} is not supported")
     with blaming(f"{node.op_type} node {node.name or node.output[0]!r}"):
         try:
             operands = [values[name] if name else None for name in node.input]
             attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
-            result = OPERATORS[node.op_type](
-                Call(builder, operands, attributes, opset, len(node.output))
-            )
+            result = OPERATORS[node.op_type](Call(operands, attributes, opset, len(node.output)))
         except InputError:
             raise
         except _MALFORMED as error:
@@ -75,25 +71,35 @@ def translate(
 ) -> Graph:
     """`name` and `shape` are those of the model's one input."""
     opset = max((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), default=0)
-    builder = GraphBuilder(shape)
     values: dict[str, Value] = {tensor.name: _array(tensor) for tensor in model.graph.initializer}
-    values[name] = builder.input
+    values[name] = start = Symbol.of(Node((), shape), ranges.unbounded())
     nodes, result = _needed(model.graph), model.graph.output[0].name
     while nodes and nodes[-1].op_type == "Identity":
         result = nodes.pop().input[0]
     final = nodes.pop() if nodes and nodes[-1].op_type in FINAL_OPERATORS else None
-    with np.errstate(all="ignore"):  # `finish` refuses whatever overflowed
+    with np.errstate(all="ignore"):  # `_finished` refuses whatever overflowed
         for node in nodes:
             deadline.check()
             _require(values, *node.input)
-            known, results = len(builder.layers), _run_node(node, values, builder, opset)
-            values.update(zip(node.output, results, strict=False))
-            observe(node, results, builder.layers[known:])
+            values.update(zip(node.output, _run_node(node, values, opset), strict=False))
+            observe(node, values)
     result = final.input[0] if final else result
     _require(values, result)
     if final and not _spans_everything(final, values[result].shape, opset):
         raise Unsupported(f"the operator {final.op_type} is supported only over the whole output")
-    return builder.finish(values[result], final.op_type if final else None)
+    return _finished(start.node, values[result], final.op_type if final else None)
+
+
+def _finished(start: Node, output: Value, final: str | None) -> Graph:
+    if not isinstance(output, Symbol):
+        zeros = Gather((start,), output.shape, np.full(output.size, start.size, np.int32))
+        ends = constants.ends_in(output, output.shape)
+        output = within(add(Symbol.of(zeros, ranges.unbounded()), output), ends)
+    assert isinstance(output, Symbol)
+    graph = Graph(start, output.node, np.broadcast_to(output.ends, (2, output.size)), final)
+    if not all(np.isfinite(weights).all() for weights in graph.weights):
+        raise InputError("the weights hold NaN or infinity")
+    return graph
 
 
 def _require(values: dict[str, Value], *names: str) -> None:

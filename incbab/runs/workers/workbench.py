@@ -102,7 +102,8 @@ def _instance(
         text = witness_text(Witness(result.witness, result.output), query.variables)
         files[name] = f"sat\n{text}".encode()
     seconds = time.perf_counter() - start
-    return Output(job.row(seconds, result.stats, verdict=result.verdict, witness=name), files)
+    facts = {"verdict": result.verdict, "witness": name, "error": result.reason}
+    return Output(job.row(seconds, result.stats, **facts), files)
 
 
 def _radius(job: Job, x: np.ndarray, session: Session) -> Output:

@@ -7,8 +7,8 @@ import numpy as np
 from incbab.errors import InputError
 from incbab.files import PathLike, write_atomically
 from incbab.network.export import Dense, dense_model
-from incbab.network.graph import Activation
 from incbab.network.load import load_network
+from incbab.network.nodes import Activation
 from incbab.properties.vnnlib.writer import query_text
 from incbab.workflows.docking.state import State
 from incbab.workflows.docking.system import GOAL, Cell, dynamics
@@ -17,14 +17,15 @@ _LISTED_TIMEOUT = 60
 
 
 def read_controller(path: PathLike) -> list[Dense]:
-    graph = load_network(path).graph
-    if graph is None or graph.final:
+    network = load_network(path)
+    graph, expansion = network.graph, network.expansion
+    if graph is None or graph.final or expansion is None:
         raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")
     if (graph.inputs, graph.outputs) != (4, 2):
         sizes = f"{graph.inputs} to {graph.outputs}"
         raise InputError(f"{path}: a controller maps 4 inputs to 2 outputs, not {sizes}")
     layers, previous = [], graph.inputs
-    for activation, layer in (*graph.hidden, (Activation.RELU, graph.output)):
+    for activation, layer in (*expansion.hidden, (Activation.RELU, expansion.output)):
         weight = layer.weight.toarray().astype(np.float32)
         if weight[:, :-previous].any() or activation is not Activation.RELU:
             raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")

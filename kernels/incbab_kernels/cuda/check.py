@@ -43,7 +43,7 @@ def compare(program: type[ReferenceProgram], device: torch.device) -> None:
             duals[:, 0, ::2], duals[:, 1, system.hidden :] = torch.nan, 0.5
             tasks = Tasks(torch.arange(_DOMAINS, device=device), duals)
             results.append(
-                (kind(system, device).bound(region, tasks, Schedule(steps), exact).value, duals)
+                (kind.of(system, device).bound(region, tasks, Schedule(steps), exact).value, duals)
             )
         torch.testing.assert_close(
             results[0], results[1], atol=tolerance, rtol=tolerance, equal_nan=True

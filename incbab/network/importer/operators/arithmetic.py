@@ -1,99 +1,64 @@
 """Sums, products and matrix products."""
 
 import math
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from incbab.errors import Unsupported
-from incbab.matrices import check_size, from_dense
-from incbab.network.graph import Activation
-from incbab.network.importer.builder import GraphBuilder
+from incbab.network.importer import constants
+from incbab.network.importer.constants import Rounded, computed, reciprocal
 from incbab.network.importer.operators.call import Call, Rule
 from incbab.network.importer.tensors import (
-    Affine,
+    Symbol,
     Value,
+    activate,
     add,
-    as_factors,
-    computed,
-    constant_product,
-    is_constant,
+    convolve,
     joined,
-    nominal,
-    positions_of,
     rearranged,
-    reciprocal,
     scaled,
     subtract,
+    summed,
 )
-from incbab.network.linear import LinearMap
+from incbab.network.nodes import Activation
 
 
-def _sums_matrix(positions: np.ndarray, weights: np.ndarray, width: int) -> csr_array:
-    shape = np.broadcast_shapes(positions.shape, weights.shape)
-    present = (positions >= 0) & (weights != 0)
-    columns = np.broadcast_to(positions.astype(np.int32), shape)[present]
-    data = np.broadcast_to(weights, shape)[present].astype(np.float64)
-    pointers = np.concatenate([[0], np.cumsum(present.sum(-1))]).astype(np.int32)
-    return csr_array((data, columns, pointers), (len(pointers) - 1, width))
-
-
-def weighted_sums(
-    builder: GraphBuilder, value: Value, positions: np.ndarray, weights: Value
-) -> Value:
-    """Sum `weights * value.flat[positions]` over the last axis; position -1 stands for zero."""
-    shape = np.broadcast_shapes(positions.shape, weights.shape)
-    check_size(math.prod(shape))
-    matrix = LinearMap.exact(_sums_matrix(positions, nominal(weights), value.size))
-    if isinstance(weights, Affine):
-        factors = as_factors(weights)
-        matrix = replace(matrix, roundings=factors.roundings)
-        if (factors.bias_terms != np.abs(factors.bias)).any():
-            terms = _sums_matrix(positions, factors.bias_terms.reshape(weights.shape), value.size)
-            matrix = replace(matrix, weight_terms=terms)
-    return builder.apply(matrix, value, shape[:-1])
-
-
-def _sum_over(builder: GraphBuilder, value: Value, axes: list[int], weight: Value) -> Value:
-    moved = np.moveaxis(positions_of(value), axes, range(-len(axes), 0))
-    positions = moved.reshape((*moved.shape[: moved.ndim - len(axes)], -1))
-    return weighted_sums(builder, value, positions, weight)
-
-
-def _product(builder: GraphBuilder, left: Value, right: Value) -> Value:
-    if is_constant(right):
+def product(left: Value, right: Value) -> Value:
+    if not isinstance(right, Symbol):
         return scaled(left, right)
-    if is_constant(left):
+    if not isinstance(left, Symbol):
         return scaled(right, left)
     if left is right:
-        return builder.activate(Activation.SQUARE, left)
+        return activate(Activation.SQUARE, left)
     # ab = ((a + b)^2 - (a - b)^2) / 4 leaves only functions of one variable to relax.
     both = joined([add(left, right), subtract(left, right)], np.stack)
-    squares = builder.activate(Activation.SQUARE, both)
+    squares = activate(Activation.SQUARE, both)
     first, second = rearranged(squares, lambda a: a[0]), rearranged(squares, lambda a: a[1])
     return scaled(subtract(first, second), 0.25)
 
 
-def _matrix_product(builder: GraphBuilder, left: Value, right: Value) -> Value:
-    if is_constant(left) and is_constant(right):
-        return constant_product(left, right)
+def _swapped(value: Value) -> Value:
+    return rearranged(value, lambda array: array.swapaxes(-1, -2)) if value.ndim > 1 else value
+
+
+def _matrix_product(left: Value, right: Value) -> Value:
     if left.shape[-1] != right.shape[-min(2, right.ndim)]:
         raise ValueError(f"cannot multiply the shapes {left.shape} and {right.shape}")
-    if isinstance(right, np.ndarray) and right.ndim == 2 and left.size == len(right):
-        matrix = LinearMap.exact(from_dense(right.T))
-        return builder.apply(matrix, left, (*left.shape[:-1], right.shape[1]))
+    if not isinstance(right, Symbol):
+        if not isinstance(left, Symbol):
+            return constants.product(left, right)
+        if right.ndim == 2 and not isinstance(weights := _swapped(right), Symbol):
+            return convolve(left, weights, (*left.shape[:-1], right.shape[1]))
+    elif not isinstance(left, Symbol) and left.ndim == 2:
+        columns = _swapped(right)
+        return _swapped(convolve(columns, left, (*columns.shape[:-1], left.shape[0])))
     # Line both up as (..., rows, columns, inner), without the axis that a vector lacks.
+    right = _swapped(right)
     if left.ndim > 1 and right.ndim > 1:
         left = rearranged(left, lambda a: a[..., :, None, :])
-        right = rearranged(right, lambda a: a.swapaxes(-1, -2)[..., None, :, :])
-    elif right.ndim > 1:
-        right = rearranged(right, lambda a: a.swapaxes(-1, -2))
-    for value, weights in ((left, right), (right, left)):
-        if is_constant(weights):
-            return weighted_sums(builder, value, positions_of(value), weights)
-    return _sum_over(builder, _product(builder, left, right), [-1], np.ones(1))
+        right = rearranged(right, lambda a: a[..., None, :, :])
+    return summed(product(left, right))
 
 
 def _gemm(call: Call) -> Value:
@@ -101,11 +66,10 @@ def _gemm(call: Call) -> Value:
         rearranged(call[index], np.transpose) if call.get(name) else call[index]
         for index, name in enumerate(("transA", "transB"))
     )
-    product, alpha = _matrix_product(call.builder, left, right), call.get("alpha", 1)
-    product, offset = product if alpha == 1 else scaled(product, alpha), call.optional(2)
+    result, offset = scaled(_matrix_product(left, right), call.get("alpha", 1)), call.optional(2)
     if offset is None:
-        return product
-    return add(product, offset if (beta := call.get("beta", 1)) == 1 else scaled(offset, beta))
+        return result
+    return add(result, offset if (beta := call.get("beta", 1)) == 1 else scaled(offset, beta))
 
 
 def _divide(call: Call) -> Value:
@@ -119,15 +83,19 @@ def _divide(call: Call) -> Value:
 
 def _power(call: Call) -> Value:
     base, exponent = call[0], call.weights(1)
-    if isinstance(exponent, Affine):
+    if isinstance(exponent, Rounded):
         raise Unsupported("the exponent must be exact")
     if isinstance(base, np.ndarray) and base.dtype.kind in "iu":
         return np.asarray(base**exponent, base.dtype)
-    if is_constant(base):
+    if not isinstance(base, Symbol):
         return computed(lambda x: x**exponent, base)
     if (exponent != 2).any():
         raise Unsupported("only the exponent 2 is supported")
-    return scaled(call.builder.activate(Activation.SQUARE, base), np.ones(exponent.shape))
+    return scaled(activate(Activation.SQUARE, base), np.ones(exponent.shape))
+
+
+def _merged(array: np.ndarray, last_axes: int) -> np.ndarray:
+    return array.reshape(*array.shape[: array.ndim - last_axes], -1)
 
 
 def _reduce(call: Call, mean: bool) -> Value:
@@ -135,8 +103,10 @@ def _reduce(call: Call, mean: bool) -> Value:
     if not axes and call.get("noop_with_empty_axes"):
         return value
     axes = axes or list(range(value.ndim))
-    count = math.prod(value.shape[axis] for axis in axes)
-    total = _sum_over(call.builder, value, axes, reciprocal(np.array([count if mean else 1])))
+    last = range(-len(axes), 0)
+    total = summed(rearranged(value, lambda a: _merged(np.moveaxis(a, axes, last), len(axes))))
+    if mean:
+        total = scaled(total, reciprocal(np.array(math.prod(value.shape[axis] for axis in axes))))
     return (
         rearranged(total, lambda a: np.expand_dims(a, axes)) if call.get("keepdims", 1) else total
     )
@@ -152,8 +122,9 @@ def _batch_normalization(call: Call) -> Value:
         rearranged(call.weights(index), lambda array: array.reshape(shape)) for index in range(1, 5)
     )
     variance = add(variance, np.array(call.get("epsilon", np.float32(1e-5)), float))
-    factor = scaled(scale, computed(lambda x: 1 / np.sqrt(x), variance))
-    return add(scaled(call[0], factor), subtract(offset, scaled(mean, factor)))
+    assert not isinstance(variance, Symbol)
+    factor = product(scale, computed(lambda x: 1 / np.sqrt(x), variance))
+    return add(product(call[0], factor), subtract(offset, product(mean, factor)))
 
 
 RULES: dict[str, Rule] = {
@@ -161,8 +132,8 @@ RULES: dict[str, Rule] = {
     "BatchNormalization": _batch_normalization,
     "Div": _divide,
     "Gemm": _gemm,
-    "MatMul": lambda call: _matrix_product(call.builder, call[0], call[1]),
-    "Mul": lambda call: _product(call.builder, call[0], call[1]),
+    "MatMul": lambda call: _matrix_product(call[0], call[1]),
+    "Mul": lambda call: product(call[0], call[1]),
     "Neg": lambda call: scaled(call[0], -1),
     "Pow": _power,
     "ReduceMean": lambda call: _reduce(call, mean=True),

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from incbab.errors import Unsupported
-from incbab.network.importer.builder import GraphBuilder
-from incbab.network.importer.tensors import Value, is_constant, nominal
+from incbab.network.importer.constants import Constant, nominal
+from incbab.network.importer.tensors import Symbol, Value
 
 
 @dataclass(frozen=True)
 class Call:
     """One node of the model, with its operands evaluated."""
 
-    builder: GraphBuilder
     operands: list[Value | None]  # None where an optional one is left out
     attributes: dict[str, Any]
     opset: int
@@ -34,9 +33,9 @@ class Call:
     def optional(self, index: int) -> Value | None:
         return self.operands[index] if index < len(self.operands) else None
 
-    def weights(self, index: int) -> Value:
+    def weights(self, index: int) -> Constant:
         """A constant operand, with whatever error computing it left."""
-        if not is_constant(value := self[index]):
+        if isinstance(value := self[index], Symbol):
             raise Unsupported(f"operand {index} must not depend on the input")
         return value
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from incbab.errors import Unsupported
 from incbab.matrices import check_size
-from incbab.network.importer.operators.arithmetic import weighted_sums
 from incbab.network.importer.operators.call import Call, Rule
-from incbab.network.importer.tensors import Value, positions_of, rearranged
+from incbab.network.importer.tensors import Value, add, rearranged, scaled
 
 _ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "round_prefer_floor": lambda at: np.ceil(at - 0.5),
@@ -61,13 +60,10 @@ def _along(call: Call, value: Value, axis: int, new: int, scale: np.float32) -> 
             value, lambda array: array.take(_ROUNDINGS[rounding](at).astype(int), axis)
         )
     left = np.floor(at).astype(int)
-    positions = np.stack(
-        [positions_of(value).take(i, axis) for i in (left, (left + 1).clip(max=old - 1))], -1
-    )
-    weights = np.stack([1 - (at - left), at - left], -1).reshape(
-        new, *[1] * (value.ndim - axis - 1), 2
-    )
-    return weighted_sums(call.builder, value, positions, weights)
+    share = (at - left).reshape(new, *[1] * (value.ndim - axis - 1))
+    lower = rearranged(value, lambda array: array.take(left, axis))
+    upper = rearranged(value, lambda array: array.take((left + 1).clip(max=old - 1), axis))
+    return add(scaled(lower, 1 - share), scaled(upper, share))
 
 
 def _resize(call: Call) -> Value:

@@ -8,8 +8,9 @@ from onnx import TensorProto
 
 from incbab.errors import Unsupported
 from incbab.matrices import check_size
+from incbab.network.importer.constants import nominal
 from incbab.network.importer.operators.call import Call, Rule
-from incbab.network.importer.tensors import Value, is_constant, joined, nominal, rearranged
+from incbab.network.importer.tensors import Symbol, Value, joined, rearranged
 
 
 def _moving(move: Callable[[Call, np.ndarray], np.ndarray]) -> Rule:
@@ -84,7 +85,7 @@ def _cast(call: Call) -> Value:
         if not isinstance(value, np.ndarray):
             return value
         return value.astype(np.float32 if target == TensorProto.FLOAT else float).astype(float)
-    if is_constant(value) and target in (TensorProto.INT32, TensorProto.INT64):
+    if not isinstance(value, Symbol) and target in (TensorProto.INT32, TensorProto.INT64):
         return nominal(value).astype(np.int64)
     if isinstance(value, np.ndarray) and target == TensorProto.BOOL:
         return value.astype(bool)

@@ -1,18 +1,27 @@
-"""Convolutions and pools, in any number of dimensions: each is a table of windows."""
+"""Convolutions and pools, in any number of dimensions."""
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from incbab.errors import Unsupported
 from incbab.matrices import check_size
+from incbab.network.importer.constants import reciprocal
 from incbab.network.importer.operators.activations import maximum
-from incbab.network.importer.operators.arithmetic import weighted_sums
 from incbab.network.importer.operators.call import Call, Rule
-from incbab.network.importer.tensors import Value, add, joined, positions_of, rearranged, reciprocal
-
-_PADDING, _OVERHANG = -1, -2  # a window's positions outside the input, and outside the padding too
+from incbab.network.importer.tensors import (
+    Value,
+    add,
+    convolve,
+    joined,
+    positions_of,
+    rearranged,
+    scaled,
+    summed,
+)
+from incbab.network.nodes import Axis, tap_table
 
 
 def _per_axis(call: Call, name: str, axis: int, default: int) -> int:
@@ -26,10 +35,10 @@ def _split_padding(call: Call, total: int) -> tuple[int, int]:
     )
 
 
-def _taps(call: Call, axis: int, size: int, kernel: int) -> np.ndarray:
-    """Along one axis, the input position under each (output, kernel) position."""
+def _padded_axis(call: Call, axis: int, kernel: int) -> tuple[Axis, int]:
+    """With the padding after it; the last window may overhang that."""
     stride, dilation = _per_axis(call, "strides", axis, 1), _per_axis(call, "dilations", axis, 1)
-    span = (kernel - 1) * dilation + 1
+    size, span = call[0].shape[2 + axis], (kernel - 1) * dilation + 1
     before, after = (_per_axis(call, "pads", axis + k * (call[0].ndim - 2), 0) for k in (0, 1))
     if call.get("auto_pad", "").startswith("SAME"):
         if dilation > 1:
@@ -41,101 +50,102 @@ def _taps(call: Call, axis: int, size: int, kernel: int) -> np.ndarray:
     count = (-(-room // stride) if call.get("ceil_mode") else room // stride) + 1
     if call.get("ceil_mode") and (count - 1) * stride >= size + before:
         count -= 1
+    if count < 1:
+        raise ValueError("the window is larger than the padded input")
     check_size(count * kernel)
-    taps = np.arange(count)[:, None] * stride + np.arange(kernel) * dilation - before
-    outside = np.where(taps >= size + after, _OVERHANG, _PADDING)
-    return np.where((taps >= 0) & (taps < size), taps, outside)
+    return Axis(size, count, kernel, stride, dilation, before), after
 
 
-def _transposed_taps(call: Call, axis: int, size: int, kernel: int) -> np.ndarray:
+def _transposed_axis(call: Call, axis: int, kernel: int) -> Axis:
     stride, dilation = _per_axis(call, "strides", axis, 1), _per_axis(call, "dilations", axis, 1)
+    size, rank = call[0].shape[2 + axis], call[0].ndim - 2
     full = (size - 1) * stride + (kernel - 1) * dilation + 1
     full += _per_axis(call, "output_padding", axis, 0)
-    rank = call[0].ndim - 2
     before, after = (_per_axis(call, "pads", axis + k * rank, 0) for k in (0, 1))
     count = full - before - after
     if call.get("output_shape") or call.get("auto_pad", "").startswith("SAME"):
         count = _per_axis(call, "output_shape", axis - rank, min(size * stride, full))
         before, _ = _split_padding(call, max(full - count, 0))
-    check_size(count * kernel)
-    taps, remainder = np.divmod(
-        np.arange(count)[:, None] + before - np.arange(kernel) * dilation, stride
-    )
-    return np.where((remainder == 0) & (taps >= 0) & (taps < size), taps, _PADDING)
+    if count < 1:
+        raise ValueError("the padding is larger than the result")
+    return Axis(count, size, kernel, stride, dilation, before)
 
 
-def _windows(call: Call, kernel: Sequence[int], transposed: bool = False) -> np.ndarray:
-    """Flat input positions, (batch, channels, *outputs, window); negative outside the input."""
-    batch, channels, *sizes = call[0].shape
-    flat, outside = np.zeros((), int), np.zeros((), int)
-    for axis, (size, length) in enumerate(zip(sizes, kernel, strict=True)):
-        taps = (_transposed_taps if transposed else _taps)(call, axis, size, length)
-        shape = [1] * (2 * len(sizes))
-        shape[axis], shape[len(sizes) + axis] = taps.shape
-        check_size(flat.size * taps.size * batch * channels)
-        flat, outside = flat * size + taps.reshape(shape), np.minimum(outside, taps.reshape(shape))
-    planes = np.arange(batch * channels).reshape(batch, channels, *[1] * flat.ndim)
-    windows = np.where(outside < 0, outside, planes * math.prod(sizes) + flat)
-    return windows.reshape(*windows.shape[: 2 + len(sizes)], -1)
+def _axes(call: Call, kernel: Sequence[int], transposed: bool = False) -> list[Axis]:
+    if len(kernel) != call[0].ndim - 2:
+        raise ValueError(f"a window of {len(kernel)} axes does not fit the shape {call[0].shape}")
+    if transposed:
+        return [_transposed_axis(call, *pair) for pair in enumerate(kernel)]
+    return [_padded_axis(call, *pair)[0] for pair in enumerate(kernel)]
 
 
 def _convolve(call: Call, transposed: bool) -> Value:
-    weights, groups, rank = positions_of(call.weights(1)), call.get("group", 1), call[0].ndim - 2
-    windows = _windows(call, weights.shape[2:], transposed)
-    batch, channels, *outputs, window = windows.shape
-    weights = weights.reshape(groups, -1, weights.shape[1], window)
-    if transposed:
-        weights = weights.swapaxes(1, 2)
-    # Both become (batch, group, filter, *outputs, channel in the group * window).
-    windows = np.moveaxis(
-        windows.reshape(batch, groups, channels // groups, *outputs, window), 2, -2
+    weights, groups, (batch, channels) = call.weights(1), call.get("group", 1), call[0].shape[:2]
+    axes, ends = (
+        _axes(call, weights.shape[2:], transposed),
+        (weights.shape[0], groups * weights.shape[1]),
     )
-    windows = windows.reshape(batch, groups, 1, *outputs, -1)
-    weights = weights.reshape(1, groups, weights.shape[1], *[1] * rank, windows.shape[-1])
-    kernel = rearranged(call[1], lambda array: array.ravel()[weights])
-    sums = weighted_sums(call.builder, call[0], windows, kernel)
-    result, bias = rearranged(sums, lambda a: a.reshape(batch, -1, *outputs)), call.optional(2)
-    return (
-        result
-        if bias is None
-        else add(result, rearranged(bias, lambda a: a.reshape(-1, *[1] * rank)))
-    )
+    written, read = ends[::-1] if transposed else ends
+    if read != channels or weights.shape[0] % groups:
+        raise ValueError(f"the weights {weights.shape} do not fit the shape {call[0].shape}")
+    shape = (batch, written, *(axis.places if transposed else axis.windows for axis in axes))
+    result, bias = convolve(call[0], weights, shape, axes, groups, transposed), call.optional(2)
+    if bias is None:
+        return result
+    return add(result, rearranged(bias, lambda array: array.reshape(-1, *[1] * len(axes))))
 
 
 def _average_pool(call: Call) -> Value:
-    windows = _windows(call, call.get("kernel_shape"))
-    counted = windows >= (_PADDING if call.get("count_include_pad") else 0)
-    return weighted_sums(call.builder, call[0], windows, reciprocal(counted.sum(-1, keepdims=True)))
+    kernel, counts = call.get("kernel_shape"), []
+    axes = _axes(call, kernel)
+    for number, axis in enumerate(axes):
+        if call.get("count_include_pad"):
+            padded = axis.before + axis.places + _padded_axis(call, number, axis.kernel)[1]
+            axis = axis._replace(places=padded, before=0)
+        counts.append((axis.taps() >= 0).sum(1))
+    shape = (*call[0].shape[:2], *(axis.windows for axis in axes))
+    sums = convolve(call[0], np.ones((1, 1, *kernel)), shape, axes)  # each plane by itself
+    return scaled(sums, reciprocal(reduce(np.multiply.outer, counts)))
 
 
-def _largest(call: Call, windows: np.ndarray) -> Value:
-    """A knock-out tournament in each window. Padding repeats an element, so it never wins."""
-    windows = np.where(windows < 0, windows.max(-1, keepdims=True), windows)
-    if (windows < 0).any():
+def largest(value: Value, windows: np.ndarray) -> Value:
+    """A knock-out tournament among the flat positions along the last axis of `windows`."""
+    while (count := windows.shape[-1]) > 1:
+        paired = count // 2 * 2
+        left, right, bye = (
+            _taken(value, windows[..., part])
+            for part in (slice(0, paired, 2), slice(1, paired, 2), slice(paired, None))
+        )
+        value = maximum(left, right)
+        value = joined([value, bye], lambda both: np.concatenate(both, -1)) if bye.size else value
+        windows = positions_of(value)
+    return _taken(value, windows[..., 0])
+
+
+def _taken(value: Value, positions: np.ndarray) -> Value:
+    return rearranged(value, lambda array: array.ravel()[positions])
+
+
+def _max_pool(call: Call) -> Value:
+    """Padding repeats an element of its window, so it never wins."""
+    axes, (batch, channels) = _axes(call, call.get("kernel_shape")), call[0].shape[:2]
+    check_size(batch * channels * math.prod(axis.windows * axis.kernel for axis in axes))
+    taps = tap_table(axes)
+    taps = np.where(taps < 0, taps.max(1, keepdims=True), taps)
+    if (taps < 0).any():
         raise ValueError("a window lies wholly in the padding")
-    value = rearranged(call[0], lambda array: array.ravel()[windows])
-    while value.shape[-1] > 1:
-        left, right, bye = _pair_off(value)
-        value = joined([maximum(call.builder, left, right), bye], lambda a: np.concatenate(a, -1))
-    return rearranged(value, lambda array: array[..., 0])
+    planes = np.arange(0, call[0].size, math.prod(call[0].shape[2:]), dtype=np.int32)
+    shape = (batch, channels, *(axis.windows for axis in axes), -1)
+    return largest(call[0], (planes[:, None, None] + taps).reshape(shape))
 
 
-def _pair_off(value: Value) -> tuple[Value, Value, Value]:
-    paired = value.shape[-1] // 2 * 2
-    return (
-        rearranged(value, lambda array: array[..., 0:paired:2]),
-        rearranged(value, lambda array: array[..., 1:paired:2]),
-        rearranged(value, lambda array: array[..., paired:]),
-    )
-
-
-def _whole_planes(call: Call) -> np.ndarray:
-    return positions_of(call[0]).reshape(*call[0].shape[:2], *[1] * (call[0].ndim - 2), -1)
+def _whole_planes(array: np.ndarray) -> np.ndarray:
+    return array.reshape(*array.shape[:2], *[1] * (array.ndim - 2), -1)
 
 
 def _global_average_pool(call: Call) -> Value:
-    windows = _whole_planes(call)
-    return weighted_sums(call.builder, call[0], windows, reciprocal(np.array(windows.shape[-1:])))
+    planes = rearranged(call[0], _whole_planes)
+    return scaled(summed(planes), reciprocal(np.array(planes.shape[-1])))
 
 
 RULES: dict[str, Rule] = {
@@ -143,6 +153,6 @@ RULES: dict[str, Rule] = {
     "Conv": lambda call: _convolve(call, transposed=False),
     "ConvTranspose": lambda call: _convolve(call, transposed=True),
     "GlobalAveragePool": _global_average_pool,
-    "GlobalMaxPool": lambda call: _largest(call, _whole_planes(call)),
-    "MaxPool": lambda call: _largest(call, _windows(call, call.get("kernel_shape"))),
+    "GlobalMaxPool": lambda call: largest(call[0], _whole_planes(positions_of(call[0]))),
+    "MaxPool": _max_pool,
 }

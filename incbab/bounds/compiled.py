@@ -1,0 +1,103 @@
+"""A system on a device: what the root and the tree work on."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.backend import INPUT_WORK, NEURON_WORK, Backend
+from incbab.bounds.rounding import UNDERFLOW, LayerError
+from incbab_kernels import ROUNDING, Kind, Layout, Program, System, compile_system
+
+
+def compiled(
+    system: System,
+    errors: list[LayerError],
+    backend: Backend,
+    origins: tuple[np.ndarray, np.ndarray] | None = None,
+) -> "Compiled":
+    """`origins`, for a fold: which of the graph's inputs and neurons it has."""
+    program, ends = compile_system(system, *backend[:3]), np.array(system.starts[1:])
+    work = system.weight.indptr[ends] + NEURON_WORK * ends + INPUT_WORK * system.inputs
+    net = Compiled(system, program, errors, work.tolist(), backend)
+    if origins:
+        net.free, net.origin = origins
+        net.own_bytes = 32 * system.weight.nnz + 3000 * system.weight.shape[1]
+    return net
+
+
+class Compiled:
+    """A program, its error, and where its variables came from in the graph."""
+
+    def __init__(
+        self,
+        system: Layout,
+        program: Program,
+        errors: list[LayerError],
+        work: Sequence[float],
+        backend: Backend,
+    ) -> None:
+        """`work` is that of one pass that starts at each layer."""
+        self.system, self.program, self.errors, self.work = system, program, errors, work
+        self.backend, self.device, self.costs = backend, backend.device, backend.costs
+        self.inputs, self.hidden, self.neurons = system.inputs, system.hidden, system.neurons
+        self.own_bytes = 0  # what keeping it alive costs; all but a fold are shared, and free
+        self.free, self.origin = np.arange(self.inputs), np.arange(self.neurons)
+        self.kinds = np.repeat(np.array(system.kinds, np.int8), np.diff(system.starts))
+        self.smooth_layers = any(kind > Kind.RELU for kind in system.kinds)
+        self.on_graph = not isinstance(system, System)
+        self.wanted: Tensor | None = None  # (N,) the neurons that the rows read, if not all
+
+    @property
+    def matrix(self) -> System:
+        """The system written out, which one on the graph is not."""
+        assert isinstance(self.system, System)
+        return self.system
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.array(array)).to(self.device)
+
+    def intervals(self, layer: int, values: Tensor) -> Tensor:
+        """From ends (2, n + N) of x and h, a layer's lower ends, upper ends and scales."""
+        result = self.program.intervals(layer, values).cpu().numpy()
+        factor, offset, weight = self.errors[layer]
+        with np.errstate(all="ignore"):  # NaN and overflow prove nothing
+            scale = factor * result[2] + offset
+            if weight is not None:
+                scale += weight @ np.abs(values[:, : weight.shape[1]].cpu().numpy()).max(0)
+            scale += UNDERFLOW * (scale > 0)
+            result[0] -= ROUNDING * scale
+            result[1] += ROUNDING * scale
+        result[2] = scale
+        return torch.from_numpy(result).to(self.device)
+
+    def shared_columns(self, origin: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The neurons that another system has too, as its columns and as this one's."""
+        _, theirs, ours = np.intersect1d(
+            origin, self.origin, assume_unique=True, return_indices=True
+        )
+        return self.tensor(theirs), self.tensor(ours)
+
+    @cached_property
+    def relu(self) -> Tensor:
+        return self.tensor(self.kinds == Kind.RELU)
+
+    @cached_property
+    def smooth(self) -> Tensor:
+        return self.tensor(self.kinds > Kind.RELU)
+
+    def relaxed(self, bounds: Tensor) -> Tensor:
+        """(domains, N): the neurons that bounds (domains, 2, N) leave non-linear."""
+        low, high = bounds.unbind(1)
+        is_open = (low < 0) & (high > 0) & self.relu
+        if self.smooth_layers:
+            is_open |= self.smooth & (high - low > 1e-9)
+        return is_open if self.wanted is None else is_open & self.wanted
+
+    def phases(self, bounds: Tensor) -> Tensor:
+        """(domains, N) int8: +1 where a ReLU is active, -1 where it is inactive."""
+        low, high = bounds.unbind(1)
+        active, inactive = (low >= 0).view(torch.int8), (high <= 0).view(torch.int8)
+        return (active | -inactive) * self.relu.view(torch.int8)  # -1 has every bit set

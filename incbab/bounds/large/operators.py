@@ -1,0 +1,179 @@
+"""The graph's affine operators on a device, for dense batches (points, size).
+
+None stands for a batch of zeros, which costs nothing.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from incbab.bounds.backend import Backend
+from incbab.bounds.large.layers import Layer
+from incbab.errors import InputError
+from incbab.network import nodes
+from incbab.network.graph import evaluate
+from incbab.network.nodes import Convolution, Node
+
+if TYPE_CHECKING:
+    from incbab_kernels.cpu.convolve import Filters
+
+T = TypeVar("T")
+
+
+class Operators:
+    """Keeps each node's weights on the device for as long as the node lives."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend, self.device = backend, backend.device
+        self.fused = backend.tuned and self.device.type == "cpu"
+        self._kept: WeakKeyDictionary[Node, dict[Hashable, Any]] = WeakKeyDictionary()
+
+    def _keep(self, node: Node, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in (kept := self._kept.setdefault(node, {})):
+            kept[key] = make()
+        return kept[key]
+
+    def weights(self, node: nodes.Weighted, dtype: torch.dtype, absolute: bool = False) -> Tensor:
+        def make() -> Tensor:
+            array = np.require(node.weights.get(absolute), requirements="W")
+            array = array if min(array.strides, default=0) >= 0 else array.copy()
+            return torch.from_numpy(array).to(self.device, dtype)
+
+        return self._keep(node, (dtype, absolute), make)
+
+    def index(self, node: nodes.Gather) -> Tensor:
+        return self._keep(
+            node, "index", lambda: torch.from_numpy(node.index).to(self.device).long()
+        )
+
+    def filters(self, node: Convolution, absolute: bool, backwards: bool = False) -> "Filters":
+        """For the CPU's float64 kernel."""
+        from incbab_kernels.cpu.convolve import pack_filters
+
+        def make() -> "Filters":
+            if backwards:
+                taps = nodes.tap_table(node.axes, not node.transposed)
+                return pack_filters(node.filters().swapaxes(1, 2), taps, len(node.taps))
+            return pack_filters(node.filters(absolute), node.taps, node.read_positions)
+
+        return self._keep(node, ("filters", absolute, backwards), make)
+
+    def forward(
+        self,
+        layer: Layer,
+        values: Mapping[Node, Tensor | None],
+        ones: Tensor,
+        absolute: bool = False,
+    ) -> Tensor:
+        """The layer's z. `ones` (points, 1) is the factor on its constants, for each point."""
+
+        def step(node: Node, operands: list[Tensor | None]) -> Tensor | None:
+            if isinstance(node, nodes.Shift) or any(x is not None for x in operands):
+                return self._forward(node, operands, ones, absolute)
+            return None
+
+        z = evaluate(layer.steps, {node: values.get(node) for node in layer.reads}, step)[layer.z]
+        return ones.new_zeros(len(ones), layer.z.size) if z is None else z
+
+    def _forward(
+        self, node: Node, operands: Sequence[Tensor | None], ones: Tensor, absolute: bool
+    ) -> Tensor:
+        xs = [
+            ones.new_zeros(1, 1).expand(len(ones), source.size) if x is None else x
+            for x, source in zip(operands, node.sources, strict=True)
+        ]
+        if isinstance(node, Convolution):
+            return self.convolve(node, xs[0], absolute)
+        if isinstance(node, nodes.Gather):
+            whole = torch.cat([*xs, torch.zeros_like(ones)], 1)
+            return whole.gather(1, self.index(node).expand(len(ones), -1))
+        if not isinstance(node, nodes.Weighted):
+            return xs[0] + xs[1]
+        x, weights = xs[0].reshape(-1, *node.shape), self.weights(node, ones.dtype, absolute)
+        if isinstance(node, nodes.Shift):
+            return (x + weights * ones.view(-1, *[1] * len(node.shape))).reshape(len(x), -1)
+        return (x * weights).reshape(len(x), -1)
+
+    def backward(self, layer: Layer, lam: Tensor) -> dict[Node, Tensor]:
+        """The coefficients on the tensors that the layer reads, from those on its z."""
+        coefficients = {layer.z: lam}
+        for node in reversed(layer.steps):
+            parts = self._backward(node, coefficients.pop(node))
+            for source, part in zip(node.sources, parts, strict=True):
+                coefficients[source] = (
+                    coefficients[source] + part if source in coefficients else part
+                )
+        return coefficients
+
+    def _backward(self, node: Node, y: Tensor) -> Sequence[Tensor]:
+        if isinstance(node, Convolution):
+            return [self.convolve(node, y, backwards=True)]
+        if isinstance(node, nodes.Gather):
+            whole = y.new_zeros(len(y), node.offsets[-1] + 1)
+            whole.scatter_add_(1, self.index(node).expand(len(y), -1), y)
+            return whole.tensor_split(node.offsets[1:], 1)[:-1]
+        if isinstance(node, nodes.Scale):
+            return [(y.reshape(-1, *node.shape) * self.weights(node, y.dtype)).reshape(len(y), -1)]
+        return [y] * len(node.sources)
+
+    def convolve(
+        self, node: Convolution, x: Tensor, absolute: bool = False, backwards: bool = False
+    ) -> Tensor:
+        if node.axes and self.fused and x.dtype == torch.float64:  # torch's is 3 to 10 times slower
+            size = node.sources[0].size if backwards else node.size
+            return _fused(self.filters(node, absolute, backwards), x, size)
+        weights, widens = self.weights(node, x.dtype, absolute), node.transposed != backwards
+        if node.axes:
+            return (_widen if widens else _narrow)(node, x, weights).reshape(len(x), -1)
+        weights = weights if widens else weights.T
+        return (x.reshape(-1, len(weights)) @ weights).reshape(len(x), -1)
+
+
+def _fused(filters: "Filters", x: Tensor, size: int) -> Tensor:
+    from incbab_kernels.cpu.convolve import LANES, convolve
+
+    index, result = x.any(0).nonzero().squeeze(1), x.new_zeros(size, len(x))
+    rows = x.new_zeros(len(index), -(-len(x) // LANES), LANES)
+    rows.flatten(1)[:, : len(x)] = x.T[index]
+    sites = np.ones((size // (filters.written * len(filters.taps)), len(filters.taps)), bool)
+    places, values, _ = convolve(filters, index.numpy(), rows.numpy(), sites)
+    result[torch.from_numpy(places)] = torch.from_numpy(values).flatten(1)[:, : len(x)]
+    return result.T.contiguous()
+
+
+def _routine(name: str, node: Convolution) -> Callable[..., Tensor]:
+    if len(node.axes) > 3:
+        raise InputError("torch has no convolution over more than three axes")
+    return getattr(functional, f"{name}{len(node.axes)}d")
+
+
+def _resized(x: Tensor, changes: list[tuple[int, int]]) -> Tensor:
+    """Pad each of the last axes by (before, after), or crop it where those are negative."""
+    for sign in (max, min):
+        if any(widths := [sign(width, 0) for pair in reversed(changes) for width in pair]):
+            x = functional.pad(x, widths)
+    return x
+
+
+def _narrow(node: Convolution, x: Tensor, weights: Tensor) -> Tensor:
+    """From places to windows."""
+    places, _, _, strides, dilations, padding = zip(*node.axes, strict=True)
+    x = x.reshape(-1, node.groups * weights.shape[1], *places)
+    if not all(0 <= a.before - a.after < a.stride and a.before >= 0 for a in node.axes):
+        x, padding = _resized(x, [(a.before, a.after) for a in node.axes]), (0,) * len(places)
+    return _routine("conv", node)(x, weights, None, strides, padding, dilations, node.groups)
+
+
+def _widen(node: Convolution, x: Tensor, weights: Tensor) -> Tensor:
+    """From windows to places."""
+    _, windows, _, strides, dilations, _ = zip(*node.axes, strict=True)
+    x = x.reshape(-1, len(weights), *windows)
+    whole = _routine("conv_transpose", node)(
+        x, weights, None, strides, 0, 0, node.groups, dilations
+    )
+    return _resized(whole, [(-axis.before, -axis.after) for axis in node.axes])

@@ -1,0 +1,197 @@
+"""The kernels' `Program` on the graph: each block runs its layer's own operators."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.backend import INPUT_WORK
+from incbab.bounds.compiled import Compiled
+from incbab.bounds.large.layers import GraphLayout, Layer, hidden_layers, row_layer
+from incbab.bounds.large.operators import Operators
+from incbab.bounds.rounding import PER_ROUNDING, LayerError, growth
+from incbab.guest import plain_torch
+from incbab.network.graph import Graph, steps_to
+from incbab.network.nodes import Node
+from incbab.properties.query import Form
+from incbab_kernels import Bound, Descent, Detail, Kind, Region, Schedule, Tasks, lines
+from incbab_kernels.blocks import Block
+from incbab_kernels.cpu.threads import Helpers
+from incbab_kernels.selection import walker
+
+T = TypeVar("T")
+
+_NEURON_WORK = 300  # in plain torch, beside the products: measured on the CIFAR ResNets
+STATE_BYTES = 400  # for each variable of a task while it is bounded, temporaries included
+_POINT_BYTES = 40  # and of a point of the attack
+_PART_BYTES = 256 << 20  # of one thread's tasks: more would gain nothing, and leave the cache
+
+
+def by_position(x: Tensor, channels: int) -> Tensor:
+    """(..., size) from a tensor's own order into its neurons'."""
+    return x.unflatten(-1, (channels, -1)).transpose(-1, -2).flatten(-2)
+
+
+def by_channel(x: Tensor, channels: int) -> Tensor:
+    """The other way."""
+    return x.unflatten(-1, (-1, channels)).transpose(-1, -2).flatten(-2)
+
+
+class Team:
+    """Threads for whole jobs. torch's own would meet at a barrier in every operator."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads, self._helpers = threads, Helpers()
+
+    def run(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        results, numbers = dict[int, T](), itertools.count()
+
+        def work(_: int) -> None:
+            with plain_torch():
+                while (number := next(numbers)) < len(jobs):
+                    results[number] = jobs[number]()
+
+        self._helpers.share(work, max(1, min(self.threads, len(jobs))))
+        return [results[number] for number in range(len(jobs))]
+
+
+class GraphBlock(Block):
+    def __init__(
+        self, operators: Operators, layout: GraphLayout, layer: int, dtype: torch.dtype
+    ) -> None:
+        super().__init__(layout, layer)
+        self._operators, self._places, self._layer = operators, layout.places, layout.layers[layer]
+        self.bias = self._z({}, torch.ones(1, 1, dtype=dtype, device=operators.device))[0]
+
+    def _z(self, values: dict[Node, Tensor], ones: Tensor, absolute: bool = False) -> Tensor:
+        z = self._operators.forward(self._layer, values, ones, absolute)
+        return by_position(z, self._layer.channels)
+
+    def pull(self, values: Tensor, absolute: bool = False) -> Tensor:
+        read = {}
+        for node in self._layer.reads:
+            first, channels = self._places[node]
+            read[node] = by_channel(values[:, first : first + node.size], channels)
+        return self._z(read, values.new_ones(len(values), 1), absolute)
+
+    def pull_absolute(self, values: Tensor) -> Tensor:
+        return self.pull(values, absolute=True)
+
+    def push(self, lam: Tensor, coefficient: Tensor) -> None:
+        layer = self._layer
+        for node, part in self._operators.backward(layer, by_channel(lam, layer.channels)).items():
+            first, channels = self._places[node]
+            target = coefficient[:, first : first + node.size].unflatten(1, (-1, channels))
+            target.add_(part.unflatten(1, (channels, -1)).transpose(1, 2))
+
+
+class GraphProgram:
+    """The reference's walk, with each call divided among the threads and within the budget."""
+
+    def __init__(self, operators: Operators, layout: GraphLayout, team: Team) -> None:
+        backend, self._team = operators.backend, team
+        self._walk = walker(backend.device, backend.tuned)(
+            layout, partial(GraphBlock, operators, layout)
+        )
+        room = backend.budget / (2 * team.threads)
+        room = min(room, _PART_BYTES) if backend.device.type == "cpu" else room
+        self._room = room / (layout.inputs + layout.neurons)
+        self.intervals = self._walk.intervals
+
+    def _parts(self, count: int, bytes_each: int) -> list[slice]:
+        size = max(1, min(int(self._room / bytes_each), -(-count // self._team.threads)))
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def bound(
+        self,
+        region: Region,
+        tasks: Tasks,
+        schedule: Schedule,
+        exact: bool,
+        detail: Detail = Detail.NONE,
+    ) -> Bound:
+        def job(part: slice) -> Bound:
+            own = Tasks(*(f[part] if isinstance(f, Tensor) else f for f in tasks))  # type: ignore[arg-type]
+            return self._walk.bound(region, own, schedule, exact, detail)
+
+        parts = self._team.run(
+            [partial(job, p) for p in self._parts(len(tasks.domain), STATE_BYTES)]
+        )
+        return Bound(*map(torch.cat, zip(*parts, strict=True)))
+
+    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
+        def job(part: slice) -> Tensor:
+            own = box if len(box) == 1 else box[part]
+            return self._walk.descend(points[part], own, limits[part], descent)
+
+        return torch.cat(
+            self._team.run([partial(job, p) for p in self._parts(len(points), _POINT_BYTES)])
+        )
+
+
+class DeviceGraph:
+    """A graph on a device. Every property's system shares its layers and its weights."""
+
+    def __init__(self, graph: Graph, operators: Operators) -> None:
+        self.graph, self.operators, self.hidden = graph, operators, hidden_layers(graph)
+        self.team = Team(operators.backend.threads if operators.device.type == "cpu" else 1)
+
+    def with_rows(self, forms: Sequence[Form]) -> "GraphNet":
+        layers = [*self.hidden, row_layer(self.graph, self.hidden, forms)]
+        return GraphNet(self, GraphLayout(self.graph.input, layers))
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """(outputs, inputs) at one input."""
+        graph, operators = self.graph, self.operators
+        variables = {graph.input, *(layer.h for layer in self.hidden)}
+        top = Layer(Kind.LINEAR, graph.output, graph.output, steps_to(graph.output, variables))
+        point = torch.tensor(x, dtype=torch.float64, device=operators.device).view(1, -1)
+        values, slopes, ones = {graph.input: point}, {}, point.new_ones(1, 1)
+        for layer in self.hidden:
+            z = operators.forward(layer, values, ones)
+            values[layer.h] = h = lines.activate(layer.kind, z)
+            slopes[layer.h] = lines.derivative(layer.kind, z, h)
+        rows = []
+        count = max(
+            1, _PART_BYTES // (_POINT_BYTES * max(node.size for node in [*variables, top.z]))
+        )
+        for outputs in torch.arange(graph.outputs, device=point.device).split(count):
+            unit = torch.nn.functional.one_hot(outputs, graph.outputs).double()
+            coefficients = operators.backward(top, unit)
+            for layer in reversed(self.hidden):
+                lam = coefficients.pop(layer.h) * slopes[layer.h]
+                for node, part in operators.backward(layer, lam).items():
+                    coefficients[node] = coefficients.get(node, 0) + part
+            rows.append(coefficients[graph.input])
+        return torch.cat(rows).cpu().numpy()
+
+
+class GraphNet(Compiled):
+    def __init__(self, graph: DeviceGraph, layout: GraphLayout) -> None:
+        self.layout, self.operators, self.team = layout, graph.operators, graph.team
+        # Going backwards, a coefficient is a sum of at most as many terms as a step has results.
+        sums = sum(step.size for layer in layout.layers for step in layer.steps)
+        factor = growth(layout.inputs + layout.neurons + sums)
+        errors = [
+            LayerError(factor + PER_ROUNDING * layer.roundings, np.zeros(1))
+            for layer in layout.layers
+        ]
+        work = [layer.work + _NEURON_WORK * layer.z.size for layer in layout.layers]
+        work = (np.cumsum(work) + INPUT_WORK * layout.inputs).tolist()
+        program = GraphProgram(self.operators, layout, self.team)
+        super().__init__(layout, program, errors, work, self.operators.backend)
+        lanes = 2 if self.device.type == "cpu" else 8  # one task is work enough for a core
+        self.costs = self.costs._replace(lanes=lanes, state_bytes=STATE_BYTES, batch_bytes=np.inf)
+        if any(layer.h in layout.wanted for layer in layout.layers):
+            self.wanted = torch.cat(
+                [by_position(self.mask(layer), layer.channels) for layer in layout.layers]
+            )
+
+    def mask(self, layer: Layer) -> Tensor:
+        """The layer's neurons that the rows depend on, in its tensor's order."""
+        mask = self.layout.wanted.get(layer.h)
+        return self.tensor(np.ones(layer.h.size, bool) if mask is None else mask)

@@ -1,0 +1,135 @@
+"""A large network's root, by whichever way is counted cheapest; and its fold."""
+
+from collections import deque
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from torch import Tensor
+
+from incbab.bounds.compiled import compiled
+from incbab.bounds.large.program import STATE_BYTES, GraphNet
+from incbab.bounds.large.sweep import Sweep, Swept, free_inputs, neuron_numbers
+from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
+from incbab.bounds.rounding import LayerError, growth
+from incbab.errors import TooLarge
+from incbab.properties.query import Box
+from incbab.stats import Meter
+from incbab_kernels import ROUNDING, Kind, System
+
+_SCREEN_WORTH = 64  # columns: fewer cost hardly more than the intervals would alone
+_COLUMN_SHARE = 0.1  # of a backward pass: windows, inactive neurons and the fused kernel save that
+_ENTRY_BYTES = 80  # of a fold while it is built
+_FOLD_ADVANTAGE = 3  # the fused kernels get through this many entries for a pass's multiply-add
+_DOMAIN_BYTES, _LEAST_DOMAINS = 25, 64  # for each neuron; and a frontier's least size
+
+
+def open_cases(root: Root, limits: Tensor) -> Tensor:
+    """(cases,) bool: those with limits (cases, rows) that the rows' lower ends do not refute."""
+    return ~(root.region.bounds[0, 0, root.net.hidden :] > limits).any(1)
+
+
+def _finished(sweep: Sweep, net: GraphNet, box: Box, backward: bool) -> Root:
+    deque(sweep.run(backward=backward), maxlen=0)
+    sweep.region.bounds[0, 1, net.hidden :] = torch.inf  # no row has a limit
+    return Root(net, box, sweep.region)
+
+
+def bound_graph(
+    net: GraphNet, box: Box, limits: Tensor, meter: Meter, known: Tensor | None
+) -> Root:
+    """It stops at intervals if they refute every case."""
+    columns = len(free_inputs(net, box))
+    if columns > _SCREEN_WORTH:
+        root = _finished(Sweep(net, box, meter, known), net, box, backward=False)
+        if not open_cases(root, limits).any():
+            return root
+        known = root.region.bounds[0]
+        if tightening_work(root, CROWN) < _COLUMN_SHARE * columns * net.work[-1]:
+            return _finished(Sweep(net, box, meter, known), net, box, backward=True)
+    return _finished(Sweep(net, box, meter, known).track_columns(), net, box, backward=True)
+
+
+class _Folding:
+    """A sweep's columns at the open neurons, gathered into a system."""
+
+    def __init__(self, ends: np.ndarray) -> None:
+        self.starts, self.kinds = [0], list[Kind]()
+        self.entries, self._inputs = 0, ends.shape[1]
+        self._triples: list[tuple[np.ndarray, ...]] = []
+        self._centres, self._radii = [ends[0] / 2 + ends[1] / 2], [ends[1] - ends[0]]
+        self._z: list[np.ndarray] = []  # each (2, width): the centre and the error
+        self.origin: list[np.ndarray] = []
+
+    def add(self, swept: Swept, last: bool) -> None:
+        layer, (_, slope, kept, centres, radii) = swept.layer, swept.activated
+        if last:
+            kept = torch.arange(layer.z.size, device=slope.device)
+            centres = radii = torch.zeros_like(slope)
+        if not len(kept):
+            return
+        row = torch.full_like(slope, -1, dtype=torch.int32)
+        row[kept] = self.starts[-1] + torch.arange(len(kept), device=row.device).int()
+        for variables, columns in zip(swept.numbers, swept.columns, strict=True):
+            if columns is None:
+                continue
+            index, values = columns.take((row[columns.elements] >= 0).nonzero().squeeze(1))
+            i, j = (values := values[:, : len(variables)]).nonzero().unbind(1)
+            parts = (values[i, j], row[index][i], variables.int()[j])
+            self._triples.append(tuple(part.cpu().numpy() for part in parts))
+            self.entries += len(i)
+        self.starts.append(self.starts[-1] + len(kept))
+        self.kinds.append(layer.kind)
+        self._centres.append(centres.cpu().numpy())
+        self._radii.append(radii.cpu().numpy())
+        self._z.append(
+            torch.stack([swept.neurons.centre[kept], swept.neurons.error[kept]]).cpu().numpy()
+        )
+        self.origin.append(swept.first + neuron_numbers(layer, kept).cpu().numpy())
+
+    def finish(self) -> tuple[System, list[LayerError]]:
+        """The scale covers the sweep's error, the bias's rounding and the kernels' own."""
+        shape, empty = (self.starts[-1], self._inputs + self.starts[-1]), np.zeros(0, np.int32)
+        data, rows, columns = map(
+            np.concatenate, zip((np.zeros(0), empty, empty), *self._triples, strict=True)
+        )
+        self._triples.clear()
+        weight, (centre, error) = (
+            coo_array((data, (rows, columns)), shape).tocsr(),
+            np.hstack(self._z),
+        )
+        centres, radii = np.concatenate(self._centres), np.concatenate(self._radii)
+        with np.errstate(all="ignore"):  # NaN and overflow prove nothing
+            terms = abs(weight) @ (2 * np.abs(centres) + radii) + np.abs(centre)
+            scale, bias = 2 * growth(shape[1]) * terms + error / ROUNDING, centre - weight @ centres
+        errors = [LayerError(0.0, scale[first:last]) for first, last in pairwise(self.starts)]
+        return System(weight, bias, tuple(self.starts), tuple(self.kinds)), errors
+
+
+def _fold(net: GraphNet, root: Root, meter: Meter) -> Root | None:
+    sweep = Sweep(net, root.box, meter, root.region.bounds[0]).track_columns()
+    folding = _Folding(root.box.ends[:, sweep.free])
+    most = min(net.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * net.work[-1])
+    for swept in sweep.run(level=True):
+        folding.add(swept, last=swept.layer is net.layout.layers[-1])
+        if folding.entries > most or not sweep.tracking:
+            return None
+    meter.deadline.check()
+    origin = np.concatenate(folding.origin)
+    small = compiled(*folding.finish(), net.backend, (sweep.free, origin))
+    return bound_root(
+        small, root.box, meter, sweep.region.bounds[0][:, net.tensor(origin)]
+    ).at_level(1)
+
+
+def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
+    """The fold if that is small, or else the graph if a search on it fits the budget."""
+    net = root.net
+    assert isinstance(net, GraphNet)
+    if folded := _fold(net, root, meter):
+        return folded
+    each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * net.team.threads
+    if (needed := each * (net.inputs + net.neurons)) > net.backend.budget:
+        raise TooLarge("a search on this network", needed, net.backend.budget)
+    return root

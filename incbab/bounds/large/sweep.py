@@ -1,0 +1,192 @@
+"""One pass forwards over a graph, which bounds every neuron within a box.
+
+Intervals always come along. Columns give far tighter bounds, at the cost of one window for each
+free input and open neuron. Without them, or once they outgrow the budget, each neuron that the
+intervals leave open can get a backward pass of its own, in chunks.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.large.columns import Chunk, Columns, Pusher, new_chunks
+from incbab.bounds.large.enclosure import PROBES, Activated, Enclosure, Neurons
+from incbab.bounds.large.layers import Layer
+from incbab.bounds.large.program import STATE_BYTES, GraphNet, by_channel, by_position
+from incbab.bounds.neurons import CROWN, tighten_layer
+from incbab.bounds.rounding import UNDERFLOW
+from incbab.errors import TooLarge
+from incbab.properties.query import Box
+from incbab.stats import Meter
+from incbab_kernels import Kind, Region
+
+_NEURON_BYTES, _LAYER_BYTES = 40, 500  # for each neuron of the network, and of its widest step
+_NOISE = 1 << 16  # random numbers for each probe: more would take longer to draw than to use
+
+
+class Swept(NamedTuple):
+    """A layer, before its columns move on."""
+
+    layer: Layer
+    first: int  # the number of its first neuron
+    neurons: Neurons
+    activated: Activated  # its variables are in the order of their numbers
+    numbers: list[Tensor]  # of each chunk's variables
+    columns: list[Columns | None]  # and its columns of z
+
+
+class Sweep:
+    def __init__(self, net: GraphNet, box: Box, meter: Meter, known: Tensor | None) -> None:
+        """`known` (2, at least the hidden neurons) already holds."""
+        widest = max(
+            node.size for layer in net.layout.layers for node in (*layer.steps, *layer.reads)
+        )
+        self._room = net.backend.budget - _NEURON_BYTES * net.neurons - _LAYER_BYTES * widest
+        if self._room < 0:
+            raise TooLarge(
+                "bounding the network", net.backend.budget - self._room, net.backend.budget
+            )
+        self._net, self._meter, self._known = net, meter, known
+        ends = net.tensor(box.ends)
+        self._state = ends.new_empty(3, net.neurons)  # lower, upper, scale
+        self.region = Region(ends[None], self._state[None, :2], self._state[2])
+        self._random, self._noise = np.random.default_rng(0), ends.new_empty(0)
+        self._values = {net.layout.input: Enclosure.of_box(ends, self._draw(net.inputs))}
+        self._readers = Counter(node for layer in net.layout.layers for node in layer.reads)
+        self._chunks: list[Chunk] = []
+        self.free, self.tracking, self._variables = free_inputs(net, box), False, 0
+
+    def _draw(self, size: int) -> Tensor:
+        """(PROBES, size) normal numbers. They repeat, but at a distance that no stride has."""
+        period = min(size, _NOISE + 1)
+        noise = self._net.tensor(self._random.standard_normal((PROBES, period)))
+        return noise.repeat(1, -(-size // period))[:, :size]
+
+    def track_columns(self) -> "Sweep":
+        start, free = self._net.layout.input, self._net.tensor(self.free)
+        self._chunks = new_chunks(start, free, self._values[start].absolute[2, free], 0)
+        self.tracking, self._variables = True, len(free)
+        return self
+
+    def run(self, level: bool = False, backward: bool = False) -> Iterator[Swept]:
+        """`level`: each new variable is a neuron's h. `backward`: use that where columns fail."""
+        net = self._net
+        for number, layer in enumerate(net.layout.layers):
+            self._meter.deadline.check()
+            first, last = net.layout.starts[number : number + 2]
+            z, (columns, radius) = self._enclose(layer), self._push(layer)
+            neurons = Neurons(
+                z, radius, layer.roundings, self._draw(layer.z.size), net.inputs + last
+            )
+            tracked = net.mask(layer) & self.tracking
+            ends = self._note(number, neurons, tracked)
+            if backward and number and not self.tracking and layer.kind != Kind.LINEAR:
+                ends = self._tightened(number)
+            activated = _numbered(neurons.activate(layer.kind, ends, tracked, level), layer)
+            yield Swept(
+                layer, first, neurons, activated, [c.variables for c in self._chunks], columns
+            )
+            self._move_on(layer, activated, columns)
+
+    def _enclose(self, layer: Layer) -> Enclosure:
+        def part(which: int, constants: list[int]) -> Tensor:
+            values = {node: self._values[node][which] for node in layer.reads}
+            ones = self._state.new_tensor(constants)[:, None]
+            return self._net.operators.forward(layer, values, ones, absolute=bool(which))
+
+        self._meter.work += 8 * layer.work + self._net.costs.call
+        jobs = [partial(part, 0, [1, 1] + [0] * PROBES), partial(part, 1, [1, 0, 0])]
+        return Enclosure(*self._net.team.run(jobs))
+
+    def _push(self, layer: Layer) -> tuple[list[Columns | None], Tensor]:
+        """Each chunk's columns of z, and the radius that they give it together."""
+        radius, used = self._state.new_zeros(layer.z.size), [sum(c.nbytes for c in self._chunks)]
+        if not self._chunks:
+            return [], radius
+        pusher = Pusher(self._net.operators, layer, self._net.layout.wanted)
+
+        def push(chunk: Chunk) -> tuple[Columns, Tensor] | None:
+            self._meter.deadline.check()
+            if sum(used) > self._room or (columns := pusher.push(chunk)) is None:
+                return None
+            used.append(columns.values.nbytes)
+            return columns, columns.values.abs() @ chunk.radius
+
+        results = self._net.team.run([partial(push, chunk) for chunk in self._chunks])
+        for chunk in self._chunks:
+            self._meter.work, chunk.work = self._meter.work + chunk.work, 0
+        if sum(used) > self._room:
+            self._chunks, self.tracking = [], False
+            return [], radius
+        for columns, share in filter(None, results):
+            radius.index_add_(0, columns.elements, share)
+        return [result and result[0] for result in results], radius
+
+    def _note(self, number: int, neurons: Neurons, tracked: Tensor) -> Tensor:
+        """Keep the tightest ends (2, size) that are known, and give them."""
+        net, layer = self._net, self._net.layout.layers[number]
+        first, last = net.layout.starts[number : number + 2]
+        (low, high), others = neurons.interval, []
+        if self.tracking:
+            others.append(torch.where(tracked, neurons.symbolic_ends(), torch.nan))
+        if self._known is not None and last <= net.hidden:
+            others.append(by_channel(self._known[:, first:last], layer.channels))
+        # An end that overflowed proves nothing.
+        low, high = low.nan_to_num(*[-torch.inf] * 3), high.nan_to_num(*[torch.inf] * 3)
+        for other in others:
+            other = torch.where(other.isfinite(), other, torch.nan)
+            low, high = low.fmax(other[0]), high.fmin(other[1])
+        scale = net.errors[number].factor * neurons.terms + UNDERFLOW * (neurons.terms > 0)
+        ends = torch.stack([low, high, scale])
+        self._state[:, first:last] = by_position(ends, layer.channels)
+        return ends[:2]
+
+    def _tightened(self, number: int) -> Tensor:
+        net, (first, last) = self._net, self._net.layout.starts[number : number + 2]
+        if (needed := 2 * STATE_BYTES * (net.inputs + net.neurons)) > self._room:
+            budget = net.backend.budget
+            raise TooLarge("bounding the neurons backwards", budget - self._room + needed, budget)
+        tighten_layer(net, self.region, number, CROWN, self._meter)
+        return by_channel(self._state[:2, first:last], net.layout.layers[number].channels)
+
+    def _move_on(self, layer: Layer, activated: Activated, columns: list[Columns | None]) -> None:
+        """From z's columns to h's; and drop all that no later layer reads."""
+        self._readers.subtract(layer.reads)
+        done = [node for node in layer.reads if not self._readers[node]]
+
+        def advance(number: int) -> None:
+            chunk, z, columns[number] = self._chunks[number], columns[number], None
+            for node in done:
+                chunk.held.pop(node, None)
+            if z and len(rows := (slope := activated.slope[z.elements]).nonzero().squeeze(1)):
+                chunk.held[layer.h] = h = z.take(rows)
+                h.values.mul_(slope[rows, None])
+
+        self._net.team.run([partial(advance, number) for number in range(len(columns))])
+        for node in done:
+            del self._values[node]
+        self._values[layer.h] = activated.h
+        self._chunks = [chunk for chunk in self._chunks if chunk.held]
+        self._chunks += new_chunks(layer.h, activated.variables, activated.radii, self._variables)
+        self._variables += len(activated.variables)
+
+
+def free_inputs(net: GraphNet, box: Box) -> np.ndarray:
+    """Those that can move and that the rows depend on; at least one, as the kernels need."""
+    moves = (box.lower < box.upper) & net.layout.wanted.get(net.layout.input, True)
+    return np.flatnonzero(moves) if moves.any() else np.zeros(1, int)
+
+
+def neuron_numbers(layer: Layer, elements: Tensor) -> Tensor:
+    positions = layer.h.size // layer.channels
+    return elements % positions * layer.channels + elements // positions
+
+
+def _numbered(activated: Activated, layer: Layer) -> Activated:
+    order = neuron_numbers(layer, activated.variables).argsort()
+    return Activated(*activated[:2], *(part[order] for part in activated[2:]))

@@ -1,0 +1,232 @@
+"""The operators of a graph. Each holds its weights once, and reads flat, row-major tensors.
+
+All but `Activate` are affine. `apply` computes one in numpy, from arrays (points, size). With
+`absolute`, it uses the absolute weights, and so sums the terms behind each result.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+UNIT = 2.0**-52  # twice a float64 rounding, which also covers the products of errors
+
+
+class Activation(Enum):
+    LINEAR = "linear"
+    RELU = "relu"
+    SIGMOID = "sigmoid"
+    SQUARE = "square"
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        if self is Activation.RELU:
+            return np.maximum(z, 0)
+        if self is Activation.SIGMOID:
+            return np.exp(-np.logaddexp(0, -z))
+        return z * z if self is Activation.SQUARE else z
+
+
+class Weights(NamedTuple):
+    """Constants that lie within `roundings * UNIT * terms` of what the file means."""
+
+    value: np.ndarray  # float32 or float64
+    terms: np.ndarray | None = None  # None stands for |value|
+    roundings: float = 0
+
+    def get(self, absolute: bool) -> np.ndarray:
+        if not absolute:
+            return self.value
+        return np.abs(self.value) if self.terms is None else self.terms
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """By itself, the graph's input."""
+
+    sources: tuple["Node", ...]
+    shape: tuple[int, ...]
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def roundings(self) -> float:
+        """Computing a result is good to this many `UNIT`s of its terms."""
+        return 0
+
+    @property
+    def work(self) -> int:
+        """Multiply-adds, or as many steps of another kind."""
+        return self.size
+
+    def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
+        raise TypeError("the input is given, not computed")
+
+    def reads(self, wanted: np.ndarray) -> list[np.ndarray]:
+        """For each source, a mask that covers what the results under the mask `wanted` read."""
+        return [wanted] * len(self.sources)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Activate(Node):
+    activation: Activation
+
+    def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
+        result = self.activation(operands[0])
+        return np.abs(result) if absolute else result
+
+
+class Sum(Node):
+    @property
+    def roundings(self) -> float:
+        return 1
+
+    def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
+        return np.asarray(operands[0] + operands[1])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weighted(Node):
+    weights: Weights
+
+    @property
+    def roundings(self) -> float:
+        return 1 + self.weights.roundings
+
+    def spread(self, absolute: bool = False) -> np.ndarray:
+        """Of `Scale` and `Shift`, whose weights broadcast to the shape: (size,), or (1,)."""
+        weights = self.weights.get(absolute)
+        return (weights if weights.size == 1 else np.broadcast_to(weights, self.shape)).ravel()
+
+
+class Scale(Weighted):
+    def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
+        return np.asarray(operands[0] * self.spread(absolute))
+
+
+class Shift(Weighted):
+    def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
+        return np.asarray(operands[0] + self.spread(absolute))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gather(Node):
+    index: np.ndarray  # (size,) int32, into the sources end to end; one past them reads a zero
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        """Where each source starts, and then the zero."""
+        return np.cumsum([0, *(source.size for source in self.sources)]).tolist()
+
+    def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
+        return np.hstack([*operands, np.zeros((len(operands[0]), 1))]).take(self.index, 1)
+
+    def reads(self, wanted: np.ndarray) -> list[np.ndarray]:
+        read = np.zeros(self.offsets[-1] + 1, bool)
+        read[self.index[wanted]] = True
+        return np.split(read, self.offsets[1:])[:-1]
+
+
+class Axis(NamedTuple):
+    """A convolution's window i covers the places `i * stride + k * dilation - before`."""
+
+    places: int
+    windows: int
+    kernel: int
+    stride: int = 1
+    dilation: int = 1
+    before: int = 0
+
+    @property
+    def after(self) -> int:
+        """How far the last window reaches past the last place; negative if it stops short."""
+        reach = (self.windows - 1) * self.stride + (self.kernel - 1) * self.dilation + 1
+        return reach - self.before - self.places
+
+    def taps(self, transposed: bool = False) -> np.ndarray:
+        """(windows, kernel) places or, transposed, (places, kernel) windows; -1 for none."""
+        steps = np.arange(self.kernel) * self.dilation - self.before
+        if transposed:
+            taps, remainder = np.divmod(np.arange(self.places)[:, None] - steps, self.stride)
+            return np.where((remainder == 0) & (taps >= 0) & (taps < self.windows), taps, -1)
+        taps = np.arange(self.windows)[:, None] * self.stride + steps
+        return np.where((taps >= 0) & (taps < self.places), taps, -1)
+
+
+def tap_table(axes: Sequence[Axis], transposed: bool = False) -> np.ndarray:
+    """`Axis.taps` over several axes at once: (flat results, flat kernel) int32."""
+    table = np.zeros((1, 1), np.int32)
+    for axis in axes:
+        outer, inner = table[:, None, :, None], axis.taps(transposed)[:, None].astype(np.int32)
+        flat = outer * (axis.windows if transposed else axis.places) + inner
+        table = np.where((outer < 0) | (inner < 0), -1, flat)
+        table = table.reshape(-1, outer.shape[2] * axis.kernel)
+    return table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convolution(Weighted):
+    """From (batch, channels, *places) to (batch, filters, *windows), or back if `transposed`.
+
+    The weights are (filters, channels in a group, *kernel). With no axes, it is a dense layer.
+    """
+
+    axes: tuple[Axis, ...] = ()
+    groups: int = 1
+    transposed: bool = False
+
+    @property
+    def roundings(self) -> float:
+        return (
+            self.weights.value.size // (self.groups * self.filters().shape[1])
+            + 1
+            + self.weights.roundings
+        )
+
+    @property
+    def work(self) -> int:
+        windows = self.sources[0].size if self.transposed else self.size
+        return windows * math.prod(self.weights.value.shape[1:])
+
+    @cached_property
+    def taps(self) -> np.ndarray:
+        return tap_table(self.axes, self.transposed)
+
+    @property
+    def read_positions(self) -> int:
+        return math.prod(axis.windows if self.transposed else axis.places for axis in self.axes)
+
+    def filters(self, absolute: bool = False) -> np.ndarray:
+        """(groups, channels written, channels read, flat kernel)."""
+        weights = self.weights.get(absolute)
+        weights = weights.reshape(self.groups, len(weights) // self.groups, weights.shape[1], -1)
+        return weights.swapaxes(1, 2) if self.transposed else weights
+
+    def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
+        filters, points = self.filters(absolute), len(operands[0])
+        x = operands[0].reshape(-1, self.groups, filters.shape[2], self.read_positions)
+        if not self.axes and self.groups == 1:
+            return np.asarray(x[:, 0, :, 0] @ filters[0, :, :, 0].T).reshape(points, -1)
+        x = np.concatenate([x, np.zeros((*x.shape[:3], 1))], 3)  # what position -1 reads
+        total = np.zeros((len(x), *filters.shape[:2], len(self.taps)))
+        for tap, positions in enumerate(self.taps.T):
+            total += filters[..., tap].astype(np.float64) @ x.take(positions, 3)
+        return total.reshape(points, -1)
+
+    def sites(self, wanted: np.ndarray) -> np.ndarray:
+        """(batch * groups, positions): where any channel's result is wanted."""
+        return np.asarray(wanted.reshape(-1, self.filters().shape[1], len(self.taps)).any(1))
+
+    def reads(self, wanted: np.ndarray) -> list[np.ndarray]:
+        sites = self.sites(wanted)
+        read, (unit, position) = (
+            np.zeros((len(sites), self.read_positions + 1), bool),
+            sites.nonzero(),
+        )
+        read[unit[:, None], self.taps[position]] = True
+        return [read[:, None, :-1].repeat(self.filters().shape[2], 1).ravel()]

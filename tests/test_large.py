@@ -1,0 +1,180 @@
+"""Large networks: the graph's operators and root against numpy, samples and the small route."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from conftest import treat_as_large
+from graphs import ANY_SHAPE, MAKERS, RandomGraph
+from incbab import Session, explain, linear_query, radius, robustness
+from incbab.bounds.backend import Backend
+from incbab.bounds.large.operators import Operators
+from incbab.bounds.large.program import DeviceGraph, by_position
+from incbab.bounds.large.root import bound_graph, root_for_search
+from incbab.bounds.large.sweep import Sweep
+from incbab.network.export import dense_model
+from incbab.network.graph import evaluate, steps_to
+from incbab.network.load import network_from_onnx
+from incbab.network.modules import network_from_module
+from incbab.properties.build import make_box
+from incbab.properties.query import Form
+from incbab.stats import Meter
+from incbab_kernels import Descent
+from test_kernels import evaluate as evaluate_system
+from test_operators import WIDER, attempt
+
+
+def on_device(graph, tuned=True):
+    return DeviceGraph(graph, Operators(Backend(torch.device("cpu"), tuned, threads=2)))
+
+
+def neurons_at(net, points):
+    """Every neuron's z, (points, N), by the nodes' own numpy."""
+    given, parts = {net.layout.input: points}, []
+    for layer in net.layout.layers:
+        z = evaluate(steps_to(layer.z, given), given, lambda node, xs: node.apply(xs))[layer.z]
+        given[layer.h] = z if layer.h is layer.z else layer.h.apply([z])
+        parts.append(by_position(torch.tensor(z), layer.channels))
+    return torch.cat(parts, 1)
+
+
+def assert_encloses(graph, rng, tuned, outputs, free_share=0.6, size=0.2):
+    """In the sweep's bounds and in the fold, at sampled points and corners."""
+    forms = [Form((), ((int(j), 1.0),)) for j in outputs]
+    net, centre = on_device(graph, tuned).with_rows(forms), rng.normal(size=graph.inputs)
+    reach = size * (rng.random(graph.inputs) < free_share)
+    points = centre + reach * rng.uniform(-2, 2, (60, graph.inputs)).clip(-1, 1)
+    limits = torch.full((1, len(forms)), torch.inf).double()
+    root = bound_graph(net, make_box(centre - reach, centre + reach), limits, Meter(), None)
+    z, (low, high) = neurons_at(net, points), root.region.bounds[0]
+    assert (low <= z).all() and (z <= high).all()
+    small = root_for_search(root, 1, Meter())
+    if not small.net.on_graph:
+        z, (low, high) = z[:, small.net.origin], small.region.bounds[0]
+        folded = evaluate_system(small.net.system, torch.tensor(points[:, small.net.free]))
+        torch.testing.assert_close(folded, z, atol=1e-7, rtol=1e-7)
+        assert (low <= z).all() and (z <= high).all()
+    return root, small
+
+
+@pytest.mark.parametrize("operator", sorted(MAKERS))
+def test_the_root_and_the_fold_hold_for_every_operator(operator, monkeypatch):
+    for seed in range(6):
+        g = RandomGraph([seed, 2, *operator.encode()])
+        around = ["Relu"] if operator == "Upsample" else ANY_SHAPE
+        for name in (g.pick(*around), operator, g.pick(*around)):
+            g.grow(name)
+        treat_as_large(monkeypatch, columns=seed % 3, probes=seed % 2)
+        graph = g.network.graph
+        assert_encloses(graph, g.rng, seed < 4, sorted({*g.ints(0, graph.outputs, 3)}))
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("operator", ["AveragePool", "Conv", "ConvTranspose", "MaxPool"])
+def test_windows_go_forwards_and_backwards(operator, tuned):
+    taken = 0
+    for seed in range(40):
+        g = RandomGraph([seed, 3, *operator.encode()])
+        g.x = g.pick(WIDER[operator], MAKERS[operator])(g, operator)
+        if attempt(g):
+            graph, taken = g.network.graph, taken + 1
+            x, step = g.rng.normal(size=(1, graph.inputs)), 1e-7 * np.eye(graph.inputs)
+            device = on_device(graph, tuned)
+            slopes = (graph(x + step) - graph(x)).T / 1e-7
+            np.testing.assert_allclose(device.jacobian(x), slopes, atol=1e-5)
+            net = device.with_rows([Form((), ((j, 1.0),)) for j in range(graph.outputs)])
+            limits, box = torch.zeros(1, graph.outputs).double(), torch.tensor(x).expand(1, 2, -1)
+            worst = net.program.descend(torch.tensor(x).float(), box, limits, Descent())
+            assert abs(worst.item() - graph(x).max()) < 1e-4
+    assert taken > 20
+
+
+class Block(nn.Module):
+    def __init__(self, channels):
+        super().__init__()
+        convolutions = [nn.Conv2d(channels, channels, 3, padding=1) for _ in range(2)]
+        self.inner = nn.Sequential(
+            convolutions[0], nn.BatchNorm2d(channels), nn.ReLU(), convolutions[1]
+        )
+
+    def forward(self, x):
+        return (x + self.inner(x)).relu()
+
+
+def resnet(side=8, channels=4, blocks=2):
+    torch.manual_seed(0)
+    body = [nn.Conv2d(3, channels, 3, padding=1), *(Block(channels) for _ in range(blocks))]
+    head = [nn.MaxPool2d(2), nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(4 * channels, 3)]
+    return network_from_module(nn.Sequential(*body, *head), (1, 3, side, side))
+
+
+def test_only_what_the_rows_read_gets_columns():
+    torch.manual_seed(0)
+    module = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU(), nn.Conv2d(4, 1, 3))
+    graph = network_from_module(module, (1, 1, 20, 20)).graph
+    _, small = assert_encloses(graph, np.random.default_rng(0), True, [0], free_share=1, size=9)
+    assert (small.net.inputs, small.net.hidden) == (5 * 5, 3 * 3 * 4)
+
+
+def test_columns_that_outgrow_the_budget_give_way_to_backward_passes():
+    graph, rng = resnet(16, 8).graph, np.random.default_rng(0)
+    x, forms = rng.normal(size=graph.inputs), [Form((), ((0, 1.0),))]
+    net, box = on_device(graph).with_rows(forms), make_box(x - 0.01, x + 0.01)
+    net.backend = net.backend._replace(budget=10 << 20)
+    sweep = Sweep(net, box, Meter(), None).track_columns()
+    tracked = [sweep.tracking for _ in sweep.run(backward=True)]
+    assert tracked[0] and not tracked[-1]
+    z = neurons_at(net, x + 0.01 * np.sign(rng.normal(size=(30, graph.inputs))))
+    assert (sweep.region.bounds[0, 0] <= z).all() and (z <= sweep.region.bounds[0, 1]).all()
+
+
+def test_rounding_stays_small_through_forty_layers_and_is_covered(monkeypatch):
+    """Intervals on the error alone would grow past 1e20. Extended precision is the oracle."""
+    treat_as_large(monkeypatch)
+    rng = np.random.default_rng(0)
+    layers = [(rng.normal(0, 0.14, (100, 100)), rng.normal(0, 0.1, 100)) for _ in range(40)]
+    y = (x := rng.normal(size=100)).astype(np.longdouble)
+    for number, (weight, bias) in enumerate(layers):
+        y = weight.astype(np.longdouble) @ (y.clip(0) if number else y) + bias
+    session = Session(network_from_onnx(dense_model(layers, np.float64), "deep"))
+    low, high = session.enclose(linear_query(x, x, (np.ones(100), [0])))
+    assert (low <= y).all() and (y <= high).all() and (high - low).max() < 1e-5
+
+
+@pytest.mark.parametrize(("folds", "columns"), [(True, True), (True, False), (False, True)])
+def test_both_routes_find_the_same_radius(folds, columns, monkeypatch):
+    torch.manual_seed(1)
+    module = nn.Sequential(nn.Conv2d(1, 2, 3), nn.ReLU(), nn.Flatten(), nn.Linear(18, 3))
+    x = torch.rand(1, 1, 5, 5)
+    expected = radius(Session(module, x.shape), x, precision=0.01)
+    treat_as_large(monkeypatch, folds, columns)
+    found = radius(Session(module, x.shape), x, precision=0.01, timeout=120)
+    assert found.complete and found.lower <= expected.upper and expected.lower <= found.upper
+
+
+def test_reuse_works_on_a_large_network(monkeypatch, tmp_path):
+    treat_as_large(monkeypatch)
+    network, x = resnet(), np.random.default_rng(0).random((1, 3, 8, 8))
+    session = Session(network, cache=tmp_path)
+    label = int(session.predict(x).argmax())
+    assert session.verify(robustness(x, label, 0.01)).verdict == "unsat"
+    for later in (session, Session(resnet(), cache=tmp_path)):
+        assert later.verify(robustness(x, label, 0.005)).stats.inherited == 2
+    assert len(explain(session, x, epsilon=0.02, timeout=60).fixed) < 64
+
+
+def test_what_cannot_fit_is_unknown_and_says_how_much_it_needs(monkeypatch):
+    treat_as_large(monkeypatch)
+    session, x = Session(resnet(32, 8), budget_mb=1), np.zeros((1, 3, 32, 32))
+    result = session.verify(robustness(x, int(session.predict(x).argmax()), 1e-6))
+    assert result.verdict == "unknown" and re.search(r"need \d+ MB, .* is 1 MB", result.reason)
+
+
+def test_an_import_holds_each_weight_once():
+    network = resnet(64, 32)
+    stored = sum(weights.nbytes for weights in network.graph.weights)
+    assert network.expansion is None and stored < 2 * len(network.model)
+    assert sum(node.work for node in network.graph.nodes) > 500 * len(network.model)
