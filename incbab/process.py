@@ -18,6 +18,7 @@ def tune_process() -> None:
     # numpy's BLAS threads would spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if sys.platform == "linux":
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch's large tensors in huge pages
         # Otherwise each batch's tensors go back to the kernel, and the next faults them in again.
         with contextlib.suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt

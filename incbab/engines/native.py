@@ -1,7 +1,7 @@
 """Our own engine: each problem of a query inherits, is planned, and leaves a record."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
@@ -53,6 +53,9 @@ class NativeEngine:
             return lower(expansion, forms, self._backend)
         return self._on_device.with_rows(forms)
 
+    def _problems(self, cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
+        return problems(cases, may_pool, dear_root=self.network.expansion is None)
+
     def forget(self) -> None:
         self.store.forget()
 
@@ -61,7 +64,7 @@ class NativeEngine:
 
     def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
         verdict, cases = "unsat", self._without_ties(query.cases)
-        for problem in problems(cases, may_pool=self.options.split != "relu"):
+        for problem in self._problems(cases, may_pool=self.options.split != "relu"):
             try:
                 own = self._solve(query, problem, owners, meter)
             except Refuted as refuted:
@@ -115,7 +118,7 @@ class NativeEngine:
                 attack.polish(net, case, boxes, start)
             attack.restart(net, case, boxes, 32 * effort, 20)
 
-        for problem in problems(query.cases, may_pool=True):
+        for problem in self._problems(query.cases, may_pool=True):
             meter.enter("reuse")
             try:
                 self._replay_stored(problem, meter)

@@ -54,18 +54,19 @@ class Problem:
         return int(np.count_nonzero(self.box.lower < self.box.upper))
 
 
-def _chunks(cases: Sequence[Case], size: int = _MAX_CASES) -> Iterator[tuple[Case, ...]]:
+def _chunks(cases: Sequence[Case], size: int, most_forms: int) -> Iterator[tuple[Case, ...]]:
     start, forms = 0, set[Form]()
     for index, case in enumerate(cases):
-        if index - start == size or len(forms) > _MAX_FORMS:
+        if index - start == size or len(forms) > most_forms:
             yield tuple(cases[start:index])
             start, forms = index, set()
         forms.update(row.form for row in case.rows)
     yield tuple(cases[start:])
 
 
-def problems(cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
+def problems(cases: Sequence[Case], may_pool: bool, dear_root: bool = False) -> Iterator[Problem]:
     """One for each box or, if `may_pool`, many small boxes side by side within their hull."""
+    most_forms = _MAX_CASES if dear_root else _MAX_FORMS
     by_box: dict[Box, list[Case]] = {}
     for case in cases:
         by_box.setdefault(case.box, []).append(case)
@@ -73,8 +74,8 @@ def problems(cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
         # Neighbours go together: in a small hull, few neurons are open.
         corners = np.stack([case.box.lower for case in cases])
         order = np.argsort(corners[:, np.ptp(corners, axis=0).argmax()], kind="stable")
-        for chunk in _chunks([cases[index] for index in order], _POOLED_CASES):
+        for chunk in _chunks([cases[index] for index in order], _POOLED_CASES, most_forms):
             yield Problem(Box.hull(np.stack([case.box.ends for case in chunk])), chunk)
     else:
         for box, group in by_box.items():
-            yield from (Problem(box, chunk) for chunk in _chunks(group))
+            yield from (Problem(box, chunk) for chunk in _chunks(group, _MAX_CASES, most_forms))
