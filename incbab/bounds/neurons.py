@@ -24,6 +24,7 @@ class Root:
     box: Box  # over all the graph's inputs
     region: Region  # one domain, over the system's own inputs; no row has a limit
     level: int = 0  # 0: as imported; 1: folded; above: tightened, ever more dearly
+    graph: "Root | None" = None  # of a large network's fold: bounds for all that the fold left out
 
     @property
     def open_neurons(self) -> int:

@@ -6,19 +6,26 @@ never pays for one and a hard one loses only a constant factor by waiting.
 
 import math
 
+from torch import Tensor
+
+from incbab.bounds.hull import hull_refutes, hull_work
+from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
 from incbab.exact import milp
 from incbab.planning.tightening import Tightening, price
 from incbab.properties.problem import FEW_INPUTS
+from incbab.search import modes
 from incbab.search.context import Context
+from incbab.search.domains import Domains
 from incbab.search.tree import Tree
+from incbab_kernels import Detail
 
 # The attack's share of all work is what a true property loses; a false one waits in proportion.
 _ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
 _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time on all else
 # HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
-_RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
+RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
 _RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
 _RIVAL_SHARES = (0.15, 0.75)  # of the work, while the rival looks worse and while it looks better
 
@@ -34,7 +41,7 @@ def inputs_first(context: Context, root: Root) -> bool:
 def _rival_price(context: Context, tree: Tree) -> float:
     """When the other kind of split is worth a try: the sooner, the smaller its tree should be."""
     inputs = context.problem.free_inputs
-    if context.options.split != "auto" or inputs not in _RIVAL_INPUTS:
+    if context.options.split != "auto" or inputs not in RIVAL_INPUTS:
         return math.inf
     doublings = tree.root.open_neurons / 16 if tree.mode.split_inputs else inputs / 2
     return min(_RIVAL_AFTER[0] * 2 ** min(doublings, 20), _RIVAL_AFTER[1])
@@ -50,17 +57,50 @@ class Search:
         self._milp_after, self._milp_frontier, self._milp_nodes = _MILP_AFTER, _TINY_FRONTIER, 200
         self._restarts, self._tiny = 64, tree.root.open_neurons <= milp.TINY
         self._rival: Tree | None = None
+        self._hull_tried: Root | None = None
 
     def run(self) -> None:
-        moves = (self._tighten, self._attack, self._solve_as_milp, self._add_rival, self._branch)
+        moves = (
+            self._use_hull,
+            self._tighten,
+            self._attack,
+            self._solve_as_milp,
+            self._add_rival,
+            self._branch,
+        )
         while not self.tree.finished:
             for move in moves:
-                move()
+                if not self.tree.finished:
+                    move()
 
     def _restarted(self, root: Root, split_inputs: bool) -> Tree:
         context = self._context
         domains = context.whole_cases(root, self.tree.open_cases())
+        if not split_inputs:  # a tree's few steps would start far below the root's bound
+            self._bound_whole(root, domains)
         return Tree(context, root, context.mode(root, split_inputs), domains)
+
+    def _bound_whole(self, root: Root, domains: Domains) -> Tensor:
+        schedule = modes.SMOOTH_ROOT if root.net.smooth_layers else modes.ROOT
+        region, meter = domains.region(root), self._meter
+        return bound_margins(
+            root.net, region, domains.duals, schedule, meter, detail=Detail.NONE
+        ).value
+
+    def _use_hull(self) -> None:
+        """Once for each root that has been folded."""
+        tree, root = self.tree, self.tree.root
+        if root is self._hull_tried or tree.mode.split_inputs or not root.level:
+            return
+        if self.work < hull_work(root) / 2 or self._tiny:
+            return
+        self._hull_tried, domains = root, self._context.whole_cases(root, tree.open_cases())
+        self._meter.enter("root")
+        for index in self._bound_whole(root, domains).argsort().tolist():
+            one = domains.between(index, index + 1)
+            if not hull_refutes(root, one.region(root), one.duals, self._meter):
+                return  # the tree is needed anyway
+            tree.drop_case(int(one.case))
 
     def _tighten(self) -> None:
         tree = self.tree
@@ -125,7 +165,7 @@ class Search:
 
     def _branch(self) -> None:
         tree, rival = self.tree, self._rival
-        if rival and not (rival.finished or tree.finished):
+        if rival and not rival.finished:
             share = _RIVAL_SHARES[rival.estimated_rest() < tree.estimated_rest()]
             tree = rival if rival.work < share * self.work else tree
         if not tree.finished:

@@ -4,6 +4,7 @@ import numpy as np
 
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
+from incbab.planning import halving
 from incbab.planning.moves import Search, inputs_first
 from incbab.planning.tightening import Tightening
 from incbab.reuse.facts import Record
@@ -37,8 +38,14 @@ class Plan:
         self._meter.check()
         root = self._start.root()
         self._open_cases = self._start.open_cases
-        if len(self._open_cases) and (domains := self._bound_cases(root)).size:
-            self._first_search(root, domains).run()
+        if not (len(self._open_cases) and (domains := self._bound_cases(root)).size):
+            return
+        if halving.suits(self._context, root):
+            proved = halving.prove_by_halving(self._context, root, domains.case)
+            if proved is not None:
+                self._open_cases = domains.case[:0] if proved else domains.case
+                return
+        self._first_search(root, domains).run()
 
     @property
     def proved(self) -> np.ndarray:

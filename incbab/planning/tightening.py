@@ -7,6 +7,7 @@ tree for each neuron, four times as large each time.
 import math
 
 from incbab.bounds.fold import fold, fold_work
+from incbab.bounds.large.root import refolded, worth_refolding
 from incbab.bounds.neurons import Root, tighten, tightening_work
 from incbab.bounds.probing import NeuronTrees, probe, probe_again, probing_work
 from incbab.exact import milp
@@ -34,7 +35,7 @@ def price(root: Root) -> float:
         cost = tightening_work(root, modes.NEURONS) / 4
     else:
         cost = 0 if root.net.smooth_layers else probing_work(root, _splits(root.level)) / 2
-    return cost + fold_work(root.net) / 4 if cost else math.inf
+    return cost + (0 if root.graph else fold_work(root.net) / 4) if cost else math.inf
 
 
 class Tightening:
@@ -57,7 +58,9 @@ class Tightening:
         elif level > 2:
             self.neuron_trees = probe(root, _splits(root.level), self._meter) or self.neuron_trees
         self._context.note_phases(root)
-        return fold(root, self._meter).at_level(level)
+        if not root.graph:
+            return fold(root, self._meter).at_level(level)
+        return (refolded(root, self._meter) if worth_refolding(root) else root).at_level(level)
 
     def up_to(self, root: Root, work: float) -> Root:
         """Take at once the levels that a tree as costly as `work` would come to."""

@@ -121,7 +121,8 @@ class Fold(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return self.root.region.bounds.nbytes + self.root.net.own_bytes
+        graph = self.root.graph.region.bounds.nbytes if self.root.graph else 0
+        return self.root.region.bounds.nbytes + self.root.net.own_bytes + graph
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
         if inheritance.neurons is self.neurons and relation.old.forms == relation.new.forms:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.large.program import GraphNet
-from incbab.bounds.large.root import bound_graph, open_cases, root_for_search
+from incbab.bounds.large.root import bound_graph, open_cases, root_for_search, within
 from incbab.bounds.neurons import Root, bound_root
 from incbab.bounds.probing import NeuronTrees
 from incbab.conflicts.pool import Phases
@@ -47,8 +47,7 @@ class WarmStart:
         )
         known = neurons.bounds if neurons else None
         if fold and not fold.root.net.on_graph:
-            root = bound_root(fold.root.net, box, self._meter, fold.root.region.bounds[0])
-            root = root.at_level(min(fold.root.level, 1))
+            root = within(fold.root, box, self._meter)
         elif isinstance(self.net, GraphNet):
             limits = self._context.limits[self.open_cases]
             self._note_root(root := bound_graph(self.net, box, limits, self._meter, known))

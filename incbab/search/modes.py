@@ -10,6 +10,8 @@ from incbab_kernels import Schedule
 # Steps, alpha's and beta's rates, and their decay. More steps close more domains but cost in
 # proportion, so a cold start gets many and a warm one few.
 ROOT = Schedule(30, 0.4, 0.1, 0.92)
+# A smooth neuron's bound is far more sensitive to its slope: measured on six sigmoid layers.
+SMOOTH_ROOT = Schedule(200, 0.3, 0.1, 0.975)
 WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
 NEURONS = Schedule(20, 0.4, 0.1, 0.9)
 LOOK_AHEAD = Schedule(2, 0.2, 0.3, 0.9)  # it only ranks candidates
@@ -35,4 +37,4 @@ def choose(split_inputs: bool, smooth: bool, free_inputs: int, options: Options)
     # Splitting a smooth neuron never makes it linear, so the box must shrink too, where it can.
     if options.retighten or (smooth and free_inputs <= FEW_INPUTS):
         return mode._replace(neurons=CROWN, clip=True)
-    return mode
+    return mode._replace(margin=mode.margin._replace(alpha_rate=0.02)) if smooth else mode

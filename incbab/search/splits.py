@@ -105,7 +105,8 @@ def score_inputs(
     # No input is starved, even where the bound is blind to it.
     score = score.nan_to_num_(0)
     relative = (width / (root.region.box[:, 1] - root.region.box[:, 0])).nan_to_num_(0)
-    return score + relative * (0.02 * score.amax(1, keepdim=True) + 1e-300)
+    gap = domains.value.abs().nan_to_num(0, 0).unsqueeze(1) / 4
+    return score + relative * (0.02 * score.amax(1, keepdim=True).maximum(gap) + 1e-300)
 
 
 def split_inputs(parents: Domains, index: Tensor, score: Tensor, levels: int) -> Domains:

@@ -1,6 +1,7 @@
 """A large network's root, by whichever way is counted cheapest; and its fold."""
 
 from collections import deque
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,12 +17,13 @@ from incbab.bounds.rounding import LayerError, growth
 from incbab.errors import TooLarge
 from incbab.properties.query import Box
 from incbab.stats import Meter
-from incbab_kernels import ROUNDING, Kind, System
+from incbab_kernels import ROUNDING, Kind, Region, System
 
 _SCREEN_WORTH = 64  # columns: fewer cost hardly more than the intervals would alone
 _COLUMN_SHARE = 0.1  # of a backward pass: windows, inactive neurons and the fused kernel save that
-_ENTRY_BYTES = 80  # of a fold while it is built
+_ENTRY_BYTES, _ENTRY_WORK = 80, 3000  # of a fold while it is built
 _FOLD_ADVANTAGE = 3  # the fused kernels get through this many entries for a pass's multiply-add
+_REFOLD_SHARE = 0.7  # of a fold's neurons; with no more still open, a new one halves every pass
 _DOMAIN_BYTES, _LEAST_DOMAINS = 25, 64  # for each neuron; and a frontier's least size
 
 
@@ -107,28 +109,54 @@ class _Folding:
         return System(weight, bias, tuple(self.starts), tuple(self.kinds)), errors
 
 
-def _fold(net: GraphNet, root: Root, meter: Meter) -> Root | None:
-    sweep = Sweep(net, root.box, meter, root.region.bounds[0]).track_columns()
-    folding = _Folding(root.box.ends[:, sweep.free])
+def _fold(net: GraphNet, box: Box, known: Tensor, meter: Meter) -> Root | None:
+    sweep = Sweep(net, box, meter, known).track_columns()
+    folding = _Folding(box.ends[:, sweep.free])
     most = min(net.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * net.work[-1])
     for swept in sweep.run(level=True):
         folding.add(swept, last=swept.layer is net.layout.layers[-1])
         if folding.entries > most or not sweep.tracking:
             return None
     meter.deadline.check()
-    origin = np.concatenate(folding.origin)
-    small = compiled(*folding.finish(), net.backend, (sweep.free, origin))
-    return bound_root(
-        small, root.box, meter, sweep.region.bounds[0][:, net.tensor(origin)]
-    ).at_level(1)
+    meter.work += _ENTRY_WORK * folding.entries
+    origin, (system, errors) = np.concatenate(folding.origin), folding.finish()
+    small = compiled(system, errors, net.backend, (sweep.free, origin))
+    sweep.region.bounds[0, 1, net.hidden :] = torch.inf
+    scale = net.tensor(np.concatenate([error.offset for error in errors]))
+    ends, bounds = (
+        net.tensor(box.ends[None, :, sweep.free]),
+        sweep.region.bounds[:, :, net.tensor(origin)],
+    )
+    return Root(small, box, Region(ends, bounds, scale), 1, Root(net, box, sweep.region))
+
+
+def within(root: Root, box: Box, meter: Meter) -> Root:
+    """The same fold, bounded again in a smaller box."""
+    smaller = bound_root(root.net, box, meter, root.region.bounds[0])
+    return replace(smaller, level=min(root.level, 1), graph=root.graph)
+
+
+def worth_refolding(root: Root) -> bool:
+    return root.open_neurons < _REFOLD_SHARE * root.net.hidden
+
+
+def refolded(root: Root, meter: Meter) -> Root:
+    """A large network's fold, without the neurons that have become stable since it was made."""
+    assert root.graph and isinstance(root.graph.net, GraphNet)
+    net = root.graph.net
+    origin, bounds = net.tensor(root.net.origin), root.region.bounds[0]
+    return (
+        _fold(net, root.box, root.graph.region.bounds[0].index_copy(1, origin, bounds), meter)
+        or root
+    )
 
 
 def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
     """The fold if that is small, or else the graph if a search on it fits the budget."""
     net = root.net
     assert isinstance(net, GraphNet)
-    if folded := _fold(net, root, meter):
-        return folded
+    if folded := _fold(net, root.box, root.region.bounds[0], meter):
+        return within(folded, root.box, meter)  # CROWN is tighter than the columns' parallel lines
     each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * net.team.threads
     if (needed := each * (net.inputs + net.neurons)) > net.backend.budget:
         raise TooLarge("a search on this network", needed, net.backend.budget)
