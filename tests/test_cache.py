@@ -1,5 +1,6 @@
 """The cache on disk."""
 
+import re
 import sqlite3
 import subprocess
 import sys
@@ -128,7 +129,8 @@ def test_processes_share_a_cache(tmp_path):
         subprocess.Popen([*command, part], cwd=tmp_path, stderr=subprocess.PIPE)
         for part in ("0:10", "6:16")
     ]
-    assert [(run.communicate()[1], run.returncode) for run in runs] == [(b"", 0)] * 2
+    for run in runs:
+        assert re.fullmatch(rb"done in .* 0 errors\n", run.communicate()[1]) and not run.returncode
     for point in x:
         warm, cold = (
             radius(Session(as_network(layers), cache=cache), point)

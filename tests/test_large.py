@@ -122,12 +122,12 @@ def test_only_what_the_rows_read_gets_columns():
 def test_columns_that_outgrow_the_budget_give_way_to_backward_passes():
     graph, rng = resnet(16, 8).graph, np.random.default_rng(0)
     x, forms = rng.normal(size=graph.inputs), [Form((), ((0, 1.0),))]
-    net, box = on_device(graph).with_rows(forms), make_box(x - 0.01, x + 0.01)
-    net.backend = net.backend._replace(budget=10 << 20)
+    net, box = on_device(graph).with_rows(forms), make_box(x - 0.3, x + 0.3)
+    net.backend = net.backend._replace(budget=13 << 20)
     sweep = Sweep(net, box, Meter(), None).track_columns()
     tracked = [sweep.tracking for _ in sweep.run(backward=True)]
     assert tracked[0] and not tracked[-1]
-    z = neurons_at(net, x + 0.01 * np.sign(rng.normal(size=(30, graph.inputs))))
+    z = neurons_at(net, x + 0.3 * np.sign(rng.normal(size=(30, graph.inputs))))
     assert (sweep.region.bounds[0, 0] <= z).all() and (z <= sweep.region.bounds[0, 1]).all()
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from onnx import TensorProto, helper, numpy_helper
 
 Dense = tuple[np.ndarray, np.ndarray]  # weight (outputs, inputs), bias
@@ -18,12 +19,14 @@ class ModelWriter:
         self._nodes: list = []
         self._constants: list[TensorProto] = []
 
-    def constant(self, array: np.ndarray) -> str:
+    def constant(self, array: ArrayLike, dtype: type | None = None) -> str:
         name = f"constant{len(self._constants)}"
-        self._constants.append(numpy_helper.from_array(np.asarray(array, self._dtype), name))
+        self._constants.append(
+            numpy_helper.from_array(np.asarray(array, dtype or self._dtype), name)
+        )
         return name
 
-    def node(self, operator: str, *operands: str, **attributes: int) -> str:
+    def node(self, operator: str, *operands: str, **attributes: int | list[int]) -> str:
         name = f"{operator.lower()}{len(self._nodes)}"
         self._nodes.append(helper.make_node(operator, operands, [name], **attributes))  # type: ignore[arg-type]
         return name

@@ -58,6 +58,7 @@ class ReferenceProgram:
     def __init__(self, system: Layout, block: Callable[[int, torch.dtype], Block]) -> None:
         """`block` makes a layer's in one precision."""
         self.system, self._block = system, block
+        self.stops_early = False  # once every task is done; asking a GPU that makes the host wait
 
     @classmethod
     def of(cls, system: System, device: torch.device) -> "ReferenceProgram":
@@ -97,7 +98,7 @@ class ReferenceProgram:
         value, x = self._backward(blocks, batch, slack, margins)
         for step in range(schedule.steps):
             running = ~(value > schedule.goal).unsqueeze(1)
-            if running.is_cpu and not running.any():  # asking a GPU would make the host wait
+            if self.stops_early and not running.any():
                 break
             self._forward(blocks, batch, x, _pace(schedule, step, running), margins)
             value, x = self._backward(blocks, batch, slack, margins)

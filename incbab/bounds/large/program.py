@@ -97,6 +97,7 @@ class GraphProgram:
         self._walk = walker(backend.device, backend.tuned)(
             layout, partial(GraphBlock, operators, layout)
         )
+        self._walk.stops_early = True  # a pass takes far longer than any wait
         room = backend.budget / (2 * team.threads)
         room = min(room, _PART_BYTES) if backend.device.type == "cpu" else room
         self._room = room / (layout.inputs + layout.neurons)
