@@ -2,8 +2,8 @@
 
     python scripts/benchmark_large.py [INSTANCES.csv]
 
-Each measurement runs in a process of its own, so that its peak memory is its own. There is no attack, so
-list only instances that hold.
+Each measurement runs in a process of its own, so that its peak memory is its own.
+There is no attack, so list only instances that hold.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Can a few pixels change what a pretrained ImageNet ResNet-18 sees in a photograph?
 
     pip install huggingface_hub safetensors
-    python scripts/resnet18.py [IMAGE] [--pixels 3] [--epsilon 0.05]
+    python scripts/resnet18.py [IMAGE] [--pixels 3] [--epsilon 0.004]
 
 The weights are timm/resnet18.a1_in1k, by Ross Wightman. With timm installed,
 `timm.create_model("resnet18.a1_in1k", pretrained=True)` gives the same network.
@@ -58,7 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image", nargs="?", default=get_sample_data("grace_hopper.jpg", False))
     parser.add_argument("--pixels", type=int, default=3)
-    parser.add_argument("--epsilon", type=float, default=0.05)
+    parser.add_argument("--epsilon", type=float, default=1 / 255)
     args = parser.parse_args()
     model = ResNet18()
     model.load_state_dict(load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")))

@@ -51,7 +51,7 @@ class Neurons:
         """`radius` is that of the columns; `sources` counts the neurons rounded so far."""
         self.terms, error, reach = z.absolute
         self.centre, middle, self._noise = z.signed[0], z.signed[1], noise
-        fresh = UNIT * (roundings + _OWN_ROUNDINGS) * self.terms
+        self._fresh = fresh = UNIT * (roundings + _OWN_ROUNDINGS) * self.terms
         fresh.add_(self.terms > 0, alpha=ROUNDING * UNDERFLOW)
         self._probes = torch.addcmul(z.signed[2:], fresh, noise)
         self._spread = self._probes.abs().amax(0)
@@ -64,15 +64,25 @@ class Neurons:
         reach = self._radius + self.error + 2 * UNIT * self.terms
         return torch.stack([self.centre - reach, self.centre + reach])
 
+    def _classes(self, kind: Kind, ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The slopes where f is linear; the open neurons; and the ReLUs that pass zero only by
+        rounding, as many in a pool do. Those count as linear, with that much more error.
+        """
+        low, high = ends
+        if kind != Kind.RELU:
+            everyone = torch.arange(len(low) * (kind != Kind.LINEAR), device=low.device)
+            return torch.ones_like(low), everyone, everyone[:0]
+        index = ((low < 0) & (high > 0)).nonzero().squeeze(1)
+        nearly = (-low[index]).minimum(high[index]) <= 4 * self._fresh[index]
+        return (high > -low).double(), index[~nearly], index[nearly]
+
     def activate(self, kind: Kind, ends: Tensor, tracked: Tensor, level: bool) -> "Activated":
         """Enclose f over `ends` between two parallel lines, or `level` ones.
 
         The gap between them becomes a new variable, where z moves and its columns are `tracked`.
         """
         (low, high), outer = ends, image(kind, ends)
-        slope = (low >= 0).double() if kind == Kind.RELU else torch.ones_like(low)
-        is_open = (low < 0) & (high > 0) if kind == Kind.RELU else slope > (kind == Kind.LINEAR)
-        index = is_open.nonzero().squeeze(1)
+        slope, index, nearly = self._classes(kind, ends)
         moves = tracked[index] & (self._radius[index] > self._spread[index])
         tilted = moves & (self._radius[index] < 2 * (high - low)[index]) & (not level)
         slope[index], offset, gap = _band(kind, ends[:, index], outer[:, index], tilted)
@@ -85,12 +95,15 @@ class Neurons:
         torch.maximum(terms, outer.abs().amax(0), out=absolute[0])
         torch.add(outer[0] / 2, outer[1], alpha=0.5, out=signed[1])
         torch.sub(outer[1] / 2, outer[0], alpha=0.5, out=absolute[2])
+        beyond = (-low[nearly]).minimum(high[nearly])
+        absolute[:2, nearly] += beyond
+        signed[2:, nearly] += beyond * self._noise[:, nearly].flip(0)
         # Where z only wavers by its error, the gap is that error passed on, and so for the probes.
         still, wavering = index[~moves], gap[~moves]
         share = (self._spread + self._radius)[still] / (self.error + self._radius)[still]
         absolute[1, still] = wavering
         signed[2:, still] = (
-            wavering * share.nan_to_num(1).clamp(max=1) * self._noise.flip(0)[:, still]
+            wavering * share.nan_to_num(1).clamp(max=1) * self._noise[:, still].flip(0)
         )
         return Activated(
             Enclosure(signed, absolute), slope * tracked, index[moves], offset[moves], gap[moves]
