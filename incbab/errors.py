@@ -13,7 +13,11 @@ class Unsupported(InputError):
     """The model is valid, but uses something that the graph cannot express."""
 
 
-class TooLarge(Exception):
+class Undecided(Exception):
+    """Ends a search with the verdict `unknown`. The message says why."""
+
+
+class TooLarge(Undecided):
     """The next step cannot be taken within the memory budget."""
 
     def __init__(self, step: str, needed: float, budget: float) -> None:

@@ -57,7 +57,7 @@ class Session:
     def __init__(
         self,
         network: PathLike | torch.nn.Module | Network,
-        input_shape: Sequence[int] | None = None,
+        input_shape: Sequence[int] | Sequence[Sequence[int]] | None = None,
         *,
         cache: PathLike | None = None,
         **options: Any,

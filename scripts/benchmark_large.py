@@ -90,7 +90,7 @@ def measure_import(path: Path) -> str:
     before, start = peak_mb(), time.perf_counter()
     graph = load_network(path).graph
     seconds, weights = time.perf_counter() - start, sum(part.size for part in graph.weights)
-    neurons = sum(node.size for node in graph.nodes if hasattr(node, "activation"))
+    neurons = sum(node.size for node in graph.nodes if hasattr(node, "kind"))
     work = sum(node.work for node in graph.nodes)
     return (
         f"| {weights / 1e6:.1f} | {neurons / 1e6:.1f} | {work / 1e6:,.0f} "

@@ -3,6 +3,7 @@
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
+from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
 
 
@@ -60,12 +61,18 @@ class RandomGraph:
         result = helper.make_tensor_value_info(self.x, TensorProto.FLOAT, None)
         graph = helper.make_graph(self.nodes, "random", [port], [result], self.constants)
         return helper.make_model(
-            graph, opset_imports=[helper.make_opsetid("", self.opset)], ir_version=9
+            graph,
+            opset_imports=[
+                helper.make_opsetid("", self.opset),
+                helper.make_opsetid("ai.onnx.ml", 1),
+            ],
+            ir_version=9,
         ).SerializeToString()
 
     def grow(self, operator):
         self.x = MAKERS[operator](self, operator)
-        self.network = network_from_onnx(self.model(), operator)
+        self.network = network = network_from_onnx(self.model(), operator)
+        self.graph = with_final(network.graph) if network.graph.final else network.graph
         self.shape = self.network.runtime(np.zeros(self.input_shape)).shape
 
 
@@ -158,7 +165,7 @@ def resize(g, _):
 
 def reduction(g, operator):
     axes, keep = g.pick([-1], [1, -1], [2]), g.pick(0, 1)
-    if operator == "ReduceMean" and g.opset < 18:
+    if operator != "ReduceSum" and g.opset < 18:
         return g.node(operator, g.x, axes=axes, keepdims=keep)
     return g.node(operator, g.x, *[g.indices(axes)] * g.pick(0, 1, 1), keepdims=keep)
 
@@ -184,7 +191,141 @@ def binary(g, operator):
     return g.node(operator, *g.pick(list, reversed)([g.x, g.other()]))
 
 
+def positive(g):
+    """Shown to be positive by intervals."""
+    return g.node("Add", g.node("Relu", g.x), g.constant(0.5))
+
+
+def since(opset, maker):
+    def make(g, operator):
+        g.opset = max(g.opset, opset)
+        return maker(g, operator)
+
+    return make
+
+
+def mask(g, operator="Greater"):
+    return g.node(operator, g.x, g.weights(*g.shape))
+
+
+def as_float(g, name):
+    return g.node("Cast", name, to=TensorProto.FLOAT)
+
+
+def winner(g, operator="ArgMax"):
+    return g.node(operator, g.x, axis=g.pick(1, -1), keepdims=g.pick(0, 1))
+
+
+def quantised(g, _):
+    settings = (g.constant(g.pick(0.02, 0.25)), g.constant(g.pick(0, 9), g.pick(np.uint8, np.int8)))
+    return g.node("DequantizeLinear", g.node("QuantizeLinear", g.x, *settings), *settings)
+
+
+def recurrent(g, operator):
+    direction = g.pick("forward", "reverse", "bidirectional")
+    ways, gates = 1 + (direction == "bidirectional"), {"RNN": 1, "GRU": 3, "LSTM": 4}[operator]
+    steps = g.node("Reshape", g.x, g.indices([2, 1, -1]))
+    weights = [g.weights(ways, 2 * gates, size) for size in (int(np.prod(g.shape)) // 2, 2)]
+    rest = [g.weights(ways, 4 * gates), "", g.weights(ways, 1, 2)][: g.pick(0, 1, 3)]
+    extra = {"linear_before_reset": g.pick(0, 1)} if operator == "GRU" else {}
+    outputs = g.pick(1, 2, 2 + (operator == "LSTM"))
+    return g.node(
+        operator,
+        steps,
+        *weights,
+        *rest,
+        outputs=outputs,
+        hidden_size=2,
+        direction=direction,
+        **extra,
+    )
+
+
+def subgraph(nodes, inputs, outputs):
+    inputs, outputs = (
+        [helper.make_tensor_value_info(*port) for port in ports] for ports in (inputs, outputs)
+    )
+    return helper.make_graph(nodes, "inner", inputs, outputs)
+
+
+def loop(g, _):
+    nodes = [
+        helper.make_node("Identity", ["on"], ["still"]),
+        helper.make_node("Sub", [g.x, "state"], ["gap"]),
+        helper.make_node("Relu", ["gap"], ["next"]),
+    ]
+    flag, number = (TensorProto.BOOL, []), (TensorProto.FLOAT, None)
+    inputs = [("turn", TensorProto.INT64, []), ("on", *flag), ("state", *number)]
+    body = subgraph(nodes, inputs, [("still", *flag), ("next", *number)])
+    return g.node("Loop", g.indices(2), g.constant(True, bool), g.weights(*g.shape), body=body)
+
+
+def branch(g, _):
+    branches = {
+        name: subgraph(
+            [helper.make_node(operator, [g.x], [name])], [], [(name, TensorProto.FLOAT, None)]
+        )
+        for name, operator in (("then_branch", "Relu"), ("else_branch", "Neg"))
+    }
+    return g.node("If", g.constant(g.pick(False, True), bool), **branches)
+
+
+def scaler(g, operator):
+    flat, size = g.node("Reshape", g.x, g.indices([-1, g.shape[-1]])), g.shape[-1]
+    offset, scale = g.rng.normal(size=(2, size)).tolist()
+    return g.node(operator, flat, domain="ai.onnx.ml", offset=offset, scale=scale)
+
+
+def normalisation(g, operator):
+    size = g.shape[-1 if operator == "LayerNormalization" else 1]
+    return g.node(operator, g.x, g.weights(size), g.weights(size), epsilon=0.1)
+
+
 MAKERS = {
+    **dict.fromkeys(
+        ["Ceil", "Cos", "Erf", "Exp", "Floor", "Round", "Sign", "Sin", "Softplus"], unary
+    ),
+    **dict.fromkeys(["HardSigmoid", "Selu"], unary),
+    **dict.fromkeys(["Celu", "Elu"], lambda g, op: g.node(op, g.x, alpha=g.pick(1.0, 0.5, 2.0))),
+    **dict.fromkeys(["Log", "Reciprocal"], lambda g, op: g.node(op, positive(g))),
+    **dict.fromkeys(
+        ["LogSoftmax", "Softmax"], lambda g, op: g.node("Neg", g.node(op, g.x, axis=g.pick(1, -1)))
+    ),
+    **dict.fromkeys(["ReduceL2", "ReduceMax", "ReduceMin"], reduction),
+    **dict.fromkeys(["ArgMax", "ArgMin"], lambda g, op: as_float(g, winner(g, op))),
+    **dict.fromkeys(
+        ["Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual"],
+        lambda g, op: as_float(g, mask(g, op)),
+    ),
+    **dict.fromkeys(
+        ["And", "Or", "Xor"], lambda g, op: as_float(g, g.node(op, mask(g), mask(g, "Less")))
+    ),
+    **dict.fromkeys(["DequantizeLinear", "QuantizeLinear"], quantised),
+    **dict.fromkeys(["GRU", "LSTM", "RNN"], recurrent),
+    "GatherElements": lambda g, op: g.node(
+        op, g.x, g.indices(g.rng.integers(-2, 2, g.shape)), axis=-1
+    ),
+    "Gelu": since(20, lambda g, op: g.node(op, g.x, approximate=g.pick("none", "tanh"))),
+    "HardSwish": since(14, unary),
+    "If": branch,
+    "InstanceNormalization": normalisation,
+    "LayerNormalization": since(17, normalisation),
+    "Loop": loop,
+    "Mean": lambda g, op: g.node(op, g.x, g.node("Relu", g.x), g.weights(*g.shape)),
+    "Mish": since(18, unary),
+    "Not": lambda g, op: as_float(g, g.node(op, mask(g))),
+    "OneHot": lambda g, op: g.node(
+        op, winner(g), g.indices(7), g.constant([-1, 2]), axis=g.pick(0, -1)
+    ),
+    "Range": lambda g, op: g.node(
+        "Add", g.x, as_float(g, g.node(op, *map(g.indices, (1, 2 * g.shape[-1], 2))))
+    ),
+    "Scaler": scaler,
+    "ScatterND": lambda g, op: g.node(op, g.x, g.indices([[0, 1]]), g.weights(1, *g.shape[2:])),
+    "Size": lambda g, op: g.node("Add", g.x, as_float(g, g.node(op, g.x))),
+    "Sqrt": lambda g, op: g.node(op, g.pick(positive, lambda g: g.node("Mul", g.x, g.x))(g)),
+    "Tile": lambda g, op: g.node(op, g.x, g.indices(g.ints(1, 3, len(g.shape)))),
+    "Where": lambda g, op: g.node(op, mask(g), g.x, g.other()),
     **dict.fromkeys(["Abs", "Dropout", "Identity", "Neg", "Relu", "Sigmoid", "Tanh"], unary),
     **dict.fromkeys(["GlobalAveragePool", "GlobalMaxPool"], unary),
     **dict.fromkeys(["Add", "Max", "Min", "Mul", "Sub", "Sum"], binary),
@@ -209,7 +350,9 @@ MAKERS = {
     "ConstantOfShape": lambda g, op: g.node(
         "Add", g.x, g.node(op, g.node("Shape", g.x), value=numpy_helper.from_array(np.float32([2])))
     ),
-    "Div": lambda g, op: g.node(op, g.x, g.constant(g.rng.uniform(0.5, 2, g.broadcastable()))),
+    "Div": lambda g, op: g.node(
+        op, g.x, g.pick(positive, lambda g: g.constant(g.rng.uniform(0.5, 2, g.broadcastable())))(g)
+    ),
     "Expand": lambda g, op: g.node(op, g.x, g.indices([2, *[1] * len(g.shape)])),
     "Flatten": lambda g, op: g.node(op, g.x, axis=g.pick(0, 1, 2, -1)),
     "Gather": lambda g, op: g.node(
@@ -220,7 +363,13 @@ MAKERS = {
     "MatMul": matmul,
     "PRelu": lambda g, op: g.node(op, g.x, g.weights(*g.broadcastable())),
     "Pad": pad,
-    "Pow": lambda g, op: g.node(op, g.x, g.constant(2)),
+    "Pow": lambda g, op: g.node(
+        op,
+        *g.pick(
+            (g.x, g.constant(g.pick(2, 3, 5))),
+            (positive(g), g.constant(g.pick(-2, -0.5, 1.5, 0.25))),
+        ),
+    ),
     "Reshape": lambda g, op: g.node(op, g.x, g.indices(g.pick([-1], [0, 0, -1], [2, -1]))),
     "Resize": resize,
     "Shape": lambda g, op: g.node("Reshape", g.node("Flatten", g.x), g.node(op, g.x)),

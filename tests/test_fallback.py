@@ -18,11 +18,11 @@ BOX = ([-1, -1], [1, 1])
 
 @pytest.fixture(scope="module")
 def wavy():
-    """A model with a Sin, and its least value on a grid."""
+    """A model with a Atan, and its least value on a grid."""
     first, last = random_layers(np.random.default_rng(0), [2, 6, 1])
     writer = ModelWriter(2)
     model = writer.finish(
-        writer.dense(writer.node("Sin", writer.dense(writer.input, [first])), [last]), 1
+        writer.dense(writer.node("Atan", writer.dense(writer.input, [first])), [last]), 1
     )
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 301)] * 2), -1)
     return network_from_onnx(model, "wavy.onnx"), (
@@ -38,7 +38,7 @@ def test_gradients_find_a_counterexample(wavy):
 
 def test_without_bounds_the_error_says_what_to_install(wavy, monkeypatch):
     monkeypatch.setattr("incbab.engines.fallback.find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"wavy.onnx: the operator Sin.*auto_LiRPA"):
+    with pytest.raises(InputError, match=r"wavy.onnx: the operator Atan.*auto_LiRPA"):
         Session(wavy[0]).verify(linear_query(*BOX, ([1], [wavy[1] - 0.01])))
 
 

@@ -7,7 +7,6 @@ import struct
 import subprocess
 import sys
 import zlib
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +19,8 @@ from torch import nn
 from incbab import InputError, Session, files, linear_query, output_bounds, robustness
 from incbab.cli.main import main
 from incbab.inputs.reader import parse_indices, read_inputs
-from incbab.network.export import ModelWriter, dense_model
-from incbab.network.load import load_network, network_from_onnx
+from incbab.network.export import dense_model
+from incbab.network.load import load_network
 from incbab.properties.vnnlib.reader import parse_query
 from incbab.runs.instances import read_instances
 from oracle import as_network, least_excess, preactivations, random_layers
@@ -90,22 +89,6 @@ def test_a_module_that_branches_on_its_input_is_refused():
         Session(Branching(), (1, 2))
 
 
-@pytest.mark.skipif(bool(find_spec("onnx2torch")), reason="the fallback would take over")
-def test_a_final_softmax_is_dropped_only_for_comparisons():
-    writer = ModelWriter(3)
-    model = writer.finish(writer.node("Softmax", writer.dense(writer.input, LAYERS)), 2)
-    session, box = Session(network_from_onnx(model, "soft.onnx")), (-np.ones(3), np.ones(3))
-    plain = Session(as_network(LAYERS))
-    for row in ([1, -1], [-1, 1]):
-        assert (
-            session.verify(linear_query(*box, (row, [0]))).verdict
-            == plain.verify(linear_query(*box, (row, [0]))).verdict
-        )
-    for unsafe in (([1, 0], [0.5]), ([1, -1], [0.1]), ([2, -1], [0])):
-        with pytest.raises(InputError, match=r"soft.onnx: a final Softmax.*install onnx2torch"):
-            session.verify(linear_query(*box, unsafe))
-
-
 def test_external_weights_are_read_only_from_the_models_folder(tmp_path):
     (tmp_path / "model").mkdir()
     path, model = tmp_path / "model/m.onnx", onnx.load_from_string(dense_model(LAYERS, np.float64))
@@ -125,6 +108,7 @@ def test_external_weights_are_read_only_from_the_models_folder(tmp_path):
             load_network(path)
 
 
+@pytest.mark.filterwarnings("ignore:.*not applied")
 def test_nnet(tmp_path):
     rows = [[3, 3, 2, 8], [3, 8, 8, 2], [0], [-1] * 3, [1] * 3, [5] * 4, [2] * 4]
     rows += [row for weight, bias in LAYERS for row in [*weight.tolist(), *bias[:, None].tolist()]]

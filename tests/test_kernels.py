@@ -8,14 +8,17 @@ import pytest
 import torch
 from scipy.sparse import csr_array
 
-from incbab_kernels import Descent, Detail, Kind, Region, Schedule, System, Tasks, compile_system
+from incbab_kernels import Descent, Detail, Kind, Region, Schedule, System, Tasks, kind_of
 from incbab_kernels.lines import activate
+from incbab_kernels.selection import compile_system
 
 CPU = torch.device("cpu")
 STACKS = [
     (Kind.RELU, Kind.RELU, Kind.RELU),
     (Kind.SIGMOID, Kind.LINEAR, Kind.RELU),
     (Kind.RELU, Kind.SQUARE, Kind.SIGMOID),
+    (kind_of("Gelu"), Kind.PRODUCT, kind_of("Sin")),
+    (kind_of("Step"), kind_of("Ceil"), Kind.RELU),
     (),
 ]
 
@@ -28,11 +31,17 @@ def threads(request, monkeypatch):
 
 def random_system(seed, kinds, inputs=5, rows=3):
     rng = np.random.default_rng(seed)
-    starts = np.cumsum([0, *rng.integers(3, 12, len(kinds)), rows])
+    widths = rng.integers(3, 12, len(kinds))
+    starts = np.cumsum([0, *(widths + widths % 2 * np.equal(kinds, Kind.PRODUCT)), rows])
     weight = np.zeros((starts[-1], inputs + starts[-1]))
     for first, last in pairwise(starts):
         shape = (last - first, inputs + first)
         weight[first:last, : inputs + first] = rng.normal(0, 0.5, shape) * (rng.random(shape) < 0.6)
+    for kind, first, last in zip(kinds, starts, starts[1:], strict=False):
+        if kind == Kind.PRODUCT:  # both of a pair are read alike
+            weight[:, inputs + first + 1 : inputs + last : 2] = weight[
+                :, inputs + first : inputs + last : 2
+            ]
     bias = rng.normal(0, 0.3, starts[-1])
     return System(csr_array(weight), bias, tuple(map(int, starts)), (*kinds, Kind.LINEAR))
 
@@ -41,7 +50,9 @@ def evaluate(system, x):
     weight, bias = torch.tensor(system.weight.toarray()), torch.tensor(system.bias)
     values, n = torch.nn.functional.pad(x, (0, system.neurons)), system.inputs
     for kind, first, last in zip(system.kinds, system.starts, system.starts[1:], strict=False):
-        values[:, n + first : n + last] = activate(kind, (values @ weight.T + bias)[:, first:last])
+        values[:, n + first : n + last] = activate(
+            kind, (values @ weight.T + bias)[:, first:last].contiguous()
+        )
     return values @ weight.T + bias
 
 

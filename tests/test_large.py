@@ -68,7 +68,7 @@ def test_the_root_and_the_fold_hold_for_every_operator(operator, monkeypatch):
         for name in (g.pick(*around), operator, g.pick(*around)):
             g.grow(name)
         treat_as_large(monkeypatch, columns=seed % 3, probes=seed % 2)
-        graph = g.network.graph
+        graph = g.graph
         assert_encloses(graph, g.rng, seed < 4, sorted({*g.ints(0, graph.outputs, 3)}))
 
 
@@ -80,7 +80,7 @@ def test_windows_go_forwards_and_backwards(operator, tuned):
         g = RandomGraph([seed, 3, *operator.encode()])
         g.x = g.pick(WIDER[operator], MAKERS[operator])(g, operator)
         if attempt(g):
-            graph, taken = g.network.graph, taken + 1
+            graph, taken = g.graph, taken + 1
             x, step = g.rng.normal(size=(1, graph.inputs)), 1e-7 * np.eye(graph.inputs)
             device = on_device(graph, tuned)
             slopes = (graph(x + step) - graph(x)).T / 1e-7

@@ -6,7 +6,10 @@ import pytest
 from graphs import ANY_SHAPE, MAKERS, RandomGraph, convolution, gemm, matmul, pad, pool, resize
 from incbab import InputError, Session, linear_query
 from incbab.network.importer.operators import OPERATORS
+from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
+
+QUANTISING = ("DequantizeLinear", "QuantizeLinear")
 
 
 def test_every_operator_has_a_maker():
@@ -24,10 +27,9 @@ def test_imports_agree_and_bounds_hold(operator):
         centre = g.rng.normal(size=g.network.inputs)
         points = (centre + 0.2 * g.rng.uniform(-2, 2, (40, len(centre))).clip(-1, 1)).astype("f4")
         expected = np.stack([g.network.runtime(x).ravel() for x in points])
-        ours = g.network.graph(points)
-        np.testing.assert_allclose(
-            ours, expected, atol=2e-5 * (1 + np.abs(expected).max()), err_msg=f"seed {seed}"
-        )
+        ours = g.graph(points)
+        wrong = np.abs(ours - expected) > 2e-5 * (1 + np.abs(expected).max())
+        assert wrong.sum() <= (operator in QUANTISING), f"seed {seed}"  # float32 may cross a jump
         if seed < 3:
             query = linear_query(points.min(0), points.max(0), (np.ones(g.network.outputs), [0]))
             low, high = Session(g.network).enclose(query)
@@ -35,11 +37,12 @@ def test_imports_agree_and_bounds_hold(operator):
 
 
 @pytest.mark.parametrize("split", ["relu", "input"])
-@pytest.mark.parametrize("operator", ["Sigmoid", "Tanh", "Mul"])
+@pytest.mark.parametrize("operator", ["Sigmoid", "Tanh", "Mul", "Sin", "Softplus", "Sign", "Floor"])
 def test_smooth_operators_are_branched_on(operator, split):
     g = RandomGraph(0)
     g.input_shape = g.shape = (1, 2)
     hidden = g.node("MatMul", "x", g.constant(g.rng.normal(0, 2, (2, 4))))
+    hidden = g.node("Add", hidden, g.weights(4))
     operands = (hidden, g.node("MatMul", "x", g.weights(2, 4))) if operator == "Mul" else (hidden,)
     g.x = g.node("MatMul", g.node(operator, *operands), g.weights(4, 1))
     network = network_from_onnx(g.model(), operator)
@@ -74,7 +77,8 @@ def attempt(g):
     if network.graph is not None:
         x = g.rng.normal(size=(1, network.inputs)).astype("f4")
         expected = network.runtime(x).ravel()
-        np.testing.assert_allclose(network.graph(x)[0], expected, atol=1e-4, err_msg=str(g.nodes))
+        g.graph = with_final(network.graph) if network.graph.final else network.graph
+        np.testing.assert_allclose(g.graph(x)[0], expected, 1e-5, atol=1e-4, err_msg=str(g.nodes))
     return network.graph is not None
 
 

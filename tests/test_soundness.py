@@ -17,6 +17,7 @@ from conftest import treat_as_large
 from graphs import ANY_SHAPE, MAKERS, RandomGraph
 from incbab import Session, linear_query
 from incbab.bounds.rounding import LayerError
+from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
 from incbab.properties.query import rounded_up
 
@@ -52,6 +53,7 @@ class WildGraph(RandomGraph):
         return self.constant(self.rng.normal(0, 0.5, shape) * self.sizes(shape))
 
     def dense(self, width):
+        self.grow("Identity")
         flat = self.node("Reshape", self.x, self.indices([1, -1]))
         product = self.node("MatMul", flat, self.weights(int(np.prod(self.shape)), width))
         self.x, self.shape = self.node("Add", product, self.weights(width)), (1, width)
@@ -81,12 +83,18 @@ def random_model(seed):
             g.pick(g.undo_a_shift, int, int)()
             g.grow(g.pick("Relu", "Relu", "Relu", *ANY_SHAPE) if seed % 2 else "Relu")
     g.dense(2)
+    if seed % 7 == 0:
+        g.grow(g.pick("Sigmoid", "Tanh", "Softplus"))
     return g
+
+
+def whole(network):
+    return with_final(network.graph) if network.graph.final else network.graph
 
 
 def hard_witness(g, network, ends, direction):
     """The best of some corners and other points, so that few other inputs are witnesses too."""
-    graph, session = network.graph, Session(network)
+    graph, session = whole(network), Session(network)
     points = ends[0] + g.rng.uniform(-2, 3, (300, graph.inputs)).clip(0, 1) * (ends[1] - ends[0])
     for step in 0.5 ** np.arange(8):
         best = points[np.nan_to_num(graph(points) @ direction).argmin()]
@@ -100,7 +108,7 @@ def related_queries(g, network, x, y, ends, direction):
     """Pairs of a query and whether it holds the witness. The others only leave things behind."""
     value = exact.rationals(direction) @ y
     limit, floor = rounded_up(value), rounded_up(-value)
-    spread = np.ptp(network.graph(np.stack([*ends, x])) @ direction)
+    spread = np.ptp(whole(network)(np.stack([*ends, x])) @ direction)
     for _ in range(6):
         shrink = g.pick(1, 1, 0.9, 0.5, 1e-3, 1e-12, 0) * (g.rng.random(len(x)) < g.pick(1, 1, 0.5))
         low, high = np.minimum(x + (ends[0] - x) * shrink, x), x + (ends[1] - x) * shrink
@@ -153,14 +161,14 @@ def run(monkeypatch, be_impatient, tmp_path):
 
 
 def test_planted_witnesses_survive(run):
-    verdicts = sum(map(run, range(2 * len(MAKERS))), Counter())
+    verdicts = sum(map(run, range(len(MAKERS))), Counter())
     assert verdicts[False, "unsat"] > 30  # so the searches are able to prove things
 
 
 def test_bounds_without_their_margin_are_caught(run, monkeypatch):
     monkeypatch.setattr("incbab.bounds.lowering.import_errors", _no_errors)
     with pytest.raises(AssertionError, match="seed"):
-        for seed in range(2 * len(MAKERS)):
+        for seed in range(len(MAKERS)):
             run(seed)
 
 

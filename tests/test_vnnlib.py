@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import operator
+import re
 
 import numpy as np
 import pytest
@@ -57,6 +58,13 @@ def value(term, point):
     head, parts = term[0], [value(part, point) for part in term[1:]]
     if head in ("and", "or"):
         return all(parts) if head == "and" else any(parts)
+    if head == "not":
+        return not parts[0]
+    if head == "=>":
+        return not all(parts[:-1]) or parts[-1]
+    if head in RELATIONS:
+        pairs = itertools.combinations(parts, 2) if head == "!=" else itertools.pairwise(parts)
+        return all(RELATIONS[head](*pair) for pair in pairs)
     if len(parts) == 1:
         return -parts[0]
     return {**RELATIONS, "+": operator.add, "-": operator.sub, "*": operator.mul}[head](*parts)
@@ -65,12 +73,19 @@ def value(term, point):
 def contains(query, x, y):
     return any(
         (box.lower <= x).all() and (x <= box.upper).all() and all(row.holds(x, y) for row in rows)
-        for box, rows in query.cases
+        for box, rows, _ in query.cases
     )
 
 
+connected = st.recursive(
+    formulas | st.tuples(st.sampled_from(list(RELATIONS)), *[st.sampled_from([*NAMES, 0.5])] * 3),
+    lambda inner: st.tuples(st.just("not"), inner) | st.tuples(st.just("=>"), inner, inner),
+    max_leaves=3,
+)
+
+
 @settings(max_examples=200)
-@given(st.lists(formulas, min_size=1, max_size=2))
+@given(st.lists(connected, min_size=1, max_size=2))
 def test_printed_formulas_parse_back_to_the_same_truth(assertions):
     query = parse_query(HEAD + BOX + "".join(f"(assert {printed(a)})" for a in assertions))
     again = parse_query(query_text(query))
@@ -78,6 +93,58 @@ def test_printed_formulas_parse_back_to_the_same_truth(assertions):
         expected = all(value(a, dict(zip(NAMES, point, strict=True))) for a in assertions)
         assert contains(query, point[:2], point[2:]) == expected
         assert contains(again, point[:2], point[2:]) == expected
+
+
+PLAIN = HEAD + BOX + "(assert (<= (+ Y_0 (* -2 Y_1)) 0.5))"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        re.sub(r"declare-const (\S+)", r"declare-fun \1 ()", PLAIN),
+        HEAD + BOX + "(define-fun gap ((a Real) (b Real)) Real (- a (* 2 b)))"
+        "(define-fun half () Real 0.5)(assert (<= (gap Y_0 Y_1) half))",
+        HEAD + BOX + "(assert (let ((a Y_1) (b Y_0)) (let ((a b) (b a)) (not (> (- a b b) 0.5)))))",
+        "// Marabou\nx0 >= -2\nx0 <= 2\nx1 >= -2\n x1<=2\n\n+y0 -2y1 <= 0.5\n",
+    ],
+)
+def test_other_ways_to_say_the_same(text):
+    assert query_text(parse_query(text)) == query_text(parse_query(PLAIN))
+
+
+def test_bounds_that_follow_from_other_constraints():
+    diamond = "".join(
+        f"(assert (<= (+ {a} {b}) 1))"
+        for a in ("X_0", "(- X_0)")
+        for b in ("(* 2 X_1)", "(* -2 X_1)")
+    )
+    (box,) = parse_query(HEAD + diamond).boxes
+    assert box.ends.tolist() == [[-1, -0.5], [1, 0.5]]
+    (box,) = parse_query(HEAD + "(assert (<= 0 X_0 X_1))(assert (<= (+ X_0 X_1) 3))").boxes
+    assert (box.lower <= 0).all() and (box.upper >= [1.5, 3]).all() and box.upper.max() < 3.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_mutated_files_are_read_or_refused(seed):
+    rng = np.random.default_rng(seed)
+    texts = [
+        HEAD + BOX + "(define-fun f ((a Real)) Bool (=> (< 0 a 1) (not (= a Y_1))))"
+        "(assert (let ((b (+ X_0 Y_0))) (f b)))",
+        "(vnnlib-version <2.0>)(declare-network N (declare-input A real [1]) "
+        "(declare-input B real []) (declare-output Y real [2]))"
+        "(assert (<= 0 A[0] B 1))(assert (> Y[0] Y[1]))",
+        "x0 >= -2\nx0 <= 2\n+y0 -2y1 <= 0.5\n",
+    ]
+    outcomes = set()
+    for _ in range(1500):
+        words = re.findall(r"[()\n]|[^\s()]+", texts[rng.integers(3)])
+        for place in rng.integers(len(words), size=rng.integers(1, 3)):
+            words[place] = rng.choice(["", "()", "1e9999", *words])
+        try:
+            outcomes.add(type(parse_query(" ".join(words))))
+        except InputError:
+            outcomes.add(InputError)
+    assert len(outcomes) == 2
 
 
 def test_cases_share_their_box_and_empty_ones_go():
@@ -118,7 +185,19 @@ def test_files_as_people_save_them(tmp_path, encoding, newline, packed):
         (HEAD + BOX + "(assert (<= Y_0 nan))", "'nan' is neither"),
         (HEAD + BOX + "(assert (<= Y_0 1e999))", "too large"),
         (HEAD + BOX + "(assert (<= (* X_0 Y_0) 1))", "non-linear"),
-        (HEAD + BOX + "(assert (not (<= Y_0 1)))", "not 'not'"),
+        (HEAD + BOX + "(assert (xor (<= Y_0 1)))", "not 'xor'"),
+        (HEAD + BOX + "(define-fun f ((a Real)) Real (f a))(assert (<= (f 1) Y_0))", "nesting"),
+        (HEAD + BOX + "(define-fun f ((a Real)) Real a)(assert (<= f Y_0))", "takes 1 operands"),
+        (
+            HEAD
+            + BOX
+            + "(assert (let ((a Y_0))"
+            + "(let ((a (+ a a)))" * 30
+            + "(<= a 0)"
+            + ")" * 32,
+            "written out",
+        ),
+        ("x0 >= 0\nx0 <= 1\nh_1_2 >= 0", "line 3: expected inputs"),
         (HEAD + BOX + "(assert (<= Y_0 1)))", r"expected '\('"),
         (HEAD + "(assert (<= X_0 1))", "X_0 is unbounded: it has no lower"),
         (HEAD + "(declare-const X_5 Real)" + BOX, "X_2 is not declared"),

@@ -41,7 +41,7 @@ def confirm(runtime: Runtime, case: Case, x: np.ndarray) -> Witness | None:
     if not np.isfinite(point).all():
         return None
     y = runtime(point)
-    if all(row.holds(point, y.ravel()) for row in case.rows):
+    if case.holds(point, y.ravel()):
         return Witness(point.reshape(runtime.shape), y)
     return None
 

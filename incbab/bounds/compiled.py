@@ -9,7 +9,8 @@ from torch import Tensor
 
 from incbab.bounds.backend import INPUT_WORK, NEURON_WORK, Backend
 from incbab.bounds.rounding import UNDERFLOW, LayerError
-from incbab_kernels import ROUNDING, Kind, Layout, Program, System, compile_system
+from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, curves, lines
+from incbab_kernels.selection import compile_system
 
 
 def compiled(
@@ -48,6 +49,7 @@ class Compiled:
         self.kinds = np.repeat(np.array(system.kinds, np.int8), np.diff(system.starts))
         self.smooth_layers = any(kind > Kind.RELU for kind in system.kinds)
         self.on_graph = not isinstance(system, System)
+        self.floors: dict[int, float] = {}  # of some layers' z, for any input
         self.wanted: Tensor | None = None  # (N,) the neurons that the rows read, if not all
 
     @property
@@ -88,12 +90,45 @@ class Compiled:
     def smooth(self) -> Tensor:
         return self.tensor(self.kinds > Kind.RELU)
 
+    @cached_property
+    def _curved(self) -> dict[int, Tensor]:
+        """The neurons of each kind that is neither linear nor a ReLU."""
+        kinds = sorted(kind for kind in set(self.system.kinds) if kind > Kind.RELU)
+        return {kind: self.tensor(np.flatnonzero(self.kinds == kind)) for kind in kinds}
+
+    def gaps(self, low: Tensor, high: Tensor, root: Tensor) -> Tensor:
+        """(domains, N): about how far each such neuron lies from a line, and zero for the others.
+
+        Of a product's gap, the operand that is wider beside its `root` bounds (2, N) gets more.
+        """
+        gaps = torch.zeros_like(low)
+        for kind, own in self._curved.items():
+            gap = lines.gap(kind, low[:, own], high[:, own])
+            if kind == Kind.PRODUCT:
+                share = (high - low)[:, own] / (root[1] - root[0])[own].to(low.dtype)
+                gap *= (share / (share + curves.partner(share))).nan_to_num(0.5)
+            gaps[:, own] = gap
+        return gaps
+
+    def split_points(self, neuron: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """A ReLU is split at zero, stairs at their middle jump, and all else in the middle."""
+        points = torch.where(self.relu[neuron], 0, (low + high) / 2)
+        for kind, own in self._curved.items():
+            if FUNCTIONS[kind].stairs:
+                first, last = curves.levels(FUNCTIONS[kind], low, high)
+                jumps = torch.isin(neuron, own) & (first < last)
+                points = torch.where(jumps, ((first + last - 1) / 2).floor(), points)
+        return points
+
     def relaxed(self, bounds: Tensor) -> Tensor:
         """(domains, N): the neurons that bounds (domains, 2, N) leave non-linear."""
         low, high = bounds.unbind(1)
         is_open = (low < 0) & (high > 0) & self.relu
         if self.smooth_layers:
             is_open |= self.smooth & (high - low > 1e-9)
+            for kind, own in self._curved.items():
+                if FUNCTIONS[kind].stairs:
+                    is_open[:, own] = lines.gap(kind, low[:, own], high[:, own]) > 0
         return is_open if self.wanted is None else is_open & self.wanted
 
     def phases(self, bounds: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.matrices import multiply, product_size, used_columns
 from incbab.stats import Meter
-from incbab_kernels import ROUNDING, Kind, Region, System
+from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Region, System
 
 _NEARLY_STABLE = 4  # roundings; a z that cancels to zero gets two of them as its bounds
 
@@ -42,6 +42,8 @@ class _Folding:
         beyond = np.stack([-bounds[0, 0], bounds[0, 1]]).clip(0) / ROUNDING
         active, inactive = relu & (beyond <= _NEARLY_STABLE * scale) & np.isfinite(beyond)
         self.linear = (root.net.kinds == Kind.LINEAR) | active
+        # A function that may be undefined stays even if unread, and keeps the bounds from proving.
+        self.partial = np.array([function.partial for function in FUNCTIONS])[root.net.kinds]
         error = np.where(inactive, beyond[1], np.where(active, beyond[0], 0))
         constants = np.concatenate([np.where(pinned, box[0, 0], 0), np.zeros(system.neurons)])
         self.bias = system.bias + system.weight @ constants
@@ -61,7 +63,9 @@ class _Folding:
     def simplify(self, first: int, last: int) -> None:
         """Drop a layer's unread neurons, and multiply out its linear ones if that pays."""
         inside = (self.neurons >= first) & (self.neurons < last)
-        dropped = inside & ~used_columns(self.weight)[len(self.free) :]
+        dropped = (
+            inside & ~used_columns(self.weight)[len(self.free) :] & ~self.partial[self.neurons]
+        )
         linear = np.flatnonzero(inside & ~dropped & self.linear[self.neurons])
         if len(linear):
             source, readers = self.weight[linear], self.weight[:, len(self.free) + linear]

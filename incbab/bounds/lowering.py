@@ -1,6 +1,7 @@
 """A small network and a property's linear forms as one system, compiled for a device."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -8,11 +9,11 @@ from scipy.sparse import csr_array, vstack
 from incbab.bounds.backend import Backend
 from incbab.bounds.compiled import Compiled, compiled
 from incbab.bounds.rounding import import_errors
-from incbab.matrices import widened
+from incbab.matrices import used_columns, widened
 from incbab.network.expansion import Expansion
 from incbab.network.linear import LinearMap
 from incbab.properties.query import Form, Terms
-from incbab_kernels import Kind, System
+from incbab_kernels import FUNCTIONS, Kind, System
 
 
 def _coefficients(rows: Sequence[Terms], width: int) -> LinearMap:
@@ -37,6 +38,21 @@ def lower(graph: Expansion, forms: Sequence[Form], backend: Backend) -> Compiled
         vstack([widened(linear.weight, variables) for linear in maps], format="csr"),
         np.concatenate([linear.bias for linear in maps]),
         tuple(starts),
-        (*(Kind[layer.activation.name] for layer in graph.hidden), Kind.LINEAR),
+        (*(layer.kind for layer in graph.hidden), Kind.LINEAR),
     )
-    return compiled(system, import_errors(maps, variables), backend)
+    net = compiled(system, import_errors(maps, variables), backend)
+    net.floors = {n: layer.floor for n, layer in enumerate(graph.hidden) if layer.floor > -np.inf}
+    if not used_columns(system.weight)[system.inputs :][: system.hidden].all():
+        net.wanted = net.tensor(_wanted(system))
+    return net
+
+
+def _wanted(system: System) -> np.ndarray:
+    """(N,) the neurons that the rows depend on, or that might be undefined."""
+    wanted = np.repeat([FUNCTIONS[kind].partial for kind in system.kinds], np.diff(system.starts))
+    wanted[system.hidden :] = True
+    for first, last in reversed(list(pairwise(system.starts))):
+        wanted |= used_columns(system.weight[first + np.flatnonzero(wanted[first:last])])[
+            system.inputs :
+        ]
+    return wanted

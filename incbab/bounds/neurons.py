@@ -10,7 +10,7 @@ from torch import Tensor
 from incbab.bounds.compiled import Compiled
 from incbab.properties.query import Box
 from incbab.stats import Meter
-from incbab_kernels import Bound, Detail, Kind, Region, Schedule, Tasks
+from incbab_kernels import FUNCTIONS, Bound, Detail, Kind, Region, Schedule, Tasks, lines
 
 CROWN = Schedule(steps=0)
 _CHUNK_ENTRIES = 1 << 22  # tasks times variables in one call: memory against the number of calls
@@ -62,25 +62,15 @@ def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = Non
             low.fill_(-torch.inf)
             high.fill_(torch.inf)
             break
+        if layer in net.floors:
+            low.clamp_(min=net.floors[layer])
         if known is not None:
             low.clamp_(min=known[0, first:last])
             high.clamp_(max=known[1, first:last])
         if layer:  # intervals are exact in the first
             tighten_layer(net, region, layer, CROWN, meter)
-        values[:, n + first : n + last] = image(kind, bounds)
+        values[:, n + first : n + last] = lines.image(kind, bounds)
     return Root(net, box, region)
-
-
-def image(kind: Kind, bounds: Tensor) -> Tensor:
-    """The ends (2, width) of f over the ends of z."""
-    if kind == Kind.SQUARE:
-        return (
-            torch.stack([bounds[0].clamp(min=0) + bounds[1].clamp(max=0), bounds.abs().amax(0)])
-            ** 2
-        )
-    return (
-        bounds.relu() if kind == Kind.RELU else bounds.sigmoid() if kind == Kind.SIGMOID else bounds
-    )
 
 
 def tightening_work(root: Root, schedule: Schedule) -> float:
@@ -120,6 +110,8 @@ def tighten_layer(
         return []
     low, high = region.bounds[:, :, first:last].unbind(1)
     is_open = (low < 0) & (high > 0) if kind == Kind.RELU else low < high
+    if FUNCTIONS[kind].stairs:
+        is_open = lines.gap(kind, low, high) > 0
     wanted = (is_open if net.wanted is None else is_open & net.wanted[first:last]).nonzero()
     if not len(wanted):
         return []

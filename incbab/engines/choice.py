@@ -1,13 +1,14 @@
 """What a session needs of an engine, and which one a network gets."""
 
-from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from incbab.bounds.backend import choose_device
+from incbab.engines.enumeration import EnumerationEngine
 from incbab.engines.fallback import FallbackEngine
+from incbab.engines.last_operator import LastOperatorEngine
 from incbab.engines.native import NativeEngine
 from incbab.errors import InputError
 from incbab.network.load import Network
@@ -36,28 +37,6 @@ class Engine(Protocol):
     def forget(self) -> None: ...
 
 
-class _BeforeSoftmax(NativeEngine):
-    """Ours sees the values before a final Softmax, so it answers only about their order."""
-
-    @cached_property
-    def _fallback(self) -> FallbackEngine:
-        limitation = "a final Softmax is supported only where outputs are compared with each other"
-        return FallbackEngine(self.network, limitation, self.options)
-
-    def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
-        solve = super().solve if query.compares_outputs() else self._fallback.solve
-        return solve(query, owners, meter)
-
-    def falsify(
-        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
-    ) -> Witness | None:
-        falsify = super().falsify if query.compares_outputs() else self._fallback.falsify
-        return falsify(query, start, effort, meter)
-
-    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
-        return self._fallback.enclose(query, meter)
-
-
 def check_options(options: Options) -> None:
     """The checks that `Options` cannot make without torch."""
     choose_device(options.device)
@@ -68,5 +47,6 @@ def check_options(options: Options) -> None:
 
 def choose_engine(network: Network, options: Options, cache: Path | None) -> Engine:
     if network.graph is None:
-        return FallbackEngine(network, network.limitation, options)
-    return (_BeforeSoftmax if network.graph.final else NativeEngine)(network, options, cache)
+        kind = EnumerationEngine if network.integers.any() else FallbackEngine
+        return kind(network, network.limitation, options)
+    return (LastOperatorEngine if network.graph.final else NativeEngine)(network, options, cache)

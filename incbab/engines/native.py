@@ -19,7 +19,7 @@ from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import bound_root
 from incbab.conflicts.analyser import ConflictAnalyser
-from incbab.errors import OutOfBudget, TooLarge
+from incbab.errors import OutOfBudget, Undecided
 from incbab.network.agreement import agrees_within
 from incbab.network.load import Network
 from incbab.options import Options
@@ -62,11 +62,14 @@ class NativeEngine:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self._on_device.jacobian(x)
 
-    def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
+    def solve(
+        self, query: Query, owners: Owners, meter: Meter, owner: Query | None = None
+    ) -> tuple[str, Witness | None]:
+        """`owner`: the query that this one restates, by which later ones will name it."""
         verdict, cases = "unsat", self._without_ties(query.cases)
         for problem in self._problems(cases, may_pool=self.options.split != "relu"):
             try:
-                own = self._solve(query, problem, owners, meter)
+                own = self._solve(owner or query, problem, owners, meter)
             except Refuted as refuted:
                 return "sat", self._kept(refuted.witness, problem, meter)
             verdict = verdict if own == "unsat" else own
@@ -87,6 +90,10 @@ class NativeEngine:
             return "unsat"
         meter.enter("load")
         net, context = self._compiled(problem.forms), self._context(problem, meter)
+        if doubt := self._undefined_in(problem):
+            self._attack(problem, meter, Attack.open)
+            meter.reason = doubt
+            return "unknown"
         plan = Plan(context, WarmStart(context, net, inheritance))
         try:
             plan.run(attack_first=attack and not seeds)  # earlier witnesses beat random starts
@@ -97,9 +104,21 @@ class NativeEngine:
             if not self._leave_record(query, plan, problem, meter):
                 raise
             return "unsat"
-        except TooLarge as error:
+        except Undecided as error:
             meter.reason = str(error)
-        return "unsat" if self._leave_record(query, plan, problem, meter) else "unknown"
+        if self._leave_record(query, plan, problem, meter):
+            return "unsat"
+        meter.reason = meter.reason or "; ".join({n.doubt: 0 for n in self._graph.partial[:3]})
+        return "unknown"
+
+    def _undefined_in(self, problem: Problem) -> str:
+        """Samples show most ranges that leave a function's domain; the rest get NaN for a bound."""
+        random = np.random.default_rng(0)
+        for low, high in problem.boxes if self._graph.partial else ():
+            shares = random.uniform(-1, 2, (16, len(low))).clip(0, 1)
+            if node := self._graph.undefined_among(low * (1 - shares) + high * shares):
+                return node.doubt
+        return ""
 
     def _leave_record(self, query: Query, plan: Plan, problem: Problem, meter: Meter) -> bool:
         """Say whether the whole problem is proved."""
@@ -133,7 +152,7 @@ class NativeEngine:
         for x in self.store.stored_witnesses(problem):
             y = runtime(x).ravel()
             for case in problem.cases:
-                near = all(row.holds(x, y) for row in case.rows) and case.box.holds_rounded(x)
+                near = case.holds(x, y) and case.box.holds_rounded(x)
                 if near and (witness := confirm(runtime, case, x)):
                     meter.stats.inherited += 1
                     meter.witness_was_stored = True
@@ -145,7 +164,9 @@ class NativeEngine:
 
     def _without_ties(self, cases: Sequence[Case]) -> list[Case]:
         """Bounds give up a margin, so they never refute `relu(x) < 0`. The outputs' ranges do."""
-        rows = {row for case in cases for row in case.rows if row.strict}
+        rows = {
+            row for case in cases for row in case.rows if row.strict and not self._graph.partial
+        }
         ends = self._graph.output_range
         impossible = {row for row in rows if row.fails_throughout(ends)}
         return [case for case in cases if not impossible or impossible.isdisjoint(case.rows)]
@@ -178,7 +199,7 @@ class NativeEngine:
         if isinstance(net, GraphNet):
             try:
                 root = bound_graph(net, problem.box, context.limits + torch.inf, meter, None)
-            except TooLarge as error:
+            except Undecided as error:
                 warnings.warn(str(error), stacklevel=2)
                 return context.limits[0] - torch.inf
             return root.region.bounds[0, 0, net.hidden :]

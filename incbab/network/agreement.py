@@ -14,12 +14,28 @@ from incbab.clock import Deadline
 from incbab.errors import InputError
 from incbab.network.graph import Graph, evaluate, steps_to
 from incbab.network.importer.tensors import Symbol, Value
-from incbab.network.nodes import Activate, Activation, Node
+from incbab.network.importer.translate import SOFTMAXES, last_function
+from incbab.network.nodes import Activate, Node
+from incbab.network.onnx_file import names_read
 from incbab.network.runtime import Evaluator, Runtime
+from incbab_kernels import FUNCTIONS, Kind
 
 _TOLERANCE = 1e-4  # of the terms in a result; float32 inference is good to about 1e-6
 _FLOOR = 1e-6  # onnxruntime's sigmoid and tanh have an absolute error
 _JITTER, _JITTERED_RUNS = 2e-5, 8  # well above float32's rounding, and tried only on a mismatch
+_HALF = 200  # how much coarser float16 is allowed to be
+_TIES = 1e-3  # of the results of stairs may differ: those that float32 puts across a jump
+_PREDICATES = {
+    "And",
+    "Equal",
+    "Greater",
+    "GreaterOrEqual",
+    "Less",
+    "LessOrEqual",
+    "Not",
+    "Or",
+    "Xor",
+}
 
 
 class _Expected(NamedTuple):
@@ -33,28 +49,58 @@ class NodeCheck:
 
     def __init__(self, runtime: Runtime) -> None:
         self._random, self._draws = np.random.default_rng(0), dict[Node, np.ndarray]()
-        self._types, self._feeds = {runtime.name: runtime.dtype}, dict[str, np.ndarray]()
-        self._float64 = runtime.dtype == np.float64
+        self._types, self._feeds = (
+            dict.fromkeys(runtime.shapes, runtime.dtype),
+            dict[str, np.ndarray](),
+        )
+        self._float = runtime.dtype
         self._nodes: list[NodeProto] = []
         self._expected: dict[str, _Expected] = {}
 
     def observe(self, node: NodeProto, values: Mapping[str, Value]) -> None:
         self._nodes.append(alone := NodeProto())
         alone.CopyFrom(node)
-        symbols = {name: v for name in node.input if isinstance(v := values.get(name), Symbol)}
+        symbols = {
+            name: v for name in names_read(node) if isinstance(v := values.get(name), Symbol)
+        }
         for name, symbol in symbols.items():
             if symbol.node not in self._draws:
-                self._draws[symbol.node] = self._random.standard_normal(symbol.size, np.float32)
+                self._draws[symbol.node] = self._draw(symbol, self._types[name])
             draw = self._draws[symbol.node].reshape(symbol.shape)
             self._feeds[name] = draw.astype(self._types[name], copy=False)
         operands = {symbol.node: self._draws[symbol.node] for symbol in symbols.values()}
-        cast = next((a.i for a in node.attribute if a.name == "to"), None)
         for index, name in enumerate(node.output):
             if isinstance(result := values.get(name), Symbol):
-                inherited = self._types[next(iter(symbols))]
-                self._types[name] = helper.tensor_dtype_to_np_dtype(cast) if cast else inherited
+                self._types[name] = self._type_of(node, values)
                 alone.output[index] = f"{name} computed alone"
                 self._expected[alone.output[index]] = _Expected(node, result, operands)
+
+    def _draw(self, symbol: Symbol, dtype: np.dtype) -> np.ndarray:
+        draw = self._random.standard_normal(symbol.size, np.float32)
+        if symbol.whole or dtype.kind != "f":
+            return np.asarray(np.abs(1.2 * draw).round().clip(*symbol.ends.clip(-1e4, 1e4).round()))
+        return draw.astype(dtype) if dtype == np.float16 else draw
+
+    def _type_of(self, node: NodeProto, values: Mapping[str, Value]) -> np.dtype:
+        if node.op_type == "Cast":
+            return np.dtype(
+                helper.tensor_dtype_to_np_dtype(next(a.i for a in node.attribute if a.name == "to"))
+            )
+        if node.op_type in _PREDICATES or node.op_type in ("ArgMax", "ArgMin"):
+            return np.dtype(bool if node.op_type in _PREDICATES else np.int64)
+        if node.op_type == "QuantizeLinear" and not any(node.input[2:]):
+            return np.dtype(np.uint8)
+        if node.op_type in ("DequantizeLinear", "If", "Loop"):
+            return self._float
+        like = node.input[{"OneHot": 2, "QuantizeLinear": 2, "Where": 1}.get(node.op_type, 0)]
+        if isinstance(value := values[like], np.ndarray) and value.dtype.kind != "f":
+            return value.dtype
+        known = (self._types[name] for name in (like, *node.input) if name in self._types)
+        return (
+            self._types[like]
+            if like in self._types
+            else next((t for t in known if t.kind == "f"), self._float)
+        )
 
     def run(self, model: ModelProto, deadline: Deadline) -> None:
         """Raise at the first node that differs. `model` is taken apart for this."""
@@ -71,7 +117,9 @@ class NodeCheck:
             graph.ClearField(field)  # type: ignore[arg-type]
             getattr(graph, field).extend(items)
         graph.ClearField("value_info")
-        results = Evaluator(model.SerializeToString(), self._float64, optimised=False)(feeds)
+        results = Evaluator(model.SerializeToString(), self._float == np.float64, optimised=False)(
+            feeds
+        )
         for (node, ours, operands), theirs in zip(self._expected.values(), results, strict=True):
             deadline.check()
             if difference := _difference(ours, operands, theirs):
@@ -83,17 +131,24 @@ def _difference(tensor: Symbol, operands: dict[Node, np.ndarray], theirs: np.nda
     if tensor.shape != theirs.shape:
         return f"in its shape, {tensor.shape} against {theirs.shape}"
 
+    steps, coarse = steps_to(tensor.node, operands), _HALF if theirs.dtype == np.float16 else 1
+
     def ours(absolute: bool) -> np.ndarray:
         given = {n: (np.abs(x) if absolute else x)[None].astype(float) for n, x in operands.items()}
-        steps = steps_to(tensor.node, given)
         return evaluate(steps, given, lambda node, xs: node.apply(xs, absolute))[tensor.node][0]
 
     with np.errstate(all="ignore"):
         floor = _FLOOR * (1 + max(float(np.abs(x).max(initial=0)) for x in operands.values()))
-        error = np.abs(ours(absolute=False) - theirs.ravel()) - floor
-        error[~np.isfinite(error)] = 0  # float32 overflowed
+        error = np.abs(ours(absolute=False) - theirs.ravel())
+        error -= coarse * (floor + _TOLERANCE * np.abs(theirs.ravel().astype(float)))
+        error[~np.isfinite(error)] = 0  # float32 overflowed, or the function is undefined there
+        if (error <= 0).all():
+            return ""
+        if any(isinstance(step, Activate) and FUNCTIONS[step.kind].stairs for step in steps):
+            if (error > 0).mean() <= _TIES:
+                return ""
         # Results that are small by cancellation carry the rounding of the terms behind them.
-        if (error <= 0).all() or (error <= _TOLERANCE * ours(absolute=True)).all():
+        elif (error <= coarse * _TOLERANCE * ours(absolute=True)).all():
             return ""
     return f"by {error.max():.3g}"
 
@@ -101,20 +156,25 @@ def _difference(tensor: Symbol, operands: dict[Node, np.ndarray], theirs: np.nda
 def _finished(graph: Graph, outputs: np.ndarray) -> np.ndarray:
     if graph.final is None:
         return outputs
+    if graph.final not in SOFTMAXES:
+        return np.asarray(last_function(graph.final)(outputs))
     logs = outputs - np.logaddexp.reduce(outputs, axis=1, keepdims=True)
     return np.asarray(np.exp(logs) if graph.final == "Softmax" else logs)
 
 
-def _jittered(graph: Graph, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _jittered(
+    graph: Graph, points: np.ndarray, random: np.random.Generator, jitter: float
+) -> np.ndarray:
     """The outputs, with noise somewhat above float32's rounding at every step."""
 
     def step(node: Node, operands: list[np.ndarray]) -> np.ndarray:
         result = node.apply(operands)
         if isinstance(node, Activate):
-            size = 0 if node.activation is Activation.RELU else _JITTER * np.abs(result)
-            size += _FLOOR * (node.activation is Activation.SIGMOID)
+            if node.kind == Kind.RELU or FUNCTIONS[node.kind].stairs:
+                return result
+            size = jitter * np.abs(result) + _FLOOR
         elif node.roundings:
-            size = _JITTER * node.apply([np.abs(x) for x in operands], absolute=True) + 1e-36
+            size = jitter * node.apply([np.abs(x) for x in operands], absolute=True) + 1e-36
         else:
             return result
         return np.asarray(result + size * random.normal(size=result.shape))
@@ -125,6 +185,7 @@ def _jittered(graph: Graph, points: np.ndarray, random: np.random.Generator) -> 
 def agrees_within(graph: Graph, runtime: Runtime, ends: np.ndarray) -> bool:
     """Whether the two agree, up to float32's rounding, at two points of a box (2, inputs)."""
     random = np.random.default_rng(0)
+    jitter = _JITTER * (_HALF if runtime.dtype == np.float16 else 1)
     shares = random.random((2, graph.inputs))
     shares[1] = shares[1].round()  # a corner
     with np.errstate(all="ignore"):
@@ -132,9 +193,11 @@ def agrees_within(graph: Graph, runtime: Runtime, ends: np.ndarray) -> bool:
         ours = _finished(graph, graph(points))
         error = np.abs(ours - np.stack([runtime(x).ravel() for x in points]))
         error = np.where(np.isfinite(error), error, 0) - _TOLERANCE * np.abs(ours)
-        error -= _FLOOR if graph.final else _JITTER * np.median(np.abs(ours))
+        error -= _FLOOR if graph.final else jitter * np.median(np.abs(ours))
         for _ in range(_JITTERED_RUNS):
             if not (error > 0).any():
                 return True
-            error = np.where(error > 2 * np.abs(_jittered(graph, points, random) - ours), error, 0)
+            error = np.where(
+                error > 2 * np.abs(_jittered(graph, points, random, jitter) - ours), error, 0
+            )
         return not (error > 0).any()

@@ -13,15 +13,17 @@ from incbab.matrices import from_dense, product_size
 from incbab.network import nodes
 from incbab.network.graph import Graph, evaluate
 from incbab.network.linear import LinearMap
-from incbab.network.nodes import Activation, Convolution, Node
+from incbab.network.nodes import Convolution, Node
+from incbab_kernels import Kind
 
 # Entries of an expansion. Below this, the fused kernels win by more than expanding costs.
 SMALL = 4_000_000
 
 
 class Layer(NamedTuple):
-    activation: Activation
+    kind: int
     linear: LinearMap  # (width, the variables before this layer)
+    floor: float  # of z, for any input
 
 
 class Expansion(NamedTuple):
@@ -78,9 +80,10 @@ class _Expander:
     def __init__(self, inputs: int) -> None:
         self.variables, self.layers = inputs, list[Layer]()
 
-    def layer(self, activation: Activation, z: LinearMap) -> LinearMap:
-        order, size = _locality_order(z.weight), len(z.bias)
-        self.layers.append(Layer(activation, z.rows(order).widened(self.variables)))
+    def layer(self, kind: int, z: LinearMap, floor: float = -np.inf) -> LinearMap:
+        size = len(z.bias)
+        order = np.arange(size) if kind == Kind.PRODUCT else _locality_order(z.weight)
+        self.layers.append(Layer(kind, z.rows(order).widened(self.variables), floor))
         columns = (self.variables + np.argsort(order)).astype(np.int32)
         self.variables += size
         parts = (np.ones(size), columns, np.arange(size + 1, dtype=np.int32))
@@ -90,7 +93,7 @@ class _Expander:
         """Linear steps are merged, unless that makes them much larger: then a layer parts them."""
         inner = maps[0]
         if isinstance(node, nodes.Activate):
-            return self.layer(node.activation, inner)
+            return self.layer(node.kind, inner, node.floor)
         if isinstance(node, nodes.Scale):
             return inner.times(_constants(node))
         if isinstance(node, nodes.Shift):
@@ -98,13 +101,13 @@ class _Expander:
         if isinstance(node, nodes.Gather):
             inner = LinearMap.stacked([*maps, LinearMap.exact(csr_array((1, 1)))])
             if np.diff(inner.weight.indptr)[node.index].sum() > 4 * inner.weight.nnz + SMALL / 16:
-                inner = self.layer(Activation.LINEAR, inner)
+                inner = self.layer(Kind.LINEAR, inner)
             return inner.rows(node.index)
         if isinstance(node, Convolution):
             weight, zeros = matrix_of(node), np.zeros(node.size)
             terms = None if node.weights.terms is None else matrix_of(node, absolute=True)
             if product_size(weight, inner.weight) > 2 * (weight.nnz + inner.weight.nnz) + 4096:
-                inner = self.layer(Activation.LINEAR, inner)
+                inner = self.layer(Kind.LINEAR, inner)
             return LinearMap(weight, zeros, zeros, terms, node.weights.roundings).after(inner)
         return inner.plus(maps[1])
 

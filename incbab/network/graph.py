@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from incbab.network.nodes import Node, Weighted
+from incbab.network.nodes import Activate, Node, Weighted
+from incbab_kernels import FUNCTIONS
 
 T = TypeVar("T")
 
@@ -47,7 +48,7 @@ class Graph:
     input: Node
     output: Node
     output_range: np.ndarray  # (2, outputs): ends that hold exactly, for any input
-    final: str | None = None  # Softmax or LogSoftmax: the model ends in it, and `output` is before
+    final: str | None = None  # an operator that keeps order: the model ends in it, after `output`
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -64,6 +65,30 @@ class Graph:
     @property
     def weights(self) -> list[np.ndarray]:
         return [node.weights.value for node in self.nodes if isinstance(node, Weighted)]
+
+    @cached_property
+    def partial(self) -> list[Activate]:
+        """The nodes whose function is undefined for some operand that they might get."""
+        return [
+            n
+            for n in self.nodes
+            if isinstance(n, Activate) and n.floor <= FUNCTIONS[n.kind].undefined[1]
+        ]
+
+    def undefined_among(self, points: np.ndarray) -> Activate | None:
+        """A node that is undefined at one of these points, or between two of them."""
+        found = []
+
+        def step(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+            if isinstance(node, Activate) and node in self.partial:
+                start, stop = FUNCTIONS[node.kind].undefined
+                if ((operands[0].min(0) <= stop) & (operands[0].max(0) >= start)).any():
+                    found.append(node)
+            return node.apply(operands)
+
+        with np.errstate(all="ignore"):
+            evaluate(self.nodes, {self.input: points}, step)
+        return next(iter(found), None)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The outputs (points, outputs) for inputs (points, inputs), in float64."""

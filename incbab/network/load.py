@@ -13,9 +13,10 @@ from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, 
 from incbab.network.agreement import NodeCheck
 from incbab.network.expansion import Expansion, expand, is_small
 from incbab.network.graph import Graph
+from incbab.network.importer.integers import integer_inputs
 from incbab.network.importer.translate import translate
 from incbab.network.nnet import nnet_to_onnx
-from incbab.network.onnx_file import embed_weights, parse_model
+from incbab.network.onnx_file import embed_weights, keep_numeric_outputs, parse_model
 from incbab.network.runtime import Runtime
 
 
@@ -27,6 +28,7 @@ class Network:
     outputs: int
     model: bytes
     source: str  # for messages
+    integers: np.ndarray  # without a graph: a mask of the inputs that are read only as integers
 
     @property
     def inputs(self) -> int:
@@ -62,7 +64,7 @@ class Network:
 def load_network(path: PathLike, deadline: Deadline = NEVER) -> Network:
     with blaming(path):
         data = read_bytes(path, MAX_MODEL_BYTES)
-        data = nnet_to_onnx(decode(data)) if extension(path) == ".nnet" else data
+        data = nnet_to_onnx(decode(data), str(path)) if extension(path) == ".nnet" else data
         return network_from_onnx(data, str(path), deadline, Path(path).parent)
 
 
@@ -70,17 +72,19 @@ def network_from_onnx(
     data: bytes, source: str, deadline: Deadline = NEVER, folder: Path | None = None
 ) -> Network:
     model = parse_model(data)
-    if embed_weights(model, folder):
+    if bool(embed_weights(model, folder)) | keep_numeric_outputs(model):
         data = model.SerializeToString()
-    runtime, graph, limitation = Runtime(model, data), None, ""
+    runtime, graph, limitation, integers = Runtime(model, data), None, "", np.zeros(0, bool)
     try:
         check = NodeCheck(runtime)
-        graph = translate(model, runtime.name, runtime.shape, deadline, check.observe)
+        graph = translate(model, runtime.shapes, deadline, check.observe)
         check.run(model, deadline)
     except Unsupported as error:
-        require_fallback(limitation := str(error))
+        limitation, integers = str(error), integer_inputs(model, runtime.shapes, deadline)
+        if not integers.any():
+            require_fallback(limitation)
     outputs = graph.outputs if graph else runtime(np.zeros(runtime.shape)).size
-    return Network(graph, limitation, runtime, outputs, data, source)
+    return Network(graph, limitation, runtime, outputs, data, source, integers)
 
 
 def require_fallback(limitation: str) -> None:

@@ -17,34 +17,36 @@ from incbab.network.load import Network, network_from_onnx
 _EXPORTING = threading.Lock()  # torch's exporter keeps global state, and so do warning filters
 
 
-def _example(module: torch.nn.Module, shape: tuple[int, ...]) -> torch.Tensor:
-    """An input of `shape`, with a batch axis in front if the module needs one."""
+def _example(module: torch.nn.Module, shapes: list[tuple[int, ...]]) -> tuple[torch.Tensor, ...]:
+    """Inputs of these shapes, with a batch axis in front if the module needs one."""
     dtype, problems = next((p.dtype for p in module.parameters()), torch.float32), []
-    for attempt in (shape, (1, *shape)):
+    for batch in ((), (1,)):
         try:
-            module(example := torch.zeros(attempt, dtype=dtype))
-        except (RuntimeError, ValueError, IndexError) as error:
+            module(*(example := tuple(torch.zeros(batch + shape, dtype=dtype) for shape in shapes)))
+        except (RuntimeError, ValueError, IndexError, TypeError) as error:
             problems.append(error)
         else:
             return example
-    raise InputError(f"it does not take an input of shape {shape}: {problems[0]}")
+    raise InputError(
+        f"it does not take an input of shape {', '.join(map(str, shapes))}: {problems[0]}"
+    )
 
 
-def _export(module: torch.nn.Module, example: torch.Tensor) -> bytes:
+def _export(module: torch.nn.Module, example: tuple[torch.Tensor, ...]) -> bytes:
     buffer: Any = io.BytesIO()
     try:  # the tracing exporter needs no further package
-        torch.onnx.export(module, (example,), buffer, opset_version=17, dynamo=False)
+        torch.onnx.export(module, example, buffer, opset_version=17, dynamo=False)
         return buffer.getvalue()
     except Exception as first:
         try:
-            program = torch.onnx.export(module, (example,), dynamo=True, verbose=False)
+            program = torch.onnx.export(module, example, dynamo=True, verbose=False)
             assert program is not None
             return bytes(program.model_proto.SerializeToString())
         except Exception as second:
             raise InputError(f"torch cannot export it to ONNX: {first}") from second
 
 
-def network_from_module(module: torch.nn.Module, shape: Sequence[int] | None) -> Network:
+def network_from_module(module: torch.nn.Module, shape: Sequence[Any] | None) -> Network:
     """The module as it is now, in evaluation mode; the caller's own is left untouched."""
     source = f"the module {type(module).__name__}"
     with blaming(source), plain_torch(), _EXPORTING, warnings.catch_warnings():
@@ -53,7 +55,14 @@ def network_from_module(module: torch.nn.Module, shape: Sequence[int] | None) ->
         warnings.simplefilter("ignore", DeprecationWarning)
         # A branch on the input's values would be traced down one side, and proved there alone.
         warnings.filterwarnings("error", "Converting a tensor to a Python", torch.jit.TracerWarning)
+        warnings.filterwarnings(
+            "ignore", "Converting a tensor to a Python", module="torch.nn.modules"
+        )  # checks of shapes
+        warnings.filterwarnings(
+            "ignore", "Exporting a model to ONNX with a batch_size"
+        )  # ours is fixed
         module = copy.deepcopy(module).cpu().eval()
-        model = _export(module, _example(module, tuple(shape)))
+        shapes = shape if len(shape) and isinstance(shape[0], Sequence) else [shape]
+        model = _export(module, _example(module, [tuple(one) for one in shapes]))
     with blaming(source):
         return network_from_onnx(model, source)

@@ -6,28 +6,15 @@ All but `Activate` are affine. `apply` computes one in numpy, from arrays (point
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from enum import Enum
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from incbab_kernels import FUNCTIONS
+
 UNIT = 2.0**-52  # twice a float64 rounding, which also covers the products of errors
-
-
-class Activation(Enum):
-    LINEAR = "linear"
-    RELU = "relu"
-    SIGMOID = "sigmoid"
-    SQUARE = "square"
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        if self is Activation.RELU:
-            return np.maximum(z, 0)
-        if self is Activation.SIGMOID:
-            return np.exp(-np.logaddexp(0, -z))
-        return z * z if self is Activation.SQUARE else z
 
 
 class Weights(NamedTuple):
@@ -74,10 +61,18 @@ class Node:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Activate(Node):
-    activation: Activation
+    kind: int  # its function's place in the table
+    floor: float = -math.inf  # of the operand, for any input: bounds alone fall a rounding below it
+    origin: str = field(default="", metadata={"for messages": True})  # the model's node
+
+    @property
+    def doubt(self) -> str:
+        name = FUNCTIONS[self.kind].name
+        return f"{self.origin}: the operand may leave the domain of its function ({name})"
 
     def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
-        result = self.activation(operands[0])
+        with np.errstate(all="ignore"):
+            result = np.asarray(FUNCTIONS[self.kind].value(operands[0]), np.float64)
         return np.abs(result) if absolute else result
 
 

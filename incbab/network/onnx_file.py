@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from google.protobuf.message import DecodeError, Message
-from onnx import ModelProto, TensorProto, load_model_from_string
+from onnx import ModelProto, NodeProto, TensorProto, helper, load_model_from_string
 
 from incbab.errors import InputError
 from incbab.files import MAX_MODEL_BYTES
+
+FLOATS = (TensorProto.FLOAT16, TensorProto.FLOAT, TensorProto.DOUBLE)
 
 
 def parse_model(data: bytes) -> ModelProto:
@@ -68,3 +70,26 @@ def embed_weights(model: Message, folder: Path | None) -> set[Path]:
             tensor.raw_data, tensor.data_location = file.read(length), TensorProto.DEFAULT
         del tensor.external_data[:]
     return {path for path, _, _ in places}
+
+
+def names_read(node: NodeProto) -> list[str]:
+    """The node's operands, and all that its subgraphs name."""
+    graphs = [attribute.g for attribute in node.attribute if attribute.HasField("g")]
+    inner = [name for graph in graphs for own in graph.node for name in names_read(own)]
+    return [*filter(None, node.input), *inner, *(port.name for g in graphs for port in g.output)]
+
+
+def keep_numeric_outputs(model: ModelProto) -> bool:
+    """Drop labels beside floats, and unwrap a ZipMap's probabilities. Say if any changed."""
+    graph, kept = model.graph, []
+    zipped = {node.output[0]: node.input[0] for node in graph.node if node.op_type == "ZipMap"}
+    for port in graph.output:
+        if port.name in zipped:
+            kept.append(helper.make_tensor_value_info(zipped[port.name], TensorProto.FLOAT, None))
+        elif port.type.tensor_type.elem_type in (TensorProto.UNDEFINED, *FLOATS):
+            kept.append(port)
+    if not kept or kept == list(graph.output):
+        return False
+    graph.ClearField("output")
+    graph.output.extend(kept)
+    return True

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,7 @@ from onnxruntime.capi import onnxruntime_pybind11_state as failures
 
 from incbab.errors import InputError
 from incbab.matrices import check_size
-
-_ELEMENTS = {onnx.TensorProto.FLOAT: np.float32, onnx.TensorProto.DOUBLE: np.float64}
+from incbab.network.onnx_file import FLOATS
 
 
 @contextmanager
@@ -54,7 +54,7 @@ class Evaluator:
 
 
 class Runtime:
-    """A model with one input and one output. A symbolic dimension is taken to be 1."""
+    """Several inputs, or outputs, are laid end to end. A symbolic dimension is taken to be 1."""
 
     def __init__(self, model: onnx.ModelProto, data: bytes) -> None:
         graph = model.graph
@@ -62,17 +62,23 @@ class Runtime:
         inputs = [port for port in graph.input if port.name not in constants]
         elements = [port.type.tensor_type.elem_type for port in inputs]
         self._evaluate = Evaluator(data, onnx.TensorProto.DOUBLE in elements)
-        if len(inputs) != 1 or len(graph.output) != 1:
-            counts = f"{len(inputs)} and {len(graph.output)}"
-            raise InputError(f"a model must have one input and one output, but this has {counts}")
-        if elements[0] not in _ELEMENTS:
-            element = onnx.TensorProto.DataType.Name(elements[0]).lower()
-            raise InputError(f"the input must be float32 or float64, not {element}")
-        self.name, self.dtype = inputs[0].name, np.dtype(_ELEMENTS[elements[0]])
-        self.shape = tuple(max(size.dim_value, 1) for size in inputs[0].type.tensor_type.shape.dim)
-        self.inputs = math.prod(self.shape)
+        if len(set(elements)) != 1 or elements[0] not in FLOATS:
+            names = ", ".join(onnx.TensorProto.DataType.Name(e).lower() for e in elements) or "none"
+            raise InputError(f"the inputs must share one type of float, but are: {names}")
+        if any(port.type.WhichOneof("value") not in (None, "tensor_type") for port in graph.output):
+            raise InputError("the outputs must be tensors")
+        self.dtype = np.dtype(onnx.helper.tensor_dtype_to_np_dtype(elements[0]))
+        self.shapes = {
+            port.name: tuple(max(size.dim_value, 1) for size in port.type.tensor_type.shape.dim)
+            for port in inputs
+        }
+        *self._starts, self.inputs = accumulate(map(math.prod, self.shapes.values()))
+        self.shape = self.shapes[inputs[0].name] if len(inputs) == 1 else (self.inputs,)
         check_size(self.inputs)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The output for one input, in the model's own shape and type."""
-        return self._evaluate({self.name: np.asarray(x, self.dtype).reshape(self.shape)})[0]
+        """The output for one input; a single one has the model's own shape and type."""
+        parts = np.split(np.asarray(x, self.dtype).reshape(self.inputs), self._starts)
+        ports = zip(self.shapes.items(), parts, strict=True)
+        outputs = self._evaluate({name: part.reshape(shape) for (name, shape), part in ports})
+        return outputs[0] if len(outputs) == 1 else np.concatenate([y.ravel() for y in outputs])

@@ -144,6 +144,12 @@ class Case(NamedTuple):
 
     box: Box
     rows: tuple[Row, ...]
+    stated: tuple[Row, ...] | None = (
+        None  # the model's rows, where `rows` look behind its last node
+    )
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> bool:
+        return all(row.holds(x, y) for row in (self.rows if self.stated is None else self.stated))
 
 
 class Variable(NamedTuple):
@@ -152,6 +158,7 @@ class Variable(NamedTuple):
     name: str
     element: str
     shape: tuple[int, ...]
+    is_output: bool = False
 
     @property
     def size(self) -> int:
@@ -169,14 +176,18 @@ class Query:
     network_name: str | None = None  # these two come from VNN-LIB 2.0 files alone
     variables: tuple[Variable, ...] = ()
     unbounded: str = ""  # if so, why the boxes are only a part of the region: `sat` alone counts
+    lists_outputs: bool = True  # if not, the network may have more, which the query does not use
 
     def check_fits(self, inputs: int, outputs: int, element: str) -> None:
-        if self.variables and self.variables[0].element not in ("real", element):
-            declared = self.variables[0].element
+        for declared in {v.element for v in self.variables if not v.is_output} - {"real", element}:
             raise InputError(
                 f"{self.source}: the input is declared {declared}, but the network's is {element}"
             )
-        if (self.inputs, self.outputs) != (inputs, outputs):
+        if (
+            self.inputs != inputs
+            or self.outputs > outputs
+            or (self.lists_outputs and self.outputs < outputs)
+        ):
             raise InputError(
                 f"{self.source}: the property has {self.inputs} inputs and {self.outputs} outputs, "
                 f"but the network has {inputs} and {outputs}"
@@ -185,14 +196,6 @@ class Query:
     def require_bounded(self) -> None:
         if self.unbounded:
             raise InputError(f"{self.source}: {self.unbounded}")
-
-    def compares_outputs(self) -> bool:
-        """Whether the outputs matter only by their order, which a Softmax keeps."""
-        rows = {row for case in self.cases for row in case.rows if row.form.outputs}
-        return all(
-            not inputs and len(outputs) == 2 and outputs[0][1] == -outputs[1][1] and limit == 0
-            for inputs, outputs, limit in (row.exact or (*row.form, row.limit) for row in rows)
-        )
 
     @cached_property
     def boxes(self) -> tuple[Box, ...]:

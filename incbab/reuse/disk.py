@@ -26,11 +26,12 @@ from scipy.sparse import csr_array
 from incbab.errors import InputError
 from incbab.network.graph import Graph
 from incbab.network.load import Network
-from incbab.network.nodes import Activation, Weights
+from incbab.network.nodes import Weights
 from incbab.properties.query import Box
 from incbab.reuse import encoding
 from incbab.reuse.facts import Record
 from incbab.reuse.memory import signature
+from incbab_kernels import FUNCTIONS, Kind
 
 FORMAT = 2
 NAME = "cache.sqlite"
@@ -61,9 +62,9 @@ def _former_digest(network: Network) -> bytes:
         hashlib.sha256(repr((network.inputs, network.graph.final)).encode()),
         network.expansion,
     )
-    layers = (*expansion.hidden, (Activation.LINEAR, expansion.output)) if expansion else ()
-    for activation, linear in layers:
-        digest.update(repr((activation.value, *map(int, linear.weight.shape))).encode())
+    layers = (*expansion.hidden, (Kind.LINEAR, expansion.output, 0.0)) if expansion else ()
+    for kind, linear, _ in layers:
+        digest.update(repr((FUNCTIONS[kind].name.lower(), *map(int, linear.weight.shape))).encode())
         for part in (*_parts(linear.weight), linear.bias.astype("<f8")):
             digest.update(part.data)
     return digest.digest()
@@ -74,7 +75,7 @@ def _graph_digest(graph: Graph, former: bytes) -> bytes:
     digest, number = hashlib.sha256(former), {node: i for i, node in enumerate(graph.nodes)}
     for node in graph.nodes:
         facts: list[Any] = [type(node).__name__, [number.get(source) for source in node.sources]]
-        for field in fields(node)[1:]:
+        for field in (field for field in fields(node)[1:] if not field.metadata):
             value = getattr(node, field.name)
             for part in value if isinstance(value, Weights) else [value]:
                 if isinstance(part, np.ndarray):

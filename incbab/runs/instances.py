@@ -12,7 +12,7 @@ from typing import NamedTuple
 from incbab.errors import InputError
 from incbab.files import PathLike, blaming, extension, locate, read_text
 
-_MODELS, _PROPERTIES = (".onnx", ".nnet"), (".vnnlib", ".smt2")
+_MODELS, _PROPERTIES = (".onnx", ".nnet"), (".vnnlib", ".smt2", ".txt")
 _DELIMITERS = ",;\t"
 
 

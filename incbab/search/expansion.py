@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.margins import bound_margins, bound_rows, clipped
-from incbab.bounds.neurons import Influence, Root, tighten
+from incbab.bounds.neurons import CROWN, Influence, Root, tighten
 from incbab.exact import linear_domains
 from incbab.search.branching import RULES, Evidence
 from incbab.search.context import Context
@@ -53,7 +53,15 @@ class Expansion:
         self._meter.enter("branch")
         if self._mode.split_inputs:
             return self._split_inputs(batch, bound, index, influences)
-        return self._split_neurons(batch, bound, index)
+        if not (self._mode.clip and self._root.net.smooth_layers):
+            return self._split_neurons(batch, bound, index)
+        # No LP decides a domain with stairs, so one whose neurons are all fixed has its box halved.
+        fixed = ~self._root.net.relaxed(batch.bounds).any(1)[index]
+        parts = (
+            self._split_neurons(batch, bound, index[~fixed]),
+            self._split_inputs(batch, bound, index[fixed], []),
+        )
+        return Domains(*map(torch.cat, zip(*parts, strict=True)))
 
     def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
         net, mode, region = self._root.net, self._mode, batch.region(self._root)
@@ -131,17 +139,15 @@ class Expansion:
             return index
         self._meter.enter("solver")
         root, ends = self._root, batch.take(index[final])
-        closed = (
-            bound_margins(
-                root.net,
-                ends.region(root),
-                ends.duals,
-                LINEAR_DOMAIN,
-                self._meter,
-                detail=Detail.NONE,
-            ).value
-            > 0
-        )
+        plain = self._context.whole_cases(
+            root, ends.case
+        ).duals  # the inherited may have gone astray
+        closed = torch.zeros_like(ends.case, dtype=torch.bool)
+        for duals, schedule in ((plain, CROWN), (ends.duals, LINEAR_DOMAIN)):
+            bound = bound_margins(
+                root.net, ends.region(root), duals, schedule, self._meter, detail=Detail.NONE
+            )
+            closed |= bound.value > 0
         for position in (~closed).nonzero().squeeze(1).tolist():
             closed[position] = self._solve_leaf(ends.between(position, position + 1))
         self._learner.close(root, ends, closed)

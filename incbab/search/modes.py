@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from incbab.bounds.neurons import CROWN
 from incbab.options import Options
-from incbab.properties.problem import FEW_INPUTS
 from incbab_kernels import Schedule
 
 # Steps, alpha's and beta's rates, and their decay. More steps close more domains but cost in
@@ -16,6 +15,9 @@ WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
 NEURONS = Schedule(20, 0.4, 0.1, 0.9)
 LOOK_AHEAD = Schedule(2, 0.2, 0.3, 0.9)  # it only ranks candidates
 LINEAR_DOMAIN = Schedule(150, 0.2, 0.2, 0.97)  # far cheaper than the LP that follows a failure
+_CLIPPED_INPUTS = (
+    40  # with 32, a network with quotients needs 11 domains so, and over 40,000 if not
+)
 
 
 class Mode(NamedTuple):
@@ -35,6 +37,6 @@ def choose(split_inputs: bool, smooth: bool, free_inputs: int, options: Options)
         return INPUTS
     mode = PHASES._replace(candidates=options.candidates)
     # Splitting a smooth neuron never makes it linear, so the box must shrink too, where it can.
-    if options.retighten or (smooth and free_inputs <= FEW_INPUTS):
+    if options.retighten or (smooth and free_inputs <= _CLIPPED_INPUTS):
         return mode._replace(neurons=CROWN, clip=True)
     return mode._replace(margin=mode.margin._replace(alpha_rate=0.02)) if smooth else mode

@@ -1,4 +1,4 @@
-"""Splitting domains: a ReLU at zero, a smooth neuron or an input at its middle."""
+"""Splitting domains: at a neuron, or at the middle of an input."""
 
 import torch
 from torch import Tensor
@@ -14,12 +14,8 @@ def rank_neurons(root: Root, evidence: Evidence, relaxed: Tensor, rule: Rule, co
     """(domains, count) neurons, best first; past the relaxed ones, the best is repeated."""
     score = rule(evidence)
     if root.net.smooth_layers:
-        width = evidence.high - evidence.low
-        score = torch.where(
-            root.net.smooth,
-            evidence.coefficient.abs() * (width * width / 50).minimum(width / 8),
-            score,
-        )
+        gaps = root.net.gaps(evidence.low, evidence.high, root.region.bounds[0])
+        score = torch.where(root.net.smooth, evidence.coefficient.abs() * gaps, score)
     score = torch.where(relaxed, score.nan_to_num(0).clamp(min=0), -1)
     if count == 1:
         return score.argmax(1, keepdim=True)
@@ -40,7 +36,7 @@ def split_neurons(
     bounds, duals = (part.view(count, 2, 2, -1) for part in (children.bounds, children.duals))
     low, high = bounds[pair, 0, 0, neuron], bounds[pair, 0, 1, neuron]
     relu = net.relu[neuron]
-    point = torch.where(relu, 0, (low + high) / 2)
+    point = net.split_points(neuron, low, high)
     bounds[pair, 0, 1, neuron], bounds[pair, 1, 0, neuron] = high.minimum(point), low.maximum(point)
     phase = (1 - parents.share[index].log2()).clamp(max=IMPLIED - 1).to(torch.int8) * relu
     children.path.view(count, 2, -1)[pair, :, neuron] = torch.stack([-phase, phase], 1)
@@ -96,9 +92,8 @@ def score_inputs(
         low, high = domains.bounds[domain, :, neuron].unbind(1)
         height = (low * high / (low - high)).clamp(min=0)
         if root.net.smooth_layers:
-            height = torch.where(
-                root.net.smooth[neuron], (high - low).square().minimum(high - low) / 20, height
-            )
+            gaps = root.net.gaps(domains.bounds[:, 0], domains.bounds[:, 1], root.region.bounds[0])
+            height = torch.where(root.net.smooth[neuron], gaps[domain, neuron], height)
         slope *= width.index_select(0, domain)
         cost = coefficient[domain, n + neuron].abs() * height / slope.sum(1)
         score.index_add_(0, domain, (slope * cost.unsqueeze(1)).nan_to_num_(0))

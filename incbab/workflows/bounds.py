@@ -28,7 +28,8 @@ class Bounds:
 def input_region(query: Query) -> Query:
     """`query` without its constraints on outputs."""
     cases = (
-        Case(box, tuple(row for row in rows if not row.form.outputs)) for box, rows in query.cases
+        Case(box, tuple(row for row in rows if not row.form.outputs))
+        for box, rows, _ in query.cases
     )
     return replace(query, cases=tuple(dict.fromkeys(cases)))
 
@@ -68,7 +69,8 @@ class _Ends:
         limit = float(self.proved[end] + self.boldness[end] * (self.seen[end] - self.proved[end]))
         row = Row(Form((), ((output, 1.0 - 2 * side),)), limit)
         query = replace(
-            self._region, cases=tuple(Case(box, (*rows, row)) for box, rows in self._region.cases)
+            self._region,
+            cases=tuple(Case(box, (*rows, row)) for box, rows, _ in self._region.cases),
         )
         result = task.count(self._session.verify(query, timeout=task.remaining, domains=domains))
         if result.verdict == "unsat":

@@ -1,11 +1,11 @@
 """The hot loops of incbab on plain tensors, with one implementation per kind of device."""
 
+from incbab_kernels.functions import FUNCTIONS, Kind, kind_of
 from incbab_kernels.interface import (
     ROUNDING,
     Bound,
     Descent,
     Detail,
-    Kind,
     Layout,
     Program,
     Region,
@@ -13,9 +13,9 @@ from incbab_kernels.interface import (
     System,
     Tasks,
 )
-from incbab_kernels.selection import compile_system
 
 __all__ = [
+    "FUNCTIONS",
     "ROUNDING",
     "Bound",
     "Descent",
@@ -27,5 +27,5 @@ __all__ = [
     "Schedule",
     "System",
     "Tasks",
-    "compile_system",
+    "kind_of",
 ]

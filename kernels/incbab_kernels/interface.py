@@ -17,13 +17,17 @@ Any alpha and beta give a valid bound, so they may be found in float32 by any me
 pass in float64 (`exact`) proves anything.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
-from torch import Tensor
+
+if TYPE_CHECKING:  # reading a model needs the table of functions, but not torch
+    from torch import Tensor
 
 # Each bound gives up this share of `Region.scale` for every unit of a neuron's multipliers.
 # It is 8,192 float64 roundings; the caller enlarges the scale where more can occur.
@@ -35,20 +39,11 @@ TINY = 1e-30
 TILT = 2.0**-8
 
 
-class Kind(IntEnum):
-    """The function f of a layer."""
-
-    LINEAR = 0
-    RELU = 1
-    SIGMOID = 2
-    SQUARE = 3
-
-
 class Layout:
     """The shape of a system, however its W is held."""
 
     starts: tuple[int, ...]  # each layer's first neuron, then N
-    kinds: tuple[Kind, ...]
+    kinds: tuple[int, ...]
 
     @property
     def inputs(self) -> int:
@@ -71,7 +66,7 @@ class System(Layout):
     weight: csr_array  # (N, n + N) float64
     bias: np.ndarray  # (N,)
     starts: tuple[int, ...]
-    kinds: tuple[Kind, ...]
+    kinds: tuple[int, ...]
 
     @property
     def inputs(self) -> int:

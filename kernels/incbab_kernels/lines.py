@@ -5,7 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from incbab_kernels.interface import MOMENTUM, TILT, TINY, VARIANCE, Kind
+from incbab_kernels import curves
+from incbab_kernels.curves import partner
+from incbab_kernels.functions import FUNCTIONS, Kind
+from incbab_kernels.interface import MOMENTUM, TILT, TINY, VARIANCE
 
 
 class Layer(NamedTuple):
@@ -37,19 +40,69 @@ class Pace(NamedTuple):
 
 
 def activate(kind: int, z: Tensor) -> Tensor:
-    if kind == Kind.RELU:
-        return z.relu()
-    if kind == Kind.SIGMOID:
-        return z.sigmoid()
-    return z * z if kind == Kind.SQUARE else z
+    return curves.VALUES[kind](z)
 
 
-def derivative(kind: int, z: Tensor, h: Tensor) -> Tensor:
-    if kind == Kind.RELU:
-        return (h > 0).to(z.dtype)
-    if kind == Kind.SIGMOID:
-        return h * (1 - h)
-    return 2 * z if kind == Kind.SQUARE else torch.ones_like(z)
+def derivative(kind: int, z: Tensor) -> Tensor:
+    return (z > 0).to(z.dtype) if kind == Kind.RELU else curves.DERIVATIVES[kind](z)
+
+
+def image(kind: int, ends: Tensor) -> Tensor:
+    """The ends (2, width) of f over the ends of z."""
+    (low, high), function = ends, FUNCTIONS[kind]
+    if kind == Kind.RELU or function.increasing:
+        return activate(kind, ends)
+    if kind == Kind.SQUARE:
+        return torch.stack([low.clamp(min=0) + high.clamp(max=0), ends.abs().amax(0)]) ** 2
+    if kind == Kind.PRODUCT:
+        corners = (ends[:, None] * partner(ends)).flatten(0, 1) / 2
+        return torch.stack([corners.amin(0), corners.amax(0)])
+    if function.stairs:
+        return torch.stack(curves.levels(function, low, high))
+    sides = ends.new_tensor([[1], [-1]])
+    return curves.intercept(kind, low, high, sides, torch.zeros_like(low))[0].clamp(*function.range)
+
+
+def gap(kind: int, low: Tensor, high: Tensor) -> Tensor:
+    """About how far f lies from a line, for choosing splits."""
+    if kind == Kind.PRODUCT:
+        return (high - low) * partner(high - low) / 4
+    if FUNCTIONS[kind].stairs:
+        first, last = curves.levels(FUNCTIONS[kind], low, high)
+        return (last - first).clamp(max=1)
+    shares = low.new_tensor([0, 0.2, 0.5, 0.8, 1]).view(-1, *[1] * low.ndim)
+    values = activate(kind, low + shares * (high - low))
+    distance = (values - values[0] - shares * (values[-1] - values[0])).abs().amax(0)
+    return torch.where(curves.is_undefined(kind, low, high), 1e9, distance)
+
+
+def _mccormick(layer: Layer) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each pair's two planes: the slopes on z (2, tasks, width), and the intercepts' halves."""
+    (la, lb), (ua, ub) = (end.unflatten(-1, (-1, 2)).unbind(-1) for end in (layer.low, layer.high))
+    above = layer.coefficient[..., ::2] < 0
+    near, far = torch.where(above, ua, la), torch.where(above, la, ua)
+    slopes = [
+        torch.stack(torch.broadcast_tensors(*pair), -1).flatten(-2)
+        for pair in ((lb, near), (ub, far))
+    ]
+    halves = [(-a * b / 2).repeat_interleave(2, -1) for a, b in ((near, lb), (far, ub))]
+    return slopes[0], slopes[1], halves[0], halves[1]
+
+
+def _choose_plane(layer: Layer) -> None:
+    """The first neuron's alpha blends McCormick's two planes."""
+    share = (0.5 + layer.alpha[..., ::2].nan_to_num(TILT)).clamp(0, 1).repeat_interleave(2, -1)
+    slope, other_slope, half, other_half = _mccormick(layer)
+    layer.slope.copy_((1 - share) * slope + share * other_slope)
+    layer.intercept.copy_((1 - share) * half + share * other_half)
+
+
+def _alpha_gradient(kind: int, layer: Layer, z: Tensor) -> Tensor:
+    if kind != Kind.PRODUCT:
+        return layer.coefficient * (z - layer.touch)
+    slope, other_slope, half, other_half = _mccormick(layer)
+    own = (other_slope - slope) * z + other_half - half
+    return layer.coefficient * (own + partner(own))
 
 
 def _choose_relu_line(layer: Layer) -> None:
@@ -64,6 +117,14 @@ def _choose_smooth_line(kind: int, layer: Layer) -> None:
     """Alpha tilts the chord; the line is then moved until it only touches f."""
     low, high, above = layer.low, layer.high, layer.coefficient < 0
     alpha = layer.alpha.nan_to_num(TILT)
+    if kind == Kind.PRODUCT:
+        return _choose_plane(layer)
+    if kind > Kind.PRODUCT:
+        layer.slope.copy_(curves.tilted_chord(kind, low, high, alpha))
+        found = curves.intercept(kind, low, high, 1 - 2 * above.to(low.dtype), layer.slope)
+        layer.intercept.copy_(found[0])
+        layer.touch.copy_(found[1])
+        return
     if kind == Kind.SIGMOID:
         at_low, at_high = low.sigmoid(), high.sigmoid()
         left, right = at_low * (1 - at_low), at_high * (1 - at_high)
@@ -92,6 +153,10 @@ def band(kind: int, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     if kind == Kind.RELU:
         slope = high / (high - low)
         return slope, torch.stack([torch.zeros_like(low), -slope * low])
+    if kind == Kind.PRODUCT:  # the pair's sum lies between these, though neither alone does
+        middle, radius = (low + high) / 2, (high - low) / 2
+        reach = low.new_tensor([[-1], [1]]) * radius * partner(radius)
+        return partner(middle), (reach - middle * partner(middle)) / 2
     layer = Layer(*low.new_zeros(len(Layer._fields), 2, len(low)))._replace(low=low, high=high)
     layer.coefficient[1] = -1
     _choose_smooth_line(kind, layer)
@@ -148,7 +213,7 @@ def ascend(kind: int, layer: Layer, z: Tensor, pace: Pace) -> Tensor:
         _update(alpha, torch.where(is_open & (a > 0), moved, alpha), pace)
         _update(beta, torch.where(is_open, 0, _moved_beta(beta, reach * move, excess)), pace)
     else:
-        move = _adam(layer.alpha_mean, layer.alpha_square, a * (z - layer.touch))
+        move = _adam(layer.alpha_mean, layer.alpha_square, _alpha_gradient(kind, layer, z))
         _update(alpha, alpha.nan_to_num(TILT) + pace.alpha * move, pace)
         move = _adam(layer.beta_mean, layer.beta_square, excess)
         _update(beta, _moved_beta(beta, reach * move, excess), pace)

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from incbab_kernels import lines
 from incbab_kernels.blocks import Block, MatrixBlock
+from incbab_kernels.functions import FUNCTIONS, JUMP_WIDTH
 from incbab_kernels.interface import (
     AVERAGING,
     MOMENTUM,
     ROUNDING,
+    TINY,
     VARIANCE,
     Bound,
     Descent,
@@ -161,8 +163,10 @@ class ReferenceProgram:
         *hidden, top = self._single
         for block in hidden:
             z = block.pull(values)
-            h = values[:, block.variables].copy_(lines.activate(block.kind, z))
-            slopes.append(lines.derivative(block.kind, z, h))
+            values[:, block.variables].copy_(lines.activate(block.kind, z))
+            if FUNCTIONS[block.kind].stairs:  # a jump has no scale of its own
+                z = z / (JUMP_WIDTH * z.abs().mean(1, keepdim=True) + TINY)
+            slopes.append(lines.derivative(block.kind, z))
         excess = top.pull(values) - limits
         worst = excess.amax(1, keepdim=True)
         if not moves:

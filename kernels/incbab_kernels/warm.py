@@ -12,7 +12,8 @@ from scipy.sparse import csr_array
 from incbab_kernels.cpu import cache, clauses, convolve
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.cuda.check import checked_program
-from incbab_kernels.interface import Descent, Kind, Region, Schedule, System, Tasks
+from incbab_kernels.functions import Kind
+from incbab_kernels.interface import Descent, Region, Schedule, System, Tasks
 
 _COMPILE_SECONDS = 300  # a generous guess, after which a background compiler counts as dead
 

@@ -18,10 +18,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from incbab.bounds.neurons import image
 from incbab.bounds.rounding import UNDERFLOW
 from incbab.network.nodes import UNIT
-from incbab_kernels import ROUNDING, Kind, lines
+from incbab_kernels import FUNCTIONS, ROUNDING, Kind, curves, lines
 
 PROBES, _SAFETY = 4, 100
 _NEGLIGIBLE = 1e-9  # of a neuron's terms
@@ -64,7 +63,7 @@ class Neurons:
         reach = self._radius + self.error + 2 * UNIT * self.terms
         return torch.stack([self.centre - reach, self.centre + reach])
 
-    def _classes(self, kind: Kind, ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _classes(self, kind: int, ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The slopes where f is linear; the open neurons; and the ReLUs that pass zero only by
         rounding, as many in a pool do. Those count as linear, with that much more error.
         """
@@ -76,15 +75,20 @@ class Neurons:
         nearly = (-low[index]).minimum(high[index]) <= 4 * self._fresh[index]
         return (high > -low).double(), index[~nearly], index[nearly]
 
-    def activate(self, kind: Kind, ends: Tensor, tracked: Tensor, level: bool) -> "Activated":
+    def activate(self, kind: int, ends: Tensor, tracked: Tensor, level: bool) -> "Activated":
         """Enclose f over `ends` between two parallel lines, or `level` ones.
 
         The gap between them becomes a new variable, where z moves and its columns are `tracked`.
         """
-        (low, high), outer = ends, image(kind, ends)
+        (low, high), outer = ends, lines.image(kind, ends)
         slope, index, nearly = self._classes(kind, ends)
         moves = tracked[index] & (self._radius[index] > self._spread[index])
-        tilted = moves & (self._radius[index] < 2 * (high - low)[index]) & (not level)
+        narrow = self._radius[index] < 2 * (high - low)[index]  # or the columns add more than f can
+        if kind == Kind.PRODUCT:
+            moves, narrow = moves | curves.partner(moves), narrow & curves.partner(narrow)
+        elif FUNCTIONS[kind].stairs:  # the least error can cross a jump
+            moves = tracked & (outer[0] < outer[1])
+        tilted = moves & narrow & (not level)
         slope[index], offset, gap = _band(kind, ends[:, index], outer[:, index], tilted)
         signed, absolute = slope.new_empty(2 + PROBES, len(low)), slope.new_empty(3, len(low))
         torch.mul(self.centre, slope, out=signed[0]).index_add_(0, index, offset)
@@ -118,7 +122,7 @@ class Activated(NamedTuple):
     radii: Tensor
 
 
-def _band(kind: Kind, ends: Tensor, outer: Tensor, tilted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _band(kind: int, ends: Tensor, outer: Tensor, tilted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Slope, offset and gap with `|f(z) - slope * z - offset| <= gap`; `outer` is f's range."""
     slope, intercepts = lines.band(kind, *ends)
     slope, intercepts = torch.where(tilted, slope, 0), torch.where(tilted, intercepts, outer)

@@ -20,7 +20,7 @@ _CHEAP_STEPS = 3  # a shared result of no more is computed again, which is cheap
 class Layer:
     """Its neurons are numbered by position and then by channel, so that neighbours read alike."""
 
-    kind: Kind
+    kind: int
     z: Node
     h: Node  # what later layers read
     steps: list[Node]  # that compute z from earlier layers; none if it is one of those
@@ -51,7 +51,7 @@ def hidden_layers(graph: Graph) -> list[Layer]:
     for node in graph.nodes:
         if isinstance(node, Activate):
             z = node.sources[0]
-            layers.append(Layer(Kind[node.activation.name], z, node, steps_to(z, variables)))
+            layers.append(Layer(node.kind, z, node, steps_to(z, variables)))
             variables.add(node)
         elif readers[node] > 1:
             steps = steps_to(node, variables)

@@ -154,8 +154,9 @@ class DeviceGraph:
         values, slopes, ones = {graph.input: point}, {}, point.new_ones(1, 1)
         for layer in self.hidden:
             z = operators.forward(layer, values, ones)
-            values[layer.h] = h = lines.activate(layer.kind, z)
-            slopes[layer.h] = lines.derivative(layer.kind, z, h)
+            values[layer.h], slopes[layer.h] = (
+                f(layer.kind, z) for f in (lines.activate, lines.derivative)
+            )
         rows = []
         count = max(
             1, _PART_BYTES // (_POINT_BYTES * max(node.size for node in [*variables, top.z]))

@@ -17,7 +17,7 @@ from incbab.bounds.rounding import LayerError, growth
 from incbab.errors import TooLarge
 from incbab.properties.query import Box
 from incbab.stats import Meter
-from incbab_kernels import ROUNDING, Kind, Region, System
+from incbab_kernels import ROUNDING, Region, System
 
 _SCREEN_WORTH = 64  # columns: fewer cost hardly more than the intervals would alone
 _COLUMN_SHARE = 0.1  # of a backward pass: windows, inactive neurons and the fused kernel save that
@@ -57,7 +57,7 @@ class _Folding:
     """A sweep's columns at the open neurons, gathered into a system."""
 
     def __init__(self, ends: np.ndarray) -> None:
-        self.starts, self.kinds = [0], list[Kind]()
+        self.starts, self.kinds = [0], list[int]()
         self.entries, self._inputs = 0, ends.shape[1]
         self._triples: list[tuple[np.ndarray, ...]] = []
         self._centres, self._radii = [ends[0] / 2 + ends[1] / 2], [ends[1] - ends[0]]

@@ -20,10 +20,11 @@ from incbab.bounds.large.layers import Layer
 from incbab.bounds.large.program import STATE_BYTES, GraphNet, by_channel, by_position
 from incbab.bounds.neurons import CROWN, tighten_layer
 from incbab.bounds.rounding import UNDERFLOW
-from incbab.errors import TooLarge
+from incbab.errors import TooLarge, Undecided
+from incbab.network.nodes import Activate
 from incbab.properties.query import Box
 from incbab.stats import Meter
-from incbab_kernels import Kind, Region
+from incbab_kernels import FUNCTIONS, Kind, Region, curves
 
 _NEURON_BYTES, _LAYER_BYTES = 40, 500  # for each neuron of the network, and of its widest step
 _NOISE = 1 << 16  # random numbers for each probe: more would take longer to draw than to use
@@ -87,6 +88,12 @@ class Sweep:
             ends = self._note(number, neurons, tracked)
             if backward and number and not self.tracking and layer.kind != Kind.LINEAR:
                 ends = self._tightened(number)
+            if (
+                FUNCTIONS[layer.kind].partial
+                and (curves.is_undefined(layer.kind, *ends) & net.mask(layer)).any()
+            ):
+                assert isinstance(layer.h, Activate)
+                raise Undecided(layer.h.doubt)
             activated = _numbered(neurons.activate(layer.kind, ends, tracked, level), layer)
             yield Swept(
                 layer, first, neurons, activated, [c.variables for c in self._chunks], columns
@@ -138,6 +145,8 @@ class Sweep:
             others.append(by_channel(self._known[:, first:last], layer.channels))
         # An end that overflowed proves nothing.
         low, high = low.nan_to_num(*[-torch.inf] * 3), high.nan_to_num(*[torch.inf] * 3)
+        if isinstance(layer.h, Activate) and layer.h.floor > -torch.inf:
+            low.clamp_(min=layer.h.floor)
         for other in others:
             other = torch.where(other.isfinite(), other, torch.nan)
             low, high = low.fmax(other[0]), high.fmin(other[1])

@@ -8,17 +8,17 @@ from incbab.cli.progress import print_result
 def _operators() -> list[str]:
     from incbab.network.importer.operators import OPERATORS
 
-    # Left out: those that we take only in part, such as Div by a constant or a final Softmax.
-    return sorted(OPERATORS.keys() - {"Cast", "Div", "Pow", "Resize", "Shape", "Upsample"})
+    # Left out: those that we take only in part, such as a Loop whose length is constant.
+    return sorted(OPERATORS.keys() - {"If", "Loop", "Resize", "Scaler", "Upsample"})
 
 
 ANSWERS = {
     "onnx-opset-versions": lambda: ["7", "23"],
     "vnnlib-versions": lambda: ["1.0", "2.0"],
-    "onnx-element-types": lambda: ["real", "float32", "float64"],
+    "onnx-element-types": lambda: ["real", "float16", "float32", "float64"],
     "onnx-operators": _operators,
     "hidden-node-theories": lambda: ["NH"],
-    "multiple-input-output-theories": lambda: ["SIO"],
+    "multiple-input-output-theories": lambda: ["SIO", "MIO"],
     "multiple-network-theories": lambda: ["SNET"],
     "multiple-node-comparison-theories": lambda: ["SNC", "MNC"],
     "arithmetic-complexity-theories": lambda: ["BND", "OUTC", "LIN"],

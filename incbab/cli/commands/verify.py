@@ -10,7 +10,7 @@ from incbab.cli.startup import deadline_of, open_session, watchdog
 from incbab.errors import InputError, OutOfBudget
 from incbab.properties.query import Query
 from incbab.properties.vnnlib.reader import load_query
-from incbab.properties.witness import Witness, witness_text
+from incbab.properties.witness import Witness, by_variable, witness_text
 
 if TYPE_CHECKING:
     from incbab.network.load import Network
@@ -70,11 +70,8 @@ def _serialise(args: Namespace, query: Query, witness: Witness) -> None:
     from onnx import numpy_helper
 
     args.serialise_assignments.mkdir(parents=True, exist_ok=True)
-    for index, values in enumerate(witness):
-        name, _, shape = (
-            query.variables[index] if query.variables else ("XY"[index], "", values.shape)
-        )
-        tensor = numpy_helper.from_array(values.reshape(shape), name)
+    for (name, *_), values in by_variable(witness, query.variables):
+        tensor = numpy_helper.from_array(values, name)
         (args.serialise_assignments / f"{name}.pb").write_bytes(tensor.SerializeToString())
 
 

@@ -54,6 +54,10 @@ def is_integer(constant: object) -> bool:
     return isinstance(constant, np.ndarray) and constant.dtype.kind in "iu"
 
 
+def is_whole(constant: Constant) -> bool:
+    return isinstance(constant, np.ndarray) and bool((constant == np.round(1.0 * constant)).all())
+
+
 def ends_in(constant: Constant, shape: tuple[int, ...]) -> np.ndarray:
     """Once it is broadcast to `shape`: (2, size or 1)."""
     value, error = (
@@ -99,12 +103,12 @@ def product(left: Constant, right: Constant) -> Constant:
 
 
 def computed(function: Callable[[np.ndarray], np.ndarray], constant: Constant) -> Constant:
-    """An elementwise function. It must be monotone on either side of zero."""
+    """An elementwise function. Away from zero, it must be monotone or bend gently."""
     centre, reach = parts(constant)
     reach = np.where(reach > 0, reach + UNIT * np.abs(centre), 0)
     low, high, result = centre - reach, centre + reach, np.asarray(function(centre))
     error = np.max([np.abs(function(x) - result) for x in (low, high, np.clip(0, low, high))], 0)
-    return settled(result, 2 * error + _FUNCTION_ROUNDINGS * UNIT * np.abs(result))
+    return settled(result, 2 * error + reach**2 + _FUNCTION_ROUNDINGS * UNIT * np.abs(result))
 
 
 def reciprocal(constant: Constant) -> Constant:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from incbab.network.expansion import matrix_of
-from incbab.network.nodes import UNIT, Activation, Convolution
+from incbab.network.nodes import UNIT, Convolution
+from incbab_kernels import FUNCTIONS, Kind
 
 _OUTWARDS = np.array([[-np.inf], [np.inf]])
 _SIDES = np.array([[-1.0], [1.0]])
@@ -86,9 +87,7 @@ def _through_matrix(matrix: csr_array, ends: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(result), _OUTWARDS, result)
 
 
-def image(activation: Activation, ends: np.ndarray) -> np.ndarray:
-    if activation is Activation.SIGMOID:
-        return np.array([[0.0], [1.0]])
-    if activation is Activation.SQUARE:
+def image(kind: int, ends: np.ndarray) -> np.ndarray:
+    if kind == Kind.SQUARE:
         return multiply(ends, ends).clip(0)
-    return activation(ends)
+    return ends.clip(0) if kind == Kind.RELU else np.array(FUNCTIONS[kind].range, float)[:, None]

@@ -13,7 +13,8 @@ from incbab.matrices import check_size
 from incbab.network import nodes
 from incbab.network.importer import constants, ranges
 from incbab.network.importer.constants import Constant, Rounded
-from incbab.network.nodes import UNIT, Activation, Axis, Node
+from incbab.network.nodes import UNIT, Axis, Node
+from incbab_kernels import FUNCTIONS, Kind, kind_of
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,14 @@ class Symbol:
     node: Node
     shape: tuple[int, ...]
     ends: np.ndarray  # (2, size or 1): see `ranges`
+    whole: bool = False  # every element is an integer
 
     @classmethod
-    def of(cls, node: Node, ends: np.ndarray) -> "Symbol":
+    def of(cls, node: Node, ends: np.ndarray, *parts: "Value") -> "Symbol":
+        """It is whole if it is made of `parts` that are."""
         check_size(node.size)
-        return cls(node, node.shape, ends[:, :1] if (ends == ends[:, :1]).all() else ends)
+        ends = ends[:, :1] if (ends == ends[:, :1]).all() else ends
+        return cls(node, node.shape, ends, bool(parts) and all(map(is_whole, parts)))
 
     @property
     def size(self) -> int:
@@ -39,6 +43,10 @@ class Symbol:
 
 
 Value = Symbol | Constant
+
+
+def is_whole(value: Value) -> bool:
+    return value.whole if isinstance(value, Symbol) else constants.is_whole(value)
 
 
 def positions_of(value: Value) -> np.ndarray:
@@ -98,7 +106,9 @@ def _gathered(
     else:
         spread = [np.broadcast_to(e, (2, v.size)) for e, v in zip(ends, values, strict=True)]
         taken = np.hstack(spread)[:, among_values.ravel()]
-    return Symbol.of(nodes.Gather(tuple(s.node for s in symbols), index.shape, flat), taken)
+    return Symbol.of(
+        nodes.Gather(tuple(s.node for s in symbols), index.shape, flat), taken, *values
+    )
 
 
 def within(value: Value, ends: np.ndarray) -> Value:
@@ -126,10 +136,12 @@ def add(left: Value, right: Value) -> Value:
     if not ranges.is_unbounded(ends):
         ends = ranges.add(ends, ends_in(right, one.shape))
     if not isinstance(right, Symbol):
-        return Symbol.of(nodes.Shift((one.node,), one.shape, constants.as_weights(right)), ends)
+        return Symbol.of(
+            nodes.Shift((one.node,), one.shape, constants.as_weights(right)), ends, one, right
+        )
     other = _broadcast(right, one)
     assert isinstance(other, Symbol)
-    return Symbol.of(nodes.Sum((one.node, other.node), one.shape), ends)
+    return Symbol.of(nodes.Sum((one.node, other.node), one.shape), ends, one, other)
 
 
 def scaled(value: Value, constant: Constant | float) -> Value:
@@ -142,20 +154,47 @@ def scaled(value: Value, constant: Constant | float) -> Value:
     ends = one.ends
     if not ranges.is_unbounded(ends):
         ends = ranges.multiply(ends, constants.ends_in(factor, one.shape))
-    return Symbol.of(nodes.Scale((one.node,), one.shape, constants.as_weights(factor)), ends)
+    return Symbol.of(
+        nodes.Scale((one.node,), one.shape, constants.as_weights(factor)), ends, one, factor
+    )
 
 
 def subtract(left: Value, right: Value) -> Value:
     return add(left, scaled(right, -1))
 
 
-def activate(activation: Activation, value: Value) -> Value:
+def activate(name: str, value: Value) -> Value:
+    """Apply a function of the table."""
+    kind = kind_of(name)
+    function = FUNCTIONS[kind]
     if isinstance(value, Symbol):
-        node = nodes.Activate((value.node,), value.shape, activation)
-        return Symbol.of(node, ranges.image(activation, value.ends))
-    if isinstance(value, np.ndarray) and activation is Activation.RELU:
-        return np.asarray(activation(value))
-    return constants.computed(activation, value)
+        floor = float(value.ends.min()) if function.partial else -math.inf
+        result = Symbol.of(
+            nodes.Activate((value.node,), value.shape, kind, floor), ranges.image(kind, value.ends)
+        )
+        keeps_whole = kind in (Kind.RELU, Kind.SQUARE) and value.whole
+        return replace(result, whole=function.stairs or keeps_whole)
+    if isinstance(value, np.ndarray) and (kind == Kind.RELU or function.stairs):
+        return np.asarray(function.value(value), value.dtype)
+    return constants.computed(function.value, value)
+
+
+def product(left: Value, right: Value) -> Value:
+    if not isinstance(right, Symbol):
+        return scaled(left, right)
+    if not isinstance(left, Symbol):
+        return scaled(right, left)
+    if left.node is right.node and left.shape == right.shape:
+        return activate("Square", left)
+    shape = np.broadcast_shapes(left.shape, right.shape)
+    check_size(2 * math.prod(shape))
+    pairs = joined(
+        [left, right], lambda both: np.stack(np.broadcast_arrays(*both), -1).reshape(-1, 2)
+    )
+    result = summed(activate("Product", pairs))
+    assert isinstance(result, Symbol)
+    ends = ranges.multiply(ends_in(left, shape), ends_in(right, shape))
+    return Symbol(result.node, shape, ends, left.whole and right.whole)
 
 
 def convolve(
@@ -174,7 +213,7 @@ def convolve(
     settings = (constants.as_weights(weights), tuple(axes), groups, transposed)
     node = nodes.Convolution((source,), shape, *settings)
     if isinstance(value, Symbol):
-        return Symbol.of(node, ranges.through(node, value.ends))
+        return Symbol.of(node, ranges.through(node, value.ends), value, weights)
     result = node.apply([constants.parts(value)[0].reshape(1, -1)]).reshape(shape)
     terms = node.apply([constants.terms_of(value).reshape(1, -1)], absolute=True).reshape(shape)
     return constants.settled(result, (node.roundings + 1) * UNIT * terms)

@@ -1,7 +1,9 @@
 """An ONNX model into a `Graph`, node by node."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,23 @@ from onnx import helper, numpy_helper
 from incbab.clock import Deadline
 from incbab.errors import InputError, Unsupported
 from incbab.files import blaming
-from incbab.network.graph import Graph
+from incbab.network.graph import Graph, steps_to
 from incbab.network.importer import constants, ranges
 from incbab.network.importer.operators import OPERATORS
 from incbab.network.importer.operators.call import Call
-from incbab.network.importer.tensors import Symbol, Value, add, within
-from incbab.network.nodes import Gather, Node
+from incbab.network.importer.operators.reductions import softmax_axes
+from incbab.network.importer.tensors import Symbol, Value, add, joined, rearranged, within
+from incbab.network.nodes import Activate, Gather, Node
+from incbab.network.onnx_file import names_read
+from incbab_kernels import FUNCTIONS, kind_of
 
-FINAL_OPERATORS = ("LogSoftmax", "Softmax")  # they keep the order of the outputs
 Observer = Callable[[onnx.NodeProto, Mapping[str, Value]], None]  # sees each node, once it has run
+Scope = MutableMapping[str, Value]
+
+SOFTMAXES = ("LogSoftmax", "Softmax")
+# A model's last operator is kept apart if it keeps order, so that a query can look behind it.
+_FINALS = (*SOFTMAXES, "Tanh", *(f.name for f in FUNCTIONS if f.increasing and f.name in OPERATORS))
+_DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
 _MALFORMED = (ValueError, TypeError, IndexError, KeyError, ArithmeticError, AttributeError)
 
 
@@ -39,55 +49,184 @@ def _attribute(attribute: onnx.AttributeProto) -> Any:
     value = helper.get_attribute_value(attribute)
     if isinstance(value, onnx.TensorProto):
         return _array(value)
+    if attribute.type == attribute.STRINGS:
+        return [text.decode() for text in value]
     return value.decode() if isinstance(value, bytes) else value
 
 
-def _run_node(node: onnx.NodeProto, values: dict[str, Value], opset: int) -> list[Value]:
-    if node.op_type not in OPERATORS or node.domain not in ("", "ai.onnx"):
-        raise Unsupported(f"the operator {node.op_type} is not supported")
-    with blaming(f"{node.op_type} node {node.name or node.output[0]!r}"):
-        try:
-            operands = [values[name] if name else None for name in node.input]
-            attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
-            result = OPERATORS[node.op_type](Call(operands, attributes, opset, len(node.output)))
-        except InputError:
-            raise
-        except _MALFORMED as error:
-            raise InputError(f"malformed ({error})") from error
-    return result if isinstance(result, list) else [result]
+def _described(node: onnx.NodeProto) -> str:
+    return f"{node.op_type} node {node.name or node.output[0]!r}"
+
+
+def _is_known(node: onnx.NodeProto) -> bool:
+    return node.op_type in OPERATORS and node.domain in _DOMAINS
 
 
 def _needed(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
-    wanted, nodes = {graph.output[0].name}, []
+    wanted, nodes = {port.name for port in graph.output}, []
     for node in reversed(graph.node):
         if wanted.intersection(node.output):
-            wanted.update(filter(None, node.input))
+            wanted.update(names_read(node))
             nodes.append(node)
     return nodes[::-1]
 
 
+class _Lacking(Unsupported):
+    """An operator that is not in the table."""
+
+
+class Interpreter:
+    def __init__(self, model: onnx.ModelProto, deadline: Deadline) -> None:
+        versions = (entry.version for entry in model.opset_import if entry.domain in _DOMAINS[:2])
+        self.opset, self._deadline = max(versions, default=0), deadline
+        self.values: Scope = {tensor.name: _array(tensor) for tensor in model.graph.initializer}
+
+    def run(self, node: onnx.NodeProto, scope: Scope) -> None:
+        self._deadline.check()
+        operands = [_value(scope, name) if name else None for name in node.input]
+        try:
+            with blaming(_described(node)), np.errstate(all="ignore"):  # overflow is refused later
+                results = self._results(node, operands, scope)
+        except InputError:
+            raise
+        except _MALFORMED as error:
+            raise InputError(f"{_described(node)}: malformed ({error})") from error
+        if results is None:
+            raise _Lacking(_described(node))
+        scope.update(zip(node.output, results, strict=False))
+        _label(results, operands, _described(node))
+
+    def _results(
+        self, node: onnx.NodeProto, operands: list[Value | None], scope: Scope
+    ) -> list[Value] | None:
+        if not _is_known(node):
+            return _integer_results(node, operands, self.opset)
+        attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
+        call = Call(
+            operands, attributes, self.opset, len(node.output), partial(self._subgraph, scope)
+        )
+        result = OPERATORS[node.op_type](call)
+        return result if isinstance(result, list) else [result]
+
+    def _subgraph(self, outer: Scope, graph: onnx.GraphProto, inputs: list[Value]) -> list[Value]:
+        scope: Scope = ChainMap(
+            {tensor.name: _array(tensor) for tensor in graph.initializer}, outer
+        )
+        scope.update(zip((port.name for port in graph.input), inputs, strict=True))
+        for node in _needed(graph):
+            self.run(node, scope)
+        return [_value(scope, port.name) for port in graph.output]
+
+
+def _value(scope: Scope, name: str) -> Value:
+    if name not in scope:
+        raise Unsupported(f"nothing that is supported computes the tensor {name!r}")
+    return scope[name]
+
+
+def _integer_results(
+    node: onnx.NodeProto, operands: list[Value | None], opset: int
+) -> list[Value] | None:
+    """Arithmetic on shapes rounds nothing, so ONNX's own evaluator may do any of it."""
+    given = {name: value for name, value in zip(node.input, operands, strict=True) if name}
+    if (
+        node.domain not in _DOMAINS[:2]
+        or not given
+        or not all(map(constants.is_integer, given.values()))
+    ):
+        return None
+    from onnx.reference import ReferenceEvaluator
+
+    try:
+        results: Any = ReferenceEvaluator(node, opsets={"": opset}).run(None, given)
+    except Exception:  # it has no common base for what it lacks
+        return None
+    exact = all(isinstance(r, np.ndarray | np.generic) and r.dtype.kind in "iub" for r in results)
+    return [np.asarray(result) for result in results] if exact else None
+
+
+def _label(results: list[Value], operands: list[Value | None], origin: str) -> None:
+    """Tell the new functions which of the model's nodes they came from."""
+    given = {value.node for value in operands if isinstance(value, Symbol)}
+    for result in results:
+        for node in steps_to(result.node, given) if isinstance(result, Symbol) else ():
+            if isinstance(node, Activate) and not node.origin:
+                object.__setattr__(node, "origin", origin)
+
+
+def _lacking(nodes: Sequence[onnx.NodeProto]) -> Iterator[str]:
+    for node in nodes:
+        if not _is_known(node):
+            yield f"{node.op_type} (node {node.name or node.output[0]!r})"
+        for attribute in node.attribute:
+            yield from _lacking(attribute.g.node)
+
+
 def translate(
-    model: onnx.ModelProto, name: str, shape: tuple[int, ...], deadline: Deadline, observe: Observer
+    model: onnx.ModelProto,
+    shapes: Mapping[str, tuple[int, ...]],
+    deadline: Deadline,
+    observe: Observer,
 ) -> Graph:
-    """`name` and `shape` are those of the model's one input."""
-    opset = max((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), default=0)
-    values: dict[str, Value] = {tensor.name: _array(tensor) for tensor in model.graph.initializer}
-    values[name] = start = Symbol.of(Node((), shape), ranges.unbounded())
-    nodes, result = _needed(model.graph), model.graph.output[0].name
-    while nodes and nodes[-1].op_type == "Identity":
-        result = nodes.pop().input[0]
-    final = nodes.pop() if nodes and nodes[-1].op_type in FINAL_OPERATORS else None
-    with np.errstate(all="ignore"):  # `_finished` refuses whatever overflowed
-        for node in nodes:
-            deadline.check()
-            _require(values, *node.input)
-            values.update(zip(node.output, _run_node(node, values, opset), strict=False))
-            observe(node, values)
-    result = final.input[0] if final else result
-    _require(values, result)
-    if final and not _spans_everything(final, values[result].shape, opset):
-        raise Unsupported(f"the operator {final.op_type} is supported only over the whole output")
-    return _finished(start.node, values[result], final.op_type if final else None)
+    """`shapes` are those of the model's inputs. Several inputs, or outputs, are laid end to end."""
+    interpreter, sizes = (
+        Interpreter(model, deadline),
+        [math.prod(shape) for shape in shapes.values()],
+    )
+    start = Node((), next(iter(shapes.values())) if len(shapes) == 1 else (sum(sizes),))
+    values, ends = interpreter.values, np.cumsum([0, *sizes])
+    for number, (name, shape) in enumerate(shapes.items()):
+        places = np.arange(*ends[number : number + 2]).reshape(shape)
+        values[name] = rearranged(Symbol.of(start, ranges.unbounded()), lambda _, own=places: own)  # type: ignore[misc]
+    nodes = _needed(model.graph)
+    for number, node in enumerate(nodes):
+        if number == len(nodes) - 1 - _trailing_identities(nodes) and _is_final(
+            node, model, interpreter
+        ):
+            return _finished(start, values[node.input[0]], node.op_type)
+        try:
+            interpreter.run(node, values)
+        except _Lacking as error:
+            first = {text.split()[0]: text for text in reversed(list(_lacking(nodes[number:])))}
+            names = ", ".join(sorted(first.values()))
+            raise Unsupported(
+                f"the operator{'s' * (len(first) > 1)} {names} cannot be imported"
+            ) from error
+        observe(node, values)
+    outputs = [_value(values, port.name) for port in model.graph.output]
+    whole = joined(outputs, lambda parts: np.concatenate([part.ravel() for part in parts]))
+    return _finished(start, whole, None)
+
+
+def _trailing_identities(nodes: list[onnx.NodeProto]) -> int:
+    return next((i for i, node in enumerate(reversed(nodes)) if node.op_type != "Identity"), 0)
+
+
+def _is_final(node: onnx.NodeProto, model: onnx.ModelProto, interpreter: Interpreter) -> bool:
+    if len(model.graph.output) > 1 or not _is_known(node) or node.op_type not in _FINALS:
+        return False
+    shape = _value(interpreter.values, node.input[0]).shape
+    if node.op_type not in SOFTMAXES:
+        return True
+    axis = next((a.i for a in node.attribute if a.name == "axis"), None)
+    axes = softmax_axes(axis, len(shape), interpreter.opset)
+    return math.prod(shape[axes.start : axes.stop]) == math.prod(shape)
+
+
+def last_function(name: str) -> Callable[[Any], Any]:
+    """Of a graph's `final`, if that is elementwise."""
+    return np.tanh if name == "Tanh" else FUNCTIONS[kind_of(name)].value
+
+
+def with_final(graph: Graph) -> Graph:
+    """The graph of the whole model, its last operator included."""
+    assert graph.final
+    output = Symbol(graph.output, (graph.outputs,), graph.output_range)
+    with np.errstate(all="ignore"):
+        result = OPERATORS[graph.final](Call([output], {}, 13, 1, lambda *_: []))
+    assert not isinstance(result, list)
+    _label([result], [output], f"the last node, {graph.final}")
+    return _finished(graph.input, result, None)
 
 
 def _finished(start: Node, output: Value, final: str | None) -> Graph:
@@ -100,13 +239,3 @@ def _finished(start: Node, output: Value, final: str | None) -> Graph:
     if not all(np.isfinite(weights).all() for weights in graph.weights):
         raise InputError("the weights hold NaN or infinity")
     return graph
-
-
-def _require(values: dict[str, Value], *names: str) -> None:
-    if missing := [name for name in names if name and name not in values]:
-        raise Unsupported(f"nothing that is supported computes the tensor {missing[0]!r}")
-
-
-def _spans_everything(softmax: onnx.NodeProto, shape: tuple[int, ...], opset: int) -> bool:
-    axis = next((a.i for a in softmax.attribute if a.name == "axis"), -1 if opset >= 13 else 1)
-    return math.prod(shape[axis:][: 1 if opset >= 13 else None]) == math.prod(shape)

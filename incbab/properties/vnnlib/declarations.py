@@ -7,7 +7,7 @@ from incbab.properties.query import Variable
 from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, shown
 
 INPUT, OUTPUT = 0, 1
-ELEMENT_TYPES = ("real", "float32", "float64")
+ELEMENT_TYPES = ("real", "float16", "float32", "float64")
 MAX_SIZE = 1 << 24
 _SCALAR = re.compile(r"([XY])_(0|[1-9][0-9]{0,8})")
 _INDEXED = re.compile(r"([^\[]*)(?:\[([0-9,\s]{0,200})\])?")
@@ -30,7 +30,8 @@ class Declarations:
         self.variables: tuple[Variable, ...] = ()
 
     def declare_scalar(self, command: Node) -> None:
-        name = command[1] if len(command) == 3 and command[2] == "Real" else None
+        sort = ["Real"] if command[0] == "declare-const" else [[], "Real"]
+        name = command[1] if command[2:] == sort else None
         match = _SCALAR.fullmatch(name) if isinstance(name, str) else None
         if match is None or self.variables:
             raise SyntaxProblem(command, "expected (declare-const X_i Real), or the same with Y_j")
@@ -40,36 +41,42 @@ class Declarations:
         if self.variables or self.known:
             raise SyntaxProblem(command, "a property may speak of only one network")
         heads = [part[0] if isinstance(part, Node) and part else None for part in command[2:]]
-        if heads != ["declare-input", "declare-output"] or not isinstance(command[1], str):
-            raise SyntaxProblem(
-                command, "a network takes a name, one declare-input and one declare-output"
-            )
+        inputs, outputs = heads.count("declare-input"), heads.count("declare-output")
+        ordered = heads == ["declare-input"] * inputs + ["declare-output"] * outputs
+        if not (ordered and inputs and outputs and isinstance(command[1], str)):
+            problem = "a network takes a name, its declare-inputs and then its declare-outputs"
+            raise SyntaxProblem(command, problem)
         self.network_name = command[1]
         self.variables = tuple(_variable(part) for part in command[2:] if isinstance(part, Node))
-        if self.variables[INPUT].name == self.variables[OUTPUT].name:
-            raise SyntaxProblem(command, "the input and the output have the same name")
+        if len({variable.name for variable in self.variables}) < len(self.variables):
+            raise SyntaxProblem(command, "two of its tensors have the same name")
 
     def find(self, text: str) -> tuple[int, int] | None:
         if text in self.known or not self.variables:
             return self.known.get(text)
         name, indices = _split(text) or ("", ())
-        for side, variable in enumerate(self.variables):
+        starts = [0, 0]
+        for variable in self.variables:
+            side = OUTPUT if variable.is_output else INPUT
             if name == variable.name and len(indices) == len(variable.shape):
                 flat = 0
                 for index, size in zip(indices, variable.shape, strict=True):
                     if index >= size:
                         return None
                     flat = flat * size + index
-                self.known[text] = (side, flat)
+                self.known[text] = (side, starts[side] + flat)
+            starts[side] += variable.size
         return self.known.get(text)
 
     def size(self, side: int) -> int:
         if self.variables:
-            return self.variables[side].size
+            return sum(variable.size for variable in self.variables if variable.is_output == side)
         indices = {index for kind, index in self.known.values() if kind == side}
+        if side == OUTPUT:  # those that the property does not use need not be declared
+            return max(indices, default=-1) + 1
         missing = next(index for index in range(len(indices) + 1) if index not in indices)
         if missing < len(indices) or not indices:
-            raise InputError(f"{'XY'[side]}_{missing} is not declared")
+            raise InputError(f"X_{missing} is not declared")
         return len(indices)
 
 
@@ -80,7 +87,7 @@ def _variable(declaration: Node) -> Variable:
         raise SyntaxProblem(declaration, "expected a name, an element type and a shape")
     if typed[0] not in ELEMENT_TYPES:
         raise SyntaxProblem(declaration, f"the element type {shown(typed[0])} is not supported")
-    variable = Variable(words[0], *typed)
+    variable = Variable(words[0], *typed, declaration[0] == "declare-output")
     if not 0 < variable.size <= MAX_SIZE:
         raise SyntaxProblem(declaration, f"a tensor must have 1 to {MAX_SIZE:,} elements")
     return variable

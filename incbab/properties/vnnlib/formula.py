@@ -7,6 +7,7 @@ stays pinned. The margin of every bound covers that half step.
 
 import itertools
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 
 from incbab.clock import Deadline
@@ -34,6 +35,17 @@ _COMPARISONS = {
     "=": [[(1, False), (-1, False)]],
     "==": [[(1, False), (-1, False)]],
     "!=": [[(1, True)], [(-1, True)]],
+    "distinct": [[(1, True)], [(-1, True)]],
+}
+_OPPOSITES = {
+    "<=": ">",
+    "<": ">=",
+    ">=": "<",
+    ">": "<=",
+    "=": "!=",
+    "==": "!=",
+    "!=": "=",
+    "distinct": "=",
 }
 
 Disjunction = list[tuple[Row, ...]]
@@ -68,34 +80,52 @@ class FormulaReader:
         row = self._against_number(term[1], term[2], 1.0 if term[0] == "<=" else -1.0, False)
         return row if row and row.form.inputs else None
 
-    def read(self, term: Node | str, parent: Node) -> Disjunction:
+    def read(self, term: Node | str, parent: Node, negated: bool = False) -> Disjunction:
+        if term in ("true", "false"):
+            return [()] if (term == "true") != negated else []
         if isinstance(term, str):
             raise SyntaxProblem(parent, f"expected a comparison but found {shown(term)}", term)
-        head = term[0] if term else ""
-        if head == "and":
-            return self.conjoin([self.read(part, term) for part in term[1:]], term)
-        if head == "or":
-            cases: Disjunction = []
-            rows = 0
-            for part in term[1:]:
-                added = self.read(part, term)
-                cases += added
-                rows += sum(map(len, added))
-                self._check_size(len(cases), rows, term)
-            return cases
+        head, operands = (term[0], term[1:]) if term else ("", [])
+        if head == "not" and len(operands) == 1:
+            return self.read(operands[0], term, not negated)
+        if head in ("and", "or") or (head == "=>" and len(operands) > 1):
+            premises = len(operands) - 1 if head == "=>" else 0
+            parts = (
+                self.read(part, term, negated != (i < premises)) for i, part in enumerate(operands)
+            )
+            return self._combine(parts, (head == "and") != negated, term)
         if not isinstance(head, str) or head not in _COMPARISONS:
-            raise SyntaxProblem(term, f"expected 'and', 'or' or a comparison, not {shown(head)}")
-        if len(term) != 3:
-            raise SyntaxProblem(term, f"'{head}' takes two operands")
-        return [
-            tuple(self._comparison(term, sign, strict) for sign, strict in conjunction)
-            for conjunction in _COMPARISONS[head]
-        ]
+            raise SyntaxProblem(term, f"expected a connective or a comparison, not {shown(head)}")
+        if len(operands) < 2:
+            raise SyntaxProblem(term, f"'{head}' takes at least two operands")
+        pairs = (
+            itertools.combinations(operands, 2)
+            if head in ("!=", "distinct")
+            else itertools.pairwise(operands)
+        )
+        meaning = _COMPARISONS[_OPPOSITES[head] if negated else head]
+        links = (
+            [tuple(self._comparison(term, pair, *row) for row in rows) for rows in meaning]
+            for pair in pairs
+        )
+        return next(links) if len(operands) == 2 else self._combine(links, not negated, term)
 
-    def _comparison(self, term: Node, sign: int, strict: bool) -> Row:
-        left, right = term[1:] if sign > 0 else term[:0:-1]
-        if row := self._against_number(term[1], term[2], float(sign), strict) or (
-            self._against_number(term[2], term[1], float(-sign), strict)
+    def _combine(self, parts: Iterable[Disjunction], every: bool, where: Node) -> Disjunction:
+        if every:
+            return self.conjoin(list(parts), where)
+        cases: Disjunction = []
+        rows = 0
+        for part in parts:
+            cases += part
+            rows += sum(map(len, part))
+            self._check_size(len(cases), rows, where)
+        return cases
+
+    def _comparison(self, term: Node, pair: tuple[Node | str, ...], sign: int, strict: bool) -> Row:
+        self._deadline.check()
+        left, right = pair if sign > 0 else pair[::-1]
+        if row := self._against_number(pair[0], pair[1], float(sign), strict) or (
+            self._against_number(pair[1], pair[0], float(-sign), strict)
         ):
             return row
         one, other = (read_linear(part, term, self._declarations) for part in (left, right))

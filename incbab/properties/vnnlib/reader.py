@@ -13,6 +13,9 @@ from incbab.files import PathLike, blaming, extension, read_text
 from incbab.properties.query import Box, Case, Query, Row
 from incbab.properties.vnnlib.declarations import INPUT, OUTPUT, Declarations
 from incbab.properties.vnnlib.formula import Disjunction, FormulaReader
+from incbab.properties.vnnlib.implied import completed
+from incbab.properties.vnnlib.macros import Macros
+from incbab.properties.vnnlib.marabou import as_vnnlib, is_marabou
 from incbab.properties.vnnlib.preamble import Preamble, read_preamble
 from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, commands, shown, without_comments
 
@@ -30,11 +33,16 @@ def load_query(path: PathLike, deadline: Deadline = NEVER) -> Query:
 
 
 def parse_query(text: str, source: str = "the query", deadline: Deadline = NEVER) -> Query:
-    declarations, text = Declarations(), without_comments(text)
+    declarations, text = (
+        Declarations(),
+        without_comments(as_vnnlib(text) if is_marabou(text) else text),
+    )
     preamble = read_preamble(text, declarations, deadline)
     nodes = commands(text[preamble.length :], deadline, preamble.tokens)
     try:
-        bounds, conjunctions = _read(nodes, declarations, deadline)
+        bounds, conjunctions = _read(
+            nodes, declarations, "let" in text or "define-fun" in text, deadline
+        )
     except SyntaxProblem as problem:
         raise problem.located(text) from None
     if conjunctions is None and not preamble.numbers:
@@ -43,14 +51,19 @@ def parse_query(text: str, source: str = "the query", deadline: Deadline = NEVER
     cases = _cases(
         preamble, bounds, [()] if conjunctions is None else conjunctions, inputs, deadline
     )
-    query = Query(cases, inputs, outputs, source, declarations.network_name, declarations.variables)
+    cases, variables = _with_implied_bounds(cases, deadline), declarations.variables
+    query = Query(
+        cases, inputs, outputs, source, declarations.network_name, variables, "", bool(variables)
+    )
     if unbounded := next(filter(None, map(_missing_bound, query.boxes)), ""):
         if not query.variables:
             raise InputError(unbounded)
         # Version 2.0 allows this. No proof is possible, but a witness in any part of the region is.
         parts = {box: _finite_part(box) for box in query.boxes}
         query = replace(
-            query, cases=tuple(Case(parts[box], rows) for box, rows in cases), unbounded=unbounded
+            query,
+            cases=tuple(Case(parts[box], rows) for box, rows, _ in cases),
+            unbounded=unbounded,
         )
     return query
 
@@ -60,28 +73,30 @@ def _is_bound(row: Row) -> bool:
 
 
 def _read(
-    nodes: Iterable[Node], declarations: Declarations, deadline: Deadline
+    nodes: Iterable[Node], declarations: Declarations, has_macros: bool, deadline: Deadline
 ) -> tuple[list[Row], Disjunction | None]:
     """The input bounds that hold in every case, and the rest of the formula, if there is any."""
-    reader = FormulaReader(declarations, deadline)
+    reader, macros = FormulaReader(declarations, deadline), Macros(deadline)
     bounds: list[Row] = []
     parts: list[Disjunction] = []
     last = None
     for command in nodes:
         head = command[0] if command else ""
         if head == "assert" and len(command) == 2:
-            last = command
-            if bound := reader.plain_bound(command[1]):
+            last, term = command, macros.expand(command[1], command) if has_macros else command[1]
+            if bound := reader.plain_bound(term):
                 bounds.append(bound)
                 continue
-            part = reader.read(command[1], command)
+            part = reader.read(term, command)
             if len(part) == 1:  # kept apart, so that an image's bounds are not copied per case
                 bounds += filter(_is_bound, part[0])
                 part = [tuple(row for row in part[0] if row.strict or not _is_bound(row))]
             if part != [()]:
                 parts.append(part)
-        elif head == "declare-const":
+        elif head in ("declare-const", "declare-fun"):
             declarations.declare_scalar(command)
+        elif head == "define-fun":
+            macros.define(command)
         elif head == "declare-network":
             declarations.declare_network(command)
         elif head == "vnnlib-version":
@@ -144,8 +159,7 @@ def _cases(
         deadline.check()
         own = tuple(filter(_is_bound, rows))
         if own not in boxes:
-            if (len(boxes) + 1) * inputs > MAX_BOX_ENTRIES:
-                raise InputError(f"boxes times inputs passes the limit of {MAX_BOX_ENTRIES:,}")
+            _check_boxes(len(boxes) + 1, inputs)
             box = Box(_narrowed(common, own))
             doubtful = (delicate or any(map(_is_delicate, own))) and (
                 box.upper <= np.nextafter(np.nextafter(box.lower, np.inf), np.inf)
@@ -156,6 +170,24 @@ def _cases(
             # A strict bound narrows the box and stays a row, which keeps witnesses off its edge.
             cases.append(Case(shared, tuple(r for r in rows if r.strict or not _is_bound(r))))
     return tuple(cases)
+
+
+def _with_implied_bounds(cases: tuple[Case, ...], deadline: Deadline) -> tuple[Case, ...]:
+    if all(np.isfinite(box.ends).all() for box in {case.box for case in cases}):
+        return cases
+    boxes, result = dict[tuple[Box, tuple[Row, ...]], Box](), []
+    for case in cases:
+        key = (case.box, tuple(row for row in case.rows if not row.form.outputs))
+        if key not in boxes:
+            _check_boxes(len(boxes) + 1, len(case.box.lower))
+            boxes[key] = completed(*key, deadline)
+        result.append(case._replace(box=boxes[key]))
+    return tuple(case for case in result if not case.box.empty)
+
+
+def _check_boxes(boxes: int, inputs: int) -> None:
+    if boxes * inputs > MAX_BOX_ENTRIES:
+        raise InputError(f"boxes times inputs passes the limit of {MAX_BOX_ENTRIES:,}")
 
 
 def _missing_bound(box: Box) -> str:

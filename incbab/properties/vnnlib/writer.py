@@ -37,6 +37,6 @@ def query_text(query: Query) -> str:
     if shared:
         lines += [f"(assert {end})" for end in _ends(query.boxes[0])]
     lines.append("(assert (or")
-    for box, rows in query.cases:
+    for box, rows, _ in query.cases:
         lines.append(f"  (and {' '.join([*([] if shared else _ends(box)), *map(_row, rows)])})")
     return "\n".join([*lines, "))", ""])

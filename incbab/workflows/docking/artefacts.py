@@ -8,10 +8,10 @@ from incbab.errors import InputError
 from incbab.files import PathLike, write_atomically
 from incbab.network.export import Dense, dense_model
 from incbab.network.load import load_network
-from incbab.network.nodes import Activation
 from incbab.properties.vnnlib.writer import query_text
 from incbab.workflows.docking.state import State
 from incbab.workflows.docking.system import GOAL, Cell, dynamics
+from incbab_kernels import Kind
 
 _LISTED_TIMEOUT = 60
 
@@ -25,9 +25,9 @@ def read_controller(path: PathLike) -> list[Dense]:
         sizes = f"{graph.inputs} to {graph.outputs}"
         raise InputError(f"{path}: a controller maps 4 inputs to 2 outputs, not {sizes}")
     layers, previous = [], graph.inputs
-    for activation, layer in (*expansion.hidden, (Activation.RELU, expansion.output)):
+    for kind, layer, _ in (*expansion.hidden, (Kind.RELU, expansion.output, 0.0)):
         weight = layer.weight.toarray().astype(np.float32)
-        if weight[:, :-previous].any() or activation is not Activation.RELU:
+        if weight[:, :-previous].any() or kind != Kind.RELU:
             raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")
         layers.append((weight[:, -previous:], layer.bias.astype(np.float32)))
         previous = len(weight)

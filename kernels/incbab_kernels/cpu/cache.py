@@ -57,7 +57,7 @@ def _digest(*parts: bytes) -> str:
 
 def _sources() -> list[Path]:
     here = Path(__file__).parent
-    return [here.parent / "interface.py", *sorted(here.glob("*.py"))]
+    return [here.parent / "interface.py", here.parent / "functions.py", *sorted(here.glob("*.py"))]
 
 
 def folder() -> Path:

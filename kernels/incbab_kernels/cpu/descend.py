@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab_kernels.cpu.lanes import claim, filled, larger, load, smaller, store, where
+from incbab_kernels.cpu import curves
+from incbab_kernels.cpu.lanes import absolute, claim, filled, larger, load, smaller, store, where
 from incbab_kernels.cpu.matrix import (
     COEFFICIENT,
     HIGH,
@@ -15,12 +16,14 @@ from incbab_kernels.cpu.matrix import (
     Packed,
     Z,
     allocating,
+    inline,
     kernel,
     pull,
     push,
 )
 from incbab_kernels.cpu.passes import sigmoid
-from incbab_kernels.interface import Kind
+from incbab_kernels.functions import JUMP_WIDTH, Kind
+from incbab_kernels.interface import TINY
 
 BEST, VELOCITY, STATE = range(SHARED_SLOTS, SHARED_SLOTS + 3)
 SLOTS = STATE + 1
@@ -35,6 +38,24 @@ class Job(NamedTuple):
     size: float
     decay: float
     value: np.ndarray
+
+
+@inline
+def _partner(packed: Packed, layer: int, i: int) -> int:
+    return i + 1 - 2 * ((i - packed.starts[layer]) % 2)
+
+
+@kernel
+def _times_derivative(work: np.ndarray, kind: int, first: int, last: int) -> None:
+    size = filled(work, 1)
+    if curves.STAIRS[kind]:  # a jump has no scale of its own
+        size = filled(work, TINY)
+        for i in range(first, last):
+            size += absolute(load(work, Z, i)) * (JUMP_WIDTH / (last - first))
+    for i in range(first, last):
+        store(work, Z, i, load(work, Z, i) / size)
+        for lane in range(work.shape[2]):
+            work[LAM, i, lane] *= curves.derivative(kind, np.float64(work[Z, i, lane]))
 
 
 @kernel
@@ -52,7 +73,11 @@ def _evaluate(packed: Packed, work: np.ndarray) -> None:
                 z = sigmoid(z)
             elif kind == Kind.SQUARE:
                 z = z * z
+            elif kind == Kind.PRODUCT:
+                z = z * load(work, Z, _partner(packed, layer, i)) / 2
             store(work, H, i, z)
+            for lane in range(work.shape[2] if kind > Kind.PRODUCT else 0):
+                work[H, i, lane] = curves.value(kind, np.float64(work[Z, i, lane]))
     pull(packed, work, top)
     worst, least = filled(work, -np.inf), load(work, STATE, LEAST)
     for i in range(packed.starts[top], packed.starts[top + 1]):
@@ -82,7 +107,11 @@ def _step(packed: Packed, work: np.ndarray, size: float) -> None:
                 a = a * h * (1 - h)
             elif kind == Kind.SQUARE:
                 a = 2 * a * load(work, Z, i)
+            elif kind == Kind.PRODUCT:
+                a = a * load(work, Z, _partner(packed, layer, i))
             store(work, LAM, i, a)
+        if kind > Kind.PRODUCT:
+            _times_derivative(work, kind, packed.starts[layer], packed.starts[layer + 1])
         push(packed, work, layer)
     for i in range(packed.inputs):
         velocity = 0.5 * load(work, VELOCITY, i) + load(work, COEFFICIENT, i)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from incbab_kernels.cpu import curves
 from incbab_kernels.cpu.lanes import (
     absolute,
     exp,
@@ -30,7 +31,8 @@ from incbab_kernels.cpu.matrix import (
     pull,
     push,
 )
-from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, TILT, TINY, VARIANCE, Kind
+from incbab_kernels.functions import Kind
+from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, TILT, TINY, VARIANCE
 
 Vector = Any  # `lanes.Lanes`, which exists only in compiled code
 
@@ -92,18 +94,52 @@ def _smooth_line(
     return slope, intercept, touch
 
 
+@inline
+def _planes(work: np.ndarray, i: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """Of the pair at i: McCormick's two slopes on the first neuron, then those on the second."""
+    above, low, high = load(work, COEFFICIENT, i) < 0, load(work, LOW, i), load(work, HIGH, i)
+    near, far = where(above, high, low), where(above, low, high)
+    return load(work, LOW, i + 1), load(work, HIGH, i + 1), near, far
+
+
+@kernel
+def _choose_lines(work: np.ndarray, kind: int, first: int, last: int) -> None:
+    """SLOPE, INTERCEPT and TOUCH, for a layer of products or of any function in the table."""
+    for i in range(first, last, 2 if kind == Kind.PRODUCT else 1):
+        if kind == Kind.PRODUCT:
+            alpha, (p0, p1, q0, q1) = load(work, ALPHA, i), _planes(work, i)
+            share = _clamp(0.5 + where(alpha == alpha, alpha, TILT), 0, 1)
+            store(work, SLOPE, i, (1 - share) * p0 + share * p1)
+            store(work, SLOPE, i + 1, (1 - share) * q0 + share * q1)
+            for own in (i, i + 1):
+                store(work, INTERCEPT, own, ((share - 1) * p0 * q0 - share * p1 * q1) / 2)
+            continue
+        for lane in range(work.shape[2]):
+            tilt, side = (
+                float(work[ALPHA, i, lane]),
+                -1.0 if work[COEFFICIENT, i, lane] < 0 else 1.0,
+            )
+            low, high = np.float64(work[LOW, i, lane]), np.float64(work[HIGH, i, lane])
+            line = curves.line(kind, low, high, side, np.float64(tilt if tilt == tilt else TILT))
+            work[SLOPE, i, lane], work[INTERCEPT, i, lane], work[TOUCH, i, lane] = line
+
+
 @kernel
 def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> None:
     """From a hidden layer's COEFFICIENT to its LAM, adding its constants to VALUE."""
     kind, first, last = packed.kinds[layer], packed.starts[layer], packed.starts[layer + 1]
     total, typical = load(work, STATE, VALUE), filled(work, 0)
     bias, inputs = packed.bias, packed.inputs
+    if kind >= Kind.PRODUCT:
+        _choose_lines(work, kind, first, last)
     for i in range(first, last):
         a, beta = load(work, COEFFICIENT, i), load(work, BETA, i)
         low, high = load(work, LOW, i), load(work, HIGH, i)
         slope, intercept = filled(work, 1), filled(work, 0)
         if kind == Kind.RELU:
             slope, intercept = _relu_line(low, high, a, load(work, ALPHA, i), slope)
+        elif kind >= Kind.PRODUCT:
+            slope, intercept = load(work, SLOPE, i), load(work, INTERCEPT, i)
         elif kind != Kind.LINEAR:
             slope, intercept, touch = _smooth_line(kind, low, high, a, load(work, ALPHA, i))
             store(work, TOUCH, i, touch)
@@ -195,7 +231,13 @@ def _ascend(
             )
             store(work, BETA, i, where(is_open, 0, _moved_beta(beta, reach * move, excess)))
         else:
-            move = pace * _adam(work, ALPHA_MOMENTS, i, a * (z - load(work, TOUCH, i)), started)
+            gain = z - load(work, TOUCH, i)
+            if kind == Kind.PRODUCT:
+                pair = i - (i - packed.starts[layer]) % 2
+                p0, p1, q0, q1 = _planes(work, pair)
+                gain = (p1 - p0) * load(work, Z, pair) + (q1 - q0) * load(work, Z, pair + 1)
+                gain += p0 * q0 - p1 * q1
+            move = pace * _adam(work, ALPHA_MOMENTS, i, a * gain, started)
             store(work, ALPHA, i, where(alpha == alpha, alpha, TILT) + alpha_rate * move)
             move = pace * _adam(work, BETA_MOMENTS, i, excess, started)
             store(work, BETA, i, _moved_beta(beta, reach * move, excess))

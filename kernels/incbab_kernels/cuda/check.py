@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 
-from incbab_kernels.interface import Kind, Region, Schedule, System, Tasks
+from incbab_kernels.functions import Kind
+from incbab_kernels.interface import Region, Schedule, System, Tasks
 from incbab_kernels.reference import ReferenceProgram
 
 _INPUTS, _STARTS, _DOMAINS = 7, (0, 300, 337, 339), 9  # one layer is wider than a block

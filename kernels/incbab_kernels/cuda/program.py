@@ -5,7 +5,7 @@ from torch import Tensor
 
 from incbab_kernels import lines
 from incbab_kernels.cuda.relu import ascend_kernel, relax_kernel
-from incbab_kernels.interface import Kind
+from incbab_kernels.functions import Kind
 from incbab_kernels.lines import Layer, Pace
 from incbab_kernels.reference import ReferenceProgram
 

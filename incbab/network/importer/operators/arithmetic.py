@@ -1,13 +1,12 @@
 """Sums, products and matrix products."""
 
-import math
 from functools import reduce
 
 import numpy as np
 
 from incbab.errors import Unsupported
 from incbab.network.importer import constants
-from incbab.network.importer.constants import Rounded, computed, reciprocal
+from incbab.network.importer.constants import computed, reciprocal
 from incbab.network.importer.operators.call import Call, Rule
 from incbab.network.importer.tensors import (
     Symbol,
@@ -15,34 +14,19 @@ from incbab.network.importer.tensors import (
     activate,
     add,
     convolve,
-    joined,
+    product,
     rearranged,
     scaled,
     subtract,
     summed,
 )
-from incbab.network.nodes import Activation
-
-
-def product(left: Value, right: Value) -> Value:
-    if not isinstance(right, Symbol):
-        return scaled(left, right)
-    if not isinstance(left, Symbol):
-        return scaled(right, left)
-    if left is right:
-        return activate(Activation.SQUARE, left)
-    # ab = ((a + b)^2 - (a - b)^2) / 4 leaves only functions of one variable to relax.
-    both = joined([add(left, right), subtract(left, right)], np.stack)
-    squares = activate(Activation.SQUARE, both)
-    first, second = rearranged(squares, lambda a: a[0]), rearranged(squares, lambda a: a[1])
-    return scaled(subtract(first, second), 0.25)
 
 
 def _swapped(value: Value) -> Value:
     return rearranged(value, lambda array: array.swapaxes(-1, -2)) if value.ndim > 1 else value
 
 
-def _matrix_product(left: Value, right: Value) -> Value:
+def matrix_product(left: Value, right: Value) -> Value:
     if left.shape[-1] != right.shape[-min(2, right.ndim)]:
         raise ValueError(f"cannot multiply the shapes {left.shape} and {right.shape}")
     if not isinstance(right, Symbol):
@@ -66,50 +50,51 @@ def _gemm(call: Call) -> Value:
         rearranged(call[index], np.transpose) if call.get(name) else call[index]
         for index, name in enumerate(("transA", "transB"))
     )
-    result, offset = scaled(_matrix_product(left, right), call.get("alpha", 1)), call.optional(2)
+    result, offset = scaled(matrix_product(left, right), call.get("alpha", 1)), call.optional(2)
     if offset is None:
         return result
     return add(result, offset if (beta := call.get("beta", 1)) == 1 else scaled(offset, beta))
 
 
 def _divide(call: Call) -> Value:
-    value, divisor = call[0], call.constant(1)
-    if not divisor.all():
+    value, divisor = call[0], call[1]
+    if isinstance(divisor, Symbol):
+        return product(value, activate("Reciprocal", divisor))
+    if not constants.nominal(divisor).all():
         raise ValueError("division by zero")
-    if isinstance(value, np.ndarray) and divisor.dtype.kind in "iu":
-        return np.asarray(np.trunc(value / divisor), divisor.dtype)
-    return scaled(value, reciprocal(call.weights(1)))
+    if constants.is_integer(divisor):
+        if not isinstance(value, np.ndarray):
+            raise Unsupported("integer division of a value that depends on the input")
+        return np.asarray(np.trunc(value / call.constant(1)), call.constant(1).dtype)
+    return scaled(value, reciprocal(divisor))
+
+
+def _raised(base: Value, exponent: float) -> Value:
+    if exponent in (-0.5, 2, 3):
+        return activate({-0.5: "InverseSqrt", 2: "Square", 3: "Cube"}[exponent], base)
+    if exponent in (0, 1):
+        return base if exponent else np.ones(base.shape)
+    if exponent < 0:
+        return activate("Reciprocal", _raised(base, -exponent))
+    if exponent % 1 == 0.5 and exponent < 64:
+        return product(activate("Sqrt", base), _raised(base, exponent - 0.5))
+    if exponent % 1 or exponent >= 64:
+        return activate("Exp", scaled(activate("Log", base), exponent))
+    even = activate("Square", _raised(base, exponent // 2))
+    return product(even, base) if exponent % 2 else even
 
 
 def _power(call: Call) -> Value:
-    base, exponent = call[0], call.weights(1)
-    if isinstance(exponent, Rounded):
-        raise Unsupported("the exponent must be exact")
-    if isinstance(base, np.ndarray) and base.dtype.kind in "iu":
-        return np.asarray(base**exponent, base.dtype)
+    base, exponent = call[0], call[1]
+    if not isinstance(exponent, np.ndarray):
+        return activate("Exp", product(exponent, activate("Log", base)))
+    if constants.is_integer(base):
+        return np.asarray(call.constant(0) ** exponent, call.constant(0).dtype)
     if not isinstance(base, Symbol):
         return computed(lambda x: x**exponent, base)
-    if (exponent != 2).any():
-        raise Unsupported("only the exponent 2 is supported")
-    return scaled(activate(Activation.SQUARE, base), np.ones(exponent.shape))
-
-
-def _merged(array: np.ndarray, last_axes: int) -> np.ndarray:
-    return array.reshape(*array.shape[: array.ndim - last_axes], -1)
-
-
-def _reduce(call: Call, mean: bool) -> Value:
-    value, axes = call[0], call.setting(1, "axes")
-    if not axes and call.get("noop_with_empty_axes"):
-        return value
-    axes = axes or list(range(value.ndim))
-    last = range(-len(axes), 0)
-    total = summed(rearranged(value, lambda a: _merged(np.moveaxis(a, axes, last), len(axes))))
-    if mean:
-        total = scaled(total, reciprocal(np.array(math.prod(value.shape[axis] for axis in axes))))
-    return (
-        rearranged(total, lambda a: np.expand_dims(a, axes)) if call.get("keepdims", 1) else total
-    )
+    if (exponent != exponent.flat[0]).any():
+        raise Unsupported("the exponents must all be the same")
+    return scaled(_raised(base, float(exponent.flat[0])), np.ones(exponent.shape))
 
 
 def _batch_normalization(call: Call) -> Value:
@@ -131,13 +116,15 @@ RULES: dict[str, Rule] = {
     "Add": lambda call: add(call[0], call[1]),
     "BatchNormalization": _batch_normalization,
     "Div": _divide,
+    "Mean": lambda call: scaled(reduce(add, call.values), reciprocal(np.array(len(call.values)))),
     "Gemm": _gemm,
-    "MatMul": lambda call: _matrix_product(call[0], call[1]),
+    "MatMul": lambda call: matrix_product(call[0], call[1]),
     "Mul": lambda call: product(call[0], call[1]),
     "Neg": lambda call: scaled(call[0], -1),
     "Pow": _power,
-    "ReduceMean": lambda call: _reduce(call, mean=True),
-    "ReduceSum": lambda call: _reduce(call, mean=False),
+    "Scaler": lambda call: scaled(
+        subtract(call[0], np.array(call.get("offset", 0))), np.array(call.get("scale", 1))
+    ),
     "Sub": lambda call: subtract(call[0], call[1]),
     "Sum": lambda call: reduce(add, call.values),
 }

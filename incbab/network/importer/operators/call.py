@@ -19,6 +19,7 @@ class Call:
     attributes: dict[str, Any]
     opset: int
     outputs: int
+    run: Callable[[Any, list[Value]], list[Value]]  # a subgraph, on its inputs
 
     def __getitem__(self, index: int) -> Value:
         value = self.optional(index)

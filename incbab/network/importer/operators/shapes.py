@@ -4,13 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from onnx import TensorProto
 
 from incbab.errors import Unsupported
 from incbab.matrices import check_size
-from incbab.network.importer.constants import nominal
 from incbab.network.importer.operators.call import Call, Rule
-from incbab.network.importer.tensors import Symbol, Value, joined, rearranged
+from incbab.network.importer.tensors import Value, add, joined, rearranged, scaled
 
 
 def _moving(move: Callable[[Call, np.ndarray], np.ndarray]) -> Rule:
@@ -79,17 +77,33 @@ def _dropout(call: Call) -> Value:
     return call[0]
 
 
-def _cast(call: Call) -> Value:
-    value, target = call[0], call.get("to")
-    if target in (TensorProto.FLOAT, TensorProto.DOUBLE):
-        if not isinstance(value, np.ndarray):
-            return value
-        return value.astype(np.float32 if target == TensorProto.FLOAT else float).astype(float)
-    if not isinstance(value, Symbol) and target in (TensorProto.INT32, TensorProto.INT64):
-        return nominal(value).astype(np.int64)
-    if isinstance(value, np.ndarray) and target == TensorProto.BOOL:
-        return value.astype(bool)
-    raise Unsupported("only casts to float32 and float64 are supported")
+def _tile(call: Call, array: np.ndarray) -> np.ndarray:
+    check_size(array.size * math.prod(call.constant(1).tolist()))
+    return np.tile(array, call.constant(1))
+
+
+def _gather_elements(call: Call, array: np.ndarray) -> np.ndarray:
+    places = list(np.indices(call[1].shape))
+    places[call.get("axis", 0)] = call.constant(1)
+    return np.asarray(array[tuple(places)])
+
+
+def _scatter(call: Call) -> Value:
+    if call.get("reduction", "none") != "none":
+        raise Unsupported("a reduction is not supported")
+
+    def scatter(arrays: list[np.ndarray]) -> np.ndarray:
+        result = arrays[0].copy()
+        result[tuple(np.moveaxis(call.constant(1), -1, 0))] = arrays[1]
+        return result
+
+    return joined([call[0], call[2]], scatter)
+
+
+def _range(call: Call) -> Value:
+    start, stop, step = (call.constant(index).item() for index in range(3))
+    check_size(count := max(math.ceil((stop - start) / step), 0))
+    return add(scaled(np.arange(count), call.weights(2)), call[0])
 
 
 def _constant(call: Call) -> Value:
@@ -103,7 +117,6 @@ def _constant_of_shape(call: Call) -> Value:
 
 
 RULES: dict[str, Rule] = {
-    "Cast": _cast,
     "Concat": lambda call: joined(
         call.values, lambda parts: np.concatenate(parts, call.get("axis"))
     ),
@@ -112,9 +125,13 @@ RULES: dict[str, Rule] = {
     "Dropout": _dropout,
     "Expand": _moving(_expand),
     "Flatten": _moving(_flatten),
-    "Gather": _moving(lambda call, array: array.take(call.constant(1), call.get("axis", 0))),
+    "GatherElements": _moving(_gather_elements),
     "Identity": lambda call: call[0],
     "Pad": _pad,
+    "Range": _range,
+    "ScatterND": _scatter,
+    "Size": lambda call: np.array(call[0].size),
+    "Tile": _moving(_tile),
     "Reshape": _moving(_reshape),
     "Shape": lambda call: np.array(call[0].shape[call.get("start") : call.get("end")], np.int64),
     "Slice": _moving(_slice),

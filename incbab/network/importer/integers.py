@@ -1,0 +1,51 @@
+"""Inputs that a model reads only as integers, such as the place of a patch."""
+
+import numpy as np
+import onnx
+
+from incbab.clock import Deadline
+from incbab.network.importer.translate import Interpreter
+from incbab.network.onnx_file import names_read
+
+_MOVES = {
+    "Flatten",
+    "Gather",
+    "Identity",
+    "Reshape",
+    "Slice",
+    "Split",
+    "Squeeze",
+    "Transpose",
+    "Unsqueeze",
+}
+_INTEGERS = (onnx.TensorProto.INT32, onnx.TensorProto.INT64)
+
+
+def integer_inputs(
+    model: onnx.ModelProto, shapes: dict[str, tuple[int, ...]], deadline: Deadline
+) -> np.ndarray:
+    """(inputs,) bool: those that are only moved about and then cast to an integer."""
+    interpreter, size = Interpreter(model, deadline), 0
+    values, places = interpreter.values, set(shapes)  # the tensors that hold inputs' numbers
+    for name, shape in shapes.items():
+        values[name] = size + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        size += values[name].size
+    cast, otherwise = np.zeros(size, bool), np.zeros(size, bool)
+    for node in model.graph.node:
+        read = [name for name in names_read(node) if name in places]
+        known = all(name in values for name in names_read(node)) and not node.domain
+        if node.op_type == "Constant" or (
+            node.op_type in _MOVES and known and read == node.input[:1]
+        ):
+            interpreter.run(node, values)
+            places.update(node.output if read else ())
+        elif node.op_type != "Shape":
+            to_integer = node.op_type == "Cast" and any(
+                a.name == "to" and a.i in _INTEGERS for a in node.attribute
+            )
+            for name in read:
+                (cast if to_integer else otherwise)[np.asarray(values[name])] = True
+    for port in model.graph.output:
+        if port.name in places:
+            otherwise[np.asarray(values[port.name])] = True
+    return cast & ~otherwise

@@ -1,0 +1,211 @@
+"""Operators that jump: comparisons, logic, rounding, choice and quantisation.
+
+All are built from two kinds of stairs. Bounds allow either value at a jump, so how a tie is
+broken never matters to a proof. Between integers, the jump is put halfway, where no value lies.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from onnx import TensorProto, helper
+
+from incbab.errors import Unsupported
+from incbab.network.importer.constants import nominal, reciprocal
+from incbab.network.importer.operators.activations import maximum, minimum
+from incbab.network.importer.operators.arithmetic import matrix_product
+from incbab.network.importer.operators.call import Call, Rule
+from incbab.network.importer.operators.reductions import reduced
+from incbab.network.importer.tensors import (
+    Symbol,
+    Value,
+    activate,
+    add,
+    is_whole,
+    joined,
+    product,
+    rearranged,
+    scaled,
+    subtract,
+    summed,
+    within,
+)
+
+_ONE, _HALF = np.array(1.0), np.array(0.5)
+
+
+def _greater(left: Value, right: Value) -> Value:
+    difference = subtract(left, right)
+    return activate("Step", subtract(difference, _HALF) if is_whole(difference) else difference)
+
+
+def _not(value: Value) -> Value:
+    return subtract(_ONE, value)
+
+
+def _unequal(left: Value, right: Value) -> Value:
+    return within(add(_greater(left, right), _greater(right, left)), np.array([[0.0], [1.0]]))
+
+
+def _predicate(exact: Callable[..., np.ndarray], general: Callable[..., Value]) -> Rule:
+    def rule(call: Call) -> Value:
+        if all(isinstance(value, np.ndarray) for value in call.values):
+            return np.asarray(exact(*call.values))
+        return general(*call.values)
+
+    return rule
+
+
+def _floor(value: Value) -> Value:
+    return value if is_whole(value) else scaled(activate("Ceil", scaled(value, -1)), -1)
+
+
+def _round(value: Value) -> Value:
+    if isinstance(value, np.ndarray):
+        return np.asarray(np.round(value))
+    return value if is_whole(value) else activate("Ceil", subtract(value, _HALF))
+
+
+def _sign(value: Value) -> Value:
+    return subtract(_greater(value, np.array(0)), _greater(np.array(0), value))
+
+
+def _where(call: Call) -> Value:
+    condition, chosen, other = call.values
+    if isinstance(condition, np.ndarray):
+        return joined([chosen, other], lambda both: np.where(condition, *both))
+    return add(other, product(condition, subtract(chosen, other)))
+
+
+def _cast(call: Call) -> Value:
+    value, target = call[0], helper.tensor_dtype_to_np_dtype(call.get("to"))
+    if target.kind not in "fiub" or call.get("to") > TensorProto.UINT64:
+        raise Unsupported(f"a cast to {target} is not supported")
+    if isinstance(value, np.ndarray):
+        return value.astype(target).astype(float if target.kind == "f" else target)
+    if target.kind == "f":
+        return value
+    if target.kind == "b":
+        return (
+            value
+            if isinstance(value, Symbol) and _within_range(value, 0, 1)
+            else _unequal(value, np.array(0))
+        )
+    if target.itemsize < 4 and not (
+        isinstance(value, Symbol)
+        and _within_range(value, np.iinfo(target).min, np.iinfo(target).max, False)
+    ):
+        raise Unsupported(f"a cast to {target} may wrap around")
+    if not isinstance(value, Symbol):
+        return nominal(value).astype(target)
+    return value if value.whole else add(_floor(value), _greater(np.array(0), value))
+
+
+def _within_range(value: Symbol, low: float, high: float, whole: bool = True) -> bool:
+    return (value.whole or not whole) and low <= value.ends.min() and value.ends.max() <= high
+
+
+def _winner(scores: Value, last: bool) -> Value:
+    """The place of the greatest along the last axis. Each pair is compared once."""
+    if isinstance(scores, np.ndarray):
+        return np.asarray(
+            scores.shape[-1] - 1 - scores[..., ::-1].argmax(-1) if last else scores.argmax(-1)
+        )
+    count = scores.shape[-1]
+    early, late = np.triu_indices(count, 1)
+    one, other = (rearranged(scores, lambda a, own=own: a[..., own]) for own in (early, late))  # type: ignore[misc]
+    overtakes = _not(_greater(one, other)) if last else _greater(other, one)
+    if count == 2:
+        return rearranged(overtakes, lambda array: array[..., 0])
+    signs = 1.0 * (early[:, None] == np.arange(count)) - (late[:, None] == np.arange(count))
+    losses = add(matrix_product(overtakes, signs), np.arange(count))
+    index = summed(scaled(_greater(_ONE, losses), np.arange(count)))
+    return within(index, np.array([[0.0], [count - 1]]))
+
+
+def _arg_extreme(call: Call, sign: int) -> Value:
+    last, axis = call.get("select_last_index", 0), call.get("axis", 0)
+    return reduced(
+        lambda v: _winner(v, last), scaled(call[0], sign), [axis], call.get("keepdims", 1)
+    )
+
+
+def _one_hot(index: Value, depth: int) -> Value:
+    """Along a new last axis; a negative index counts from the end."""
+    index = rearranged(_floor(index), lambda array: array[..., None])
+    hot = _not(_unequal(index, np.arange(depth)))
+    if isinstance(index, Symbol) and index.ends.min() >= 0:
+        return hot
+    return add(hot, _not(_unequal(index, np.arange(depth) - depth)))
+
+
+def _one_hot_rule(call: Call) -> Value:
+    off, on = call.constant(2)
+    hot = _one_hot(call[0], int(call.constant(1).item()))
+    hot = rearranged(hot, lambda array: np.moveaxis(array, -1, call.get("axis", -1)))
+    return add(product(hot, subtract(np.array(on), np.array(off))), np.array(off))
+
+
+def _gather(call: Call) -> Value:
+    data, index, axis = call[0], call[1], call.get("axis", 0) % call[0].ndim
+    if not isinstance(index, Symbol):
+        return rearranged(data, lambda array: array.take(call.constant(1), axis))
+    table = rearranged(
+        data, lambda array: np.moveaxis(array, axis, 0).reshape(data.shape[axis], -1)
+    )
+    rest = (*data.shape[:axis], *data.shape[axis + 1 :])
+    places = range(index.ndim), range(axis, axis + index.ndim)
+    picked = matrix_product(_one_hot(index, data.shape[axis]), table)
+    return rearranged(picked, lambda a: np.moveaxis(a.reshape((*index.shape, *rest)), *places))
+
+
+def _per_axis(call: Call, index: int) -> np.ndarray:
+    if call.get("block_size") or call.get("output_dtype"):
+        raise Unsupported("blocked quantisation and output_dtype are not supported")
+    values = np.zeros((), np.uint8) if call.optional(index) is None else call.constant(index)
+    trailing = call[0].ndim - 1 - call.get("axis", 1) % max(call[0].ndim, 1)
+    return values.reshape(()) if values.size == 1 else values.reshape(-1, *[1] * trailing)
+
+
+def _quantise(call: Call) -> Value:
+    zero = _per_axis(call, 2)
+    if zero.dtype.kind not in "iu":
+        raise Unsupported(f"quantising to {zero.dtype} is not supported")
+    limits = np.iinfo(zero.dtype)
+    if isinstance(value := call[0], np.ndarray):  # in float32, as ties fall in onnxruntime
+        levels = np.round(value.astype(np.float32) / _per_axis(call, 1).astype(np.float32))
+        return np.asarray((levels + zero).clip(limits.min, limits.max), zero.dtype)
+    low, high = (np.asarray(limit - zero.astype(float)) for limit in (limits.min, limits.max))
+    clipped = minimum(maximum(scaled(value, reciprocal(_per_axis(call, 1))), low), high)
+    ends = np.array([[limits.min], [limits.max]], float)
+    return within(add(_round(clipped), zero.astype(float)), ends)
+
+
+def _dequantise(call: Call) -> Value:
+    return scaled(
+        subtract(add(call[0], np.array(0.0)), _per_axis(call, 2).astype(float)), _per_axis(call, 1)
+    )
+
+
+RULES: dict[str, Rule] = {
+    "And": _predicate(np.logical_and, lambda a, b: _greater(add(a, b), _ONE)),
+    "ArgMax": lambda call: _arg_extreme(call, 1),
+    "ArgMin": lambda call: _arg_extreme(call, -1),
+    "Cast": _cast,
+    "Ceil": lambda call: call[0] if is_whole(call[0]) else activate("Ceil", call[0]),
+    "DequantizeLinear": _dequantise,
+    "Equal": _predicate(np.equal, lambda a, b: _not(_unequal(a, b))),
+    "Floor": lambda call: _floor(call[0]),
+    "Gather": _gather,
+    "Greater": _predicate(np.greater, _greater),
+    "GreaterOrEqual": _predicate(np.greater_equal, lambda a, b: _not(_greater(b, a))),
+    "Less": _predicate(np.less, lambda a, b: _greater(b, a)),
+    "LessOrEqual": _predicate(np.less_equal, lambda a, b: _not(_greater(a, b))),
+    "Not": _predicate(np.logical_not, _not),
+    "OneHot": _one_hot_rule,
+    "Or": _predicate(np.logical_or, lambda a, b: _greater(add(a, b), np.array(0))),
+    "QuantizeLinear": _quantise,
+    "Round": lambda call: _round(call[0]),
+    "Sign": _predicate(np.sign, _sign),
+    "Where": _where,
+    "Xor": _predicate(np.logical_xor, _unequal),
+}
