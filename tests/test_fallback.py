@@ -18,7 +18,7 @@ BOX = ([-1, -1], [1, 1])
 
 @pytest.fixture(scope="module")
 def wavy():
-    """A model with a Atan, and its least value on a grid."""
+    """A model with an Atan, and its least value on a grid."""
     first, last = random_layers(np.random.default_rng(0), [2, 6, 1])
     writer = ModelWriter(2)
     model = writer.finish(
@@ -26,7 +26,7 @@ def wavy():
     )
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 301)] * 2), -1)
     return network_from_onnx(model, "wavy.onnx"), (
-        np.sin(grid @ first[0].T + first[1]) @ last[0].T + last[1]
+        np.arctan(grid @ first[0].T + first[1]) @ last[0].T + last[1]
     ).min()
 
 

@@ -138,6 +138,19 @@ def test_an_input_may_index_a_table():
     assert_decides(Session(network_from_onnx(g.model(), "table")), [1, 1], values)
 
 
+def test_an_input_that_is_pinned_on_a_jump():
+    g = RandomGraph(0)
+    g.input_shape = (1, 2)
+    whole, free = (g.node("Gather", "x", g.indices([i]), axis=1) for i in (0, 1))
+    g.x = g.node("Add", g.node("Floor", whole), free)
+    session = Session(network_from_onnx(g.model(), "mask"))
+    for value, verdict in ((1, "unsat"), (0.999, "sat"), (1, "unsat"), (0, "sat")):
+        assert (
+            session.verify(linear_query([value, 0], [value, 1], ([1], [0.5])), domains=999).verdict
+            == verdict
+        )
+
+
 def test_several_tensors_in_vnnlib_2(tmp_path, capsys):
     (tmp_path / "n.onnx").write_bytes(Session(TwoByTwo(), [(1, 2), (1, 1)])._network.model)
     (tmp_path / "q.vnnlib").write_text(

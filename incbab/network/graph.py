@@ -75,6 +75,10 @@ class Graph:
             if isinstance(n, Activate) and n.floor <= FUNCTIONS[n.kind].undefined[1]
         ]
 
+    @cached_property
+    def stairs(self) -> set[Node]:
+        return {n for n in self.nodes if isinstance(n, Activate) and FUNCTIONS[n.kind].stairs}
+
     def undefined_among(self, points: np.ndarray) -> Activate | None:
         """A node that is undefined at one of these points, or between two of them."""
         found = []
@@ -89,6 +93,20 @@ class Graph:
         with np.errstate(all="ignore"):
             evaluate(self.nodes, {self.input: points}, step)
         return next(iter(found), None)
+
+    def sits_on_a_jump(self, pinned: np.ndarray) -> bool:
+        """Whether these inputs alone put some stairs on a jump. `pinned` is NaN for the others."""
+        ties = []
+
+        def step(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+            if node in self.stairs:
+                ties.append((operands[0] == operands[0].round()).any())
+                return np.where(np.isnan(operands[0]), np.nan, node.apply(operands))
+            return node.apply(operands)
+
+        if not np.isnan(pinned).all():
+            evaluate(self.nodes, {self.input: pinned[None]}, step)
+        return any(ties)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The outputs (points, outputs) for inputs (points, inputs), in float64."""

@@ -1,6 +1,6 @@
 """From a file to a checked `Network`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -52,6 +52,12 @@ class Network:
         given, result = self.runtime.shape, self.runtime(np.zeros(self.runtime.shape)).shape
         separate = len(given) > 1 and given[0] < self.inputs and result[:1] == given[:1]
         return given[0] if separate and (len(result) > 1 or len(given) > 3) else 1
+
+    def with_pinned(self, pinned: np.ndarray, deadline: Deadline) -> "Network":
+        """Imported again, with the inputs that are not NaN in `pinned` taken as constants."""
+        model, shapes = parse_model(self.model), self.runtime.shapes
+        with blaming(self.source):
+            return replace(self, graph=translate(model, shapes, deadline, lambda *_: None, pinned))
 
     def require_one_input(self) -> None:
         if self.batch > 1:

@@ -16,6 +16,7 @@ from incbab_kernels.functions import (
     Function,
     rebound,
 )
+from incbab_kernels.interface import TILT
 
 
 def partner(z: Tensor) -> Tensor:
@@ -110,9 +111,8 @@ def tilted_chord(kind: int, low: Tensor, high: Tensor, alpha: Tensor) -> Tensor:
     function = FUNCTIONS[kind]
     if function.stairs:
         first, last = levels(function, low, high)
-        return torch.where(last > first, (last - first) / (high - low), 0) * (
-            alpha + (last - first > 1)
-        )
+        share = (alpha - TILT + (last - first > 1)).clamp(0, 2)  # one jump starts level
+        return torch.where(last > first, (last - first) / (high - low), 0) * share
     chord = flattest = steepest = (VALUES[kind](high) - VALUES[kind](low)) / (high - low)
     for z in (low, (low + high) / 2, high):
         tangent = DERIVATIVES[kind](z)

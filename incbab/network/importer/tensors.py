@@ -91,12 +91,12 @@ def joined(values: Sequence[Value], move: Callable[[list[np.ndarray]], np.ndarra
         return offset
     among_symbols = np.where(varies, varies.cumsum() - 1, varies.sum())[index]
     result = _gathered(symbols, among_symbols, values, index)
-    return within(add(result, offset), result.ends)
+    return within(add(result, offset), result.ends) if isinstance(result, Symbol) else result
 
 
 def _gathered(
     symbols: list[Symbol], index: np.ndarray, values: Sequence[Value], among_values: np.ndarray
-) -> Symbol:
+) -> Value:
     first, flat = symbols[0], index.ravel().astype(np.int32)
     if len(values) == 1 and np.array_equal(flat, np.arange(first.size, dtype=np.int32)):
         return replace(first, shape=index.shape)
@@ -106,6 +106,8 @@ def _gathered(
     else:
         spread = [np.broadcast_to(e, (2, v.size)) for e, v in zip(ends, values, strict=True)]
         taken = np.hstack(spread)[:, among_values.ravel()]
+    if (taken[0] == taken[1]).all():  # these elements do not depend on the input
+        return np.broadcast_to(taken[0], index.size).reshape(index.shape).copy()
     return Symbol.of(
         nodes.Gather(tuple(s.node for s in symbols), index.shape, flat), taken, *values
     )

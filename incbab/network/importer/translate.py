@@ -167,17 +167,24 @@ def translate(
     shapes: Mapping[str, tuple[int, ...]],
     deadline: Deadline,
     observe: Observer,
+    pinned: np.ndarray | None = None,
 ) -> Graph:
-    """`shapes` are those of the model's inputs. Several inputs, or outputs, are laid end to end."""
+    """`shapes` are those of the model's inputs. Several inputs, or outputs, are laid end to end.
+
+    The graph holds only for inputs with the values in `pinned`, which is NaN for the free ones.
+    """
     interpreter, sizes = (
         Interpreter(model, deadline),
         [math.prod(shape) for shape in shapes.values()],
     )
     start = Node((), next(iter(shapes.values())) if len(shapes) == 1 else (sum(sizes),))
     values, ends = interpreter.values, np.cumsum([0, *sizes])
+    x = Symbol.of(start, ranges.unbounded())
+    if pinned is not None:
+        x = Symbol.of(start, np.where(np.isnan(pinned), x.ends, pinned))
     for number, (name, shape) in enumerate(shapes.items()):
         places = np.arange(*ends[number : number + 2]).reshape(shape)
-        values[name] = rearranged(Symbol.of(start, ranges.unbounded()), lambda _, own=places: own)  # type: ignore[misc]
+        values[name] = rearranged(x, lambda _, own=places: own)  # type: ignore[misc]
     nodes = _needed(model.graph)
     for number, node in enumerate(nodes):
         if number == len(nodes) - 1 - _trailing_identities(nodes) and _is_final(

@@ -8,6 +8,7 @@ import numpy as np
 
 from incbab_kernels.cpu.matrix import kernel
 from incbab_kernels.functions import BISECTIONS, FARTHEST, FUNCTIONS, Formula, rebound
+from incbab_kernels.interface import TILT
 
 _compiled = numba.njit(error_model="numpy", _nrt=False)
 _PRIMITIVES = {
@@ -47,7 +48,8 @@ def _stairs_line(kind: int, low: float, high: float, side: float, alpha: float) 
     last = min(max(np.ceil(high), _RANGE[kind, 0]), _RANGE[kind, 1])
     first = min(max(np.floor(low) + 1, _RANGE[kind, 0]), last)
     chord = (last - first) / (high - low) if last > first else 0.0
-    slope, least, touch = chord * (alpha + (last - first > 1)), np.inf, low
+    share = min(max(alpha - TILT + (last - first > 1), 0.0), 2.0)
+    slope, least, touch = chord * share, np.inf, low
     for corner in range(8):  # both ends of the first two and the last two stairs
         level = min(first + corner // 2, last) if corner < 4 else max(last - (corner < 6), first)
         z = level if level < last else high

@@ -1,0 +1,52 @@
+"""Models with jumps, asked about inputs that are pinned exactly on one: a mask, or an index.
+
+Bounds allow both values at a jump. So the model is imported again with those inputs as constants.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from incbab.engines.protocol import Engine
+from incbab.network.load import Network
+from incbab.properties.query import Box, Query
+from incbab.properties.witness import Witness
+from incbab.reuse.store import Owners
+from incbab.stats import Meter
+
+
+class PinningEngine:
+    def __init__(self, network: Network, make: Callable[[Network], Engine]) -> None:
+        self._network, self._make, self._general = network, make, make(network)
+        self._latest = b"", self._general
+
+    def _engine(self, query: Query, meter: Meter) -> Engine:
+        if not query.boxes:
+            return self._general
+        low, high = Box.hull(np.stack([box.ends for box in query.boxes])).ends
+        pinned, graph = np.where(low == high, low, np.nan), self._network.graph
+        if pinned.tobytes() != self._latest[0]:
+            assert graph
+            engine = self._general
+            if graph.sits_on_a_jump(pinned):
+                engine = self._make(self._network.with_pinned(pinned, meter.deadline))
+            self._latest = pinned.tobytes(), engine
+        return self._latest[1]
+
+    def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
+        return self._engine(query, meter).solve(query, owners, meter)
+
+    def falsify(
+        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
+    ) -> Witness | None:
+        return self._general.falsify(query, start, effort, meter)
+
+    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
+        return self._engine(query, meter).enclose(query, meter)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._general.jacobian(x)
+
+    def forget(self) -> None:
+        self._general.forget()
+        self._latest = b"", self._general

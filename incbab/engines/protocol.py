@@ -1,0 +1,27 @@
+"""What a session needs of an engine."""
+
+from typing import Protocol
+
+import numpy as np
+
+from incbab.properties.query import Query
+from incbab.properties.witness import Witness
+from incbab.reuse.store import Owners
+from incbab.stats import Meter
+
+
+class Engine(Protocol):
+    def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
+        """The verdict, and the witness of a `sat`."""
+
+    def falsify(
+        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
+    ) -> Witness | None:
+        """Attack alone: from `start`, if given, and from 32 * `effort` random points."""
+
+    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
+        """Each output's ends (2, outputs) over the query's boxes."""
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray: ...
+
+    def forget(self) -> None: ...
