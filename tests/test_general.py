@@ -45,6 +45,12 @@ def test_any_row_may_follow_a_last_operator(operator, row):
     assert_decides(Session(network), row, values)
 
 
+@pytest.mark.parametrize("operator", ["Softmax", "LogSoftmax"])
+def test_a_long_softmax(operator, monkeypatch):
+    monkeypatch.setattr("incbab.network.importer.operators.reductions._PAIRWISE", 0)
+    test_any_row_may_follow_a_last_operator(operator, [1, 1, -1])
+
+
 def test_a_threshold_on_a_probability_costs_what_one_on_its_logit_does():
     logits = network_from_onnx(dense_model(LAYERS), "logits")
     limit = logits.graph(GRID)[:, 0].min() - 0.01

@@ -15,6 +15,7 @@ from incbab.process import spare_memory, usable_cores
 
 # A neuron's and an input's elementwise share of a pass, beside the matrix products.
 NEURON_WORK, INPUT_WORK = 40, 6
+CURVE_WORK = 1000  # of a neuron whose line is found by bisection, one lane at a time
 
 
 class Costs(NamedTuple):

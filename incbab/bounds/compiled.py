@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.backend import INPUT_WORK, NEURON_WORK, Backend
+from incbab.bounds.backend import CURVE_WORK, INPUT_WORK, NEURON_WORK, Backend
 from incbab.bounds.rounding import UNDERFLOW, LayerError
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, curves, lines
 from incbab_kernels.selection import compile_system
@@ -21,7 +21,12 @@ def compiled(
 ) -> "Compiled":
     """`origins`, for a fold: which of the graph's inputs and neurons it has."""
     program, ends = compile_system(system, *backend[:3]), np.array(system.starts[1:])
-    work = system.weight.indptr[ends] + NEURON_WORK * ends + INPUT_WORK * system.inputs
+    each = np.where(np.array(system.kinds) > Kind.PRODUCT, CURVE_WORK, NEURON_WORK)
+    work = (
+        system.weight.indptr[ends]
+        + np.cumsum(each * np.diff(system.starts))
+        + INPUT_WORK * system.inputs
+    )
     net = Compiled(system, program, errors, work.tolist(), backend)
     if origins:
         net.free, net.origin = origins
@@ -50,7 +55,13 @@ class Compiled:
         self.smooth_layers = any(kind > Kind.RELU for kind in system.kinds)
         self.on_graph = not isinstance(system, System)
         self.floors: dict[int, float] = {}  # of some layers' z, for any input
+        self.twins: Tensor | None = None  # (N,) for each neuron, the first with the very same z
         self.wanted: Tensor | None = None  # (N,) the neurons that the rows read, if not all
+
+    def set_twins(self, groups: np.ndarray) -> None:
+        """`groups` (N,) has equal numbers for neurons with the same z."""
+        _, first, places = np.unique(groups, return_index=True, return_inverse=True)
+        self.twins = self.tensor(first[places])
 
     @property
     def matrix(self) -> System:

@@ -42,6 +42,11 @@ def lower(graph: Expansion, forms: Sequence[Form], backend: Backend) -> Compiled
     )
     net = compiled(system, import_errors(maps, variables), backend)
     net.floors = {n: layer.floor for n, layer in enumerate(graph.hidden) if layer.floor > -np.inf}
+    if any(layer.twins is not None for layer in graph.hidden):
+        twins = np.arange(system.neurons)
+        for layer, first, last in zip(graph.hidden, starts, starts[1:], strict=False):
+            twins[first:last] = twins[first:last] if layer.twins is None else first + layer.twins
+        net.set_twins(twins)
     if not used_columns(system.weight)[system.inputs :][: system.hidden].all():
         net.wanted = net.tensor(_wanted(system))
     return net

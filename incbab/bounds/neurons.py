@@ -112,7 +112,13 @@ def tighten_layer(
     is_open = (low < 0) & (high > 0) if kind == Kind.RELU else low < high
     if FUNCTIONS[kind].stairs:
         is_open = lines.gap(kind, low, high) > 0
-    wanted = (is_open if net.wanted is None else is_open & net.wanted[first:last]).nonzero()
+    is_open = is_open if net.wanted is None else is_open & net.wanted[first:last]
+    twins = (
+        net.twins[first:last] - first if kind == Kind.PRODUCT and net.twins is not None else None
+    )
+    if twins is not None:  # a matrix product repeats each operand many times: bound it once
+        is_open = torch.zeros_like(low).index_add_(1, twins, is_open.double()) > 0
+    wanted = is_open.nonzero()
     if not len(wanted):
         return []
     work = net.work[max(layer - 1, 0)] * (2 * schedule.steps + 2)
@@ -133,6 +139,9 @@ def tighten_layer(
         if detail:
             slopes = bound.coefficient.abs_()
             influences.append(Influence(domain, neuron, slopes[0::2] + slopes[1::2]))
+    if twins is not None:
+        low.copy_(low.fmax(low[:, twins]))
+        high.copy_(high.fmin(high[:, twins]))
     return influences
 
 

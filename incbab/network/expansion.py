@@ -23,13 +23,19 @@ SMALL = 4_000_000
 class Layer(NamedTuple):
     kind: int
     linear: LinearMap  # (width, the variables before this layer)
-    floor: float  # of z, for any input
+    floor: float = -np.inf  # of z, for any input
+    twins: np.ndarray | None = None  # (width,) for each neuron, the first with the very same z
 
 
 class Expansion(NamedTuple):
     inputs: int
     hidden: tuple[Layer, ...]
     output: LinearMap
+
+    @property
+    def maps(self) -> list[tuple[int, LinearMap]]:
+        """Each layer's kind and map, the output's last."""
+        return [*(layer[:2] for layer in self.hidden), (Kind.LINEAR, self.output)]
 
 
 def is_small(graph: Graph) -> bool:
@@ -93,7 +99,11 @@ class _Expander:
         """Linear steps are merged, unless that makes them much larger: then a layer parts them."""
         inner = maps[0]
         if isinstance(node, nodes.Activate):
-            return self.layer(node.kind, inner, node.floor)
+            h = self.layer(node.kind, inner, node.floor)
+            if node.kind == Kind.PRODUCT and isinstance(pairs := node.sources[0], nodes.Gather):
+                _, first, places = np.unique(pairs.index, return_index=True, return_inverse=True)
+                self.layers[-1] = self.layers[-1]._replace(twins=first[places])
+            return h
         if isinstance(node, nodes.Scale):
             return inner.times(_constants(node))
         if isinstance(node, nodes.Shift):

@@ -31,7 +31,7 @@ from incbab.properties.query import Box
 from incbab.reuse import encoding
 from incbab.reuse.facts import Record
 from incbab.reuse.memory import signature
-from incbab_kernels import FUNCTIONS, Kind
+from incbab_kernels import FUNCTIONS
 
 FORMAT = 2
 NAME = "cache.sqlite"
@@ -62,8 +62,7 @@ def _former_digest(network: Network) -> bytes:
         hashlib.sha256(repr((network.inputs, network.graph.final)).encode()),
         network.expansion,
     )
-    layers = (*expansion.hidden, (Kind.LINEAR, expansion.output, 0.0)) if expansion else ()
-    for kind, linear, _ in layers:
+    for kind, linear in expansion.maps if expansion else ():
         digest.update(repr((FUNCTIONS[kind].name.lower(), *map(int, linear.weight.shape))).encode())
         for part in (*_parts(linear.weight), linear.bias.astype("<f8")):
             digest.update(part.data)

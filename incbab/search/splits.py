@@ -90,12 +90,15 @@ def score_inputs(
     if influences:
         domain, neuron, slope = (torch.cat(parts) for parts in zip(*influences, strict=True))
         low, high = domains.bounds[domain, :, neuron].unbind(1)
-        height = (low * high / (low - high)).clamp(min=0)
+        cost = coefficient[domain, n + neuron].abs() * (low * high / (low - high)).clamp(min=0)
         if root.net.smooth_layers:
             gaps = root.net.gaps(domains.bounds[:, 0], domains.bounds[:, 1], root.region.bounds[0])
-            height = torch.where(root.net.smooth[neuron], gaps[domain, neuron], height)
+            costs = coefficient[:, n:].abs() * gaps
+            if root.net.twins is not None:  # only the first of them has an influence
+                costs = torch.zeros_like(costs).index_add_(1, root.net.twins, costs)
+            cost = torch.where(root.net.smooth[neuron], costs[domain, neuron], cost)
         slope *= width.index_select(0, domain)
-        cost = coefficient[domain, n + neuron].abs() * height / slope.sum(1)
+        cost /= slope.sum(1)
         score.index_add_(0, domain, (slope * cost.unsqueeze(1)).nan_to_num_(0))
     # No input is starved, even where the bound is blind to it.
     score = score.nan_to_num_(0)

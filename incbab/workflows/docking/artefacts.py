@@ -25,7 +25,7 @@ def read_controller(path: PathLike) -> list[Dense]:
         sizes = f"{graph.inputs} to {graph.outputs}"
         raise InputError(f"{path}: a controller maps 4 inputs to 2 outputs, not {sizes}")
     layers, previous = [], graph.inputs
-    for kind, layer, _ in (*expansion.hidden, (Kind.RELU, expansion.output, 0.0)):
+    for kind, layer in [*expansion.maps[:-1], (Kind.RELU, expansion.output)]:
         weight = layer.weight.toarray().astype(np.float32)
         if weight[:, :-previous].any() or kind != Kind.RELU:
             raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")

@@ -107,21 +107,23 @@ def _choose_lines(work: np.ndarray, kind: int, first: int, last: int) -> None:
     """SLOPE, INTERCEPT and TOUCH, for a layer of products or of any function in the table."""
     for i in range(first, last, 2 if kind == Kind.PRODUCT else 1):
         if kind == Kind.PRODUCT:
-            alpha, (p0, p1, q0, q1) = load(work, ALPHA, i), _planes(work, i)
-            share = _clamp(0.5 + where(alpha == alpha, alpha, TILT), 0, 1)
+            blend, (p0, p1, q0, q1) = load(work, ALPHA, i), _planes(work, i)
+            share = _clamp(0.5 + where(blend == blend, blend, TILT), 0, 1)
             store(work, SLOPE, i, (1 - share) * p0 + share * p1)
             store(work, SLOPE, i + 1, (1 - share) * q0 + share * q1)
             for own in (i, i + 1):
                 store(work, INTERCEPT, own, ((share - 1) * p0 * q0 - share * p1 * q1) / 2)
             continue
-        for lane in range(work.shape[2]):
-            tilt, side = (
-                float(work[ALPHA, i, lane]),
-                -1.0 if work[COEFFICIENT, i, lane] < 0 else 1.0,
-            )
-            low, high = np.float64(work[LOW, i, lane]), np.float64(work[HIGH, i, lane])
-            line = curves.line(kind, low, high, side, np.float64(tilt if tilt == tilt else TILT))
-            work[SLOPE, i, lane], work[INTERCEPT, i, lane], work[TOUCH, i, lane] = line
+        for side in (1.0, -1.0):
+            latest, line = (np.nan, np.nan, np.nan), (0.0, 0.0, 0.0)  # lanes mostly ask the same
+            for lane in range(work.shape[2]):
+                if (work[COEFFICIENT, i, lane] < 0) == (side < 0):
+                    alpha = np.float64(work[ALPHA, i, lane])
+                    low, high = np.float64(work[LOW, i, lane]), np.float64(work[HIGH, i, lane])
+                    tilt = alpha if alpha == alpha else TILT
+                    if (low, high, tilt) != latest:
+                        latest, line = (low, high, tilt), curves.line(kind, low, high, side, tilt)
+                    work[SLOPE, i, lane], work[INTERCEPT, i, lane], work[TOUCH, i, lane] = line
 
 
 @kernel

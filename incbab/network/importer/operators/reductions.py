@@ -20,7 +20,7 @@ from incbab.network.importer.tensors import (
     within,
 )
 
-_PAIRWISE = 1 << 16  # exponentials of differences, up to which a Softmax needs no product
+_PAIRWISE = 4096  # exponentials of differences, up to which a Softmax needs no product
 _FROM_ONE = np.array([[1.0], [np.inf]])
 
 Along = Callable[[Value], Value]  # works on the last axis
@@ -66,26 +66,41 @@ def _column(value: Value) -> Value:
     return rearranged(value, lambda array: array[..., None])
 
 
+def _is_short(scores: Value) -> bool:
+    return scores.size * scores.shape[-1] <= _PAIRWISE
+
+
 def _inverse_probabilities(scores: Value) -> Value:
-    """The sum over j of exp(z_j - z_i). Unlike exp(z_i), it ignores a shift of all the scores."""
+    """The sum over j of exp(z_j - z_i): tight, since it has no product, but quadratic in size."""
     count = scores.shape[-1]
-    if scores.size * count > _PAIRWISE:
-        centred = subtract(scores, _column(_mean(scores)))
-        total = _column(summed(activate("Exp", centred)))
-        return within(product(total, activate("Exp", scaled(centred, -1))), _FROM_ONE)
     others = (np.arange(count)[:, None] + np.arange(1, count)) % count
     differences = subtract(rearranged(scores, lambda array: array[..., others]), _column(scores))
     return within(add(summed(activate("Exp", differences)), np.array(1.0)), _FROM_ONE)
 
 
+def _centred(scores: Value) -> tuple[Value, Value, Value]:
+    """The scores less their mean, their exponentials, and the sum of those: one is at least 1."""
+    scores = subtract(scores, _column(_mean(scores)))
+    powers = activate("Exp", scores)
+    return scores, powers, _column(within(summed(powers), _FROM_ONE))
+
+
 def softmax(scores: Value) -> Value:
     if scores.shape[-1] == 2:
         return activate("Sigmoid", subtract(scores, rearranged(scores, lambda a: a[..., ::-1])))
-    return within(activate("Reciprocal", _inverse_probabilities(scores)), np.array([[0.0], [1.0]]))
+    if _is_short(scores):
+        result = activate("Reciprocal", _inverse_probabilities(scores))
+    else:
+        _, powers, total = _centred(scores)
+        result = product(powers, activate("Reciprocal", total))
+    return within(result, np.array([[0.0], [1.0]]))
 
 
 def log_softmax(scores: Value) -> Value:
-    return scaled(activate("Log", _inverse_probabilities(scores)), -1)
+    if _is_short(scores):
+        return scaled(activate("Log", _inverse_probabilities(scores)), -1)
+    centred, _, total = _centred(scores)
+    return subtract(centred, activate("Log", total))
 
 
 def softmax_axes(axis: int | None, rank: int, opset: int) -> range:
