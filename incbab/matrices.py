@@ -5,14 +5,14 @@ from scipy.sparse import csr_array
 
 from incbab.errors import InputError
 
-MAX_ENTRIES = 1 << 28  # of one tensor or one layer's weights
+MAX_ENTRIES = 1 << 28  # of one tensor
 _DENSE_ADVANTAGE = 60  # how many dense multiply-adds take as long as one sparse one
 _MAX_DENSE_ENTRIES = 1 << 25
 
 
 def check_size(entries: int) -> None:
     if entries > MAX_ENTRIES:
-        raise InputError(f"a layer has {entries:,} entries, above the limit of {MAX_ENTRIES:,}")
+        raise InputError(f"a tensor has {entries:,} entries, above the limit of {MAX_ENTRIES:,}")
 
 
 def from_dense(matrix: np.ndarray) -> csr_array:

@@ -123,7 +123,7 @@ class RelatedQueries(RuleBasedStateMachine):
                 cases, lengths, flat = Conflicts.joined(pools)
                 conflicts = list(zip(cases, np.split(flat, lengths.cumsum()), strict=False))
                 for case in {case for case, _ in conflicts}:
-                    box, rows = record.problem.cases[case]
+                    box, rows, _ = record.problem.cases[case]
                     matrix = [[dict(row.form.outputs).get(j, 0) for j in range(2)] for row in rows]
                     problem = (self.layers, *box.ends, matrix, np.array([r.limit for r in rows]))
                     if least_excess(*problem) <= -1e-6:  # otherwise any phases are infeasible

@@ -129,7 +129,8 @@ def run_seed(seed, folder):
     direction = np.array(g.pick([1.0, 0], [1.0, -1], g.rng.normal(size=2)))
     x = hard_witness(g, network, ends, direction)
     y = exact.evaluate(network.model, x.reshape(g.input_shape))
-    if max(map(abs, y)) > 1e150:
+    saturates = network.graph.final and np.abs(network.graph(x[None])).max() > 100
+    if saturates or max(map(abs, y)) > 1e150:  # the oracle, or float64, has run out of digits
         return verdicts
     options = {name: g.pick(*values) for name, values in OPTIONS.items()}
     cache, session = g.pick(None, folder / str(seed)), None

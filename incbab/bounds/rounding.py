@@ -5,6 +5,7 @@ A kernel gives up `ROUNDING * scale` for each unit of a neuron's multipliers. Th
 - the kernel's own arithmetic, and half a step in each end of the box, both of which are
   relative to the absolute terms in the neuron's z;
 - what merging the model's linear steps rounded, which each `LinearMap` records;
+- on a large network's graph, what its operators round;
 - in a fold, what folding rounded. The fold states that as a scale, valid throughout its box.
 """
 

@@ -79,7 +79,7 @@ def gap(kind: int, low: Tensor, high: Tensor) -> Tensor:
 def _mccormick(layer: Layer) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For each pair's two planes: the slopes on z (2, tasks, width), and the intercepts' halves."""
     (la, lb), (ua, ub) = (end.unflatten(-1, (-1, 2)).unbind(-1) for end in (layer.low, layer.high))
-    above = layer.coefficient[..., ::2] < 0
+    above = layer.coefficient[:, ::2] < 0
     near, far = torch.where(above, ua, la), torch.where(above, la, ua)
     slopes = [
         torch.stack(torch.broadcast_tensors(*pair), -1).flatten(-2)
@@ -91,7 +91,7 @@ def _mccormick(layer: Layer) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def _choose_plane(layer: Layer) -> None:
     """The first neuron's alpha blends McCormick's two planes."""
-    share = (0.5 + layer.alpha[..., ::2].nan_to_num(TILT)).clamp(0, 1).repeat_interleave(2, -1)
+    share = (0.5 + layer.alpha[:, ::2].nan_to_num(TILT)).clamp(0, 1).repeat_interleave(2, -1)
     slope, other_slope, half, other_half = _mccormick(layer)
     layer.slope.copy_((1 - share) * slope + share * other_slope)
     layer.intercept.copy_((1 - share) * half + share * other_half)

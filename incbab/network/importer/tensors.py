@@ -142,7 +142,8 @@ def add(left: Value, right: Value) -> Value:
             nodes.Shift((one.node,), one.shape, constants.as_weights(right)), ends, one, right
         )
     other = _broadcast(right, one)
-    assert isinstance(other, Symbol)
+    if not isinstance(other, Symbol):
+        return add(one, other)
     return Symbol.of(nodes.Sum((one.node, other.node), one.shape), ends, one, other)
 
 
@@ -193,6 +194,8 @@ def product(left: Value, right: Value) -> Value:
     pairs = joined(
         [left, right], lambda both: np.stack(np.broadcast_arrays(*both), -1).reshape(-1, 2)
     )
+    if isinstance(pairs, np.ndarray):  # their ranges are single points
+        return scaled(pairs[:, 0].reshape(shape), pairs[:, 1].reshape(shape))
     result = summed(activate("Product", pairs))
     assert isinstance(result, Symbol)
     ends = ranges.multiply(ends_in(left, shape), ends_in(right, shape))
