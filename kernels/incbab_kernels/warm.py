@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 
-from incbab_kernels.cpu import cache, clauses, convolve
+from incbab_kernels.cpu import cache, clauses, convolve, threads
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.cuda.check import checked_program
 from incbab_kernels.functions import Kind
@@ -35,6 +35,7 @@ def warm() -> None:
     program.descend(torch.zeros(32, 1), region.box, torch.zeros(32, 1).double(), Descent())
     filters = convolve.pack_filters(np.ones((1, 1, 1, 1)), np.zeros((1, 1), np.int32), 1)
     convolve.convolve(filters, np.arange(1), np.ones((1, 1, 8)), np.ones((1, 1), bool))
+    threads.watch(np.zeros(1, np.int64), 0)
     trie = clauses.build_trie(np.zeros(1, np.int32), np.arange(2), 1)
     clauses.propagate(trie, np.zeros((1, 1), np.int8), np.arange(1))
     clauses.coverage(trie, np.zeros(1, np.int8))

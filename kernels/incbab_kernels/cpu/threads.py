@@ -11,19 +11,39 @@ import queue
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
+from incbab_kernels.cpu.lanes import claim
+from incbab_kernels.cpu.matrix import kernel
+
 _IDLE_SECONDS = 0.05  # longer than the gaps in a search: a thread for each call cost ACAS Xu 12%
+# Waking a core that has gone idle costs ACAS Xu 15%, so a thread first watches for about half a
+# millisecond. That is too short to keep anyone else from a busy core.
+_LOOKS = 100_000
 
 
-def _serve(offers: "queue.SimpleQueue[Callable[[], None]]", alive: list[None]) -> None:
+@kernel
+def watch(counter: np.ndarray, awaited: int) -> None:
+    """Return once `counter[0]` reaches `awaited`, or soon anyway; without the GIL."""
+    for _ in range(_LOOKS):
+        if claim(counter, 0) >= awaited:
+            return
+
+
+def _serve(
+    offers: "queue.SimpleQueue[Callable[[], None]]", alive: list[None], calls: np.ndarray
+) -> None:
     with contextlib.suppress(queue.Empty):
         while True:
             offers.get(timeout=_IDLE_SECONDS)()
+            if offers.empty():
+                watch(calls, int(calls[0]) + 1)
     alive.pop()
 
 
 class Helpers:
     def __init__(self) -> None:
-        self._process = -1
+        self._process, self._calls = -1, np.zeros(8, np.int64)
 
     def _recruit(self, count: int) -> None:
         if self._process != os.getpid():  # a forked child has none of its parent's threads
@@ -31,7 +51,7 @@ class Helpers:
             self._offers: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         with contextlib.suppress(RuntimeError):  # the process may have no more threads
             for _ in range(count - len(self._alive)):
-                _thread.start_new_thread(_serve, (self._offers, self._alive))
+                _thread.start_new_thread(_serve, (self._offers, self._alive, self._calls))
                 self._alive.append(None)
 
     def share(self, work: Callable[[int], None], threads: int) -> None:
@@ -44,6 +64,7 @@ class Helpers:
         self._recruit(threads - 1)
         turns = [_thread.allocate_lock() for _ in self._alive[: threads - 1]]
         failures: list[BaseException] = []
+        finished = np.zeros(1, np.int64)  # only a hint: the locks decide
 
         def help_with(rank: int, turn: _thread.LockType) -> None:
             if turn.acquire(blocking=False):
@@ -53,11 +74,16 @@ class Helpers:
                     failures.append(error)
                 finally:
                     turn.release()
+                    finished[0] += 1
 
         try:
             for rank, turn in enumerate(turns, 1):
                 self._offers.put(partial(help_with, rank, turn))
+            self._calls[0] += 1
             work(0)
+            done = int(finished[0])
+            if busy := sum(turn.locked() for turn in turns):
+                watch(finished, done + busy)
         finally:
             for turn in turns:
                 turn.acquire()
