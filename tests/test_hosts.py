@@ -14,7 +14,7 @@ import torch
 
 from incbab import Session, linear_query
 from incbab.exact import highs
-from incbab.process import usable_cores
+from incbab.process import spare_memory, usable_cores
 from incbab_kernels.cpu.threads import Helpers
 from oracle import as_network, least_excess, random_layers
 
@@ -158,3 +158,14 @@ def test_cores_follow_quotas_and_allotments(tmp_path, monkeypatch, groups, files
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
     assert usable_cores(tmp_path / "cgroup", tmp_path) == cores
+
+
+def test_spare_memory_respects_a_cgroup(tmp_path):
+    (tmp_path / "self").mkdir()
+    (tmp_path / "self/statm").write_text("0 0")
+    (tmp_path / "self/cgroup").write_text("0::/job/step\n")
+    (tmp_path / "job/step").mkdir(parents=True)
+    (tmp_path / "job/step/memory.max").write_text("max\n")
+    assert spare_memory(tmp_path, tmp_path) > 12345
+    (tmp_path / "job/memory.max").write_text("12345\n")
+    assert spare_memory(tmp_path, tmp_path) == 12345

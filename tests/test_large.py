@@ -1,5 +1,6 @@
 """Large networks: the graph's operators and root against numpy, samples and the small route."""
 
+import itertools
 import re
 
 import numpy as np
@@ -11,18 +12,26 @@ from conftest import treat_as_large
 from graphs import ANY_SHAPE, MAKERS, RandomGraph
 from incbab import Session, explain, linear_query, radius, robustness
 from incbab.bounds.backend import Backend
+from incbab.bounds.fold import fold
+from incbab.bounds.hull import hull_refutes
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.program import DeviceGraph, by_position
 from incbab.bounds.large.root import bound_graph, root_for_search
 from incbab.bounds.large.sweep import Sweep
+from incbab.bounds.lowering import lower
+from incbab.bounds.margins import bound_margins
+from incbab.bounds.neurons import bound_root
 from incbab.network.export import dense_model
 from incbab.network.graph import evaluate, steps_to
 from incbab.network.load import network_from_onnx
 from incbab.network.modules import network_from_module
+from incbab.planning import halving
 from incbab.properties.build import make_box
 from incbab.properties.query import Form
+from incbab.search.domains import whole_cases
 from incbab.stats import Meter
-from incbab_kernels import Descent
+from incbab_kernels import Descent, Schedule
+from oracle import as_network, least_excess, random_layers
 from test_kernels import evaluate as evaluate_system
 from test_operators import WIDER, attempt
 
@@ -178,3 +187,49 @@ def test_an_import_holds_each_weight_once():
     stored = sum(weights.nbytes for weights in network.graph.weights)
     assert network.expansion is None and stored < 2 * len(network.model)
     assert sum(node.work for node in network.graph.nodes) > 500 * len(network.model)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_hull_is_tighter_than_triangles_and_never_passes_the_true_minimum(seed):
+    torch.manual_seed(seed)
+    layers = [
+        nn.Conv2d(1, 6, 2),
+        nn.ReLU(),
+        nn.Flatten(),
+        *[nn.Linear(24, 24), nn.ReLU()] * (seed % 2),
+    ]
+    network = network_from_module(nn.Sequential(*layers, nn.Linear(24, 1)), (1, 1, 3, 3))
+    net = lower(network.expansion, [Form((), ((0, 1.0),))], Backend(torch.device("cpu")))
+    root = fold(bound_root(net, make_box(-np.ones(9), np.ones(9)), Meter()), Meter())
+    grid = np.array(list(itertools.product((-1, 0, 1), repeat=9)))
+
+    def bounded(limit):
+        domains = whole_cases(root, torch.arange(1), torch.tensor([[limit]]).double())
+        value = bound_margins(
+            root.net, domains.region(root), domains.duals, Schedule(99, goal=np.inf), Meter(), True
+        ).value
+        return value.item(), hull_refutes(root, domains.region(root), domains.duals, Meter())
+
+    assert not bounded(network.graph(grid).min())[1]
+    assert bounded(bounded(0.0)[0] + 1e-3)[1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_halving_agrees_with_a_milp(seed, monkeypatch):
+    treat_as_large(monkeypatch)
+    monkeypatch.setattr(
+        "incbab.planning.halving.tightening_work", lambda root, _: 1e10 * (root.open_neurons > 6)
+    )
+    layers, outcomes, prove = (
+        random_layers(np.random.default_rng(seed), [3, 14, 14, 1]),
+        [],
+        halving.prove_by_halving,
+    )
+    monkeypatch.setattr(halving, "prove_by_halving", lambda *a: outcomes.append("run") or prove(*a))
+    least = least_excess(layers, -np.ones(3), np.ones(3), np.ones((1, 1)), np.zeros(1))
+    for shift, verdict in ((-1e-3, "unsat"), (1e-3, "sat")):
+        query = linear_query(-np.ones(3), np.ones(3), ([1], [least + shift]))
+        assert (
+            Session(as_network(layers), attack=False).verify(query, timeout=60).verdict == verdict
+        )
+    assert outcomes

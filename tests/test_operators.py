@@ -62,7 +62,7 @@ def test_smooth_operators_are_branched_on(operator, split):
 def test_an_import_that_differs_from_onnxruntime_is_an_error(monkeypatch):
     g = RandomGraph(0)
     g.grow("Relu")
-    monkeypatch.setattr("incbab.network.importer.translate.OPERATORS", {"Relu": OPERATORS["Abs"]})
+    monkeypatch.setattr("incbab.network.importer.interpreter.OPERATORS", {"Relu": OPERATORS["Abs"]})
     with pytest.raises(ValueError, match="differs from onnxruntime"):
         network_from_onnx(g.model(), "wrong")
 

@@ -40,7 +40,7 @@ def nominal(constant: Constant) -> np.ndarray:
 def parts(constant: Constant) -> tuple[np.ndarray, np.ndarray]:
     """The value and the error, in float64."""
     if isinstance(constant, Rounded):
-        return constant.value, constant.error
+        return constant.value.astype(np.float64), constant.error
     return constant.astype(np.float64), np.zeros(constant.shape)
 
 

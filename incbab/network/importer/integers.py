@@ -4,7 +4,7 @@ import numpy as np
 import onnx
 
 from incbab.clock import Deadline
-from incbab.network.importer.translate import Interpreter
+from incbab.network.importer.interpreter import Interpreter
 from incbab.network.onnx_file import names_read
 
 _MOVES = {

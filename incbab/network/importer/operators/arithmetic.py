@@ -66,6 +66,10 @@ def _divide(call: Call) -> Value:
         if not isinstance(value, np.ndarray):
             raise Unsupported("integer division of a value that depends on the input")
         return np.asarray(np.trunc(value / call.constant(1)), call.constant(1).dtype)
+    if isinstance(value, np.ndarray) and isinstance(divisor, np.ndarray):
+        quotient = np.asarray(value.astype(float) / divisor)
+        if isinstance(back := scaled(quotient, divisor), np.ndarray) and (back == value).all():
+            return quotient  # exactly, as sizes are divided
     return scaled(value, reciprocal(divisor))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from onnx import TensorProto, helper
 
 from incbab.errors import Unsupported
-from incbab.network.importer.constants import nominal, reciprocal
+from incbab.network.importer.constants import nominal, reciprocal, settled
 from incbab.network.importer.operators.activations import maximum, minimum
 from incbab.network.importer.operators.arithmetic import matrix_product
 from incbab.network.importer.operators.call import Call, Rule
@@ -96,7 +96,8 @@ def _cast(call: Call) -> Value:
     ):
         raise Unsupported(f"a cast to {target} may wrap around")
     if not isinstance(value, Symbol):
-        return nominal(value).astype(target)
+        low, high = np.trunc(value.value - value.error), np.trunc(value.value + value.error)
+        return settled(nominal(value).astype(target), high - low)
     return value if value.whole else add(_floor(value), _greater(np.array(0), value))
 
 
