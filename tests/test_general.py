@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from onnx import TensorProto
@@ -167,6 +168,22 @@ def test_several_tensors_in_vnnlib_2(tmp_path, capsys):
     assert main(["verify", str(tmp_path / "n.onnx"), str(tmp_path / "q.vnnlib")]) == 0
     expected = "sat A float32 [1,2] 1.0 2.0 B float32 [1,1] 3.0 P real [1,2] 3.0 6.0 S real [1] 3.0"
     assert capsys.readouterr().out.split() == expected.split()
+
+
+def test_an_output_may_be_an_integer(tmp_path, capsys):
+    writer = ModelWriter(1)
+    model = onnx.load_from_string(
+        writer.finish(writer.node("Cast", writer.input, to=TensorProto.INT64), 1)
+    )
+    model.graph.output[0].type.tensor_type.elem_type = TensorProto.INT64
+    onnx.save(model, tmp_path / "n.onnx")
+    for limit, last_word in ((4, "unsat"), (3, "3")):
+        (tmp_path / "q.vnnlib").write_text(
+            "(declare-network N (declare-input X real [1,1]) (declare-output Y int64 [1,1]))"
+            f"(assert (<= 2.1 X[0,0] 3.4))(assert (>= Y[0,0] {limit}))"
+        )
+        assert main(["verify", str(tmp_path / "n.onnx"), str(tmp_path / "q.vnnlib")]) == 0
+        assert capsys.readouterr().out.split()[-1] == last_word
 
 
 def test_the_everyday_files(shared, tmp_path):

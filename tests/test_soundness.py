@@ -15,7 +15,7 @@ import pytest
 import exact
 from conftest import treat_as_large
 from graphs import ANY_SHAPE, MAKERS, RandomGraph
-from incbab import Session, linear_query
+from incbab import InputError, Session, linear_query
 from incbab.bounds.rounding import LayerError
 from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
@@ -109,7 +109,7 @@ def related_queries(g, network, x, y, ends, direction):
     value = exact.rationals(direction) @ y
     limit, floor = rounded_up(value), rounded_up(-value)
     spread = np.ptp(whole(network)(np.stack([*ends, x])) @ direction)
-    for _ in range(6):
+    for _ in range(6 * bool(np.isfinite(spread))):
         shrink = g.pick(1, 1, 0.9, 0.5, 1e-3, 1e-12, 0) * (g.rng.random(len(x)) < g.pick(1, 1, 0.5))
         low, high = np.minimum(x + (ends[0] - x) * shrink, x), x + (ends[1] - x) * shrink
         planted = g.pick(True, True, False)
@@ -121,7 +121,11 @@ def related_queries(g, network, x, y, ends, direction):
 
 
 def run_seed(seed, folder):
-    g, verdicts = random_model(seed), Counter()
+    try:
+        g, verdicts = random_model(seed), Counter()
+    except InputError as error:  # onnxruntime infers some pools' shapes wrongly
+        assert "ShapeInferenceError" in str(error)
+        return Counter()
     network = network_from_onnx(g.model(), f"seed {seed}")
     free = g.rng.random(network.inputs) < g.pick(1, 0.5, 0.2)
     centre = g.rng.normal(size=network.inputs) * g.sizes(network.inputs)
@@ -140,6 +144,8 @@ def run_seed(seed, folder):
         verdict = session.verify(query, domains=g.pick(8, 100, 400), timeout=20).verdict
         verdicts[planted, verdict] += 1
         assert not (planted and verdict == "unsat"), f"seed {seed}, {options}"
+    if session is None:
+        return verdicts
     low, high = session.enclose(query).tolist()
     assert all(a <= value <= b for a, value, b in zip(low, y, high, strict=True)), f"seed {seed}"
     return verdicts

@@ -33,7 +33,10 @@ def witness_text(witness: Witness, variables: tuple[Variable, ...] = ()) -> str:
         lines = []
         for (name, element, shape, _), values in by_variable(witness, variables):
             lines.append(f"{name} {element} [{','.join(map(str, shape))}]")
-            lines += (np.format_float_positional(v, trim="0") for v in values.ravel().astype(float))
+            lines += (
+                np.format_float_positional(v, trim="-" if "int" in element else "0")
+                for v in values.ravel().astype(float)
+            )
         return "\n".join(lines) + "\n"
     pairs = [
         f"({name}_{index} {value!r})"

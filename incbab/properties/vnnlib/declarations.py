@@ -9,6 +9,7 @@ from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, shown
 INPUT, OUTPUT = 0, 1
 ELEMENT_TYPES = ("real", "float16", "float32", "float64")
 MAX_SIZE = 1 << 24
+_INTEGER = re.compile(r"u?int(8|16|32|64)")  # an output may be a count or a label
 _SCALAR = re.compile(r"([XY])_(0|[1-9][0-9]{0,8})")
 _INDEXED = re.compile(r"([^\[]*)(?:\[([0-9,\s]{0,200})\])?")
 
@@ -85,9 +86,10 @@ def _variable(declaration: Node) -> Variable:
     typed = _split("".join(words[1:])) if len(words) == len(declaration) - 1 > 1 else None
     if typed is None:
         raise SyntaxProblem(declaration, "expected a name, an element type and a shape")
-    if typed[0] not in ELEMENT_TYPES:
+    is_output = declaration[0] == "declare-output"
+    if typed[0] not in ELEMENT_TYPES and not (is_output and _INTEGER.fullmatch(typed[0])):
         raise SyntaxProblem(declaration, f"the element type {shown(typed[0])} is not supported")
-    variable = Variable(words[0], *typed, declaration[0] == "declare-output")
+    variable = Variable(words[0], *typed, is_output)
     if not 0 < variable.size <= MAX_SIZE:
         raise SyntaxProblem(declaration, f"a tensor must have 1 to {MAX_SIZE:,} elements")
     return variable

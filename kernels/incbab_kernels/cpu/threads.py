@@ -17,7 +17,7 @@ from incbab_kernels.cpu.lanes import claim
 from incbab_kernels.cpu.matrix import kernel
 
 _IDLE_SECONDS = 0.05  # longer than the gaps in a search: a thread for each call cost ACAS Xu 12%
-# Waking a core that has gone idle costs ACAS Xu 15%, so a thread first watches for about half a
+# Waking a core that has gone idle costs ACAS Xu 15%, so a thread first watches for a fifth of a
 # millisecond. That is too short to keep anyone else from a busy core.
 _LOOKS = 100_000
 
