@@ -79,6 +79,14 @@ def test_a_range_that_leaves_the_domain_is_never_unsat(operator, large, monkeypa
     assert result.verdict == "unknown" and f"{operator} node 't3_0'" in result.reason
 
 
+def test_each_element_may_have_its_own_exponent():
+    g = RandomGraph(0)
+    g.input_shape, g.x = (2, 3), g.node("Pow", "x", g.constant([3, 0, 2]))
+    assert network_from_onnx(g.model(), "").graph(np.arange(6.0)[None]).tolist() == [
+        [0, 1, 4, 27, 1, 25]
+    ]
+
+
 def test_every_missing_operator_is_named_at_once(monkeypatch):
     monkeypatch.setattr("incbab.network.load.find_spec", lambda name: None)
     g = RandomGraph(0)

@@ -14,6 +14,8 @@ from incbab.network.importer.tensors import (
     activate,
     add,
     convolve,
+    joined,
+    positions_of,
     product,
     rearranged,
     scaled,
@@ -96,9 +98,12 @@ def _power(call: Call) -> Value:
         return np.asarray(call.constant(0) ** exponent, call.constant(0).dtype)
     if not isinstance(base, Symbol):
         return computed(lambda x: x**exponent, base)
-    if (exponent != exponent.flat[0]).any():
-        raise Unsupported("the exponents must all be the same")
-    return scaled(_raised(base, float(exponent.flat[0])), np.ones(exponent.shape))
+    places, exponents = np.broadcast_arrays(positions_of(base), exponent)
+    order, parts = np.argsort(exponents, None, "stable"), []
+    for one in np.unique(exponents).tolist():
+        own = places[exponents == one]
+        parts.append(_raised(rearranged(base, lambda a, own=own: a.ravel()[own]), one))  # type: ignore[misc]
+    return joined(parts, lambda a: np.concatenate(a)[np.argsort(order)].reshape(places.shape))
 
 
 def _batch_normalization(call: Call) -> Value:
