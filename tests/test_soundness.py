@@ -123,8 +123,8 @@ def related_queries(g, network, x, y, ends, direction):
 def run_seed(seed, folder):
     try:
         g, verdicts = random_model(seed), Counter()
-    except InputError as error:  # onnxruntime infers some pools' shapes wrongly
-        assert "ShapeInferenceError" in str(error)
+    except InputError as error:  # onnxruntime refuses a few valid pools and quantised graphs
+        assert "InferenceError" in str(error)
         return Counter()
     network = network_from_onnx(g.model(), f"seed {seed}")
     free = g.rng.random(network.inputs) < g.pick(1, 0.5, 0.2)
