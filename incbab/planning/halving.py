@@ -35,8 +35,9 @@ class _Part(NamedTuple):
 
 def suits(context: Context, root: Root) -> bool:
     few = context.problem.free_inputs < RIVAL_INPUTS.stop and context.problem.shares_box
-    dear = tightening_work(root, CROWN) > root.net.costs.batch  # or a tree's batches do better
-    return root.graph is not None and context.options.split != "relu" and few and dear
+    if root.graph is None or context.options.split == "relu" or not few:
+        return False
+    return tightening_work(root, CROWN) > root.net.costs.batch  # or a tree's batches do better
 
 
 def _bounded(context: Context, root: Root, case: Tensor) -> _Part:
