@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -30,6 +30,7 @@ from incbab.properties.witness import Witness
 from incbab.reuse.refinement import refines
 from incbab.stats import Meter, Progress, Stats
 
+Model = PathLike | torch.nn.Module | Network
 Question = Query | Robustness | PathLike
 
 
@@ -48,6 +49,12 @@ class Result:
     reason: str = ""  # why the verdict is unknown, where that is not for rounding
 
 
+def _loaded(model: Any, input_shape: Sequence[Any] | None) -> Network:
+    if isinstance(model, torch.nn.Module):
+        return network_from_module(model, input_shape)
+    return model if isinstance(model, Network) else load_network(model)
+
+
 class Session:
     """Answers queries about one network, reusing what earlier ones proved. Threads take turns.
 
@@ -56,17 +63,17 @@ class Session:
 
     def __init__(
         self,
-        network: PathLike | torch.nn.Module | Network,
+        network: Model | Mapping[str, Model],
         input_shape: Sequence[int] | Sequence[Sequence[int]] | None = None,
         *,
         cache: PathLike | None = None,
         **options: Any,
     ) -> None:
         check_options(settings := Options().changed(options))
-        if isinstance(network, torch.nn.Module):
-            network = network_from_module(network, input_shape)
-        self._network = network = network if isinstance(network, Network) else load_network(network)
-        self._engine = choose_engine(network, settings, None if cache is None else Path(cache))
+        given = network if isinstance(network, Mapping) and network else {"": network}
+        networks = {name: _loaded(model, input_shape) for name, model in given.items()}
+        self._network = next(iter(networks.values()))
+        self._engine = choose_engine(networks, settings, None if cache is None else Path(cache))
         self._identity, self._turns = object(), Turns()
         self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
 
@@ -224,11 +231,13 @@ class Session:
                 raise InputError("without a query, push finite bounds on every input first")
             question = Query((Case(self._pushed[-1][0], ()),), network.inputs, network.outputs)
         query = self.as_query(question, deadline)
+        if query.view and self._pushed:
+            raise InputError(f"{query.source}: pushed constraints go with one network's outputs")
         return constrained(query, *self._pushed[-1]) if self._pushed else query
 
     def _refined(self, query: Query, earlier: Result) -> Query:
         if earlier._session is not self._identity or earlier._query is None:
             raise InputError("a query can inherit only from what this session's `verify` answered")
-        if not refines(query, earlier._query):
+        if query.view != earlier._query.view or not refines(query, earlier._query):
             raise InputError("the query does not refine the one that it is to inherit from")
         return earlier._query

@@ -50,7 +50,9 @@ def watchdog(args: Namespace, answer: Callable[[], None]) -> Iterator[None]:
         timer.cancel()
 
 
-def open_session(args: Namespace, network: "Network | str", deadline: Deadline) -> "Session":
+def open_session(
+    args: Namespace, network: "Network | str | dict[str, Network]", deadline: Deadline
+) -> "Session":
     from incbab.session import Session
 
     return Session(network, cache=args.cache, **asdict(ready_options(args, deadline)))

@@ -1,5 +1,6 @@
 """Which engine a network gets."""
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from incbab.engines.last_operator import LastOperatorEngine
 from incbab.engines.native import NativeEngine
 from incbab.engines.pinning import PinningEngine
 from incbab.engines.protocol import Engine
+from incbab.engines.views import ViewEngine
 from incbab.errors import InputError
 from incbab.network.load import Network
 from incbab.options import Options, suggestion
@@ -24,7 +26,11 @@ def check_options(options: Options) -> None:
         raise InputError(f"branching cannot be {options.branching!r}; {hint}")
 
 
-def choose_engine(network: Network, options: Options, cache: Path | None) -> Engine:
+def choose_engine(networks: Mapping[str, Network], options: Options, cache: Path | None) -> Engine:
+    return ViewEngine(networks, partial(_engine_of, options=options, cache=cache))
+
+
+def _engine_of(network: Network, options: Options, cache: Path | None) -> Engine:
     if network.graph is None:
         kind = EnumerationEngine if network.integers.any() else FallbackEngine
         return kind(network, network.limitation, options)

@@ -159,10 +159,29 @@ class Variable(NamedTuple):
     element: str
     shape: tuple[int, ...]
     is_output: bool = False
+    node: str = ""  # of a hidden tensor, which counts as an output: its name in the model
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+class DeclaredNetwork(NamedTuple):
+    name: str
+    equal_to: str  # the network whose file it shares; else its own name
+    variables: tuple[Variable, ...]
+
+
+class View(NamedTuple):
+    """What a VNN-LIB 2.0 query looks at, where that is more than one network's outputs.
+
+    Its inputs are those of all the networks. Its outputs are each network's hidden tensors and
+    outputs, and then the products.
+    """
+
+    networks: tuple[DeclaredNetwork, ...]
+    ties: tuple[int, ...]  # for each input, the first one that it is asserted to equal
+    products: tuple[tuple[tuple[int, int], ...], ...]  # each factor is (is_output, index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,8 +196,11 @@ class Query:
     variables: tuple[Variable, ...] = ()
     unbounded: str = ""  # if so, why the boxes are only a part of the region: `sat` alone counts
     lists_outputs: bool = True  # if not, the network may have more, which the query does not use
+    view: View | None = None
 
     def check_fits(self, inputs: int, outputs: int, element: str) -> None:
+        if self.view:  # each of its networks is checked when they are put together
+            return
         for declared in {v.element for v in self.variables if not v.is_output} - {"real", element}:
             raise InputError(
                 f"{self.source}: the input is declared {declared}, but the network's is {element}"

@@ -23,7 +23,7 @@ def by_variable(
         own = [v for v in variables if v.is_output == is_output] or [
             Variable("XY"[is_output], "real", values.shape)
         ]
-        parts = np.split(values.ravel(), np.cumsum([variable.size for variable in own])[:-1])
+        parts = np.split(values.ravel(), np.cumsum([variable.size for variable in own]))[:-1]
         yield from ((v, part.reshape(v.shape)) for v, part in zip(own, parts, strict=True))
 
 
@@ -31,7 +31,7 @@ def witness_text(witness: Witness, variables: tuple[Variable, ...] = ()) -> str:
     """The lines after `sat`: in the 2.0 form if the property declared `variables`."""
     if variables:
         lines = []
-        for (name, element, shape, _), values in by_variable(witness, variables):
+        for (name, element, shape, *_), values in by_variable(witness, variables):
             lines.append(f"{name} {element} [{','.join(map(str, shape))}]")
             lines += (
                 np.format_float_positional(v, trim="-" if "int" in element else "0")

@@ -30,31 +30,39 @@ def main(args: Namespace) -> None:
     _answer(args, query, result)
 
 
-def _named_file(query: Query, mappings: list[str]) -> str:
-    names, files = zip(*(mapping.partition("=")[::2] for mapping in mappings), strict=True)
-    if len(names) != 1 or not files[0] or query.network_name not in (None, names[0]):
-        raise InputError(
-            f"{query.source}: give exactly one --network {query.network_name or 'NAME'}=FILE"
-        )
-    return str(files[0])
+def _named_files(query: Query, mappings: list[str]) -> dict[str, str]:
+    files = dict(mapping.partition("=")[::2] for mapping in mappings)
+    declared = query.view.networks if query.view else ()
+    names = [network.name for network in declared] or [query.network_name or next(iter(files))]
+    needed = [network.name for network in declared if network.equal_to == network.name] or names
+    if len(files) < len(mappings) or not (
+        all(files.values()) and {*needed} <= {*files} <= {*names}
+    ):
+        wanted = " ".join(f"--network {name}=FILE" for name in needed)
+        raise InputError(f"{query.source}: give exactly {'one ' * (len(needed) == 1)}{wanted}")
+    return files
 
 
-def _load(args: Namespace) -> tuple["Network", Query]:
+def _load(args: Namespace) -> tuple[dict[str, "Network"], Query]:
     from incbab.network.load import load_network
 
     deadline = deadline_of(args)
     if args.network:
         query = load_query(args.net, deadline)
-        network = load_network(_named_file(query, args.network), deadline)
+        files = _named_files(query, args.network)
+        networks = {name: load_network(file, deadline) for name, file in files.items()}
     else:
-        network, query = load_network(args.net, deadline), load_query(args.spec, deadline)
-    query.check_fits(network.inputs, network.outputs, network.runtime.dtype.name)
-    return network, query
+        networks, query = {"": load_network(args.net, deadline)}, load_query(args.spec, deadline)
+    for network in networks.values():
+        query.check_fits(network.inputs, network.outputs, network.runtime.dtype.name)
+    return networks, query
 
 
 def _solve(args: Namespace) -> tuple[Query, "Result"]:
-    (network, query), deadline = _load(args), deadline_of(args)
-    session = open_session(args, network, deadline)  # torch only now: bad files are refused at once
+    (networks, query), deadline = _load(args), deadline_of(args)
+    session = open_session(
+        args, networks, deadline
+    )  # torch only now: bad files are refused at once
     with status_line("bounding") as show:
         if args.command == "split":
             from incbab.workflows.split import split

@@ -10,8 +10,8 @@ import numpy as np
 from incbab.clock import NEVER, Deadline
 from incbab.errors import InputError
 from incbab.files import PathLike, blaming, extension, read_text
-from incbab.properties.query import Box, Case, Query, Row
-from incbab.properties.vnnlib.declarations import INPUT, OUTPUT, Declarations
+from incbab.properties.query import Box, Case, Form, Query, Row
+from incbab.properties.vnnlib.declarations import INPUT, OUTPUT, Declarations, equalities
 from incbab.properties.vnnlib.formula import Disjunction, FormulaReader
 from incbab.properties.vnnlib.implied import completed
 from incbab.properties.vnnlib.macros import Macros
@@ -20,6 +20,7 @@ from incbab.properties.vnnlib.preamble import Preamble, read_preamble
 from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, commands, shown, without_comments
 
 MAX_BOX_ENTRIES = 1 << 27  # distinct boxes times inputs
+_TRUE = Row(Form((), ()), 0.0)  # what an equality of tied inputs becomes
 _IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
 
 
@@ -38,8 +39,10 @@ def parse_query(text: str, source: str = "the query", deadline: Deadline = NEVER
         without_comments(as_vnnlib(text) if is_marabou(text) else text),
     )
     preamble = read_preamble(text, declarations, deadline)
-    nodes = commands(text[preamble.length :], deadline, preamble.tokens)
+    nodes: Iterable[Node] = commands(text[preamble.length :], deadline, preamble.tokens)
     try:
+        if text.count("declare-network") > 1:
+            declarations.equal = list(equalities(nodes := list(nodes)))
         bounds, conjunctions = _read(
             nodes, declarations, "let" in text or "define-fun" in text, deadline
         )
@@ -48,12 +51,15 @@ def parse_query(text: str, source: str = "the query", deadline: Deadline = NEVER
     if conjunctions is None and not preamble.numbers:
         raise InputError("there is no assertion; is this a whole VNN-LIB file?")
     inputs, outputs = declarations.size(INPUT), declarations.size(OUTPUT)
+    # Nothing reads a tied input; a witness takes its value from the input that it equals.
+    bounds += (Row(Form(((i, sign),), ()), 0.0) for i in declarations.ties for sign in (-1.0, 1.0))
     cases = _cases(
         preamble, bounds, [()] if conjunctions is None else conjunctions, inputs, deadline
     )
     cases, variables = _with_implied_bounds(cases, deadline), declarations.variables
+    name = declarations.networks[0].name if variables else None
     query = Query(
-        cases, inputs, outputs, source, declarations.network_name, variables, "", bool(variables)
+        cases, inputs, outputs, source, name, variables, "", bool(variables), declarations.view()
     )
     if unbounded := next(filter(None, map(_missing_bound, query.boxes)), ""):
         if not query.variables:
@@ -90,7 +96,11 @@ def _read(
             part = reader.read(term, command)
             if len(part) == 1:  # kept apart, so that an image's bounds are not copied per case
                 bounds += filter(_is_bound, part[0])
-                part = [tuple(row for row in part[0] if row.strict or not _is_bound(row))]
+                part = [
+                    tuple(
+                        row for row in part[0] if row.strict or not (_is_bound(row) or row == _TRUE)
+                    )
+                ]
             if part != [()]:
                 parts.append(part)
         elif head in ("declare-const", "declare-fun"):

@@ -1,11 +1,12 @@
-"""Linear terms of a property, in exact arithmetic."""
+"""Terms of a property, in exact arithmetic. A product of variables counts as one more output."""
 
+import itertools
 import re
 from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
 
-from incbab.properties.vnnlib.declarations import Declarations
+from incbab.properties.vnnlib.declarations import MAX_PRODUCTS, Declarations
 from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, shown
 
 NUMBER = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][+-]?[0-9]++)?")
@@ -29,7 +30,10 @@ def read_linear(term: Node | str, parent: Node, declarations: Declarations) -> L
     if head == "-":
         return difference(first, _sum(rest, term), term) if rest else _scaled(first, -1, term)
     for factor in rest:
-        first = _product(first, factor, term) if head == "*" else _quotient(first, factor, term)
+        if head == "*":
+            first = _product(first, factor, term, declarations)
+        else:
+            first = _quotient(first, factor, term)
     return first
 
 
@@ -70,11 +74,17 @@ def difference(left: Linear, right: Linear, where: Node) -> Linear:
     return _sum([left, {key: -value for key, value in right.items()}], where)
 
 
-def _product(left: Linear, right: Linear, where: Node) -> Linear:
+def _product(left: Linear, right: Linear, where: Node, declarations: Declarations) -> Linear:
     for constant, other in ((left, right), (right, left)):
         if constant.keys() == {CONSTANT}:
             return _scaled(other, constant[CONSTANT], where)
-    raise SyntaxProblem(where, "a product of variables is non-linear, which is not supported")
+    if len(left) * len(right) > MAX_PRODUCTS:
+        raise SyntaxProblem(where, f"this passes the limit of {MAX_PRODUCTS:,} products")
+    parts = []
+    for (one, c), (two, d) in itertools.product(left.items(), right.items()):
+        key = max(one, two) if CONSTANT in (one, two) else declarations.product(one, two, where)
+        parts.append({key: _checked(c * d, where)})
+    return _sum(parts, where)
 
 
 def _quotient(left: Linear, right: Linear, where: Node) -> Linear:
