@@ -81,6 +81,20 @@ def test_the_root_and_the_fold_hold_for_every_operator(operator, monkeypatch):
         assert_encloses(graph, g.rng, seed < 4, sorted({*g.ints(0, graph.outputs, 3)}))
 
 
+@pytest.mark.parametrize("operator", sorted(MAKERS))
+def test_rows_in_windows_give_the_ends_of_dense_rows(operator):
+    g = RandomGraph([4, *operator.encode()])
+    for name in ("Relu", operator, "Relu", "Sigmoid", "Relu"):
+        g.grow(name)
+    centre, ends = g.rng.normal(size=g.graph.inputs), []
+    for tuned in (True, False):
+        net = on_device(g.graph, tuned).with_rows([Form((), ((0, 1.0),))])
+        sweep = Sweep(net, make_box(centre - 0.2, centre + 0.2), Meter(), None)
+        list(sweep.run(backward=True))
+        ends.append(sweep.region.bounds)
+    torch.testing.assert_close(*ends, atol=1e-7, rtol=1e-7)
+
+
 @pytest.mark.parametrize("tuned", [True, False])
 @pytest.mark.parametrize("operator", ["AveragePool", "Conv", "ConvTranspose", "MaxPool"])
 def test_windows_go_forwards_and_backwards(operator, tuned):

@@ -97,6 +97,13 @@ def tighten(
     ]
 
 
+def is_open(kind: int, low: Tensor, high: Tensor) -> Tensor:
+    """Where tighter ends would give this kind of neuron tighter lines."""
+    if FUNCTIONS[kind].stairs:
+        return lines.gap(kind, low, high) > 0
+    return (low < 0) & (high > 0) if kind == Kind.RELU else low < high
+
+
 def tighten_layer(
     net: Compiled,
     region: Region,
@@ -109,16 +116,14 @@ def tighten_layer(
     if kind == Kind.LINEAR:
         return []
     low, high = region.bounds[:, :, first:last].unbind(1)
-    is_open = (low < 0) & (high > 0) if kind == Kind.RELU else low < high
-    if FUNCTIONS[kind].stairs:
-        is_open = lines.gap(kind, low, high) > 0
-    is_open = is_open if net.wanted is None else is_open & net.wanted[first:last]
+    chosen = is_open(kind, low, high)
+    chosen = chosen if net.wanted is None else chosen & net.wanted[first:last]
     twins = (
         net.twins[first:last] - first if kind == Kind.PRODUCT and net.twins is not None else None
     )
     if twins is not None:  # a matrix product repeats each operand many times: bound it once
-        is_open = torch.zeros_like(low).index_add_(1, twins, is_open.double()) > 0
-    wanted = is_open.nonzero()
+        chosen = torch.zeros_like(low).index_add_(1, twins, chosen.double()) > 0
+    wanted = chosen.nonzero()
     if not len(wanted):
         return []
     work = net.work[max(layer - 1, 0)] * (2 * schedule.steps + 2)

@@ -6,7 +6,7 @@ chunk, which holds only the elements that any of them reaches and that the prope
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,9 @@ from incbab.bounds.large.operators import Operators
 from incbab.network import nodes
 from incbab.network.graph import evaluate
 from incbab.network.nodes import Convolution, Node
+
+if TYPE_CHECKING:
+    from incbab_kernels.cpu.convolve import Filters
 
 _LANES = 8  # a chunk's width is a multiple of the kernel's
 # Wider chunks cost fewer calls and less indexing, but their members' windows overlap less.
@@ -43,7 +46,7 @@ class Chunk:
         return sum(part.values.nbytes + part.elements.nbytes for part in self.held.values())
 
 
-def _along_a_curve(node: Node, elements: Tensor) -> Tensor:
+def along_a_curve(node: Node, elements: Tensor) -> Tensor:
     """An order in which any run of an image's elements covers a compact patch: Morton's."""
     if len(node.shape) < 3:
         return elements.argsort()
@@ -61,7 +64,7 @@ def new_chunks(node: Node, elements: Tensor, radius: Tensor, first: int) -> list
     if not len(elements):
         return []
     chunks, width = [], min(_WIDEST, _LANES * (1 + len(elements) // (_LANES * _CHUNKS)))
-    for part in _along_a_curve(node, elements).split(width):
+    for part in along_a_curve(node, elements).split(width):
         values = radius.new_zeros(len(part), -(-len(part) // _LANES) * _LANES).fill_diagonal_(1)
         held = {node: Columns(elements[part], values)}
         chunks.append(Chunk(first + part, radius[part] @ values, held))
@@ -104,7 +107,7 @@ class Pusher:
                     index, values * self._factors[node].index_select(0, index)[:, None]
                 )
             else:  # a Shift moves only the centre
-                result = _sum(node.size, *present) if len(present) > 1 else present[0]
+                result = summed(node.size, *present) if len(present) > 1 else present[0]
             return result if len(result.elements) else None
 
         layer = self._layer
@@ -114,18 +117,15 @@ class Pusher:
     def _convolve(self, node: Convolution, x: Columns, chunk: Chunk) -> Columns:
         width = x.values.shape[1]
         if node in self._sites:
-            from incbab_kernels.cpu.convolve import convolve
-
-            lines = x.values.contiguous().view(len(x.elements), -1, _LANES).numpy()
-            filters, index = self._operators.filters(node, False), x.elements.contiguous().numpy()
-            index, values, work = convolve(filters, index, lines, self._sites[node])
+            filters = self._operators.filters(node, False)
+            result, work = convolve_windows(filters, x, self._sites[node])
             chunk.work += work
-            return Columns(torch.from_numpy(index), torch.from_numpy(values).flatten(1))
+            return result
         dense = x.values.new_zeros(node.sources[0].size, width).index_copy_(0, *x)
-        result = self._operators.convolve(node, dense.T).T
+        values = self._operators.convolve(node, dense.T).T
         chunk.work += width * node.work
-        reached = self._wanted(node, result.any(1))
-        return Columns(reached, result.index_select(0, reached))
+        reached = self._wanted(node, values.any(1))
+        return Columns(reached, values.index_select(0, reached))
 
     def _wanted(self, node: Node, present: Tensor) -> Tensor:
         return (
@@ -144,13 +144,22 @@ class Pusher:
         return Columns(index, values.index_select(0, rows.index_select(0, index)))
 
 
+def convolve_windows(filters: "Filters", x: Columns, sites: np.ndarray) -> tuple[Columns, int]:
+    """By the CPU's kernel, at the wanted sites; with the work that it took."""
+    from incbab_kernels.cpu.convolve import convolve
+
+    lines = x.values.contiguous().view(len(x.elements), -1, _LANES).numpy()
+    index, values, work = convolve(filters, x.elements.contiguous().numpy(), lines, sites)
+    return Columns(torch.from_numpy(index), torch.from_numpy(values).flatten(1)), work
+
+
 def _rows_by_element(size: int, index: Tensor) -> Tensor:
     """(size,) the row that holds each element, or -1."""
     rows = torch.arange(len(index), dtype=torch.int32, device=index.device)
     return rows.new_full((size,), -1).index_copy_(0, index, rows)
 
 
-def _sum(size: int, one: Columns, other: Columns) -> Columns:
+def summed(size: int, one: Columns, other: Columns) -> Columns:
     if torch.equal(one.elements, other.elements):
         return Columns(one.elements, one.values + other.values)
     one, other = sorted((one, other), key=lambda part: -len(part.elements))

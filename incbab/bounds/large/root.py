@@ -23,6 +23,7 @@ _SCREEN_WORTH = 64  # columns: fewer cost hardly more than the intervals would a
 _COLUMN_SHARE = 0.1  # of a backward pass: windows, inactive neurons and the fused kernel save that
 _ENTRY_BYTES, _ENTRY_WORK = 80, 3000  # of a fold while it is built
 _FOLD_ADVANTAGE = 3  # the fused kernels get through this many entries for a pass's multiply-add
+_FOLD_CROWN = 1e12  # multiply-adds, about half a minute: past it, rows in windows are far cheaper
 _REFOLD_SHARE = 0.7  # of a fold's neurons; with no more still open, a new one halves every pass
 _DOMAIN_BYTES, _LEAST_DOMAINS = 25, 64  # for each neuron; and a frontier's least size
 
@@ -113,6 +114,8 @@ def _fold(net: GraphNet, box: Box, known: Tensor, meter: Meter) -> Root | None:
     sweep = Sweep(net, box, meter, known).track_columns()
     folding = _Folding(box.ends[:, sweep.free])
     most = min(net.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * net.work[-1])
+    opened = int(net.relaxed(known[None]).sum())
+    most = min(most, _FOLD_CROWN / max(2 * opened, 1))
     for swept in sweep.run(level=True):
         folding.add(swept, last=swept.layer is net.layout.layers[-1])
         if folding.entries > most or not sweep.tracking:
@@ -152,12 +155,17 @@ def refolded(root: Root, meter: Meter) -> Root:
 
 
 def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
-    """The fold if that is small, or else the graph if a search on it fits the budget."""
+    """The fold if that is small, or else the graph if a search on it fits the budget.
+
+    Either is bounded by CROWN, which is tighter than the columns' parallel lines.
+    """
     net = root.net
     assert isinstance(net, GraphNet)
     if folded := _fold(net, root.box, root.region.bounds[0], meter):
-        return within(folded, root.box, meter)  # CROWN is tighter than the columns' parallel lines
+        return within(folded, root.box, meter)
     each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * net.team.threads
     if (needed := each * (net.inputs + net.neurons)) > net.backend.budget:
         raise TooLarge("a search on this network", needed, net.backend.budget)
-    return root
+    return _finished(
+        Sweep(net, root.box, meter, root.region.bounds[0]), net, root.box, backward=True
+    )

@@ -2,7 +2,7 @@
 
 Intervals always come along. Columns give far tighter bounds, at the cost of one window for each
 free input and open neuron. Without them, or once they outgrow the budget, each neuron that the
-intervals leave open can get a backward pass of its own, in chunks.
+intervals leave open can get a backward pass of its own; on a CPU, within its window too.
 """
 
 from collections import Counter
@@ -18,7 +18,8 @@ from incbab.bounds.large.columns import Chunk, Columns, Pusher, new_chunks
 from incbab.bounds.large.enclosure import PROBES, Activated, Enclosure, Neurons
 from incbab.bounds.large.layers import Layer
 from incbab.bounds.large.program import STATE_BYTES, GraphNet, by_channel, by_position
-from incbab.bounds.neurons import CROWN, tighten_layer
+from incbab.bounds.large.rows import Rows
+from incbab.bounds.neurons import CROWN, is_open, tighten_layer
 from incbab.bounds.rounding import UNDERFLOW
 from incbab.errors import TooLarge, Undecided
 from incbab.network.nodes import Activate
@@ -77,6 +78,7 @@ class Sweep:
     def run(self, level: bool = False, backward: bool = False) -> Iterator[Swept]:
         """`level`: each new variable is a neuron's h. `backward`: use that where columns fail."""
         net = self._net
+        rows = Rows(net, self.region.box[0], self._meter) if net.operators.fused else None
         for number, layer in enumerate(net.layout.layers):
             self._meter.deadline.check()
             first, last = net.layout.starts[number : number + 2]
@@ -87,7 +89,7 @@ class Sweep:
             tracked = net.mask(layer) & self.tracking
             ends = self._note(number, neurons, tracked)
             if backward and number and not self.tracking and layer.kind != Kind.LINEAR:
-                ends = self._tightened(number)
+                ends = self._tightened(number, rows)
             if (
                 FUNCTIONS[layer.kind].partial
                 and (curves.is_undefined(layer.kind, *ends) & net.mask(layer)).any()
@@ -155,13 +157,29 @@ class Sweep:
         self._state[:, first:last] = by_position(ends, layer.channels)
         return ends[:2]
 
-    def _tightened(self, number: int) -> Tensor:
-        net, (first, last) = self._net, self._net.layout.starts[number : number + 2]
+    def _tightened(self, number: int, rows: Rows | None) -> Tensor:
+        net, layers = self._net, self._net.layout.layers
+        first, last = net.layout.starts[number : number + 2]
         if (needed := 2 * STATE_BYTES * (net.inputs + net.neurons)) > self._room:
             budget = net.backend.budget
             raise TooLarge("bounding the neurons backwards", budget - self._room + needed, budget)
-        tighten_layer(net, self.region, number, CROWN, self._meter)
-        return by_channel(self._state[:2, first:last], net.layout.layers[number].channels)
+        if rows is None:
+            tighten_layer(net, self.region, number, CROWN, self._meter)
+            return self._noted(number)[:2]
+        for earlier in range(rows.layers, number):
+            rows.append(layers[earlier], self._noted(earlier)[:2], self._noted(earlier)[2])
+        layer, (low, high, scale) = layers[number], self._noted(number)
+        elements = (is_open(layer.kind, low, high) & net.mask(layer)).nonzero().squeeze(1)
+        ends = rows.ends(layer, elements, scale)
+        ends = torch.where(ends.isfinite(), ends, torch.nan)
+        ends = torch.stack([low.fmax(ends[0]), high.fmin(ends[1])])
+        self._state[:2, first:last] = by_position(ends, layer.channels)
+        return ends
+
+    def _noted(self, number: int) -> Tensor:
+        """A layer's lower ends, upper ends and scales, in its tensor's order."""
+        first, last = self._net.layout.starts[number : number + 2]
+        return by_channel(self._state[:, first:last], self._net.layout.layers[number].channels)
 
     def _move_on(self, layer: Layer, activated: Activated, columns: list[Columns | None]) -> None:
         """From z's columns to h's; and drop all that no later layer reads."""
