@@ -3,6 +3,7 @@
 A Dask task costs more than a tiny instance does, so short jobs travel in bundles.
 """
 
+import itertools
 import logging
 import math
 import pickle
@@ -10,8 +11,8 @@ import queue
 import threading
 import time
 import uuid
-from collections import Counter
-from collections.abc import Callable, Generator, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from statistics import mean
 from typing import Any, NamedTuple
@@ -50,6 +51,14 @@ class SolverPlugin(WorkerPlugin):
         self.solver, self.turn = IsolatedSolver(), threading.Lock()
         self.seat: Seat | None = None
 
+    def sit(self, offered: Seat, own: bool) -> Seat:
+        """A newcomer may get another worker's bundle first, and borrows that seat meanwhile."""
+        if self.seat is None or own:
+            if self.seat and self.seat.rank != offered.rank:
+                self.solver.close()  # the next one starts on the right GPU
+            self.seat = offered
+        return self.seat
+
     def teardown(self, worker: Any) -> None:
         self.solver.close()
 
@@ -61,11 +70,10 @@ def _solve(run_name: str, packed: bytes) -> bytes:
     plugin = worker.plugins[run_name]
     assert isinstance(plugin, SolverPlugin)
     with plugin.turn:  # a worker may have many threads, but it has one solver
-        if plugin.seat is None or bundle.address == worker.address:
-            plugin.seat = bundle.seat
+        seat = plugin.sit(bundle.seat, own=bundle.address == worker.address)
         deadline = Deadline.after(_BUNDLE_SECONDS)
         for job in bundle.jobs:
-            outputs.append(plugin.solver.run(job, plugin.seat))
+            outputs.append(plugin.solver.run(job, seat))
             if job is bundle.jobs[-1] or not deadline.remaining or run_name not in worker.plugins:
                 break
             # Sent ahead, so that a finished row never waits for a long job behind it.
@@ -73,13 +81,19 @@ def _solve(run_name: str, packed: bytes) -> bytes:
     return pickle.dumps(outputs)
 
 
-def _seats(client: Client, threads: int | None) -> dict[str, Seat]:
-    addresses, ranks, seats = sorted(client.nthreads()), Counter[Any](), {}
-    hosts = [urlsplit(address).hostname for address in addresses]
-    sizes = Counter(hosts)
-    for address, host in zip(addresses, hosts, strict=True):
-        seats[address] = Seat(ranks[host], sizes[host], threads)
-        ranks[host] += 1
+def _seats(
+    addresses: Iterable[str], before: dict[str, Seat], threads: int | None
+) -> dict[str, Seat]:
+    """A running solver cannot change its GPU, so ranks stay; newcomers take the lowest free."""
+    hosts, seats = defaultdict[str | None, list[str]](list), {}
+    for address in sorted(addresses):
+        hosts[urlsplit(address).hostname].append(address)
+    for workers in hosts.values():
+        taken = {before[address].rank for address in workers if address in before}
+        free = (rank for rank in itertools.count() if rank not in taken)
+        for address in workers:
+            rank = before[address].rank if address in before else next(free)
+            seats[address] = Seat(rank, len(workers), threads)
     return seats
 
 
@@ -134,7 +148,8 @@ class _Run:
     def _wait(self) -> Future | bytes:
         while True:
             if time.monotonic() - self._looked > _LOOK_SECONDS:
-                self._seats, self._looked = _seats(self._client, self._threads), time.monotonic()
+                self._seats = _seats(self._client.nthreads(), self._seats, self._threads)
+                self._looked = time.monotonic()
                 for address in self._seats:
                     self._fill(address, math.inf)
             with suppress(queue.Empty):
