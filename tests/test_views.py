@@ -1,5 +1,7 @@
 """VNN-LIB 2.0 queries about hidden tensors, products and several networks, against a dense grid."""
 
+import re
+
 import numpy as np
 import onnx
 import pytest
@@ -7,6 +9,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 import incbab
 from incbab.cli.main import main
+from incbab.properties.vnnlib.reader import parse_query
 
 GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 301)] * 2), -1).reshape(-1, 2)
 
@@ -83,6 +86,23 @@ def test_a_network_against_itself(tmp_path):
     _holds_the_maximum(session, path, networks, "(- Y[0] V[0])", gap, *claims)
     with pytest.raises(incbab.InputError, match="declared equal"):
         incbab.Session({"F": tmp_path / "n.onnx", "G": tmp_path / "other.onnx"}).verify(path)
+
+
+def test_damaged_files_are_read_or_refused(tmp_path):
+    networks = _declare("F", "X", "Y", hidden='(declare-hidden H real [1,5] "h")')
+    networks += _declare("G", "U", "V", "(equal-to F)")
+    claims = "(and (== X[0] U[0]) (== X[1] U[1]))", "(>= (* Y[0] V[1] (+ H[0,1] 2.0)) 1.0)"
+    words = re.findall(r"[()]|[^\s()]+", _spec(tmp_path / "q", networks, *claims).read_text())
+    random, refused = np.random.default_rng(0), 0
+    for _ in range(3000):
+        changed = list(words)
+        for place in random.integers(len(words), size=random.integers(1, 3)):
+            changed[place] = random.choice(["", "()", "(())", words[random.integers(len(words))]])
+        try:
+            parse_query(" ".join(changed))
+        except incbab.InputError:
+            refused += 1
+    assert 2000 < refused < 3000
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.bounds.backend import fetch
 from incbab.bounds.compiled import Compiled
 from incbab.network.runtime import Runtime
 from incbab.properties.problem import FEW_INPUTS, Problem
@@ -14,6 +15,8 @@ from incbab.properties.witness import Witness
 from incbab.stats import Meter
 from incbab_kernels import Descent
 
+# The attack's share of all work is what a true property loses; a false one waits in proportion.
+SHARE, STEPS = 0.08, 30
 _REPLAYS = 3  # of an attempt's best points: each costs a run of onnxruntime
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
@@ -77,7 +80,7 @@ class Attack:
         self._meter.work += work
         value = net.program.descend(points, box, self._limits.index_select(0, case), descent)
         best = value.topk(min(_REPLAYS, len(value)), largest=False)
-        for margin, index in zip(best.values.tolist(), best.indices.tolist(), strict=True):
+        for margin, index in zip(*fetch(*best), strict=True):
             if margin <= _NEAR:
                 self.replay(net, int(case[index]), points[index].cpu().numpy())
         return value
@@ -92,6 +95,15 @@ class Attack:
         centres = box.mean(1).float().expand(len(case), -1).clone()
         self.descend(net, case, box, centres, _TO_CORNERS)
         self.restart(net, case, box, restarts, 8)
+
+    def before(self, net: Compiled, case: Tensor, box: Tensor, work: float) -> None:
+        """Take the attack's share of `work` that is about to be done without a pause."""
+        due = min(SHARE * work, 10 * _OPENING * net.costs.chunk) - self.work
+        if (restarts := int(due / (2 * STEPS * net.work[-1]))) >= 4:
+            nearest = self._nearest(case, restarts // 4)
+            self.restart(
+                net, case[nearest], box if len(box) == 1 else box[nearest], restarts, STEPS
+            )
 
     def _nearest(self, case: Tensor, count: int) -> Tensor:
         """The places in `case` of the `count` that the centre of the box comes nearest to."""

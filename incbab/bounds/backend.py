@@ -7,7 +7,9 @@ benchmark and the race on two cores. The GPU's are estimates: none has been time
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from incbab.errors import InputError
 from incbab.options import Options
@@ -48,6 +50,14 @@ class Backend(NamedTuple):
             return 1 << 30
         unused = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return int(torch.cuda.mem_get_info(self.device)[0] + unused) // 3
+
+
+def fetch(*tensors: Tensor) -> list[np.ndarray]:
+    """On the host, after one wait for all. Those that are there already are not copied."""
+    copies = [tensor.to("cpu", non_blocking=True) for tensor in tensors]
+    if tensors[0].is_cuda:
+        torch.cuda.synchronize(tensors[0].device)
+    return [copy.numpy() for copy in copies]
 
 
 def choose_backend(options: Options) -> Backend:

@@ -32,6 +32,7 @@ from incbab.reuse.warm_start import WarmStart
 from incbab.search.context import Context
 from incbab.stats import Meter
 
+_EASY_BOXES = 8
 _UNFAITHFUL = "the imported network differs from onnxruntime on these inputs, so nothing is proved"
 
 
@@ -66,16 +67,21 @@ class NativeEngine:
         self, query: Query, owners: Owners, meter: Meter, owner: Query | None = None
     ) -> tuple[str, Witness | None]:
         """`owner`: the query that this one restates, by which later ones will name it."""
-        verdict, cases = "unsat", self._without_ties(query.cases)
-        for problem in self._problems(cases, may_pool=self.options.split != "relu"):
+        verdict, cases, cases_so_far = "unsat", self._without_ties(query.cases), 0
+        for number, problem in enumerate(self._problems(cases, self.options.split != "relu")):
+            # Where box after box is proved at its root, an attack beforehand only costs time.
+            easy = number >= _EASY_BOXES and meter.stats.domains <= 2 * cases_so_far
+            cases_so_far += len(problem.cases)
             try:
-                own = self._solve(owner or query, problem, owners, meter)
+                own = self._solve(owner or query, problem, owners, meter, not easy)
             except Refuted as refuted:
                 return "sat", self._kept(refuted.witness, problem, meter)
             verdict = verdict if own == "unsat" else own
         return verdict, None
 
-    def _solve(self, query: Query, problem: Problem, owners: Owners, meter: Meter) -> str:
+    def _solve(
+        self, query: Query, problem: Problem, owners: Owners, meter: Meter, attack_first: bool
+    ) -> str:
         """Gives `unsat` or `unknown`, or raises `Refuted` or `OutOfBudget`."""
         meter.enter("reuse")
         attack = self.options.attack
@@ -96,7 +102,7 @@ class NativeEngine:
             return "unknown"
         plan = Plan(context, WarmStart(context, net, inheritance))
         try:
-            plan.run(attack_first=attack and not seeds)  # earlier witnesses beat random starts
+            plan.run(attack_first and attack and not seeds)  # earlier witnesses beat random starts
         except Refuted:
             self._leave_record(query, plan, problem, meter)
             raise

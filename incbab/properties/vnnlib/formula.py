@@ -55,6 +55,7 @@ class FormulaReader:
     def __init__(self, declarations: Declarations, deadline: Deadline) -> None:
         self._declarations, self._deadline = declarations, deadline
         self._forms: dict[Form, Form] = {}  # equal forms share one object
+        self._plain: dict[tuple[bool, *tuple[Node | str, ...]], Disjunction] = {}
 
     def _against_number(
         self, name: Node | str, number: Node | str, sign: float, strict: bool
@@ -81,6 +82,14 @@ class FormulaReader:
         return row if row and row.form.inputs else None
 
     def read(self, term: Node | str, parent: Node, negated: bool = False) -> Disjunction:
+        """The result may be shared: files with many boxes repeat their comparisons."""
+        if type(term) is Node and len(term) == 3 and Node not in map(type, term):
+            if (key := (negated, *term)) not in self._plain:
+                self._plain[key] = self._read(term, parent, negated)
+            return self._plain[key]
+        return self._read(term, parent, negated)
+
+    def _read(self, term: Node | str, parent: Node, negated: bool) -> Disjunction:
         if term in ("true", "false"):
             return [()] if (term == "true") != negated else []
         if isinstance(term, str):
