@@ -1,10 +1,13 @@
-# For a CUDA machine, from the checkout: conda env create -f environment.yml
-# torch's Linux wheel brings CUDA and Triton with it; the machine needs only NVIDIA's driver.
+# From the checkout: conda env create -f environment.yml
+# torch's Linux wheel brings CUDA 13 and Triton. To use a GPU, it needs NVIDIA's driver 580 or later
+# and a card of sm_75 or later. For older ones, see docs/install.md.
 name: incbab
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python=3.11
+  - c-compiler # Triton builds its launchers with one
   - pip
   - pip:
       - --constraint constraints.txt
