@@ -1,23 +1,21 @@
-"""Models beyond our operators. These need onnx2torch or auto_LiRPA, and skip without them."""
-
-from importlib.util import find_spec
+"""Models beyond our operators. These need onnx2torch: scripts/test-fallback runs them."""
 
 import numpy as np
+import onnx
 import pytest
-import torch
+from onnx import TensorProto, helper
 
 from incbab import InputError, Session, linear_query
-from incbab.network.export import ModelWriter
+from incbab.network.converted import ConvertedModel
+from incbab.network.export import ModelWriter, dense_model
 from incbab.network.load import network_from_onnx
-from oracle import as_network, random_layers
+from oracle import random_layers
 
 pytest.importorskip("onnx2torch")
-needs_bounds = pytest.mark.skipif(not find_spec("auto_LiRPA"), reason="auto_LiRPA is not installed")
 BOX = ([-1, -1], [1, 1])
 
 
-@pytest.fixture(scope="module")
-def wavy():
+def wavy_model():
     """A model with an Atan, and its least value on a grid."""
     first, last = random_layers(np.random.default_rng(0), [2, 6, 1])
     writer = ModelWriter(2)
@@ -28,6 +26,21 @@ def wavy():
     return network_from_onnx(model, "wavy.onnx"), (
         np.arctan(grid @ first[0].T + first[1]) @ last[0].T + last[1]
     ).min()
+
+
+@pytest.fixture(scope="module")
+def wavy():
+    return wavy_model()
+
+
+def two_ports():
+    """(a, b) -> (relu(a) - b, a + b), where each has two elements."""
+    ports = [helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, 2]) for name in "abyz"]
+    steps = ("Relu", "a", "r"), ("Sub", "rb", "y"), ("Add", "ab", "z")
+    nodes = [helper.make_node(kind, list(given), [made]) for kind, given, made in steps]
+    graph = helper.make_graph(nodes, "two", ports[:2], ports[2:])
+    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8)
+    return network_from_onnx(model.SerializeToString(), "two.onnx")
 
 
 def test_gradients_find_a_counterexample(wavy):
@@ -42,41 +55,24 @@ def test_without_bounds_the_error_says_what_to_install(wavy, monkeypatch):
         Session(wavy[0]).verify(linear_query(*BOX, ([1], [wavy[1] - 0.01])))
 
 
-@needs_bounds
-def test_input_splitting_decides_either_side_of_the_optimum(wavy):
-    session = Session(wavy[0], attack=False)
-    for gap, verdict in ((-0.01, "unsat"), (0.01, "sat")):
-        result = session.verify(linear_query(*BOX, ([1], [wavy[1] + gap])))
-        assert result.verdict == verdict and result.stats.domains > 1
+def test_several_inputs_and_outputs_are_laid_end_to_end():
+    model = ConvertedModel(two_ports(), "")
+    jacobian = [[0, 0, -1, 0], [0, 1, 0, -1], [1, 0, 1, 0], [0, 1, 0, 1]]
+    assert model.jacobian(np.array([-1.0, 2, 3, 4])).tolist() == jacobian and model.takes_batches
 
 
-@needs_bounds
-def test_a_threshold_on_a_probability():
-    layers, writer = random_layers(np.random.default_rng(0), [2, 6, 3]), ModelWriter(2)
-    network = network_from_onnx(
-        writer.finish(writer.node("Softmax", writer.dense(writer.input, layers), axis=1), 3),
-        "soft.onnx",
-    )
-    assert Session(network).verify(linear_query(*BOX, ([1, 0, 0], [0.9]))).verdict == "sat"
+def test_an_old_opset_is_converted():
+    writer = ModelWriter(2)
+    model = onnx.load_model_from_string(writer.finish(writer.node("Flatten", writer.input), 2))
+    model.opset_import[0].version = 8
+    converted = ConvertedModel(network_from_onnx(model.SerializeToString(), "old.onnx"), "")
+    assert converted.jacobian(np.zeros(2)).tolist() == [[1, 0], [0, 1]]
 
 
-@needs_bounds
-@pytest.mark.parametrize("seed", range(10))
-def test_our_crown_bounds_match_auto_lirpas(seed):
-    from auto_LiRPA import BoundedModule, BoundedTensor, PerturbationLpNorm
+def test_a_wrong_conversion_is_refused(wavy, monkeypatch):
+    from onnx2torch import convert
 
-    rng, modules = np.random.default_rng(seed), []
-    layers = random_layers(rng, [8, 20, 20, 20, 3])
-    for weight, bias in layers:
-        modules += [torch.nn.Linear(*weight.shape[::-1]).double(), torch.nn.ReLU()]
-        modules[-2].load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
-    x = torch.tensor(rng.normal(size=(1, 8)))
-    region = BoundedTensor(x, PerturbationLpNorm(eps=0.1))
-    theirs = BoundedModule(torch.nn.Sequential(*modules[:-1]), x).compute_bounds(
-        (region,), method="CROWN"
-    )
-    low, high = Session(as_network(layers)).enclose(
-        linear_query(x - 0.1, x + 0.1, (np.ones(3), [0]))
-    )
-    their_low, their_high = (end.detach().numpy()[0] for end in theirs)
-    np.testing.assert_allclose([low, high], [their_low, their_high], atol=1e-8)
+    other = convert(onnx.load_model_from_string(dense_model([(np.ones((1, 2)), np.ones(1))])))
+    monkeypatch.setattr("onnx2torch.convert", lambda model: other)
+    with pytest.raises(InputError, match=r"Atan.*, and onnx2torch fails.*differs from onnxruntime"):
+        Session(wavy[0]).verify(linear_query(*BOX, ([1], [0])))

@@ -1,4 +1,4 @@
-"""The search on a model beyond our operators, with auto_LiRPA's bounds if it is present.
+"""The search with auto_LiRPA's bounds: beyond our operators, or as a second opinion.
 
 Only the bounds are taken on trust. They are computed in float64, on a conversion that was
 checked against onnxruntime, and must clear a margin. Inputs are split until they do.
@@ -17,13 +17,21 @@ from incbab.files import blaming
 from incbab.network.converted import ConvertedModel
 from incbab.network.load import Network, require_fallback
 from incbab.options import Options
-from incbab.properties.query import Case, Query
+from incbab.properties.query import Box, Case, Query
 from incbab.properties.witness import Witness
 from incbab.stats import Meter
 
 _RESTARTS, _STEPS, _BATCH = 16, 40, 128  # not tuned: this path is for reach, not for speed
 _MARGIN = 1e-6  # of the bound's terms
 _NARROWEST = 1e-9  # of the first box's width
+_SOURCES = {"onnx2torch": "PyPI", "auto_LiRPA": "its GitHub repository, as PyPI's is too old"}
+
+
+def _require_libraries() -> None:
+    if missing := [f"{name} from {at}" for name, at in _SOURCES.items() if not find_spec(name)]:
+        raise InputError(
+            f"for the engine auto_lirpa, install {' and '.join(missing)}; see docs/install.md"
+        )
 
 
 class _Rows:
@@ -49,6 +57,8 @@ class FallbackEngine:
 
     def __init__(self, network: Network, limitation: str, options: Options) -> None:
         self._network, self._limitation, self._options = network, limitation, options
+        if options.engine == "auto_lirpa":
+            _require_libraries()
 
     @cached_property
     def model(self) -> ConvertedModel:
@@ -63,9 +73,25 @@ class FallbackEngine:
         return self.model.jacobian(x)
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
-        raise InputError(
-            f"{self._network.source}: its outputs cannot be bounded: {self._limitation}"
-        )
+        if self._options.engine != "auto_lirpa":
+            raise InputError(
+                f"{self._network.source}: its outputs cannot be bounded: {self._limitation}"
+            )
+        meter.enter("bound")
+        unit = torch.eye(self._network.outputs).double()
+        forms, least = torch.cat([unit, -unit]), np.full(2 * len(unit), np.inf)
+        for box in query.boxes:
+            meter.deadline.check()
+            own = self.model.lower_bounds(torch.tensor(box.ends[None]), forms)[0].numpy()
+            trusted = np.isfinite(own) & self._faithful_in(box)
+            own = np.where(trusted, own, -np.inf)
+            least = np.minimum(least, own - _MARGIN * (1 + np.abs(own)))
+        return least.reshape(2, -1) * [[1], [-1]]
+
+    def _faithful_in(self, box: Box) -> bool:
+        shares = np.random.default_rng(0).random((2, self._network.inputs))
+        points = box.lower * (1 - shares) + box.upper * shares
+        return self.model.agrees_at(points, self._network.runtime)
 
     def falsify(
         self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
@@ -95,16 +121,17 @@ class FallbackEngine:
             return "sat", witness
         if query.cases and find_spec("auto_LiRPA") is None:
             raise InputError(
-                f"{self.model.trouble}; no counterexample was found; for proofs, install auto_LiRPA"
+                f"{self._network.source}: {self._limitation}; no counterexample was found; "
+                "for proofs, install auto_LiRPA"
             )
         meter.enter("bound")
-        verdict, shares = "unsat", np.random.default_rng(0).random((2, query.inputs))
+        verdict = "unsat"
         for case in query.cases:
             own, witness = self._split_inputs(case, meter)
-            points = case.box.lower * (1 - shares) + case.box.upper * shares
-            own = own if self.model.agrees_at(points, self._network.runtime) else "unknown"
             if witness:
                 return "sat", witness
+            if not self._faithful_in(case.box):
+                own, meter.reason = "unknown", "onnx2torch's conversion differs from onnxruntime"
             verdict = verdict if own == "unsat" else own
         return verdict, None
 

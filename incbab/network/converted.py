@@ -1,6 +1,14 @@
-"""A model beyond our operators, as onnx2torch converts it and auto_LiRPA bounds it. Float64."""
+"""A model as onnx2torch converts it and auto_LiRPA bounds it. Float64."""
 
+import copy
+import math
+import sys
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -9,35 +17,86 @@ import torch
 from torch import Tensor
 
 from incbab.errors import InputError
+from incbab.guest import Turns
 from incbab.network.load import Network
 from incbab.network.runtime import Runtime
 
 _TOLERANCE = 1e-3  # of the outputs' size; float32 inference is good to about 1e-5
+_ROUNDING = 1e-13  # of the largest term: an estimate, and no proof
+_TURNS = Turns()
+
+
+@contextmanager
+def _float64_by_default() -> Iterator[None]:
+    """auto_LiRPA computes in torch's default type, which all threads share."""
+    with _TURNS.take():
+        before = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float64)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(before)
+
+
+@cache
+def _library(name: str) -> ModuleType:
+    try:
+        # auto_LiRPA logs to the stdout that it finds on import, which is where verdicts go.
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+            warnings.simplefilter("ignore")
+            return import_module(name)
+    except Exception as error:  # such as a torchvision that was built for another torch
+        raise InputError(
+            f"{name} is installed, but does not import ({_cause(error)}); see docs/install.md"
+        ) from error
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
+
+
+def _size(value: object) -> float:
+    if not (isinstance(value, Tensor) and value.is_floating_point() and value.numel()):
+        return 0.0
+    return value.abs().nan_to_num(0, 0).max().item()
+
+
+def _recent(model: onnx.ModelProto) -> onnx.ModelProto:
+    """onnx2torch lacks the oldest versions of operators, such as ACAS Xu's Flatten."""
+    if any(not opset.domain and opset.version < 9 for opset in model.opset_import):
+        with suppress(RuntimeError):
+            return onnx.version_converter.convert_version(model, 9)
+    return model
 
 
 class _Flat(torch.nn.Module):
     """The converted model from (batch, inputs) to (batch, outputs)."""
 
-    def __init__(self, model: torch.nn.Module, shape: tuple[int, ...]) -> None:
+    def __init__(self, model: torch.nn.Module, shapes: Iterable[tuple[int, ...]]) -> None:
         super().__init__()
-        self.model, self.shape = model, shape
+        self.model, self.ports, start = model, [], 0
+        for shape in shapes:
+            batched, end = len(shape) > 1 and shape[0] == 1, start + math.prod(shape)
+            self.ports.append((slice(start, end), (-1, *shape[1:]) if batched else shape))
+            start = end
 
     def forward(self, x: Tensor) -> Tensor:
-        batched = len(self.shape) > 1 and self.shape[0] == 1
-        return self.model(x.reshape((-1, *self.shape[1:]) if batched else self.shape)).reshape(
-            x.shape[0], -1
-        )
+        several = len(self.ports) > 1
+        y = self.model(*((x[:, at] if several else x).reshape(shape) for at, shape in self.ports))
+        if isinstance(y, Tensor):
+            return y.reshape(x.shape[0], -1)
+        return torch.cat([part.reshape(x.shape[0], -1) for part in y], 1)
 
 
 class ConvertedModel:
     def __init__(self, network: Network, limitation: str) -> None:
-        self.trouble = f"{network.source}: {limitation}"  # for messages
+        self._trouble = f"{network.source}: {limitation}{', and ' if limitation else ''}"
         self._bounded: Any = None
+        convert = _library("onnx2torch").convert
         try:
-            from onnx2torch import convert
-
-            model = convert(onnx.load_model_from_string(network.model))
-            self._flat = _Flat(model, network.runtime.shape).double().eval().requires_grad_(False)
+            model = convert(_recent(onnx.load_model_from_string(network.model)))
+            self._flat = _Flat(model, network.runtime.shapes.values())
+            self._flat.double().eval().requires_grad_(False)
             self._check_agreement(network.runtime)
         except Exception as error:
             raise self._failure("onnx2torch", error) from error
@@ -54,20 +113,32 @@ class ConvertedModel:
 
     def lower_bounds(self, boxes: Tensor, forms: Tensor) -> Tensor:
         """(boxes, forms), for boxes (boxes, 2, inputs) and forms (forms, outputs)."""
-        centre = boxes.mean(1)
+        centre, lirpa = boxes.mean(1), _library("auto_LiRPA")
         try:
-            from auto_LiRPA import BoundedModule, BoundedTensor, PerturbationLpNorm
-
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _float64_by_default(), torch.no_grad():
                 warnings.simplefilter("ignore")
-                self._bounded = self._bounded or BoundedModule(self._flat, centre[:1], device="cpu")
-                region = BoundedTensor(centre, PerturbationLpNorm(x_L=boxes[:, 0], x_U=boxes[:, 1]))
+                if self._bounded is None:
+                    own = copy.deepcopy(self._flat)  # it turns the weights' gradients on
+                    self._bounded = lirpa.BoundedModule(own, centre[:1], device="cpu")
+                ends = lirpa.PerturbationLpNorm(x_L=boxes[:, 0], x_U=boxes[:, 1])
+                region = lirpa.BoundedTensor(centre, ends)
                 least, _ = self._bounded.compute_bounds(
                     (region,), C=forms.repeat(len(boxes), 1, 1), method="CROWN", bound_upper=False
                 )
         except Exception as error:
             raise self._failure("auto_LiRPA", error) from error
-        return least.detach()
+        return least - _ROUNDING * self._largest_term(boxes) * forms.abs().sum(1)
+
+    def _largest_term(self, boxes: Tensor) -> float:
+        """The largest weight times the largest value at the boxes' ends, which may cancel."""
+        values = [_size(boxes)]
+        with ExitStack() as hooks:
+            for module in self._flat.modules():
+                hooks.enter_context(
+                    module.register_forward_hook(lambda _, __, y: values.append(_size(y)))
+                )
+            self(boxes.flatten(0, 1))
+        return max(values) * max([1.0, *map(_size, self._flat.state_dict().values())])
 
     def _check_agreement(self, runtime: Runtime) -> None:
         random, shape = np.random.default_rng(0), (2, runtime.inputs)
@@ -100,5 +171,4 @@ class ConvertedModel:
             return False
 
     def _failure(self, library: str, error: Exception) -> InputError:
-        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
-        return InputError(f"{self.trouble}, and {library} fails on the model ({cause})")
+        return InputError(f"{self._trouble}{library} fails on the model ({_cause(error)})")
