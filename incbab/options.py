@@ -25,7 +25,17 @@ class Options:
         "full", "what a query takes over from earlier ones", "off", "conflicts", "full"
     )
     device: str = _option(
-        "auto", "where to compute; auto takes a GPU if there is one", "auto", "cpu", "cuda"
+        "auto",
+        "where to compute; auto takes a GPU once the work is worth it",
+        "auto",
+        "cpu",
+        "cuda",
+    )
+    engine: str = _option(
+        "native",
+        "whose bounds to use: ours, or auto_LiRPA's as a second opinion",
+        "native",
+        "auto_lirpa",
     )
     split: str = _option(
         "auto", "whether the search splits neurons or the input box", "auto", "relu", "input"

@@ -60,7 +60,7 @@ class Meter:
     ) -> None:
         self.deadline, self.progress, self._domains = deadline, progress, domains
         self.stats = Stats(queries=1)
-        self.work = 0.0
+        self.work, self.most_work = 0.0, math.inf
         self.witness_was_stored = False
         self.reason = ""  # why the verdict is `unknown`, if there is more to say
         self._stage, self._since = "reuse", time.perf_counter()
@@ -71,7 +71,7 @@ class Meter:
 
     def check(self) -> None:
         self.deadline.check()
-        if self.domains_left <= 0:
+        if self.domains_left <= 0 or self.work > self.most_work:
             raise OutOfBudget
 
     def enter(self, stage: str) -> None:

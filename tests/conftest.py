@@ -9,6 +9,7 @@ from incbab.planning import moves
 from incbab.search.tree import Tree
 from incbab_kernels.warm import warm
 
+os.environ["TRITON_INTERPRET"] = "0" if torch.cuda.is_available() else "1"
 SHARED = Path(__file__).parent.parent.parent / "shared"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -6,13 +6,10 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
 
 from incbab import InputError, Session, linear_query
 from incbab.bounds.backend import GPU
@@ -21,62 +18,63 @@ from incbab.engines.native import NativeEngine
 from incbab.search.expansion import Expansion
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES
-from incbab_kernels import Descent, Detail, Region, Schedule, Tasks
-from incbab_kernels.cuda import check
+from incbab_kernels import Detail, Region, Schedule, Tasks, check
 from incbab_kernels.reference import ReferenceProgram
 from oracle import as_network, least_excess, random_layers
-from test_kernels import STACKS, random_system
+from test_kernels import STACKS, fresh_duals, random_system, sampled_region
 from test_verdicts import GAP, random_problem
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="no Triton")
-INTERPRETED = """
-import torch
-from incbab_kernels import *
-from incbab_kernels.cuda.check import compare
-from incbab_kernels.cuda.program import TritonProgram
-from incbab_kernels.reference import ReferenceProgram
-from test_kernels import *
+COMPILED = """
+import triton
+from triton.backends.compiler import GPUTarget
+from incbab_kernels.cuda import fused, program, relu, walks
 
-compare(TritonProgram, CPU)
-for kinds in STACKS[:2]:
-    system, results = random_system(1, kinds), []
-    region = sampled_region(system, 12)[0]
-    for program in (TritonProgram, ReferenceProgram):
-        tasks = Tasks(torch.arange(12), fresh_duals(system, region))
-        bound = program.of(system, CPU).bound(region, tasks, Schedule(5), True, Detail.ALL)
-        results.append([*bound, tasks.duals])
-    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4, equal_nan=True)
+SIZES = "field row width inputs variables tasks top margins steps box_step keeps"
+for kernel, elements, own in (
+    (relu.relax_kernel, ("fp32", "fp64"), {}),
+    (relu.ascend_kernel, ("fp32", "fp64"), {"running": "*i8", "pace": ("fp32",) * 3}),
+    (walks.bound_kernel, ("fp32", "fp64"), {"rates": ("fp32",) * 4}),
+    (walks.tighten_kernel, ("fp64",), {"places": "*i64", "count": "*i64"}),
+    (walks.descend_kernel, ("fp32",), {"rates": ("fp32",) * 2, "count": "i32"}),
+):
+    fixed = {"T": fused.FusedProgram.tile, "BLOCK": program.BLOCK}
+    fixed = {name: value for name, value in fixed.items() if name in kernel.arg_names}
+    types = dict.fromkeys(SIZES.split(), "i32") | dict.fromkeys(fixed, "constexpr") | own
+    types |= {"table": "*i32", "box": "*fp64", "limits": "*fp64"}
+    assert all(p.is_constexpr or p.do_not_specialize for p in kernel.params)
+    for element in elements:
+        signature = {name: types.get(name, f"*{element}") for name in kernel.arg_names}
+        source = triton.compiler.ASTSource(kernel, signature, fixed)
+        compiled = triton.compile(source, GPUTarget("cuda", CAPABILITY, 32), program.OPTIONS)
+        assert f"sm_{CAPABILITY}" in compiled.asm["ptx"] and compiled.asm["cubin"]
+        assert compiled.metadata.shared <= 64 << 10, "more shared memory than an sm_75 has"
 """
 
 
 @needs_triton
-def test_triton_equals_the_reference_in_the_interpreter():
-    environment = os.environ | {"TRITON_INTERPRET": "1"}
-    subprocess.run(
-        [sys.executable, "-c", INTERPRETED], env=environment, cwd=Path(__file__).parent, check=True
-    )
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kinds", STACKS[:2])
+def test_triton_equals_the_reference_in_the_interpreter(kinds):
+    from incbab_kernels.cuda.fused import FusedProgram
+
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    system, results = random_system(1, kinds), []
+    region = sampled_region(system, 20)[0]
+    duals, region = fresh_duals(system, region), Region(*(part.to(device) for part in region))
+    for program in (FusedProgram, ReferenceProgram):
+        tasks = Tasks(torch.arange(20, device=device), duals.to(device, copy=True))
+        bound = program.of(system, device).bound(region, tasks, Schedule(5), True, Detail.ALL)
+        results.append([*bound, tasks.duals])
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4, equal_nan=True)
 
 
 @needs_triton
 @pytest.mark.parametrize("capability", [80, 90])
-@pytest.mark.parametrize("element", ["fp32", "fp64"])
-def test_triton_compiles(capability, element, tmp_path, monkeypatch):
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    import triton
-    from triton.backends.compiler import GPUTarget
-
-    from incbab_kernels.cuda import program, relu
-
-    scalars = dict.fromkeys(("field", "row", "width"), "i32") | {
-        "running": "*i8",
-        "BLOCK": "constexpr",
-    }
-    scalars |= dict.fromkeys(("alpha_pace", "beta_pace", "novelty"), "fp32")
-    for kernel in (relu.relax_kernel, relu.ascend_kernel):
-        signature = {name: scalars.get(name, f"*{element}") for name in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, {"BLOCK": program.BLOCK})
-        compiled = triton.compile(source, GPUTarget("cuda", capability, 32))
-        assert f"sm_{capability}" in compiled.asm["ptx"] and compiled.asm["cubin"]
+def test_triton_compiles(capability, tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    script = COMPILED.replace("CAPABILITY", str(capability))
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
 
 @needs_triton
@@ -87,59 +85,9 @@ def test_a_wrong_kernel_falls_back_with_a_warning(monkeypatch):
             lam, constant = ReferenceProgram.relax(*arguments)
             return lam, constant + 1e-6
 
-    monkeypatch.setattr("incbab_kernels.cuda.program.TritonProgram", Wrong)
-    with pytest.warns(UserWarning, match="using plain torch.*not close"):
+    monkeypatch.setattr("incbab_kernels.cuda.fused.FusedProgram", Wrong)
+    with pytest.warns(UserWarning, match="not close.*using plain torch"):
         assert check.checked_program.__wrapped__(torch.device("cpu")) is ReferenceProgram
-
-
-class WithoutDeviceGuards(TorchFunctionMode):
-    """A CPU build of torch refuses three methods on any CUDA tensor; their operators work."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        name, aten = function.__name__, torch.ops.aten
-        if name in ("copy_", "__invert__"):
-            return (aten.copy_ if name == "copy_" else aten.bitwise_not)(*args)
-        if name != "__getitem__":
-            return function(*args, **(kwargs or {}))
-        tensor, index = args[0], args[1] if isinstance(args[1], tuple) else (args[1],)
-        for axis, part in reversed(list(enumerate(index))):
-            ends = (part.start, part.stop, part.step or 1) if isinstance(part, slice) else None
-            tensor = aten.slice(tensor, axis, *ends) if ends else aten.select(tensor, axis, part)
-        return tensor
-
-
-@pytest.mark.parametrize("kinds", STACKS)
-def test_a_step_runs_on_fake_cuda_tensors(kinds):
-    system, cuda = random_system(0, kinds), torch.device("cuda", 0)
-    with FakeTensorMode(), WithoutDeviceGuards():
-        program = ReferenceProgram.of(system, cuda)
-
-        def empty(*shape, dtype=torch.float64):
-            return torch.empty(shape, dtype=dtype, device=cuda)
-
-        n, neurons, index = system.inputs, system.neurons, empty(8, dtype=torch.int64)
-        region = Region(empty(8, 2, n), empty(8, 2, neurons), empty(neurons))
-        duals, points = empty(8, 2, neurons, dtype=torch.float32), empty(8, n, dtype=torch.float32)
-        results = [
-            *program.bound(region, Tasks(index, duals), Schedule(2), False, Detail.ALL),
-            *program.bound(region, Tasks(index, None, -1, index, index), Schedule(), True),
-            program.descend(points, region.box, empty(8, 3), Descent(2)),
-            program.intervals(0, empty(2, n + neurons)),
-        ]
-        assert all(result.device == cuda for result in results)
-        with pytest.raises(RuntimeError, match="device"):  # so the mode would have noticed
-            program.descend(points, region.box, torch.empty(8, 3), Descent(2))
-
-
-class Transfers(TorchFunctionMode):
-    """Counts the calls that would wait for a GPU."""
-
-    WAITING = ("cpu", "item", "tolist", "nonzero", "unique", "__bool__", "__int__", "__float__")
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += function.__name__ in self.WAITING
-        return function(*args, **(kwargs or {}))
 
 
 @pytest.fixture(scope="module")
@@ -147,23 +95,6 @@ def hard():
     layers = random_layers(np.random.default_rng(1), [6, 16, 16, 1])
     limit = least_excess(layers, -np.ones(6), np.ones(6), [[1]], np.zeros(1)) - 0.01
     return as_network(layers), linear_query(-np.ones(6), np.ones(6), ([1], [limit]))
-
-
-@pytest.mark.parametrize("split", ["relu", "input"])
-def test_transfers_do_not_grow_with_the_batch(monkeypatch, split):
-    counts, children = {}, Expansion.children
-
-    def counted(self, batch):
-        with Transfers() as transfers:
-            result = children(self, batch)
-        counts[batch.size] = transfers.count
-        return result
-
-    monkeypatch.setattr(Expansion, "children", counted)
-    network = as_network(random_layers(np.random.default_rng(0), [20, 40, 40, 1]))
-    query = linear_query(-np.ones(20), np.ones(20), ([1], [-9]))
-    Session(network, kernels="reference", split=split).verify(query, domains=1500)
-    assert max(counts) >= 128 * min(counts) and 0 < max(counts.values()) <= 16
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch, hard):
@@ -183,7 +114,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch, hard):
 def test_the_batch_fits_the_free_memory(monkeypatch):
     from types import SimpleNamespace
 
-    net = SimpleNamespace(costs=GPU, work=[1000], inputs=100, neurons=900)
+    net = SimpleNamespace(costs=GPU, work=[1000], inputs=100, neurons=900, on_graph=False)
     frontier, sizes = SimpleNamespace(capacity=1 << 30, row_bytes=1), []
     for free in (1 << 30, 4 << 30):
         net.backend = SimpleNamespace(spare_bytes=lambda free=free: free)

@@ -5,6 +5,7 @@ benchmark and the race on two cores. The GPU's are estimates: none has been time
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from incbab.errors import InputError
+from incbab.gpu import driver_version, gpu_obstacle
 from incbab.options import Options
 from incbab.process import spare_memory, usable_cores
 
@@ -28,10 +30,26 @@ class Costs(NamedTuple):
     most_domains: int  # in a batch
     lanes: int  # domains that run side by side, so that fewer take no less time
     state_bytes: int  # for each variable of a domain while it is bounded; 0 if that is in cache
+    least_batch: int  # domains: to reach it, each is split several times over
+    most_levels: int  # of such splits: more fill a batch sooner, but on an older ranking
+    exact_price: int  # of a float64 pass, beside a float32 one; most cards charge 32 to 64
 
 
-CPU = Costs(3e6, 3e9, 1.5e9, 3 << 20, most_domains=1024, lanes=32, state_bytes=0)
-GPU = Costs(3e6, 9e10, 1.5e11, math.inf, most_domains=1 << 15, lanes=512, state_bytes=400)
+CPU = Costs(
+    3e6, 3e9, 1.5e9, 3 << 20, 1024, 32, state_bytes=0, least_batch=0, most_levels=4, exact_price=2
+)
+GPU = Costs(
+    3e6,
+    9e10,
+    1.5e11,
+    math.inf,
+    1 << 15,
+    512,
+    state_bytes=400,
+    least_batch=1024,
+    most_levels=7,
+    exact_price=32,
+)
 
 
 class Backend(NamedTuple):
@@ -68,9 +86,10 @@ def choose_backend(options: Options) -> Backend:
 
 
 def choose_device(name: str) -> torch.device:
-    if name == "cuda" and not torch.cuda.is_available():
-        cause = "no GPU is visible" if torch.version.cuda else "this build of torch has no CUDA"
-        raise InputError(f"the device 'cuda' was asked for, but {cause}")
-    if name == "cpu" or not torch.cuda.is_available():
-        return torch.device("cpu")
-    return torch.device("cuda", torch.cuda.current_device())
+    if name != "cpu" and not (obstacle := gpu_obstacle()):
+        return torch.device("cuda", torch.cuda.current_device())
+    if name == "cuda":
+        raise InputError(f"the device 'cuda' was asked for, but {obstacle}")
+    if name == "auto" and driver_version():
+        warnings.warn(f"this machine has a GPU, but the CPU is used: {obstacle}", stacklevel=2)
+    return torch.device("cpu")

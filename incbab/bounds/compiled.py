@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.backend import CURVE_WORK, INPUT_WORK, NEURON_WORK, Backend
+from incbab.bounds.backend import CURVE_WORK, INPUT_WORK, NEURON_WORK, Backend, fetch
 from incbab.bounds.rounding import UNDERFLOW, LayerError
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, curves, lines
 from incbab_kernels.selection import compile_system
+
+_PINNED_BYTES = 1 << 22  # torch keeps pinned memory for good, so large arrays do without
 
 
 def compiled(
@@ -70,21 +72,24 @@ class Compiled:
         return self.system
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.array(array)).to(self.device)
+        tensor = torch.from_numpy(np.array(array))
+        if self.device.type == "cuda" and tensor.nbytes < _PINNED_BYTES:
+            return tensor.pin_memory().to(self.device, non_blocking=True)  # so the host goes on
+        return tensor.to(self.device)
 
     def intervals(self, layer: int, values: Tensor) -> Tensor:
         """From ends (2, n + N) of x and h, a layer's lower ends, upper ends and scales."""
-        result = self.program.intervals(layer, values).cpu().numpy()
+        result, ends = fetch(self.program.intervals(layer, values), values)
         factor, offset, weight = self.errors[layer]
         with np.errstate(all="ignore"):  # NaN and overflow prove nothing
             scale = factor * result[2] + offset
             if weight is not None:
-                scale += weight @ np.abs(values[:, : weight.shape[1]].cpu().numpy()).max(0)
+                scale += weight @ np.abs(ends[:, : weight.shape[1]]).max(0)
             scale += UNDERFLOW * (scale > 0)
             result[0] -= ROUNDING * scale
             result[1] += ROUNDING * scale
         result[2] = scale
-        return torch.from_numpy(result).to(self.device)
+        return self.tensor(result)
 
     def shared_columns(self, origin: np.ndarray) -> tuple[Tensor, Tensor]:
         """The neurons that another system has too, as its columns and as this one's."""

@@ -8,6 +8,8 @@ from incbab.bounds.neurons import CROWN
 from incbab.stats import Meter
 from incbab_kernels import Bound, Detail, Region, Schedule, Tasks
 
+_FEW_ROWS = 16  # a GPU bounds as many, unused ones included, sooner than it reports which are used
+
 
 def bound_margins(
     net: Compiled,
@@ -35,19 +37,19 @@ def bound_margins(
             own = Region(box, region.bounds[part], region.scale)
             parts.append(bound_margins(net, own, duals[part], schedule, meter, exact, detail))
         return Bound(*map(torch.cat, zip(*parts, strict=True)))
+    # Where float64 is dear, only a last pass uses it. That takes all, or the host would wait.
+    last_pass, tasks = net.costs.exact_price > 2, Tasks(everyone, duals)
+    price = 1 + (exact and not last_pass)
+    passes = (2 * schedule.steps + 2) * price + last_pass * net.costs.exact_price
     meter.work += (
-        max(len(duals), min(24, net.costs.lanes))
-        * net.work[-1]
-        * (2 * schedule.steps + 2)
-        * (1 + exact)
-        + 2 * net.costs.call
+        max(len(duals), min(24, net.costs.lanes)) * net.work[-1] * passes + 2 * net.costs.call
     )
-    bound = net.program.bound(region, Tasks(everyone, duals), schedule, exact, detail)
-    if not exact:
-        claimed = (bound.value > 0).nonzero().squeeze(1)
-        if len(claimed):
-            tasks = Tasks(claimed, duals.index_select(0, claimed))
-            bound.value[claimed] = net.program.bound(region, tasks, CROWN, exact=True).value
+    bound = net.program.bound(region, tasks, schedule, exact and not last_pass, detail)
+    if last_pass:
+        bound = net.program.bound(region, tasks, CROWN, True, detail)._replace(point=bound.point)
+    elif not exact and len(claimed := (bound.value > 0).nonzero().squeeze(1)):
+        tasks = Tasks(claimed, duals.index_select(0, claimed))
+        bound.value[claimed] = net.program.bound(region, tasks, CROWN, exact=True).value
     bound.value.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
     return bound
 
@@ -55,7 +57,11 @@ def bound_margins(
 def bound_rows(net: Compiled, region: Region, meter: Meter) -> tuple[Tensor, Bound]:
     """Each row with a limit on its own, by CROWN: its domain, and its bound less that limit."""
     limits = region.bounds[:, 1, net.hidden :]
-    domain, row = (limits < torch.inf).nonzero().unbind(1)
+    if limits.is_cuda and (rows := limits.shape[1]) <= _FEW_ROWS:
+        place = torch.arange(limits.numel(), device=net.device)
+        domain, row = place // rows, place % rows
+    else:
+        domain, row = (limits < torch.inf).nonzero().unbind(1)
     meter.work += len(domain) * net.work[-1] * 2 + net.costs.call
     tasks = Tasks(domain, None, -1, row + net.hidden, torch.ones_like(row))
     bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.INPUTS)

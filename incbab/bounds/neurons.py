@@ -13,6 +13,7 @@ from incbab.stats import Meter
 from incbab_kernels import FUNCTIONS, Bound, Detail, Kind, Region, Schedule, Tasks, lines
 
 CROWN = Schedule(steps=0)
+_FEW_SLOPES = 16  # inputs, up to which a slope for every neuron fits in what a domain is allowed
 _CHUNK_ENTRIES = 1 << 22  # tasks times variables in one call: memory against the number of calls
 
 
@@ -123,6 +124,12 @@ def tighten_layer(
     )
     if twins is not None:  # a matrix product repeats each operand many times: bound it once
         chosen = torch.zeros_like(low).index_add_(1, twins, chosen.double()) > 0
+    if (
+        not schedule.steps
+        and hasattr(net.program, "tighten")
+        and (not detail or net.inputs <= _FEW_SLOPES)
+    ):
+        return _tighten_on_device(net, region, layer, chosen, meter, detail)
     wanted = chosen.nonzero()
     if not len(wanted):
         return []
@@ -148,6 +155,19 @@ def tighten_layer(
         low.copy_(low.fmax(low[:, twins]))
         high.copy_(high.fmin(high[:, twins]))
     return influences
+
+
+def _tighten_on_device(
+    net: Compiled, region: Region, layer: int, chosen: Tensor, meter: Meter, detail: Detail
+) -> list[Influence]:
+    """The host never learns which neurons are open. It counts a quarter, and lists them all."""
+    assert hasattr(net.program, "tighten")
+    meter.work += chosen.numel() * net.work[max(layer - 1, 0)] + net.costs.call
+    slopes = net.program.tighten(region, layer, chosen, bool(detail))
+    if not detail:
+        return []
+    place, width = torch.arange(chosen.numel(), device=net.device), chosen.shape[1]
+    return [Influence(place // width, place % width + net.system.starts[layer], slopes.sum(1))]
 
 
 def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:

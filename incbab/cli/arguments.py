@@ -120,6 +120,8 @@ def make_parser() -> argparse.ArgumentParser:
         for name in ANSWERS:
             meaning = f"what we support of: {name.replace('-', ' ')}"
             add(f"--{name}", dest="question", action="store_const", const=name, help=meaning)
+    with command(commands, "doctor", "show devices and versions, and check each kernel on them"):
+        pass
     summary = "prove one property of a digits network and refute another"
     with command(commands, "demo", summary, timeout="for each of the two"):
         pass

@@ -62,13 +62,12 @@ def ready_options(args: Namespace, deadline: Deadline) -> Options:
     """The options, once the kernels are compiled, or with torch's if there is no time for that."""
     import torch
 
-    from incbab.bounds.backend import choose_device
     from incbab_kernels.warm import is_warm, warm, warm_in_background
 
     if args.threads:
         torch.set_num_threads(args.threads)
     options = options_from(args)
-    if options.kernels != "tuned" or choose_device(options.device).type != "cpu" or is_warm():
+    if options.kernels != "tuned" or options.device == "cuda" or is_warm():
         return options
     if deadline.remaining < _WORTH_COMPILING:
         log("incbab: compiling the kernels in the background; this one run uses plain torch")

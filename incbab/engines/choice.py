@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from incbab.bounds.backend import choose_device
+from incbab.engines.devices import DeviceEngine
 from incbab.engines.enumeration import EnumerationEngine
 from incbab.engines.fallback import FallbackEngine
 from incbab.engines.last_operator import LastOperatorEngine
@@ -31,10 +32,18 @@ def choose_engine(networks: Mapping[str, Network], options: Options, cache: Path
 
 
 def _engine_of(network: Network, options: Options, cache: Path | None) -> Engine:
+    if options.engine == "auto_lirpa":
+        return FallbackEngine(network, network.limitation, options)
     if network.graph is None:
         kind = EnumerationEngine if network.integers.any() else FallbackEngine
         return kind(network, network.limitation, options)
-    make = partial(
-        LastOperatorEngine if network.graph.final else NativeEngine, options=options, cache=cache
-    )
+    if choose_device(options.device).type == "cpu":
+        return _native(network, options, cache, "cpu")
+    return DeviceEngine(network, options.device, partial(_native, network, options, cache))
+
+
+def _native(network: Network, options: Options, cache: Path | None, device: str) -> Engine:
+    assert network.graph
+    kind = LastOperatorEngine if network.graph.final else NativeEngine
+    make = partial(kind, options=options.changed({"device": device}), cache=cache)
     return PinningEngine(network, make) if network.graph.stairs else make(network)

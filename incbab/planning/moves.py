@@ -6,6 +6,7 @@ never pays for one and a hard one loses only a constant factor by waiting.
 
 import math
 
+import torch
 from torch import Tensor
 
 from incbab.attack import gradient
@@ -112,7 +113,11 @@ class Search:
             self._tighten_after = math.inf if tree.mode.split_inputs else 1.25 * self.work
             return
         else:
-            self.tree = self._restarted(self._tightening.next_level(tree.root), False)
+            try:
+                self.tree = self._restarted(self._tightening.next_level(tree.root), False)
+            except torch.OutOfMemoryError:  # it worked on a copy, so the tree can go on as it is
+                self._tighten_after = math.inf
+                return
         self._tighten_after = price(self.tree.root)
 
     def _nearly_done(self) -> bool:

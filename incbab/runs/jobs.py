@@ -1,5 +1,6 @@
 """Units of work, as they travel to a worker and back. Nothing here needs torch."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,10 +15,16 @@ Row = dict[str, Any]
 Identity = tuple[int, int]  # of a job within its run: the variant and the key
 
 OUT_OF_MEMORY = "out of memory"  # in a row's error, also where the kernel killed the solver
+_GPU_ERROR = re.compile(r"internal failure.*(CUDA|CUBLAS|CUSPARSE|cuDNN|AcceleratorError)")
 
 
 def ran_out_of_memory(row: Row) -> bool:
     return OUT_OF_MEMORY in row.get("error", "") or "bad_alloc" in row.get("error", "")
+
+
+def spoils_the_solver(row: Row) -> bool:
+    """Memory stays full or fragmented, and after most CUDA errors every later call fails too."""
+    return ran_out_of_memory(row) or bool(_GPU_ERROR.search(row.get("error", "")))
 
 
 class Output(NamedTuple):

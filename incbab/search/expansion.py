@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.bounds.backend import fetch
 from incbab.bounds.margins import bound_margins, bound_rows, clipped
 from incbab.bounds.neurons import CROWN, Influence, Root, tighten
 from incbab.exact import linear_domains
@@ -43,24 +45,44 @@ class Expansion:
         self._meter.enter("bound")
         self._meter.stats.domains += batch.size
         bound, influences = self._bound(batch)
-        closed = (bound.value > 0) | batch.empty()
         batch.value.copy_(bound.value)
-        self._learner.close(self._root, batch, closed)
-        index = (~closed).nonzero().squeeze(1)
-        if not len(index):
-            return batch.between(0, 0)
-        self._try_minimisers(batch, bound, index)
-        self._meter.enter("branch")
-        if self._mode.split_inputs:
-            return self._split_inputs(batch, bound, index, influences)
-        if not (self._mode.clip and self._root.net.smooth_layers):
-            return self._split_neurons(batch, bound, index)
+        net, mode, relaxed = self._root.net, self._mode, self._root.net.relaxed(batch.bounds)
+        counts = relaxed.view(torch.uint8).sum(1, dtype=torch.int32)
         # No LP decides a domain with stairs, so one whose neurons are all fixed has its box halved.
-        fixed = ~self._root.net.relaxed(batch.bounds).any(1)[index]
-        parts = (
-            self._split_neurons(batch, bound, index[~fixed]),
-            self._split_inputs(batch, bound, index[fixed], []),
+        halves = mode.split_inputs or (mode.clip and net.smooth_layers)
+        splittable, final = self._halving(batch, counts) if halves else (None, counts == 0)
+        # All that the host decides on comes over at once, as each wait idles a GPU.
+        closed, ends, opened, *needed = fetch(
+            (bound.value > 0) | batch.empty(), final, counts, *self._learner.needs(batch)
         )
+        self._learner.close(self._root, batch, closed, needed)
+        if closed.all():
+            return batch.between(0, 0)
+        self._try_minimisers(batch, bound, net.tensor(np.flatnonzero(~closed)))
+        by_box, parts = (opened == 0) | mode.split_inputs, []
+        self._settle(batch, np.flatnonzero(~closed & by_box & ends))
+        self._meter.enter("branch")
+        if len(index := np.flatnonzero(~closed & ~by_box)):
+            parts.append(
+                self._split_neurons(
+                    batch, bound, net.tensor(index), relaxed, int(opened[index].min())
+                )
+            )
+        if splittable is not None and len(index := np.flatnonzero(~closed & by_box & ~ends)):
+            score, chosen = (
+                score_inputs(self._root, batch, bound.coefficient, influences),
+                net.tensor(index),
+            )
+            parts.append(
+                split_inputs(
+                    batch,
+                    chosen,
+                    torch.where(splittable, score, -1)[chosen],
+                    self._levels(len(index)),
+                )
+            )
+        if len(parts) < 2:
+            return parts[0] if parts else batch.between(0, 0)
         return Domains(*map(torch.cat, zip(*parts, strict=True)))
 
     def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
@@ -89,36 +111,26 @@ class Expansion:
         steps = min(batch.size // 16, 10) + 1
         self._context.attack.from_minimisers(self._root.net, batch.case[index], box, slope, steps)
 
-    def _split_inputs(
-        self, batch: Domains, bound: Bound, index: Tensor, influences: list[Influence]
-    ) -> Domains:
-        score = score_inputs(self._root, batch, bound.coefficient, influences)
+    def _halving(self, batch: Domains, relaxed: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs (D, n) that can be halved, and the domains (D,) where that is of no use."""
         width, root = batch.box[:, 1] - batch.box[:, 0], self._root.region.box
         splittable = width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
         # Where all is linear, splitting and clipping beat an LP, unless only rounding is left.
         rounding = 2 * ROUNDING * self._root.region.scale[self._root.net.hidden :].max()
         stuck = (batch.share < 2.0**-40) | (batch.value > -rounding)
-        final = ~splittable.any(1) | (stuck & ~self._root.net.relaxed(batch.bounds).any(1))
-        index = self._settle(batch, index, final)
-        if not len(index):
-            return batch.between(0, 0)
-        return split_inputs(
-            batch, index, torch.where(splittable, score, -1)[index], self._levels(len(index))
-        )
+        return splittable, ~splittable.any(1) | (stuck & (relaxed == 0))
 
-    def _split_neurons(self, batch: Domains, bound: Bound, index: Tensor) -> Domains:
-        root, mode, relaxed = self._root, self._mode, self._root.net.relaxed(batch.bounds)
-        index = self._settle(batch, index, ~relaxed.any(1))
-        if not len(index):
-            return batch.between(0, 0)
+    def _split_neurons(
+        self, batch: Domains, bound: Bound, index: Tensor, relaxed: Tensor, fewest: int
+    ) -> Domains:
+        """Each of these domains has at least `fewest` relaxed neurons."""
+        root, mode = self._root, self._mode
         coefficient, relaxed = bound.coefficient[index, root.net.inputs :].float(), relaxed[index]
         (low, high), (z, h) = (
             part.index_select(0, index).float().unbind(1) for part in (batch.bounds, bound.point)
         )
         evidence = Evidence(low, high, coefficient, z, h)
-        levels = self._levels(len(index))
-        if levels > 1:
-            levels = min(levels, int(relaxed.sum(1).min()))
+        levels = min(self._levels(len(index)), fewest)
         rule = RULES[self._context.options.branching]
         neurons = rank_neurons(
             root, evidence, relaxed, rule, levels if levels > 1 else mode.candidates
@@ -132,13 +144,12 @@ class Expansion:
             index = torch.arange(batch.size, device=root.net.device)
         return batch
 
-    def _settle(self, batch: Domains, index: Tensor, final: Tensor) -> Tensor:
-        """Decide those of the open domains `index` that cannot be split; give the others."""
-        final = final[index]
-        if not final.any():
-            return index
+    def _settle(self, batch: Domains, index: np.ndarray) -> None:
+        """Decide these open domains, which cannot be split."""
+        if not len(index):
+            return
         self._meter.enter("solver")
-        root, ends = self._root, batch.take(index[final])
+        root, ends = self._root, batch.take(self._root.net.tensor(index))
         plain = self._context.whole_cases(
             root, ends.case
         ).duals  # the inherited may have gone astray
@@ -148,11 +159,10 @@ class Expansion:
                 root.net, ends.region(root), duals, schedule, self._meter, detail=Detail.NONE
             )
             closed |= bound.value > 0
-        for position in (~closed).nonzero().squeeze(1).tolist():
-            closed[position] = self._solve_leaf(ends.between(position, position + 1))
-        self._learner.close(root, ends, closed)
-        self._meter.enter("branch")
-        return index[~final]
+        solved, *needed = fetch(closed, *self._learner.needs(ends))
+        for position in np.flatnonzero(~solved).tolist():
+            solved[position] = self._solve_leaf(ends.between(position, position + 1))
+        self._learner.close(root, ends, solved, needed)
 
     def _solve_leaf(self, leaf: Domains) -> bool:
         net, case, region = self._root.net, int(leaf.case), leaf.region(self._root)

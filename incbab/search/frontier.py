@@ -41,10 +41,17 @@ class Frontier:
     def _grow(self, needed: int) -> None:
         rows = self.capacity if needed * self.row_bytes > _BROAD_BYTES else 4 * needed
         rows = max(rows, needed + needed // 8)
-        larger = Domains(*(part.new_empty((rows, *part.shape[1:])) for part in self._store))
+        try:
+            larger = self._empty(rows)
+        except torch.OutOfMemoryError:  # from here on, go depth first within what there is
+            self.capacity = needed + needed // 8 + _LEAST_ROWS
+            larger = self._empty(self.capacity)
         for target, source in zip(larger, self.domains, strict=True):
             target[: self.size] = source
         self._store = larger
+
+    def _empty(self, rows: int) -> Domains:
+        return Domains(*(part.new_empty((rows, *part.shape[1:])) for part in self._store))
 
     def _is_small(self) -> bool:
         return self.size * self.row_bytes < _BROAD_BYTES and 4 * self.size < self.capacity
@@ -68,7 +75,7 @@ class Frontier:
         batch = self._store.take(order[:count])
         # The domains left above the new top move down into the holes.
         holes, others = order[:count].sort().values, order[count:].sort(descending=True).values
-        moved = int(torch.count_nonzero(holes < self.size - count))
+        moved = min(count, window - count)  # any beyond those needed land above the top
         for part, rows in zip(self._store, self._store.take(others[:moved]), strict=True):
             part.index_copy_(0, holes[:moved], rows)
         self.size -= count
@@ -82,6 +89,7 @@ class BatchSizer:
         self._retightens, self._costs = mode.neurons is not None, net.costs
         self.least_work = float(net.work[-1] * (2 * mode.margin.steps + 2))  # of one domain
         self._domain_work, self._most = 8 * self.least_work, net.costs.most_domains
+        self._fills = not net.on_graph  # there a few domains are work enough for any device
         if state := net.costs.state_bytes * (net.inputs + net.neurons):
             self._most = max(1, min(net.backend.spare_bytes() // state, self._most))
 
@@ -100,4 +108,5 @@ class BatchSizer:
     def wanted(self) -> float:
         """Fewer domains than this take hardly less time."""
         cheap = self._costs.call / self.least_work * self._costs.lanes / 8
-        return min(cheap / 4 if self._retightens else max(cheap, self._costs.lanes), self._most)
+        cheap = cheap / 4 if self._retightens else max(cheap, self._costs.lanes)
+        return min(max(cheap, self._costs.least_batch * self._fills), self._most)

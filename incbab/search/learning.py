@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from incbab.bounds.backend import fetch
 from incbab.bounds.neurons import Root
 from incbab.conflicts.analyser import Propagation
 from incbab.conflicts.pool import Phases
@@ -66,9 +67,8 @@ class ConflictLearner:
         """Copy the phases to the host. The function returned may run on another thread."""
         self._meter.enter("conflicts")
         context, net = self._context, root.net
-        phases = Phases(
-            batch.case.cpu().numpy(), net.phases(batch.bounds).cpu().numpy(), net.origin
-        )
+        case, signs = fetch(batch.case, net.phases(batch.bounds))
+        phases = Phases(case, signs, net.origin)
         return partial(context.analyser.propagate, phases, context.options.sat_check == "node")
 
     def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
@@ -84,26 +84,29 @@ class ConflictLearner:
         if not pruned:
             return batch
         stats.pruned += pruned
-        self._keep_leaves(root, batch, net.tensor(refuted).nonzero().squeeze(1))
-        return batch.where(net.tensor(~refuted))
+        self._keep_leaves(root, batch, net.tensor(np.flatnonzero(refuted)))
+        return batch.take(net.tensor(np.flatnonzero(~refuted)))
 
-    def close(self, root: Root, batch: Domains, closed: Tensor) -> None:
+    def needs(self, batch: Domains) -> tuple[Tensor, ...]:
+        """What `close` wants on the host. The caller fetches it, along with its own."""
+        return (batch.case, batch.path) if self._records or self._shortens else ()
+
+    def close(
+        self, root: Root, batch: Domains, closed: np.ndarray, needed: list[np.ndarray]
+    ) -> None:
         """Note that the domains under the mask `closed` have no unsafe point."""
         if self._context.analyser.recorded.size >= _MAX_CONFLICTS:
             self._stop_recording()
         if not (self._records or self._shortens):
             return
         self._meter.enter("conflicts")
-        index = closed.nonzero().squeeze(1)
-        if not len(index):
+        if not closed.any():
             return
-        analyser, case = self._context.analyser, batch.case.index_select(0, index).cpu().numpy()
-        path = (
-            shortened(root, batch.take(index), self._meter)
-            if self._shortens
-            else batch.path.index_select(0, index)
-        )
-        analyser.record(Phases(case, path.cpu().numpy(), root.net.origin))
+        analyser, index = self._context.analyser, root.net.tensor(np.flatnonzero(closed))
+        case, path = (part[closed] for part in needed)
+        if self._shortens:
+            (path,) = fetch(shortened(root, batch.take(index), self._meter))
+        analyser.record(Phases(case, path, root.net.origin))
         self._meter.stats.conflicts += len(case)
         self._keep_leaves(root, batch, index)
         if self._shortens and analyser.recorded.size > _GROWTH * self._active + _FIRST_ACTIVATION:

@@ -15,8 +15,6 @@ from incbab.search.learning import ConflictLearner
 from incbab.search.leaves import Leaves, replayed
 from incbab.search.modes import Mode
 
-_MAX_LEVELS = 4  # of splits in one step: more fill a batch sooner, but on an older ranking
-
 
 class Tree:
     """Between calls to `step`, the frontier, the backlog and `undecided` cover all that is open."""
@@ -166,4 +164,4 @@ class Tree:
         wanted = min(self._sizer.wanted(), self._meter.domains_left) / (
             parents + self.frontier.size
         )
-        return int(min(max(math.log2(max(wanted, 1)), 1), _MAX_LEVELS))
+        return int(min(max(math.log2(max(wanted, 1)), 1), self.root.net.costs.most_levels))

@@ -27,7 +27,7 @@ from incbab_kernels.interface import (
 from incbab_kernels.lines import Layer, Pace
 
 
-class _Batch:
+class Batch:
     """The state of some tasks: `Layer`'s fields stacked as (fields, tasks, n + N)."""
 
     def __init__(self, system: Layout, region: Region, tasks: Tasks, dtype: torch.dtype) -> None:
@@ -92,11 +92,23 @@ class ReferenceProgram:
         exact: bool,
         detail: Detail = Detail.NONE,
     ) -> Bound:
-        blocks = self._double if exact else self._single
-        blocks = blocks[: tasks.layer % len(blocks) + 1]
-        dtype, margins = blocks[0].bias.dtype, tasks.neuron is None
-        batch = _Batch(self.system, region, tasks, dtype)
-        slack = (ROUNDING * region.scale).to(dtype)
+        dtype, margins = torch.float64 if exact else torch.float32, tasks.neuron is None
+        top, batch = tasks.layer % len(self.system.kinds), Batch(self.system, region, tasks, dtype)
+        value = self._optimise(top, batch, (ROUNDING * region.scale).to(dtype), schedule, margins)
+        final = batch.view(slice(self.system.inputs, None))
+        if tasks.duals is not None and schedule.steps:
+            known = self.system.starts[top + margins]
+            beta = torch.where(final.beta.abs() < 1e30, final.beta, 0)
+            tasks.duals[:, :, :known].copy_(torch.stack([final.alpha, beta], 1)[:, :, :known])
+        variables, neurons = detail.widths(self.system)
+        point = torch.stack([final.mean_z[:, :neurons], final.mean_h[:, :neurons]], 1)
+        return Bound(value.double(), batch.view(slice(variables)).coefficient.clone(), point)
+
+    def _optimise(
+        self, top: int, batch: Batch, slack: Tensor, schedule: Schedule, margins: bool
+    ) -> Tensor:
+        """Each task's last bound, from layer `top` down."""
+        blocks = (self._double if slack.dtype == torch.float64 else self._single)[: top + 1]
         value, x = self._backward(blocks, batch, slack, margins)
         for step in range(schedule.steps):
             running = ~(value > schedule.goal).unsqueeze(1)
@@ -104,17 +116,10 @@ class ReferenceProgram:
                 break
             self._forward(blocks, batch, x, _pace(schedule, step, running), margins)
             value, x = self._backward(blocks, batch, slack, margins)
-        final = batch.view(slice(self.system.inputs, None))
-        if tasks.duals is not None and schedule.steps:
-            known = blocks[-1].neurons.stop if margins else blocks[-1].neurons.start
-            beta = torch.where(final.beta.abs() < 1e30, final.beta, 0)
-            tasks.duals[:, :, :known].copy_(torch.stack([final.alpha, beta], 1)[:, :, :known])
-        variables, neurons = detail.widths(self.system)
-        point = torch.stack([final.mean_z[:, :neurons], final.mean_h[:, :neurons]], 1)
-        return Bound(value.double(), batch.view(slice(variables)).coefficient.clone(), point)
+        return value
 
     def _backward(
-        self, blocks: list[Block], batch: _Batch, slack: Tensor, margins: bool
+        self, blocks: list[Block], batch: Batch, slack: Tensor, margins: bool
     ) -> tuple[Tensor, Tensor]:
         """Each task's bound and its minimiser. The last block's beta is the objective."""
         coefficient, top = batch.view(slice(None)).coefficient.zero_(), blocks[-1]
@@ -135,7 +140,7 @@ class ReferenceProgram:
         return value + (box.coefficient * x).sum(1), x
 
     def _forward(
-        self, blocks: list[Block], batch: _Batch, x: Tensor, pace: Pace, margins: bool
+        self, blocks: list[Block], batch: Batch, x: Tensor, pace: Pace, margins: bool
     ) -> None:
         values = torch.nn.functional.pad(x, (0, self.system.neurons))
         for block in blocks[:-1]:

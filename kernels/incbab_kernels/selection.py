@@ -2,6 +2,7 @@
 
 import torch
 
+from incbab_kernels.check import checked_program
 from incbab_kernels.interface import Program, System
 from incbab_kernels.reference import ReferenceProgram
 
@@ -15,13 +16,13 @@ def compile_system(
         from incbab_kernels.cpu.program import CpuProgram
 
         return CpuProgram(system, threads)
-    return walker(device, tuned).of(system, device)
+    return (checked_program(device) if tuned else ReferenceProgram).of(system, device)
 
 
 def walker(device: torch.device, tuned: bool) -> type[ReferenceProgram]:
     """The fastest program that walks over blocks, whatever they hold."""
-    if tuned and device.type == "cuda":
-        from incbab_kernels.cuda.check import checked_program
+    if tuned and device.type == "cuda" and checked_program(device) is not ReferenceProgram:
+        from incbab_kernels.cuda.program import TritonProgram
 
-        return checked_program(device)
+        return TritonProgram
     return ReferenceProgram

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 
+from incbab_kernels.check import checked_program
 from incbab_kernels.cpu import cache, clauses, convolve, threads
 from incbab_kernels.cpu.program import CpuProgram
-from incbab_kernels.cuda.check import checked_program
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import Descent, Region, Schedule, System, Tasks
 

@@ -162,7 +162,7 @@ class DeviceGraph:
             1, _PART_BYTES // (_POINT_BYTES * max(node.size for node in [*variables, top.z]))
         )
         for outputs in torch.arange(graph.outputs, device=point.device).split(count):
-            unit = torch.nn.functional.one_hot(outputs, graph.outputs).double()
+            unit = point.new_zeros(len(outputs), graph.outputs).scatter_(1, outputs[:, None], 1)
             coefficients = operators.backward(top, unit)
             for layer in reversed(self.hidden):
                 lam = coefficients.pop(layer.h) * slopes[layer.h]

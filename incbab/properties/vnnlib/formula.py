@@ -55,7 +55,7 @@ class FormulaReader:
     def __init__(self, declarations: Declarations, deadline: Deadline) -> None:
         self._declarations, self._deadline = declarations, deadline
         self._forms: dict[Form, Form] = {}  # equal forms share one object
-        self._plain: dict[tuple[bool, *tuple[Node | str, ...]], Disjunction] = {}
+        self._plain: dict[tuple[object, ...], Disjunction] = {}
 
     def _against_number(
         self, name: Node | str, number: Node | str, sign: float, strict: bool

@@ -1,5 +1,6 @@
 """The process that solves: jobs in on stdin, outputs out on stdout. See `isolation`."""
 
+import contextlib
 import gc
 import os
 import pickle
@@ -21,15 +22,20 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
         os._exit(0)
 
 
-def _start(rank: int) -> Any:
+def _start(rank: int, uses_gpu: bool) -> Any:
     import torch
 
+    from incbab.gpu import gpu_obstacle
     from incbab.runs.workers.workbench import Workbench
+    from incbab_kernels.check import checked_program
     from incbab_kernels.warm import warm
 
     torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
-    if torch.cuda.is_available():
-        torch.cuda.set_device(rank % torch.cuda.device_count())
+    if not gpu_obstacle():
+        torch.cuda.set_device(index := rank % torch.cuda.device_count())
+        if uses_gpu:  # Triton compiles now, and not inside the first job's time limit
+            with contextlib.suppress(torch.OutOfMemoryError):
+                checked_program(torch.device("cuda", index))
     warm()
     gc.freeze()
     return Workbench()
@@ -42,7 +48,7 @@ def main() -> None:
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(sys.stdin.buffer, inbox), daemon=True).start()
     tune_process()
-    workbench, reply = _start(int(sys.argv[1])), "ready"
+    workbench, reply = _start(int(sys.argv[1]), sys.argv[2] == "gpu"), "ready"
     while True:
         pickle.dump(reply, replies)
         replies.flush()

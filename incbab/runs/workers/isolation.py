@@ -12,7 +12,7 @@ import time
 from typing import IO, Any, NamedTuple
 
 from incbab.process import usable_cores
-from incbab.runs.jobs import Job, Output, ran_out_of_memory
+from incbab.runs.jobs import Job, Output, spoils_the_solver
 
 
 class Seat(NamedTuple):
@@ -45,7 +45,7 @@ class IsolatedSolver:
 
     def run(self, job: Job, seat: Seat) -> Output:
         if self._process is None or self._process.poll() is not None:
-            self._start(seat)
+            self._start(seat, job.options.device != "cpu" and job.options.kernels == "tuned")
         assert self._process and self._process.stdin
         start = time.perf_counter()
         patience = (
@@ -63,17 +63,18 @@ class IsolatedSolver:
             return job.failed(
                 "the solver hung past its time limit and was killed", seconds, "timeout"
             )
-        if output and ran_out_of_memory(output.row):
-            self.close()  # its address space stays full or fragmented, and would fail the next jobs
+        if output and spoils_the_solver(output.row):
+            self.close()
         return output or job.failed(
             _cause_of_death(self._process.wait()), time.perf_counter() - start
         )
 
-    def _start(self, seat: Seat) -> None:
+    def _start(self, seat: Seat, uses_gpu: bool) -> None:
         self.close()
         threads = str(seat.threads or max(1, usable_cores() // seat.neighbours))
         counts = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), threads)
         command = [sys.executable, "-P", "-m", "incbab.runs.workers.child", str(seat.rank)]
+        command.append("gpu" if uses_gpu else "cpu")
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | counts
         )

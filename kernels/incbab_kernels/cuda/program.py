@@ -1,5 +1,7 @@
 """The reference's walk over the layers, with the Triton kernels in its hooks."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,12 @@ from incbab_kernels.lines import Layer, Pace
 from incbab_kernels.reference import ReferenceProgram
 
 BLOCK = 256
+OPTIONS = {"num_stages": 1}  # no load may be moved ahead of the barrier that it follows
+
+
+def launch(kernel: Any, grid: tuple[int, ...], first: Tensor, *others: Any) -> None:
+    with torch.cuda.device(first.device if first.is_cuda else -1):  # Triton takes the current one
+        kernel[grid](first, *others, **OPTIONS)
 
 
 def _layout(layer: Layer) -> tuple[int, int, int]:
@@ -24,7 +32,9 @@ class TritonProgram(ReferenceProgram):
         if kind != Kind.RELU or not layer.low.numel():
             return lines.relax(kind, layer, bias, slack)
         lam, constant = bias.new_empty(layer.low.shape), bias.new_empty(len(layer.low))
-        relax_kernel[(len(lam),)](layer.low, bias, slack, lam, constant, *_layout(layer), BLOCK)
+        launch(
+            relax_kernel, (len(lam),), layer.low, bias, slack, lam, constant, *_layout(layer), BLOCK
+        )
         return lam, constant
 
     @staticmethod
@@ -33,5 +43,15 @@ class TritonProgram(ReferenceProgram):
             return lines.ascend(kind, layer, z, pace)
         values, typical = z.contiguous(), layer.coefficient.abs().mean(1)
         grid, running = (len(z), -(-z.shape[1] // BLOCK)), pace.running.view(torch.int8)
-        ascend_kernel[grid](layer.low, values, typical, running, *pace[:3], *_layout(layer), BLOCK)
+        launch(
+            ascend_kernel,
+            grid,
+            layer.low,
+            values,
+            typical,
+            running,
+            pace[:3],
+            *_layout(layer),
+            BLOCK,
+        )
         return values

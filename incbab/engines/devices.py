@@ -1,0 +1,74 @@
+"""On a machine with a GPU: which device answers. The CPU takes over if memory runs out."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from incbab.engines.protocol import Engine
+from incbab.errors import OutOfBudget
+from incbab.network.load import Network
+from incbab.properties.query import Query
+from incbab.properties.witness import Witness
+from incbab.reuse.store import Owners
+from incbab.stats import Meter
+
+T = TypeVar("T")
+
+# About a second on two cores, which is what starting CUDA and checking the kernels should cost.
+_CPU_WORK = 1e10
+
+
+class DeviceEngine:
+    def __init__(self, network: Network, device: str, make: Callable[[str], Engine]) -> None:
+        """With `auto`, a small network stays on the CPU until a query takes long there."""
+        self._make, self._gpu = (
+            make,
+            None if device == "auto" and network.expansion else make("cuda"),
+        )
+
+    @cached_property
+    def _cpu(self) -> Engine:
+        return self._make("cpu")
+
+    def _ask(self, question: Callable[[Engine], T], meter: Meter) -> T:
+        if self._gpu is None:
+            meter.most_work = meter.work + _CPU_WORK
+            try:
+                return question(self._cpu)
+            except OutOfBudget:
+                if meter.work <= meter.most_work:
+                    raise
+            finally:
+                meter.most_work = math.inf
+            meter.check()
+            self._gpu = self._make("cuda")  # for good: related queries are hard too, and inherit
+        try:
+            return question(self._gpu)
+        except torch.OutOfMemoryError:
+            warnings.warn("the GPU ran out of memory; the CPU answers this query", stacklevel=2)
+        self._gpu.forget()
+        torch.cuda.empty_cache()
+        return question(self._cpu)
+
+    def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
+        return self._ask(lambda engine: engine.solve(query, owners, meter), meter)
+
+    def falsify(
+        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
+    ) -> Witness | None:
+        return self._ask(lambda engine: engine.falsify(query, start, effort, meter), meter)
+
+    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
+        return self._ask(lambda engine: engine.enclose(query, meter), meter)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._ask(lambda engine: engine.jacobian(x), Meter())
+
+    def forget(self) -> None:
+        for engine in filter(None, (self._gpu, vars(self).get("_cpu"))):
+            engine.forget()

@@ -1,0 +1,376 @@
+"""Whole calls as one kernel each, for small systems of ReLUs: all layers, and all steps.
+
+A program takes a tile of T tasks through the layers, B neurons at a time. What it has stored, its
+other threads may read only after a barrier. `net` is W (N, variables), b, the layers' table, and
+the numbers of inputs and of variables.
+"""
+
+import triton
+import triton.language as tl
+from triton.language import tensor as Tile
+
+from incbab_kernels import interface
+from incbab_kernels.cuda.relu import (
+    BETA,
+    COEFFICIENT,
+    HIGH,
+    LOW,
+    MOMENTUM,
+    TINY,
+    VARIANCE,
+    adam,
+    ascend,
+    kernel,
+    line,
+    relax,
+)
+
+B = tl.constexpr(64)
+ROUNDING, NOVELTY = tl.constexpr(interface.ROUNDING), tl.constexpr(1 - interface.AVERAGING)
+INFINITY = tl.constexpr(float("inf"))
+
+
+@triton.jit
+def _same(one: Tile, other: Tile) -> Tile:
+    """As a tile, since the interpreter cannot make a mask of a scalar comparison."""
+    return tl.zeros([1, 1], tl.int32) + one == other
+
+
+@triton.jit
+def _layer(net: Tile, number: Tile) -> tuple[Tile, ...]:
+    """Its first and last variables, those that it reads, and whether it is linear."""
+    row = net[2] + 5 * number
+    linear = tl.load(row + 4) + tl.zeros([1, 1], tl.int32)
+    return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3), linear
+
+
+@triton.jit
+def _columns(start: Tile, stop: Tile, valid: Tile) -> tuple[Tile, Tile]:
+    column = start + tl.arange(0, B)[None, :]
+    return column, valid & (column < stop)
+
+
+@triton.jit
+def _of_neurons(net: Tile, vector: Tile, column: Tile, layer: Tile) -> Tile:
+    return tl.load(vector + column - net[3], column < layer[1], 0)
+
+
+@triton.jit
+def _pull(net: Tile, layer: Tile, start: Tile, values: Tile, valid: Tile) -> Tile:
+    """z (T, B) of the neurons from variable `start` on."""
+    neuron, inside = _columns(start, layer[1], valid)
+    z = tl.where(inside, _of_neurons(net, net[1], neuron, layer), 0)
+    for first in range(layer[2], layer[3], B):
+        read, present = _columns(first, layer[3], valid)
+        place = net[0] + (neuron - net[3]) * net[4] + tl.trans(read)
+        weight = tl.load(place, (neuron < layer[1]) & (tl.trans(read) < layer[3]), 0)
+        z += tl.dot(
+            tl.load(values + read, present, 0), weight, input_precision="ieee", out_dtype=z.dtype
+        )
+    return z
+
+
+@triton.jit
+def _push(net: Tile, layer: Tile, start: Tile, lam: Tile, coefficient: Tile, valid: Tile) -> None:
+    neuron = start + tl.arange(0, B)[:, None]
+    for first in range(layer[2], layer[3], B):
+        read, present = _columns(first, layer[3], valid)
+        place = net[0] + (neuron - net[3]) * net[4] + read
+        weight = tl.load(place, (neuron < layer[1]) & (read < layer[3]), 0)
+        added = tl.dot(lam, weight, input_precision="ieee", out_dtype=lam.dtype)
+        tl.store(coefficient + read, tl.load(coefficient + read, present, 0) + added, present)
+    tl.debug_barrier()
+
+
+@triton.jit
+def _clear(coefficient: Tile, stop: Tile, valid: Tile) -> None:
+    tl.debug_barrier()
+    for start in range(0, stop, B):
+        column, inside = _columns(start, stop, valid)
+        tl.store(coefficient + column, 0, inside)
+    tl.debug_barrier()
+
+
+@triton.jit
+def _backward(net: Tile, batch: Tile, slack: Tile, top: Tile, margins: Tile, valid: Tile) -> Tile:
+    """As the reference's. `batch` is the tasks' state, the step between fields, and values."""
+    state, field, values = batch
+    coefficient, layer = state + COEFFICIENT * field, _layer(net, top)
+    _clear(coefficient, layer[1], valid)
+    total = tl.zeros([valid.shape[0], B], state.dtype.element_ty)
+    for start in range(layer[0], layer[1], B):
+        neuron, inside = _columns(start, layer[1], valid)
+        lam = tl.load(state + BETA * field + neuron, inside, 0)
+        lam = tl.where(_same(margins, 1) & (lam < 0), 0, lam)
+        limit = tl.load(state + HIGH * field + neuron, inside & _same(margins, 1) & (lam > 0), 0)
+        total += lam * (_of_neurons(net, net[1], neuron, layer) - limit - ROUNDING * tl.abs(limit))
+        total -= tl.abs(lam) * _of_neurons(net, slack, neuron, layer)
+        _push(net, layer, start, lam, coefficient, valid)
+    for back in range(top):
+        own = _layer(net, top - 1 - back)
+        for start in range(own[0], own[1], B):
+            neuron, inside = _columns(start, own[1], valid)
+            bias, margin = (
+                _of_neurons(net, net[1], neuron, own),
+                _of_neurons(net, slack, neuron, own),
+            )
+            lam, constant = relax(state + neuron, inside, field, bias, margin, own[4])
+            total += constant
+            _push(net, own, start, lam, coefficient, valid)
+    for start in range(0, net[3], B):
+        column, inside = _columns(start, net[3], valid)
+        a = tl.load(coefficient + column, inside, 0)
+        x = tl.load(state + tl.where(a < 0, HIGH, LOW) * field + column, inside, 0)
+        tl.store(values + column, x, inside)
+        total += a * x
+    tl.debug_barrier()
+    return tl.sum(total, 1, keep_dims=True)
+
+
+@triton.jit
+def _forward(net: Tile, batch: Tile, top: Tile, pace: Tile, valid: Tile) -> None:
+    state, field, values = batch
+    for number in range(top):
+        layer, typical = _layer(net, number), tl.zeros(valid.shape, state.dtype.element_ty)
+        for start in range(layer[0], layer[1], B):
+            neuron, inside = _columns(start, layer[1], valid)
+            a = tl.load(state + COEFFICIENT * field + neuron, inside, 0)
+            typical += tl.sum(tl.abs(a), 1, keep_dims=True) / (layer[1] - layer[0])
+        for start in range(layer[0], layer[1], B):
+            neuron, inside = _columns(start, layer[1], valid)
+            z = _pull(net, layer, start, values, valid)
+            h = ascend(state + neuron, inside, field, z, typical, pace, layer[4])
+            tl.store(values + neuron, h, inside)
+        tl.debug_barrier()
+
+
+@triton.jit
+def _reweigh(net: Tile, batch: Tile, top: Tile, rate: Tile, valid: Tile) -> None:
+    """As `lines.reweigh`. The rows' values hold their excess meanwhile."""
+    state, field, values = batch
+    rows, mean = _layer(net, top), tl.zeros(valid.shape, state.dtype.element_ty)
+    total = mean + TINY
+    for stage in tl.static_range(3):
+        for start in range(rows[0], rows[1], B):
+            row, inside = _columns(start, rows[1], valid)
+            limit = tl.load(state + HIGH * field + row, inside, INFINITY)
+            weight = tl.maximum(tl.load(state + BETA * field + row, inside, 0), 0)
+            if stage == 0:
+                excess = tl.where(
+                    limit < INFINITY, _pull(net, rows, start, values, valid) - limit, 0
+                )
+                tl.store(values + row, excess, inside)
+                mean += tl.sum(weight * excess, 1, keep_dims=True)
+            elif stage == 1:
+                gradient = tl.where(limit < INFINITY, tl.load(values + row, inside, 0) - mean, 0)
+                weight += rate * (weight + 0.02) * adam(state + row, inside, field, gradient)
+                weight = tl.where(limit < INFINITY, tl.maximum(weight, 1e-12), 0)
+                total += tl.sum(weight, 1, keep_dims=True)
+                tl.store(state + BETA * field + row, weight, inside)
+            else:
+                tl.store(state + BETA * field + row, weight / total, inside)
+        tl.debug_barrier()
+
+
+@kernel
+def bound_kernel(
+    weight: Tile,
+    bias: Tile,
+    table: Tile,
+    inputs: Tile,
+    variables: Tile,
+    state: Tile,
+    values: Tile,
+    slack: Tile,
+    value_out: Tile,
+    tasks: Tile,
+    top: Tile,
+    margins: Tile,
+    steps: Tile,
+    rates: Tile,
+    T: tl.constexpr,
+) -> None:
+    """`state` is (fields, tasks, variables), and `rates` the rest of a `Schedule`."""
+    task = tl.program_id(0).to(tl.int64) * T + tl.arange(0, T)[:, None]
+    net, valid = (weight, bias, table, inputs, variables), task < tasks
+    batch = (state + task * variables, tasks.to(tl.int64) * variables, values + task * variables)
+    value = _backward(net, batch, slack, top, margins, valid)
+    first, second, decay = 0.0, 0.0, 1.0  # Adam's two corrections
+    for step in range(steps):
+        running = valid & ~(value > rates[3])
+        first, second = MOMENTUM * first + 1, VARIANCE * second + 1
+        size, decay = decay * tl.sqrt(second) / first, decay * rates[2]
+        if tl.max(running.to(tl.int32)) > 0:
+            pace = (rates[0] * size, rates[1] * size, tl.where(step == 0, 1.0, NOVELTY))
+            _forward(net, batch, top, pace, running)
+            if margins != 0:
+                _reweigh(net, batch, top, pace[0], running)
+            value = tl.where(running, _backward(net, batch, slack, top, margins, running), value)
+    tl.store(value_out + task, value, valid)
+
+
+@triton.jit
+def _crown(
+    net: Tile, region: Tile, top: Tile, neuron: Tile, side: Tile, coefficient: Tile, valid: Tile
+) -> Tile:
+    """A lower bound on `side * z`. `region` is the tasks' boxes, bounds and slack."""
+    box, bounds, slack = region
+    layer, neurons = _layer(net, top), net[4] - net[3]
+    _clear(coefficient, layer[0], valid)
+    for start in range(layer[2], layer[3], B):
+        read, inside = _columns(start, layer[3], valid)
+        tl.store(
+            coefficient + read, side * tl.load(net[0] + neuron * net[4] + read, inside, 0), inside
+        )
+    tl.debug_barrier()
+    total = tl.zeros([valid.shape[0], B], bounds.dtype.element_ty)
+    for back in range(top):
+        own = _layer(net, top - 1 - back)
+        for start in range(own[0], own[1], B):
+            column, inside = _columns(start, own[1], valid)
+            low = tl.load(bounds + column - net[3], inside, 0)
+            high = tl.load(bounds + neurons + column - net[3], inside, 0)
+            a = tl.load(coefficient + column, inside, 0)
+            slope, intercept = line(low, high, a * float("nan"), a, own[4])
+            total += a * intercept + slope * a * _of_neurons(net, net[1], column, own)
+            total -= tl.abs(slope * a) * _of_neurons(net, slack, column, own)
+            _push(net, own, start, slope * a, coefficient, valid)
+    for start in range(0, net[3], B):
+        column, inside = _columns(start, net[3], valid)
+        a = tl.load(coefficient + column, inside, 0)
+        total += a * tl.load(box + tl.where(a < 0, net[3], 0) + column, inside, 0)
+    constant = side * tl.load(net[1] + neuron, valid, 0) - tl.load(slack + neuron, valid, 0)
+    return tl.sum(total, 1, keep_dims=True) + constant
+
+
+@kernel
+def tighten_kernel(
+    weight: Tile,
+    bias: Tile,
+    table: Tile,
+    inputs: Tile,
+    variables: Tile,
+    box: Tile,
+    box_step: Tile,
+    bounds: Tile,
+    slack: Tile,
+    places: Tile,
+    count: Tile,
+    top: Tile,
+    scratch: Tile,
+    slopes: Tile,
+    keeps: Tile,
+    T: tl.constexpr,
+) -> None:
+    """CROWN on both ends of the first `count` of `places` in (domains, the layer's width).
+
+    The host does not know the count, so each program takes tiles until none is left.
+    """
+    net, lane = (weight, bias, table, inputs, variables), tl.arange(0, T)[:, None]
+    layer, neurons, tasks = _layer(net, top), variables - inputs, 2 * tl.load(count)
+    coefficient = scratch + (tl.program_id(0).to(tl.int64) * T + lane) * variables
+    for first in range(tl.program_id(0) * T, tasks.to(tl.int32), tl.num_programs(0) * T):
+        valid, upper = first + lane < tasks, lane % 2
+        place = tl.load(places + (first + lane) // 2, valid, 0)
+        domain, neuron = (
+            place // (layer[1] - layer[0]),
+            place % (layer[1] - layer[0]) + layer[0] - inputs,
+        )
+        own, side = bounds + domain * 2 * neurons, (1 - 2 * upper).to(bounds.dtype.element_ty)
+        value = _crown(
+            net, (box + domain * box_step, own, slack), top, neuron, side, coefficient, valid
+        )
+        end = own + upper * neurons + neuron
+        tl.store(end, side * value, valid & (value > side * tl.load(end, valid, 0)))
+        for start in range(0, inputs * keeps, B):
+            column, inside = _columns(start, inputs, valid)
+            a = tl.load(coefficient + column, inside, 0)
+            tl.store(slopes + (2 * place + upper) * inputs + column, tl.abs(a), inside)
+
+
+@triton.jit
+def _worst_row(net: Tile, top: Tile, values: Tile, limits: Tile, valid: Tile) -> Tile:
+    """Runs the system. The rows' values are their excess over `limits`; give the largest."""
+    worst = tl.full(valid.shape, -INFINITY, tl.float32)
+    for number in range(top + 1):
+        layer = _layer(net, number)
+        for start in range(layer[0], layer[1], B):
+            neuron, inside = _columns(start, layer[1], valid)
+            z = _pull(net, layer, start, values, valid)
+            z -= tl.load(limits + neuron - layer[0], inside & _same(number, top), 0).to(tl.float32)
+            tl.store(values + neuron, tl.where((z < 0) & (layer[4] == 0), 0, z), inside)
+            excess = tl.where(inside & _same(number, top), z, -INFINITY)
+            worst = tl.maximum(worst, tl.max(excess, 1, keep_dims=True))
+        tl.debug_barrier()
+    return worst
+
+
+@triton.jit
+def _gradient(
+    net: Tile, top: Tile, values: Tile, worst: Tile, coefficient: Tile, valid: Tile
+) -> None:
+    _clear(coefficient, net[4], valid)
+    for back in range(top + 1):
+        layer = _layer(net, top - back)
+        for start in range(layer[0], layer[1], B):
+            neuron, inside = _columns(start, layer[1], valid)
+            h = tl.load(values + neuron, inside, 0)
+            weight = tl.where(h >= worst, 1, tl.where(h > 0, h / worst, 0))
+            lam = tl.load(coefficient + neuron, inside & ((h > 0) | (layer[4] != 0)), 0)
+            _push(
+                net,
+                layer,
+                start,
+                tl.where(inside & _same(back, 0), weight, lam),
+                coefficient,
+                valid,
+            )
+
+
+@kernel
+def descend_kernel(
+    weight: Tile,
+    bias: Tile,
+    table: Tile,
+    inputs: Tile,
+    variables: Tile,
+    box: Tile,
+    box_step: Tile,
+    points: Tile,
+    limits: Tile,
+    scratch: Tile,
+    least_out: Tile,
+    count: Tile,
+    top: Tile,
+    steps: Tile,
+    rates: Tile,
+    T: tl.constexpr,
+) -> None:
+    """As the reference's. `scratch` (points, 3, variables) is zero: values, gradient, velocity."""
+    point = tl.program_id(0).to(tl.int64) * T + tl.arange(0, T)[:, None]
+    net, valid = (weight, bias, table, inputs, variables), point < count
+    rows, values, size = _layer(net, top), scratch + point * 3 * variables, rates[0] * 1.0
+    least, best = tl.full([T, 1], INFINITY, tl.float32), points + point * inputs
+    for step in range(steps + 1):
+        for start in range(0, inputs, B):
+            column, inside = _columns(start, inputs, valid)
+            low = tl.load(box + point * box_step + column, inside, 0).to(tl.float32)
+            high = tl.load(box + point * box_step + inputs + column, inside, 0).to(tl.float32)
+            velocity = 0.5 * tl.load(values + 2 * variables + column, inside, 0)
+            velocity += tl.load(values + variables + column, inside, 0)
+            tl.store(values + 2 * variables + column, velocity, inside)
+            x = tl.load(values + column, inside, 0) + tl.load(
+                best + column, inside & _same(step, 0), 0
+            )
+            x -= size * (high - low) * tl.where(velocity > 0, 1, tl.where(velocity < 0, -1, 0))
+            tl.store(values + column, tl.minimum(tl.maximum(x, low), high), inside)
+        tl.debug_barrier()
+        size *= tl.where(step == 0, 1.0, rates[1])
+        worst = _worst_row(net, top, values, limits + point * (rows[1] - rows[0]), valid)
+        for start in range(0, inputs, B):
+            column, inside = _columns(start, inputs, valid & ((worst < least) | _same(step, 0)))
+            tl.store(best + column, tl.load(values + column, inside, 0), inside)
+        least = tl.where(worst < least, worst, least)
+        if step < steps:
+            _gradient(net, top, values, worst, values + variables, valid)
+    tl.store(least_out + point, least, valid)

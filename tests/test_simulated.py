@@ -1,0 +1,240 @@
+"""Whole queries and commands on the simulated GPU, against the CPU and an independent MILP."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import warnings
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+import torch
+
+import simulated
+from conftest import treat_as_large
+from graphs import MAKERS, RandomGraph
+from incbab import InputError, Session, explain, gpu, linear_query, radius, split
+from incbab.bounds import backend
+from incbab.cli.main import main
+from incbab.network.export import dense_model
+from incbab.network.load import network_from_onnx
+from incbab.properties.vnnlib.writer import query_text
+from incbab.search import modes
+from incbab.search.tree import Tree
+from oracle import as_network, least_excess, random_layers
+from simulated import CUDA, Device
+
+pytest.importorskip("triton")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # numpy's, in the interpreter
+    pytest.mark.skipif(torch.cuda.is_available(), reason="a real GPU compiles the kernels"),
+]
+PLAIN = {"device": "cuda", "kernels": "reference"}
+
+
+@pytest.fixture(autouse=True)
+def few_steps(monkeypatch):
+    """The interpreter takes a quarter of a second for each."""
+    monkeypatch.setattr(modes, "ROOT", modes.ROOT._replace(steps=2))
+    for name in ("PHASES", "INPUTS"):
+        mode = getattr(modes, name)
+        monkeypatch.setattr(modes, name, mode._replace(margin=mode.margin._replace(steps=3)))
+    monkeypatch.setattr(backend, "GPU", backend.GPU._replace(least_batch=32, most_domains=64))
+
+
+def problem(seed, sizes, gap):
+    """A network, and a query that is unsat by `gap`."""
+    layers, ones = random_layers(np.random.default_rng(seed), sizes), np.ones(sizes[0])
+    limit = least_excess(layers, -ones, ones, [[1]], np.zeros(1)) - gap
+    return layers, linear_query(-ones, ones, ([1], [limit]))
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x + torch.ones(3),
+        lambda x: torch.ones(3)[x.long()],
+        lambda x: torch.cat([x, torch.ones(3)]),
+        lambda x: x.numpy(),
+        lambda x: np.asarray(x),
+        lambda x: x.normal_(generator=torch.Generator()),
+        lambda x: x.long() @ x.long(),
+        lambda x: torch.histogram(x, 2),
+        lambda x: x.new_zeros(1000),
+    ],
+)
+def test_the_device_raises_where_cuda_would(mistake):
+    mistake(torch.ones(3))
+    with Device(memory=1000), pytest.raises((RuntimeError, TypeError)):
+        mistake(torch.ones(3, device=CUDA))
+
+
+def test_the_device_counts():
+    with Device() as device:
+        x = torch.ones(4).to(CUDA)
+        late = (x[1:] * 2).to("cpu", non_blocking=True)
+        assert x.device == CUDA and late.tolist() != [2, 2, 2] and device.used == 16
+        assert float(x.sum()) == 4 and late.tolist() == [2, 2, 2]
+        assert (device.launches, device.syncs, device.uploaded, device.downloaded) == (5, 2, 16, 12)
+
+
+@pytest.mark.parametrize("how", ["relu", "input"])
+@pytest.mark.parametrize(("gap", "verdict"), [(0.05, "unsat"), (-0.01, "sat")])
+def test_the_interpreted_kernels_decide_as_the_milp_does(how, gap, verdict):
+    layers, query = problem(0, [3, 6, 6, 1], gap)
+    with Device() as device:
+        assert (
+            Session(as_network(layers), device="cuda", split=how).verify(query).verdict == verdict
+        )
+    assert device.launches
+
+
+@pytest.mark.parametrize("how", ["relu", "input"])
+def test_a_steady_batch_waits_three_times_and_moves_no_weights(how):
+    layers, steps, step = random_layers(np.random.default_rng(0), [12, 60, 60, 1]), [], Tree.step
+
+    def counted(tree):
+        before = device.syncs, device.uploaded
+        step(tree)
+        steps.append((device.syncs - before[0], device.uploaded - before[1]))
+
+    query = linear_query(-np.ones(12), np.ones(12), ([1], [-6]))
+    kernels = "tuned" if how == "input" else "reference"  # only bounding neurons needs the fused
+    with Device() as device, patch.object(Tree, "step", counted):
+        session = Session(
+            as_network(layers), device="cuda", split=how, attack=False, kernels=kernels
+        )
+        assert session.verify(query, domains=170).verdict == "timeout"
+    syncs, uploaded = np.median(steps, 0)
+    assert len(steps) > 2 and syncs <= 3 and uploaded < layers[1][0].size
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("operator", sorted(MAKERS)[::4])
+def test_general_operators_get_the_cpus_bounds(operator, large, monkeypatch):
+    g = RandomGraph([5, *operator.encode()])
+    for name in ("Relu", operator):
+        g.grow(name)
+    if large:
+        treat_as_large(monkeypatch, columns=len(operator) % 2)
+    network = network_from_onnx(g.model(), "random")
+    centre = g.rng.normal(size=network.inputs)
+    query = linear_query(centre - 0.1, centre + 0.1, (np.ones(network.outputs), [1e9]))
+    expected = Session(network).enclose(query)
+    with Device():
+        session = Session(network, **PLAIN)
+        np.testing.assert_allclose(session.enclose(query), expected, rtol=1e-6, atol=1e-6)
+        assert session.verify(query).verdict == "sat"
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_running_out_of_memory_anywhere_changes_no_verdict(seed, be_impatient, monkeypatch):
+    layers, query = problem(seed, [5, 10, 10, 1], gap := (0.01, -0.001)[seed % 3 == 0])
+    random, failures = np.random.default_rng(seed), []
+    if seed % 2:
+        be_impatient(monkeypatch)
+
+    def fails(number):
+        if random.random() < 4 ** -(4 + seed % 3):
+            failures.append(number)
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    with Device(fails=fails), warnings.catch_warnings(action="ignore"):
+        session = Session(
+            as_network(layers), **PLAIN, split=("relu", "input")[seed > 7], reuse="off"
+        )
+        while not failures:
+            assert session.verify(query).verdict == ("unsat" if gap > 0 else "sat")
+
+
+def test_auto_takes_the_gpu_only_for_long_work(monkeypatch):
+    layers, query = problem(1, [6, 16, 16, 1], 0.01)
+    for work, used in ((1e10, False), (1e7, True)):
+        monkeypatch.setattr("incbab.engines.devices._CPU_WORK", work)
+        with Device() as device:
+            assert Session(as_network(layers), kernels="reference").verify(query).verdict == "unsat"
+        assert bool(device.launches) == used
+
+
+def test_workflows_agree_with_the_cpu(tmp_path):
+    network = as_network(random_layers(np.random.default_rng(2), [2, 4, 2]))
+    x, (layers, query) = np.float32([0.3, -0.2]), problem(3, [2, 5, 1], 0.05)
+
+    def answers(**options):
+        session = Session(network, cache=tmp_path / str(len(options)), attack=False, **options)
+        found = radius(session, x, precision=0.1)
+        assert found.complete
+        verdict = split(Session(as_network(layers), **options), query, first_budget="2d").verdict
+        return found.lower, explain(session, x, epsilon=1.5 * found.upper).fixed, verdict
+
+    expected = answers()
+    with Device():
+        lower, *rest = answers(device="cuda")
+    assert abs(lower - expected[0]) <= 0.1 and tuple(rest) == expected[1:]
+
+
+def on_device(*words, **environment):
+    command = [sys.executable, simulated.__file__, *map(str, words)]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+def test_a_sticky_error_costs_one_row(tmp_path):
+    layers, query = problem(1, [6, 12, 12, 1], 0.05)
+    (tmp_path / "n.onnx").write_bytes(dense_model(layers))
+    (tmp_path / "q.vnnlib").write_text(query_text(query))
+    (tmp_path / "list.csv").write_text("n.onnx,q.vnnlib,100\n" * 3)
+    (tmp_path / "break").touch()
+    flags = "--device", "cuda", "--kernels", "reference", "--out", tmp_path / "run"
+    on_device("bench", tmp_path / "list.csv", *flags, SIMULATED_STICKY=str(tmp_path / "break"))
+    rows = list(csv.DictReader((tmp_path / "run" / "results.csv").read_text().splitlines()))
+    assert [row["verdict"] for row in rows] == ["error", "unsat", "unsat"]
+    assert "CUDA error" in rows[0]["error"]
+
+
+def test_commands_agree_with_the_cpu(tmp_path, capsys):
+    layers, query = problem(0, [3, 6, 1], 0.05)
+    (tmp_path / "n.onnx").write_bytes(dense_model(layers))
+    (tmp_path / "q.vnnlib").write_text(query_text(query))
+    for command in ("verify", "split", "bounds", "demo"):
+        files = [str(tmp_path / name) for name in ("n.onnx", "q.vnnlib") if command != "demo"]
+        words = [command, *files, *["--kernels", "reference"] * (command in ("demo", "bounds"))]
+        assert main(words) == 0
+        expected = capsys.readouterr().out
+        with Device() as device:
+            assert main([*words, "--device", "cuda"]) == 0
+        found = capsys.readouterr().out
+        assert device.launches and found.count("sat") == expected.count("sat")
+        assert found.count("unsat") == expected.count("unsat") and len(found.split()) == len(
+            expected.split()
+        )
+
+
+def test_docking_runs_on_the_device(tmp_path, capsys):
+    words = "docking --samples 300 --max-rounds 1 --limit 0.4 --timeout 2 --kernels reference --json-only"
+    with Device() as device:
+        assert main([*words.split(), "--device", "cuda", "--out", str(tmp_path)]) == 0
+    assert device.launches and json.loads(capsys.readouterr().out)
+
+
+def test_the_doctor_checks_every_kernel_on_both_devices():
+    run = on_device("doctor", "--json-only")
+    report = json.loads(run.stdout)
+    assert run.returncode == 0 and "simulated" in report["machine"]["cuda:0"]
+    devices = [check["device"] for check in report["kernels"] if check["milliseconds"]]
+    assert devices.count("cpu") == devices.count("cuda:0") == len(report["kernels"]) / 2 > 10
+
+
+def test_an_old_driver_or_card_is_named(tmp_path, monkeypatch):
+    network = as_network(random_layers(np.random.default_rng(0), [2, 2, 1]))
+    (driver := tmp_path / "version").write_text(
+        "NVRM version: NVIDIA Kernel Module  535.104.05  Sat"
+    )
+    monkeypatch.setattr(gpu, "_DRIVER", driver)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    with pytest.warns(UserWarning, match="driver 580, and it is 535.104.05.*CUDA 12.6"):
+        Session(network)
+    older = patch.object(torch.cuda, "get_device_capability", lambda: (7, 0))
+    with Device(), older, pytest.raises(InputError, match="the card is sm_70"):
+        Session(network, device="cuda")
