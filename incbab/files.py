@@ -92,6 +92,20 @@ def read_text(path: PathLike) -> str:
     return decode(read_bytes(path, MAX_TEXT_BYTES))
 
 
+def cleared(proof: Path) -> Path:
+    """Ready to be written: no older proof stays beside a new verdict, and no other file is lost."""
+    if not proof.parent.is_dir():
+        raise InputError(f"{proof}: its folder does not exist")
+    if proof.is_file():
+        with proof.open("rb") as file:
+            replaceable = file.read(12) in (b"incbab-proof", b"")
+        if replaceable:
+            proof.unlink()
+    if proof.exists():
+        raise InputError(f"{proof}: this exists and is not a proof; choose another name")
+    return proof
+
+
 def write_atomically(path: Path, data: bytes) -> None:
     """Readers see the old contents or the new, whenever the process dies."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")

@@ -19,8 +19,11 @@ def suggestion(word: object, known: Collection[str]) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """How to solve. No option changes what a verdict means."""
+    """How to solve. Only `arithmetic` changes what a verdict means."""
 
+    arithmetic: str = _option(
+        "real", "what unsat covers: the reals, or every float32 evaluation too", "real", "float32"
+    )
     reuse: str = _option(
         "full", "what a query takes over from earlier ones", "off", "conflicts", "full"
     )
@@ -50,6 +53,7 @@ class Options:
     tighten: str = _option(
         "trees", "what narrows the neurons' ranges once a search stalls", "trees", "milp"
     )
+    milp: bool = _option(True, "call the MILP solver where the search stalls")
     kernels: str = _option(
         "tuned", "compute with fused kernels, or with plain torch", "tuned", "reference"
     )

@@ -5,7 +5,8 @@ import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from numpy.typing import ArrayLike
 
 from incbab.clock import NEVER, Deadline
 from incbab.engines.choice import check_options, choose_engine
+from incbab.engines.proving import NoProof, Prover
 from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike
+from incbab.files import PathLike, cleared, write_atomically
 from incbab.guest import Turns, plain_torch
 from incbab.inputs.reader import Source, hold, one_input
 from incbab.network.load import Network, load_network
@@ -28,6 +30,7 @@ from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness
 from incbab.reuse.refinement import refines
+from incbab.reuse.store import Owners
 from incbab.stats import Meter, Progress, Stats
 
 Model = PathLike | torch.nn.Module | Network
@@ -46,7 +49,9 @@ class Result:
     _query: Query | None = field(default=None, repr=False)  # with the pushed constraints
     _session: object = field(default=None, repr=False)  # which session answered
     from_cache: bool = False  # the witness was one that the cache on disk had kept
-    reason: str = ""  # why the verdict is unknown, where that is not for rounding
+    reason: str = ""  # why the verdict is unknown, where that is not for rounding; or has no proof
+    proof: Path | None = None  # the file, if one was wanted and written
+    arithmetic: str = "real"  # what an unsat covers
 
 
 def _loaded(model: Any, input_shape: Sequence[Any] | None) -> Network:
@@ -72,7 +77,7 @@ class Session:
         check_options(settings := Options().changed(options))
         given = network if isinstance(network, Mapping) and network else {"": network}
         networks = {name: _loaded(model, input_shape) for name, model in given.items()}
-        self._network = next(iter(networks.values()))
+        self._network, self._options = next(iter(networks.values())), settings
         self._engine = choose_engine(networks, settings, None if cache is None else Path(cache))
         self._identity, self._turns = object(), Turns()
         self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
@@ -84,6 +89,10 @@ class Session:
     @property
     def input_dtype(self) -> np.dtype:
         return self._network.runtime.dtype
+
+    @property
+    def arithmetic(self) -> str:
+        return self._options.arithmetic
 
     def predict(self, x: Source) -> np.ndarray:
         """The original model's flattened output."""
@@ -135,12 +144,15 @@ class Session:
         domains: int | None = None,
         inherit: Iterable[Result] | None = None,
         progress: Progress | None = None,
+        proof: PathLike | None = None,
     ) -> Result:
         """Decide `query` under the pushed constraints, or those constraints alone.
 
         `timeout` (seconds) and `domains` are budgets. By default the query inherits from every
         earlier one that it refines; `inherit` names them instead, and raises if one is not refined.
+        With `proof`, an `unsat` is found afresh, and written to that file for `incbab-check`.
         """
+        path = None if proof is None else cleared(Path(proof))
         start, verdict, witness, resolved = time.perf_counter(), "unsat", None, None
         meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains, progress)
         try:
@@ -148,12 +160,35 @@ class Session:
                 meter.enter("load")
                 resolved = self._resolve(query, meter.deadline)
                 owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
-                verdict, witness = self._engine.solve(resolved, owners, meter)
+                if path is None:
+                    verdict, witness = self._engine.solve(resolved, owners, meter)
+                else:
+                    verdict, witness, lack = self._prove(resolved, owners, meter, path)
             if verdict == "unsat":
                 resolved.require_bounded()
         except OutOfBudget:
             verdict = "timeout"
-        return self._result(verdict, witness, resolved, meter, start)
+        result = self._result(verdict, witness, resolved, meter, start)
+        if path is None or verdict != "unsat":
+            return result
+        return replace(result, reason=f"no proof: {lack}") if lack else replace(result, proof=path)
+
+    @cached_property
+    def _prover(self) -> Prover:
+        return Prover(self._network, self._options)
+
+    def _prove(
+        self, query: Query, owners: Owners, meter: Meter, path: Path
+    ) -> tuple[str, Witness | None, str]:
+        """The verdict, its witness, and why there is no proof."""
+        try:
+            verdict, witness, proof = self._prover.prove(query, meter)
+        except NoProof as lack:
+            meter.reason = ""
+            return *self._engine.solve(query, owners, meter), str(lack)
+        if isinstance(proof, bytes):
+            write_atomically(path, proof)
+        return verdict, witness, proof if isinstance(proof, str) else ""
 
     def falsify(
         self,
@@ -193,7 +228,8 @@ class Session:
         x, y = witness or (None, None)
         seconds, stored = time.perf_counter() - start, meter.witness_was_stored
         reason = meter.reason if verdict == "unknown" else ""
-        return Result(verdict, x, y, meter.stats, seconds, query, self._identity, stored, reason)
+        rest = (query, self._identity, stored, reason, None, self._options.arithmetic)
+        return Result(verdict, x, y, meter.stats, seconds, *rest)
 
     @contextmanager
     def _turn(self, deadline: Deadline = NEVER) -> Iterator[None]:

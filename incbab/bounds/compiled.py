@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.backend import CURVE_WORK, INPUT_WORK, NEURON_WORK, Backend, fetch
+from incbab.bounds.proof_log import ProofLog
 from incbab.bounds.rounding import UNDERFLOW, LayerError
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, curves, lines
 from incbab_kernels.selection import compile_system
@@ -58,6 +59,7 @@ class Compiled:
         self.on_graph = not isinstance(system, System)
         self.floors: dict[int, float] = {}  # of some layers' z, for any input
         self.twins: Tensor | None = None  # (N,) for each neuron, the first with the very same z
+        self.log: ProofLog | None = None  # of the one problem that this copy serves
         self.wanted: Tensor | None = None  # (N,) the neurons that the rows read, if not all
 
     def set_twins(self, groups: np.ndarray) -> None:

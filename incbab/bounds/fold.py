@@ -99,6 +99,7 @@ def fold(root: Root, meter: Meter) -> Root:
     errors = [LayerError(0.0, folding.scale[a:b]) for a, b in pairwise(folded.starts)]
     origins = (net.free[folding.free], net.origin[folding.neurons])
     small = compiled(folded, errors, net.backend, origins)
+    small.log = net.log
     if net.twins is not None:
         small.set_twins(net.twins.cpu().numpy()[folding.neurons])
     box = root.region.box.index_select(2, net.tensor(folding.free))

@@ -48,11 +48,11 @@ def lower(graph: Expansion, forms: Sequence[Form], backend: Backend) -> Compiled
             twins[first:last] = twins[first:last] if layer.twins is None else first + layer.twins
         net.set_twins(twins)
     if not used_columns(system.weight)[system.inputs :][: system.hidden].all():
-        net.wanted = net.tensor(_wanted(system))
+        net.wanted = net.tensor(wanted_neurons(system))
     return net
 
 
-def _wanted(system: System) -> np.ndarray:
+def wanted_neurons(system: System) -> np.ndarray:
     """(N,) the neurons that the rows depend on, or that might be undefined."""
     wanted = np.repeat([FUNCTIONS[kind].partial for kind in system.kinds], np.diff(system.starts))
     wanted[system.hidden :] = True

@@ -38,7 +38,8 @@ def bound_margins(
             parts.append(bound_margins(net, own, duals[part], schedule, meter, exact, detail))
         return Bound(*map(torch.cat, zip(*parts, strict=True)))
     # Where float64 is dear, only a last pass uses it. That takes all, or the host would wait.
-    last_pass, tasks = net.costs.exact_price > 2, Tasks(everyone, duals)
+    # A proof, too, needs the bound of the multipliers as they are stored.
+    last_pass, tasks = net.costs.exact_price > 2 or bool(exact and net.log), Tasks(everyone, duals)
     price = 1 + (exact and not last_pass)
     passes = (2 * schedule.steps + 2) * price + last_pass * net.costs.exact_price
     meter.work += (

@@ -191,7 +191,13 @@ def _both_sides(
     if schedule.steps:
         tasks = tasks._replace(duals=default_duals(net, len(domain)))
         net.program.bound(region, tasks, schedule, exact=False)
-    return net.program.bound(region, tasks, CROWN, exact=True, detail=detail)
+    bound = net.program.bound(region, tasks, CROWN, exact=True, detail=detail)
+    if net.log and tasks.duals is not None:  # only a root is tightened with steps
+        upper = (side < 0).long()
+        better = (bound.value > side * region.bounds[0, upper, neuron]).nonzero().squeeze(1)
+        node = net.log.plant_lemmas(net, (2 * neuron + upper)[better])
+        net.log.bounded(net, node, region.bounds, tasks.duals[better], layer=tasks.layer)
+    return bound
 
 
 def default_duals(net: Compiled, count: int) -> Tensor:

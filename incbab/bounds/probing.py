@@ -70,6 +70,7 @@ def _bound_leaves(
     duals: Tensor,
     schedule: Schedule,
     meter: Meter,
+    node: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Each leaf's exact bound, and the neuron to split it on, or -1. `tree` is in local numbers."""
     net, (low, high) = root.net, root.region.bounds[0]
@@ -85,6 +86,8 @@ def _bound_leaves(
     )
     net.program.bound(region, tasks, schedule, exact=False)
     bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.ALL)
+    if net.log and node is not None:
+        net.log.bounded(net, node, region.bounds, duals, layer=layer)
     loss = bound.coefficient[:, net.inputs :].clamp(max=0) * low * high / (high - low)
     loss, choice = torch.where((low < 0) & (high > 0) & net.relu, loss, 0).max(1)
     value = torch.where(
@@ -101,8 +104,11 @@ def _grow(
     value, choice = root.region.scale.new_full(shape, torch.inf), tree.new_zeros(shape)
     paths = tree.new_zeros((*shape, net.neurons), dtype=torch.int8)
     duals = tree.new_empty((*shape, 2, net.neurons), dtype=torch.float32)
-    first = default_duals(net, len(tree))
-    value[:, 0], choice[:, 0] = _bound_leaves(root, layer, tree, paths[:, 0], first, _FIRST, meter)
+    first, nodes = default_duals(net, len(tree)), tree.new_zeros(shape)
+    nodes[:, 0] = net.log.plant_lemmas(net, tree) if net.log else 0
+    value[:, 0], choice[:, 0] = _bound_leaves(
+        root, layer, tree, paths[:, 0], first, _FIRST, meter, nodes[:, 0]
+    )
     duals[:, 0] = first
     for fresh in range(1, splits + 1):
         least, weakest = value.min(1)
@@ -115,8 +121,15 @@ def _grow(
         phase[len(chosen) :] = -1
         path = paths[both, parent].scatter_(1, neuron[both], phase[:, None])
         own = duals[both, parent]
-        bound, following = _bound_leaves(root, layer, tree[both], path, own, _LATER, meter)
-        leaf = (both, torch.where(phase > 0, parent, fresh))
+        leaf, node = (both, torch.where(phase > 0, parent, fresh)), None
+        if net.log:
+            split = (
+                nodes[chosen, weakest[chosen]],
+                net.inputs + neuron[chosen, 0],
+                0 * least[chosen].sign(),
+            )
+            nodes[leaf] = node = net.log.split(net, *split).flip(1).T.flatten()
+        bound, following = _bound_leaves(root, layer, tree[both], path, own, _LATER, meter, node)
         value[leaf] = bound.maximum(least[both])
         choice[leaf] = following
         paths[leaf] = path

@@ -33,6 +33,8 @@ def _add_splitting(parser: Parser) -> None:
 def _add_run(parser: Parser, needs_folder: bool) -> None:
     meaning = "save the results here; the same command continues a stopped run"
     parser.add_argument("--out", type=Path, required=needs_folder, metavar="DIR", help=meaning)
+    parser.add_argument("--proofs", action="store_true", help="save a proof of each result in DIR")
+    parser.add_argument("--check", action="store_true", help="save the proofs, and check each too")
     add = parser.add_argument_group("large runs").add_argument
     add("--workers", type=count, default=1, metavar="N", help="processes that solve (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="use the workers of this Dask cluster instead")
@@ -54,6 +56,8 @@ def _add_queries(commands: Any) -> None:
     summary, limit = "prove a property, or find an input that violates it", "(default: none)"
     with command(commands, "verify NET SPEC", summary, "verify", limit) as parser:
         _add_instance(parser, spec_is_optional=True)
+        meaning = "if the verdict is unsat, write a proof here for incbab-check"
+        parser.add_argument("--proof", type=Path, metavar="FILE", help=meaning)
         _add_answers(parser)
     summary = "verify by halving the input whenever a budget runs out"
     with command(commands, "split NET SPEC", summary, "verify", limit) as parser:

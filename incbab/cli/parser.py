@@ -101,6 +101,7 @@ def command(
         add("--timeout", type=positive, metavar="SECONDS", help=f"the time limit {timeout}")
         add("--cache", type=_absolute, metavar="DIR", help="keep proofs here for later runs")
         _add_option(parser, options.pop("device"))
+        _add_option(parser, options.pop("arithmetic"))
     add("--threads", type=count, metavar="N", help="for each worker (default: share the cores)")
     first = "; the verdict stays on line 1" if module == "verify" else ""
     add("--json", action="store_true", help=f"print the result as JSON{first}")

@@ -5,7 +5,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,9 @@ def execute(
     """`settings` name the arguments that a variant may change; `fixed` are recorded beside them."""
     if args.scheduler and args.workers != 1:
         raise InputError("--workers starts a cluster and --scheduler joins one; give only one")
+    if (proofs := args.proofs or args.check) and not args.out:
+        raise InputError("proofs are saved in the run's folder, so give --out DIR")
+    wanted = {"proofs": True, "check": args.check} if proofs else {}
     files = files | {
         f"{path.name} beside {name}": path
         for name, model in files.items()
@@ -76,9 +79,10 @@ def execute(
     plans, hashes = [], {name: manifest.file_hash(path) for name, path in files.items()}
     for number, (name, own) in enumerate(_variants(args, settings).items()):
         options = _checked(options_from(own), remote=args.scheduler is not None)
-        recorded = {key: getattr(own, key) for key in settings} | fixed
+        recorded = {key: getattr(own, key) for key in settings} | fixed | wanted
         description = manifest.describe(args.command, recorded, options, hashes)
-        plans.append(Plan(name, args.out and args.out / name, description, make_jobs(own, number)))
+        jobs = [replace(job, proofs=proofs, check=args.check) for job in make_jobs(own, number)]
+        plans.append(Plan(name, args.out and args.out / name, description, jobs))
     yield from _followed(args, plans)
 
 

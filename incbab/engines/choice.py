@@ -12,6 +12,7 @@ from incbab.engines.last_operator import LastOperatorEngine
 from incbab.engines.native import NativeEngine
 from incbab.engines.pinning import PinningEngine
 from incbab.engines.protocol import Engine
+from incbab.engines.proving import Float32Engine
 from incbab.engines.views import ViewEngine
 from incbab.errors import InputError
 from incbab.network.load import Network
@@ -32,6 +33,18 @@ def choose_engine(networks: Mapping[str, Network], options: Options, cache: Path
 
 
 def _engine_of(network: Network, options: Options, cache: Path | None) -> Engine:
+    if options.arithmetic == "float32":
+        if (
+            network.graph is None
+            or options.engine != "native"
+            or network.runtime.dtype.name != "float32"
+        ):
+            raise InputError(
+                f"{network.source}: float32 arithmetic needs a float32 model, and our own bounds"
+            )
+        return Float32Engine(
+            network, options, _engine_of(network, options.changed({"arithmetic": "real"}), None)
+        )
     if options.engine == "auto_lirpa":
         return FallbackEngine(network, network.limitation, options)
     if network.graph is None:

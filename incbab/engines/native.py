@@ -181,11 +181,14 @@ class NativeEngine:
         """Whether the graph agrees with onnxruntime in this box, or in one much like it."""
         last = self._compared
         if last is None or not (last.contains(box) or last.overlap(box) > 0.5):
-            if not agrees_within(self._graph, self.network.runtime, box.ends):
+            if not self._agrees(box):
                 warnings.warn(_UNFAITHFUL, stacklevel=2)
                 return False
             self._compared = box
         return True
+
+    def _agrees(self, box: Box) -> bool:
+        return agrees_within(self._graph, self.network.runtime, box.ends)
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         forms = sorted(

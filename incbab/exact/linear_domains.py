@@ -67,14 +67,16 @@ def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
     return bool(ROUNDING * (terms + weights @ np.abs(polytope.limit)) < least < np.inf)
 
 
-def decide(root: Root, polytope: Polytope, deadline: Deadline) -> tuple[bool, list[np.ndarray]]:
-    """Whether the polytope is proved empty and, if not, points that should lie in it."""
+def decide(
+    root: Root, polytope: Polytope, deadline: Deadline
+) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """The weights that prove the polytope empty or, failing that, points that should lie in it."""
     (box, matrix, offset), rows = polytope[:3], polytope.rows
     centre, radius = box.mean(0), (box[1] - box[0]) / 2
     unit, shifted = matrix * radius, offset + matrix @ centre  # over [-1, 1]
     norm = np.abs(unit).sum(1) + np.abs(shifted) + 1e-300
     if not np.isfinite(norm).all():
-        return False, []
+        return None, []
     points = []
     # First the point deepest inside every constraint, then the one deepest inside the rows.
     for slack in (np.ones(len(offset)), np.arange(len(offset))[::-1] < rows):
@@ -83,10 +85,10 @@ def decide(root: Root, polytope: Polytope, deadline: Deadline) -> tuple[bool, li
             break
         weights = np.maximum(-np.array(solution.row_dual), 0) / norm
         if _refutes(root, polytope, weights):
-            return True, []
+            return weights, []
         points.append(centre + radius * np.array(solution.col_value[:-1]))
     deadline.check()
-    return False, points
+    return None, points
 
 
 def _least_violation(

@@ -49,7 +49,7 @@ def _entries(node: Node) -> float:
     return node.work * np.count_nonzero(weights) / max(weights.size, 1)
 
 
-def _locality_order(weight: csr_array) -> np.ndarray:
+def locality_order(weight: csr_array) -> np.ndarray:
     """Rows that read the same variables become neighbours, which the kernels exploit."""
     if not weight.nnz:
         return np.arange(weight.shape[0])
@@ -88,7 +88,7 @@ class _Expander:
 
     def layer(self, kind: int, z: LinearMap, floor: float = -np.inf) -> LinearMap:
         size = len(z.bias)
-        order = np.arange(size) if kind == Kind.PRODUCT else _locality_order(z.weight)
+        order = np.arange(size) if kind == Kind.PRODUCT else locality_order(z.weight)
         self.layers.append(Layer(kind, z.rows(order).widened(self.variables), floor))
         columns = (self.variables + np.argsort(order)).astype(np.int32)
         self.variables += size

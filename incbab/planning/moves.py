@@ -25,6 +25,7 @@ from incbab_kernels import Detail
 _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time on all else
 # HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
+_PROVING_AGAIN = 5e11  # about a minute; after it, the verdict stands without a proof
 RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
 _RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
 _RIVAL_SHARES = (0.15, 0.75)  # of the work, while the rival looks worse and while it looks better
@@ -90,7 +91,7 @@ class Search:
     def _use_hull(self) -> None:
         """Once for each root that has been folded."""
         tree, root = self.tree, self.tree.root
-        if root is self._hull_tried or tree.mode.split_inputs or not root.level:
+        if root is self._hull_tried or tree.mode.split_inputs or not root.level or root.net.log:
             return
         if self.work < hull_work(root) / 2 or self._tiny:
             return
@@ -146,12 +147,14 @@ class Search:
 
     def _solve_as_milp(self) -> None:
         tree, context, root = self.tree, self._context, self.tree.root
-        if not (self._milp_is_due() and milp.suits_whole_cases(root)):
+        if not (context.options.milp and self._milp_is_due() and milp.suits_whole_cases(root)):
             return
         self._meter.enter("solver")
         # A tree that has closed next to nothing has no future to protect.
         self._milp_nodes *= 40 if tree.estimated_rest() > 1e5 * self.work or self._tiny else 3
         for case in tree.open_cases().split(1):
+            if root.net.log and int(case) in root.net.log.solved:
+                continue
             box = context.boxes_of(case, root.net)[0].cpu().numpy()
             limits, nodes = context.problem.limits[int(case)], min(self._milp_nodes, 2**30)
             proved, point = milp.solve_case(root, box, limits, nodes, self._meter.deadline)
@@ -159,7 +162,12 @@ class Search:
                 context.attack.replay(root.net, int(case), point)
             if not proved:
                 return
-            tree.drop_case(int(case))
+            if root.net.log:  # the solver gives no proof, so the tree goes on
+                root.net.log.solved.add(int(case))
+            else:
+                tree.drop_case(int(case))
+        if root.net.log:
+            self._meter.most_work = min(self._meter.most_work, self._meter.work + _PROVING_AGAIN)
 
     def _add_rival(self) -> None:
         """A stalling tree gets a rival that makes the other kind of split."""

@@ -71,6 +71,8 @@ class Plan:
             net, domains.region(root), domains.duals, schedule, meter, detail=Detail.INPUTS
         )
         self._start.note_multipliers(root, domains)
+        if net.log:
+            domains.where(bound.value > 0).planted(root).note(net)
         domains = domains._replace(value=bound.value).where(still_open := ~(bound.value > 0))
         self._open_cases = domains.case.clone()
         if domains.size:

@@ -52,12 +52,19 @@ class Tightening:
             level = _PROBED
         elif level == 2:
             tighten(root.net, root.region, modes.NEURONS, self._meter, first_layer=1)
-        elif level > 2 and self._context.options.tighten == "milp" and milp.encodable(root):
+        elif (
+            level > 2
+            and self._context.options.tighten == "milp"
+            and self._context.options.milp
+            and milp.encodable(root)
+        ):
             self._meter.enter("solver")
             milp.tighten(root, _splits(root.level), self._meter)
         elif level > 2:
             self.neuron_trees = probe(root, _splits(root.level), self._meter) or self.neuron_trees
         self._context.note_phases(root)
+        if self._context.options.arithmetic == "float32":
+            return root.at_level(level)  # a fold would pass its errors on through |W|
         if not root.graph:
             return fold(root, self._meter).at_level(level)
         return (refolded(root, self._meter) if worth_refolding(root) else root).at_level(level)

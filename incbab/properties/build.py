@@ -37,7 +37,8 @@ def constrained(query: Query, box: Box, rows: tuple[Row, ...]) -> Query:
     """`query`, with every case kept within `box` and given these rows too."""
     boxes = {old: old.intersection(box) for old in query.boxes}
     cases = (Case(boxes[case.box], case.rows + rows) for case in query.cases)
-    return replace(query, cases=tuple(case for case in cases if not case.box.empty))
+    kept = tuple(case for case in cases if not case.box.empty)
+    return replace(query, cases=kept, source=f"{query.source}, as constrained")
 
 
 def over_box(box: Box, conjunctions: tuple[tuple[Row, ...], ...], outputs: int) -> Query:

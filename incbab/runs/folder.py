@@ -44,13 +44,11 @@ class RunFolder:
             self._synced = time.monotonic()
 
 
-def _drop_rows_to_retry(table: Path) -> None:
+def _drop_rows_to_retry(table: Path, header: bytes) -> None:
     """A row that ran out of memory says nothing of its instance, and there may be more now."""
     if any(map(ran_out_of_memory, tables.read_rows(table))):
         kept = (row for row in tables.read_rows(table) if not ran_out_of_memory(row))
-        write_atomically(
-            table, tables.header(table) + b"".join(tables.encode(table, r) for r in kept)
-        )
+        write_atomically(table, header + b"".join(tables.encode(table, r) for r in kept))
 
 
 @contextmanager
@@ -66,12 +64,13 @@ def open_folder(path: Path, wanted: manifest.Manifest) -> Iterator[RunFolder]:
                 )
         else:
             write_atomically(path / manifest.NAME, json.dumps(wanted, indent=1).encode())
-        _drop_rows_to_retry(table)
+        header = tables.header(table, bool(wanted["settings"].get("proofs")))
+        _drop_rows_to_retry(table, header)
         with table.open("a+b", buffering=0) as file:
             with table.open("rb") as lines:
                 whole = sum(len(line) for line in lines if line.endswith(b"\n"))
             file.truncate(whole)
             folder = RunFolder(table, file)
             if not whole:
-                folder.append(tables.header(table))
+                folder.append(header)
             yield folder

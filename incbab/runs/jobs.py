@@ -43,6 +43,8 @@ class Job:
     timeout: float | None
     options: Options
     cache: Path | None
+    proofs: bool = False
+    check: bool = False  # each proof, with the checker
 
     @property
     def identity(self) -> Identity:
@@ -60,6 +62,11 @@ class Job:
         return self.network, -1 if isinstance(self.subject, Instance) else self.key
 
     def row(self, seconds: float, stats: Stats, **facts: Any) -> Row:
+        if self.proofs:
+            facts = {
+                "proof": "" if isinstance(self.subject, Instance) else None,
+                "checked": "",
+            } | facts
         if isinstance(self.subject, Instance):
             start = {"onnx": self.subject.onnx, "vnnlib": self.subject.vnnlib, "instance": self.key}
             return start | {"seconds": round(seconds, 4), **stats.as_dict(), **facts}

@@ -102,8 +102,15 @@ def differences(old: Manifest, new: Manifest) -> list[str]:
         for name, value in old[part].items()
         if new[part].get(name) != value
     ]
-    return found + [
-        f"{name} has changed"
-        for name, value in new["files"].items()
-        if old["files"].get(name, value) != value
-    ]
+    added = sorted(
+        name for name in new["settings"].keys() - old["settings"].keys() if new["settings"][name]
+    )
+    return (
+        found
+        + [f"{name} was not set" for name in added]
+        + [
+            f"{name} has changed"
+            for name, value in new["files"].items()
+            if old["files"].get(name, value) != value
+        ]
+    )

@@ -21,7 +21,8 @@ COLUMNS = (
     "instance",
     "error",
 )
-_TEXT = ("onnx", "vnnlib", "verdict", "witness", "error")
+_TEXT = ("onnx", "vnnlib", "verdict", "witness", "error", "proof", "checked")
+_PROOF_COLUMNS = ("proof", "checked")  # in a run with proofs alone
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "'")
 
 
@@ -29,14 +30,18 @@ def table_name(command: str) -> str:
     return "results.csv" if command == "bench" else "results.jsonl"
 
 
-def header(path: Path) -> bytes:
-    return (",".join(COLUMNS) + "\n").encode() if path.suffix == ".csv" else b""
+def header(path: Path, proofs: bool = False) -> bytes:
+    return (
+        (",".join(COLUMNS + _PROOF_COLUMNS * proofs) + "\n").encode()
+        if path.suffix == ".csv"
+        else b""
+    )
 
 
 def encode(path: Path, row: Row) -> bytes:
     if path.suffix != ".csv":
         return (json.dumps(row) + "\n").encode()
-    cells = [row.get(column, "") for column in COLUMNS]
+    cells = [row.get(column, "") for column in COLUMNS + _PROOF_COLUMNS * ("proof" in row)]
     # A leading apostrophe keeps a spreadsheet from running a file's name as a formula.
     cells = [f"'{c}" if isinstance(c, str) and c.startswith(_FORMULA_STARTS) else c for c in cells]
     line = io.StringIO()

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.bounds.compiled import Compiled
 from incbab.bounds.neurons import Root, default_duals
+from incbab_check.proof import BOUND
 from incbab_kernels import Region
 
 IMPLIED = 127  # the size of such an entry in a path; a split's is its depth, up to one less
@@ -22,6 +24,7 @@ class Domains(NamedTuple):
     path: Tensor  # (D, N) int8: the sign is a phase, set by a split or IMPLIED by conflicts
     value: Tensor  # (D,) the parent's bound
     share: Tensor  # (D,) of its case: a half for each split
+    node: Tensor  # (D,) int64: its number in the proof's log, if one is kept
 
     @property
     def size(self) -> int:
@@ -48,6 +51,19 @@ class Domains(NamedTuple):
         return Region(
             self.box if self.own_boxes else root.region.box, self.bounds, root.region.scale
         )
+
+    def planted(self, root: Root) -> "Domains":
+        """Whole cases, as the roots of new trees in a proof."""
+        log = root.net.log
+        return self._replace(node=log.plant_cases(root.net, self.case)) if log else self
+
+    def note(self, net: Compiled, closed: np.ndarray | None = None, action: int = BOUND) -> None:
+        """Log their last bound. It matters where it closed one (by default all), or clipped it."""
+        if net.log:
+            shut = self if closed is None else self.take(net.tensor(np.flatnonzero(closed)))
+            noted = shut if action == BOUND else self
+            net.log.bounded(net, noted.node, noted.bounds, noted.duals, action)
+            net.log.close(shut.node)
 
     def with_boxes(self, root: Root) -> "Domains":
         return (
@@ -77,7 +93,9 @@ def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     duals[:, 1, net.hidden :] = used / used.sum(1, keepdim=True)
     path = torch.zeros(count, net.neurons, dtype=torch.int8, device=net.device)
     ones = bounds.new_ones(count)
-    return Domains(case, bounds.new_empty(count, 2, 0), bounds, duals, path, -ones, ones)
+    return Domains(
+        case, bounds.new_empty(count, 2, 0), bounds, duals, path, -ones, ones, case.clone()
+    )
 
 
 def folded(domains: Domains, old: Root, new: Root) -> Domains:

@@ -16,6 +16,7 @@ from incbab.search.domains import Domains
 from incbab.search.learning import ConflictLearner
 from incbab.search.modes import LINEAR_DOMAIN, LOOK_AHEAD, Mode
 from incbab.search.splits import look_ahead, rank_neurons, score_inputs, split_inputs, split_neurons
+from incbab_check.proof import BOUND, NARROW, NARROW_BY_ROWS
 from incbab_kernels import ROUNDING, Bound, Detail
 
 _TRIED_POINTS = 32  # of a batch's minimisers, the worst: one call's lanes hold that many
@@ -56,6 +57,9 @@ class Expansion:
             (bound.value > 0) | batch.empty(), final, counts, *self._learner.needs(batch)
         )
         self._learner.close(self._root, batch, closed, needed)
+        if net.log:
+            rows = self._context.problem.conjunctive
+            batch.note(net, closed, BOUND if not mode.clip else NARROW_BY_ROWS if rows else NARROW)
         if closed.all():
             return batch.between(0, 0)
         self._try_minimisers(batch, bound, net.tensor(np.flatnonzero(~closed)))
@@ -75,6 +79,7 @@ class Expansion:
             )
             parts.append(
                 split_inputs(
+                    self._root,
                     batch,
                     chosen,
                     torch.where(splittable, score, -1)[chosen],
@@ -158,6 +163,9 @@ class Expansion:
             bound = bound_margins(
                 root.net, ends.region(root), duals, schedule, self._meter, detail=Detail.NONE
             )
+            if root.net.log:
+                again = ends._replace(duals=duals).where((bound.value > 0) & ~closed)
+                again._replace(node=root.net.log.follow(root.net, again.node)).note(root.net)
             closed |= bound.value > 0
         solved, *needed = fetch(closed, *self._learner.needs(ends))
         for position in np.flatnonzero(~solved).tolist():
@@ -171,8 +179,14 @@ class Expansion:
                 self._root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
             )
             self._meter.work += 10 * net.costs.call + 2000 * polytope.matrix.size
-            empty, points = linear_domains.decide(self._root, polytope, self._meter.deadline)
-            if empty:
+            weights, points = linear_domains.decide(self._root, polytope, self._meter.deadline)
+            if weights is not None:
+                if net.log:
+                    duals = np.zeros((1, 2, net.neurons))
+                    duals[0, 1, polytope.neuron] = weights * polytope.side
+                    leaf._replace(
+                        node=net.log.follow(net, leaf.node), duals=net.tensor(duals)
+                    ).note(net)
                 return True
             for point in points:
                 self._context.attack.replay(net, case, point)

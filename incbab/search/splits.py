@@ -45,6 +45,10 @@ def split_neurons(
     kept = lifted * duals[pair, 0, 0, neuron].nan_to_num(0.5)
     duals[pair, :, 1, neuron] = torch.stack([kept, kept - lifted], 1).nan_to_num_(0, 0, 0)
     children.share.mul_(0.5)
+    if net.log:
+        children.node.copy_(
+            net.log.split(net, parents.node[index], net.inputs + neuron, point).view(-1)
+        )
     return children
 
 
@@ -107,16 +111,23 @@ def score_inputs(
     return score + relative * (0.02 * score.amax(1, keepdim=True).maximum(gap) + 1e-300)
 
 
-def split_inputs(parents: Domains, index: Tensor, score: Tensor, levels: int) -> Domains:
+def split_inputs(
+    root: Root, parents: Domains, index: Tensor, score: Tensor, levels: int
+) -> Domains:
     """Halve parent `index[i]`'s box `levels` times, each time along the best of `score[i]`."""
-    box = parents.box.index_select(0, index)
+    box, node = parents.box.index_select(0, index), parents.node[index] if root.net.log else None
     for _ in range(levels):
         axis = score.argmax(1, keepdim=True)
         chosen = torch.zeros_like(score, dtype=torch.bool).scatter_(1, axis, True)
         low, high = box.unbind(1)
         middle = (low + high) / 2
+        if root.net.log and node is not None:
+            node = root.net.log.split(
+                root.net, node, axis[:, 0], middle.gather(1, axis)[:, 0]
+            ).view(-1)
         ends = [low, torch.where(chosen, middle, high), torch.where(chosen, middle, low), high]
         box = torch.stack(ends, 1).view(2 * len(box), 2, -1)
         score = torch.where(chosen, score / 2, score).repeat_interleave(2, 0)
     children = parents.take(index.repeat_interleave(2**levels))
+    children = children if node is None else children._replace(node=node)
     return children._replace(box=box, share=children.share / 2**levels)

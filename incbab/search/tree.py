@@ -36,6 +36,7 @@ class Tree:
         self._context, self._meter, self.root, self.mode = context, context.meter, root, mode
         self._budget = context.options.frontier_mb << 20 or root.net.backend.spare_bytes()
         self._backlog = backlog
+        domains = domains.planted(root)  # a search that writes a proof inherits no frontier
         self.frontier = Frontier(domains.with_boxes(root) if mode.clip else domains, self._budget)
         by_path = by_path and not (mode.split_inputs or root.net.smooth_layers)
         self._learner = ConflictLearner(context, by_path, whole)

@@ -5,19 +5,23 @@ feature is fixed for good by a witness that moves it and freed features alone; f
 leaves that witness valid, which makes the final set minimal.
 """
 
+import builtins
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from incbab.errors import InputError
+from incbab.files import PathLike
 from incbab.inputs.layout import feature_grid, per_input
 from incbab.inputs.reader import Clip, Source
 from incbab.properties.query import Box
 from incbab.properties.robustness import checked_epsilon
 from incbab.session import Result, Session
 from incbab.stats import Stats
+from incbab.workflows.evidence import evidence, search_time
 from incbab.workflows.importance import least_important_first
 from incbab.workflows.prediction import Prediction
 from incbab.workflows.task import Task
@@ -34,8 +38,11 @@ class Explanation:
     label: int
     stats: Stats
     seconds: float
+    proof: Path | None = None  # if one was wanted and written,
+    property: Path | None = None  # and the VNN-LIB file that it proves
+    reason: str = ""  # why there is none
 
-    @property
+    @builtins.property
     def complete(self) -> bool:
         return not self.undecided
 
@@ -46,7 +53,7 @@ class _Search:
     ) -> None:
         self._prediction, self._widest, self._features = prediction, widest, features
         self._task, self._seconds = task, _QUERY_SHARE * task.remaining
-        self._ends = np.stack([prediction.x] * 2)  # with the freed features open
+        self.ends = np.stack([prediction.x] * 2)  # with the freed features open
         self.freed = np.zeros(len(features), bool)
         self.witnesses: dict[int, np.ndarray] = {}
         self.history = [(0.0, len(features))]
@@ -54,7 +61,7 @@ class _Search:
     def try_to_free(
         self, candidates: np.ndarray, seconds: float, domains: int | None = None
     ) -> Result:
-        ends, inputs = self._ends.copy(), self._features[candidates].ravel()
+        ends, inputs = self.ends.copy(), self._features[candidates].ravel()
         ends[:, inputs] = self._widest.ends[:, inputs]
         query, timeout = (
             self._prediction.can_change_in(Box(ends)),
@@ -64,7 +71,7 @@ class _Search:
             self._prediction.session.verify(query, timeout=timeout, domains=domains)
         )
         if result.verdict == "unsat":
-            self._ends, self.freed[candidates] = ends, True
+            self.ends, self.freed[candidates] = ends, True
             self.history.append((self._task.seconds, int(np.count_nonzero(~self.freed))))
         elif result.witness is not None and len(candidates) == 1:
             self.witnesses[int(candidates[0])] = result.witness
@@ -105,9 +112,13 @@ def explain(
     channels: str | None = None,
     threshold: float | None = None,
     timeout: float | None = None,
+    proof: PathLike | None = None,
 ) -> Explanation:
     """Find features of `x` that keep its prediction while all others move by up to `epsilon`."""
-    task, prediction = Task(timeout), Prediction(session, x, clip, channels, threshold)
+    task, prediction = (
+        Task(search_time(timeout, proof)),
+        Prediction(session, x, clip, channels, threshold),
+    )
     if prediction.tied:
         raise InputError(
             "two classes tie for this input, so no set of features keeps its prediction"
@@ -122,6 +133,14 @@ def explain(
         if task.remaining:
             search.try_to_free(np.array([feature]), task.remaining / 2)
     fixed = np.flatnonzero(~search.freed).tolist()
+    shown = evidence(session, prediction.can_change_in(Box(search.ends)), proof, task, timeout)
     return Explanation(
-        fixed, search.undecided(), search.witnesses, search.history, label, task.stats, task.seconds
+        fixed,
+        search.undecided(),
+        search.witnesses,
+        search.history,
+        label,
+        task.stats,
+        task.seconds,
+        *shown,
     )

@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from incbab.clock import Deadline
 from incbab.errors import InputError
+from incbab.files import PathLike
 from incbab.inputs.reader import Clip, Source
 from incbab.properties.robustness import Robustness
 from incbab.session import Result, Session
 from incbab.stats import Stats
+from incbab.workflows.evidence import evidence, search_time
 from incbab.workflows.prediction import Prediction
 from incbab.workflows.task import Task, require_positive
 
@@ -33,6 +36,9 @@ class Radius:
     complete: bool  # upper - lower <= precision
     stats: Stats
     seconds: float
+    proof: Path | None = None  # if one was wanted and written,
+    property: Path | None = None  # and the VNN-LIB file that it proves
+    reason: str = ""  # why there is none
 
 
 class _Interval:
@@ -174,12 +180,16 @@ def radius(
     channels: str | None = None,
     threshold: float | None = None,
     timeout: float | None = None,
+    proof: PathLike | None = None,
 ) -> Radius:
     """Bound the robustness radius at `x` to within `precision`, or as far as `timeout` allows."""
     require_positive(precision=precision)
     if schedule not in SCHEDULES:
         raise InputError(f"the schedule must be one of {', '.join(SCHEDULES)}, not {schedule!r}")
-    task, prediction = Task(timeout), Prediction(session, x, clip, channels, threshold)
+    task, prediction = (
+        Task(search_time(timeout, proof)),
+        Prediction(session, x, clip, channels, threshold),
+    )
     interval, limit = _Interval(prediction, precision, task), task.remaining
     if prediction.tied:
         interval.ask(0.0, limit)
@@ -191,4 +201,7 @@ def radius(
     elif interval.witness is not None:
         _descend(interval, _FIRST_TURN * limit)
     bounds = (interval.lower, interval.upper, interval.witness, prediction.label)
-    return Radius(*bounds, interval.complete, task.stats, task.seconds)
+    shown = evidence(
+        session, prediction.can_change_in(prediction.ball(interval.lower)), proof, task, timeout
+    )
+    return Radius(*bounds, interval.complete, task.stats, task.seconds, *shown)

@@ -62,4 +62,4 @@ def split(
             stack, verdict = [], "timeout"
         elif result.verdict == "unknown":
             verdict = "unknown"
-    return Result(verdict, None, None, task.stats, task.seconds)
+    return Result(verdict, None, None, task.stats, task.seconds, arithmetic=session.arithmetic)

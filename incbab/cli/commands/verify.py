@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from incbab.cli.progress import log, search_progress, status_line
 from incbab.cli.startup import deadline_of, open_session, watchdog
 from incbab.errors import InputError, OutOfBudget
+from incbab.files import cleared
 from incbab.properties.query import Query
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness, by_variable, witness_text
@@ -22,6 +23,8 @@ def main(args: Namespace) -> None:
         raise InputError("give either NET SPEC, or SPEC --network NAME=FILE")
     if args.result:
         args.result.write_text("error\n")  # no older verdict survives a failure
+    if getattr(args, "proof", None):
+        cleared(args.proof)
     with watchdog(args, lambda: _answer(args, None, None)):
         try:
             query, result = _solve(args)
@@ -70,7 +73,7 @@ def _solve(args: Namespace) -> tuple[Query, "Result"]:
             settings = {"first_budget": args.first_budget, "growth": args.growth}
             return query, split(session, query, timeout=deadline.remaining, **settings)
         return query, session.verify(
-            query, timeout=deadline.remaining, progress=search_progress(show)
+            query, timeout=deadline.remaining, progress=search_progress(show), proof=args.proof
         )
 
 
@@ -88,6 +91,10 @@ def _answer(args: Namespace, query: Query | None, result: "Result | None") -> No
     summary = dict.fromkeys(("verdict", "seconds", "witness", "stats")) | {"verdict": verdict}
     if result and query:
         summary |= {"seconds": result.seconds, "stats": result.stats.as_dict()}
+        summary |= {"arithmetic": args.arithmetic} if args.arithmetic != "real" else {}
+        summary |= (
+            {"proof": str(result.proof), "arithmetic": args.arithmetic} if result.proof else {}
+        )
         summary |= {"reason": result.reason} if result.reason else {}
         if result.witness is not None and result.output is not None:
             witness = Witness(result.witness, result.output)

@@ -110,8 +110,15 @@ def _pictures(runs: list[Run]) -> str:
     )
 
 
+def _proof(run: Run, row: Row) -> str:
+    if not run.own_file(row.get("proof")):
+        return ""
+    return "checked" if row["checked"] == "valid" else row["checked"] or "written, not checked"
+
+
 def _tasks(runs: list[Run]) -> str:
     counters = ("domains", "conflicts", "propagations")
+    proofs = any("proof" in row for run in runs for row in run.rows)
     rows = [
         (
             task_name(row),
@@ -119,14 +126,19 @@ def _tasks(runs: list[Run]) -> str:
             _outcome(row),
             row["seconds"],
             *map(stats_of(row).get, counters),
-            row.get("error"),
+            *[_proof(run, row)] * proofs,
+            row.get("error") or row.get("reason"),
         )
         for task in by_task(runs)
         for run, row in task
     ]
     return markup.section(
         "Every task",
-        markup.table("tasks", ("task", "run", "result", "seconds", *counters, "note"), rows),
+        markup.table(
+            "tasks",
+            ("task", "run", "result", "seconds", *counters, *["proof"] * proofs, "note"),
+            rows,
+        ),
     )
 
 

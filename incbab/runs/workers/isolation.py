@@ -51,6 +51,7 @@ class IsolatedSolver:
         patience = (
             None if job.timeout is None else min(1.08 * job.timeout + 0.8, threading.TIMEOUT_MAX)
         )
+        patience = None if job.check else patience  # checking is outside the time limit
         try:
             with contextlib.suppress(BrokenPipeError):
                 # Wrapped, so that the child's listening thread need not import anything.

@@ -4,8 +4,10 @@ import io
 import math
 import time
 from collections import OrderedDict
-from dataclasses import asdict
+from contextlib import nullcontext
+from dataclasses import asdict, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from incbab.workflows.explain import explain
 from incbab.workflows.picture import draw_explanation
 from incbab.workflows.radius import radius
 from incbab.workflows.split import split
+from incbab_check.__main__ import judge
 
 # Networks kept loaded: memory against importing again. ACAS Xu's list cycles through 45.
 _NETWORKS = 64
@@ -47,9 +50,13 @@ class Workbench:
         try:
             deadline = Deadline.after(job.timeout)
             session = self._session(job, deadline)
-            if isinstance(job.subject, Instance):
-                return _instance(job, job.subject, session, deadline, start)
-            return (_radius if job.workflow == "radius" else _explain)(job, job.subject, session)
+            with TemporaryDirectory() if job.proofs else nullcontext() as folder:
+                proof = Path(folder, f"{job.key}.proof") if folder else None
+                if isinstance(job.subject, Instance):
+                    output = _instance(job, job.subject, session, deadline, start, proof)
+                else:
+                    output = _WORKFLOWS[job.workflow](job, job.subject, session, proof)
+                return _with_proof(job, output, proof) if proof and proof.exists() else output
         except OutOfBudget:
             return job.failed(
                 "the time ran out while loading", time.perf_counter() - start, "timeout"
@@ -87,14 +94,24 @@ class Workbench:
 
 
 def _instance(
-    job: Job, instance: Instance, session: Session, deadline: Deadline, start: float
+    job: Job,
+    instance: Instance,
+    session: Session,
+    deadline: Deadline,
+    start: float,
+    proof: Path | None,
 ) -> Output:
     query = load_query(instance.spec, deadline)
     loading = time.perf_counter() - start
     if job.workflow == "split":
         result = split(session, query, timeout=deadline.remaining, **job.settings)
+        if proof and result.verdict == "unsat":
+            again = session.verify(query, timeout=deadline.remaining, proof=proof)
+            result = replace(
+                result, reason="" if again.proof else again.reason or "no proof in time"
+            )
     else:
-        result = session.verify(query, timeout=deadline.remaining)
+        result = session.verify(query, timeout=deadline.remaining, proof=proof)
     result.stats.seconds["load"] += loading
     files, name = {}, ""
     if result.witness is not None and result.output is not None:
@@ -106,20 +123,25 @@ def _instance(
     return Output(job.row(seconds, result.stats, **facts), files)
 
 
-def _radius(job: Job, x: np.ndarray, session: Session) -> Output:
-    result, files, name = radius(session, x, timeout=job.timeout, **job.settings), {}, None
+def _radius(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Output:
+    result, files, name = (
+        radius(session, x, timeout=job.timeout, proof=proof, **job.settings),
+        {},
+        None,
+    )
     if result.witness is not None:
         name = f"witnesses/{job.key}.npy"
         files[name] = _saved(np.save, result.witness)
     bounds = {"lower": result.lower, "upper": result.upper if result.upper < math.inf else None}
     facts = {"complete": result.complete, "label": result.label, **bounds, "witness": name}
+    facts |= {"reason": result.reason} if result.reason else {}
     return Output(job.row(result.seconds, result.stats, **facts), files)
 
 
-def _explain(job: Job, x: np.ndarray, session: Session) -> Output:
+def _explain(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Output:
     settings = dict(job.settings)
     keep_witnesses = settings.pop("witnesses")
-    result = explain(session, x, timeout=job.timeout, **settings)
+    result = explain(session, x, timeout=job.timeout, proof=proof, **settings)
     picture = f"pictures/{job.key}.png"
     files = {picture: draw_explanation(x, result, session.input_shape, settings["channels"])}
     facts: dict[str, Any] = {
@@ -128,6 +150,7 @@ def _explain(job: Job, x: np.ndarray, session: Session) -> Output:
         "fixed": result.fixed,
     }
     facts |= {"undecided": result.undecided, "picture": picture}
+    facts |= {"reason": result.reason} if result.reason else {}
     facts["history"] = [(round(seconds, 4), size) for seconds, size in result.history]
     if keep_witnesses:
         feature, shape = sorted(result.witnesses), session.input_shape
@@ -140,3 +163,19 @@ def _explain(job: Job, x: np.ndarray, session: Session) -> Output:
             np.savez_compressed, x=rows, feature=np.array(feature, int)
         )
     return Output(job.row(result.seconds, result.stats, **facts), files)
+
+
+_WORKFLOWS = {"radius": _radius, "explain": _explain}
+
+
+def _with_proof(job: Job, output: Output, proof: Path) -> Output:
+    (row, files), spec = output, proof.with_suffix(".vnnlib")
+    for column, path in (("proof", proof), ("property", spec)):
+        if path.exists():
+            row[column] = f"proofs/{path.name}"
+            files[row[column]] = path.read_bytes()
+    if job.check:
+        spec = job.subject.spec if isinstance(job.subject, Instance) else spec
+        status, text = judge(str(job.network), str(spec), str(proof))
+        row["checked"] = "valid" if not status else " ".join(text.split())
+    return output

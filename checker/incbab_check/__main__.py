@@ -1,0 +1,67 @@
+"""`incbab-check NET SPEC PROOF`: prints `valid` (status 0) or `invalid` (1). A bad file gives 2."""
+
+import argparse
+import gzip
+import sys
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from incbab_check import BadFile, Invalid
+from incbab_check.check import check
+from incbab_check.claim import read_claim
+from incbab_check.model import read_model
+from incbab_check.proof import read_proof
+
+T = TypeVar("T")
+_MOST_BYTES = 2 << 30
+
+
+def read(name: str, reader: Callable[[bytes], T]) -> T:
+    path = (
+        Path(name) if Path(name).exists() or not Path(f"{name}.gz").exists() else Path(f"{name}.gz")
+    )
+    try:
+        with path.open("rb") as file:
+            packed = file.peek(2)[:2] == b"\x1f\x8b"
+            source, data = gzip.GzipFile(fileobj=file) if packed else file, bytearray()
+            while piece := source.read(1 << 24):
+                data += piece
+                if len(data) > _MOST_BYTES:
+                    raise BadFile(f"it passes the limit of {_MOST_BYTES >> 30} GB")
+        return reader(bytes(data))
+    except (BadFile, OSError, EOFError, zlib.error, MemoryError) as error:
+        raise BadFile(f"{name}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def judge(net: str, spec: str, proof_file: str, arithmetic: str = "real") -> tuple[int, str]:
+    """The exit status, and what to print."""
+    try:
+        proof = read(proof_file, read_proof)
+        model = read(net, lambda data: read_model(data, proof.arithmetic, Path(net).parent))
+        cases = read(spec, lambda data: read_claim(data, model.inputs, model.outputs))
+        if arithmetic not in ("real", proof.arithmetic):
+            raise Invalid("the proof covers real arithmetic alone")
+        check(model, cases, proof)
+    except (BadFile, MemoryError) as error:
+        return 2, f"incbab-check: error: {str(error) or 'out of memory'}"
+    except Invalid as error:
+        return 1, f"invalid\n{error}"
+    return 0, f"valid\narithmetic: {proof.arithmetic}"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="incbab-check", description=__doc__)
+    for name in ("net", "spec", "proof"):
+        parser.add_argument(name, metavar=name.upper())
+    meaning = "float32 rejects a proof that covers real arithmetic alone"
+    parser.add_argument("--arithmetic", choices=("real", "float32"), default="real", help=meaning)
+    args = parser.parse_args(arguments)
+    status, text = judge(args.net, args.spec, args.proof, args.arithmetic)
+    print(text, file=sys.stderr if status == 2 else sys.stdout)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

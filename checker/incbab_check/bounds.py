@@ -1,0 +1,185 @@
+"""The one rule that gives a bound.
+
+Go backwards through the layers z = W [x, h] + b, with a coefficient `a` on each neuron's h. For
+any multiplier `lam`, `a h >= lam z + least(a f(z) - lam z)`, and `lam z` passes on through W. What
+is left at the inputs is least at a corner of the box.
+
+Rounding: `slack[j]` bounds the error of z_j in the model, and a further `ALLOWANCE * (variables +
+16)` roundings of the absolute terms in z_j. Every number that a pass adds up is at most a sum of
+`|lam_j|` times such terms, and goes through fewer roundings than that. So giving up
+`|lam_j| * slack[j]` for each neuron rounds the result outwards.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from incbab_check import Invalid
+from incbab_check.affine import UNIT, Affine
+from incbab_check.functions import CURVES, default_slopes, image, least
+from incbab_check.model import Form, Model
+
+Array = np.ndarray
+ALLOWANCE = 4
+ENTRIES = 1 << 19  # variables times tasks in one pass
+_TIE = 1e-7  # a ReLU's range that is this symmetric has both default slopes tried
+
+
+class Domains(NamedTuple):
+    """Parts of the box. The last axis counts them."""
+
+    box: Array  # (2, inputs, D)
+    ends: Array  # (2, neurons, D)
+
+
+class Layer(NamedTuple):
+    function: str
+    neurons: slice
+    reads: slice  # of the variables
+    weight: Any  # (width, those read), dense or sparse
+    bias: Array
+
+
+def _layer(function: str, z: Affine, first: int) -> Layer:
+    read = z.weight.indices
+    reads = slice(int(read.min()), int(read.max()) + 1) if len(read) else slice(0, 0)
+    weight = z.weight[:, reads]
+    weight = weight.toarray() if 16 * weight.nnz > np.prod(weight.shape) else weight
+    return Layer(function, slice(first, first + len(z.bias)), reads, weight, z.bias)
+
+
+def overflows(model: Model, box: Array) -> bool:
+    """Whether any float32 value inside the model might become infinite."""
+    size = np.abs(box).max(0)
+    for function, z in model.layers:
+        reach = (1 + z.error) * (z.terms @ size[: z.terms.shape[1]] + z.bias_terms)
+        size = np.append(size, np.abs(image(function, -reach, reach)).max(0))
+    return not (model.builder.peak + 1) @ [size.max(), 1] < 1e38
+
+
+class System:
+    """A model with a last layer of forms, and `root`: bounds on its neurons throughout a box."""
+
+    def __init__(self, model: Model, forms: list[Form], box: Array) -> None:
+        if model.builder.float32 and overflows(model, box):
+            raise Invalid("float32 may overflow within the box")
+        maps = [*model.layers, ("Linear", model.rows(forms))]
+        starts = np.cumsum([0, *(len(z.bias) for _, z in maps)]).tolist()
+        self.inputs, self.hidden, self.neurons = model.inputs, starts[-2], starts[-1]
+        self.layers = [_layer(*named, first) for named, first in zip(maps, starts, strict=False)]
+        self.slack = np.zeros(self.neurons)
+        self.root = Domains(box[:, :, None], np.zeros((2, self.hidden, 1)))
+        values, allowance = box, ALLOWANCE * (self.inputs + self.neurons + 16) * UNIT
+        for number, (layer, (_, z)) in enumerate(zip(self.layers, maps, strict=True)):
+            z = z.widened(values.shape[1])
+            terms = z.terms @ np.abs(values).max(0) + z.bias_terms
+            self.slack[layer.neurons] = slack = (z.error + allowance) * terms
+            if layer is self.layers[-1]:
+                break
+            centre = z.weight @ values.mean(0) + z.bias
+            reach = abs(z.weight) @ (values[1] - values[0]) / 2 + slack
+            self.root.ends[:, layer.neurons, 0] = centre - reach, centre + reach
+            if number:
+                self.narrow(self.root, number)
+            values = np.hstack(
+                [values, image(layer.function, *self.root.ends[:, layer.neurons, 0])]
+            )
+
+    @property
+    def batch(self) -> int:
+        return max(16, ENTRIES // (self.inputs + self.neurons))
+
+    def bound(
+        self,
+        domains: Domains,
+        domain: Array,
+        top: int,
+        lam: Any,
+        slopes: Array | None = None,
+        betas: Array | None = None,
+        tie: float = _TIE,
+    ) -> tuple[Array, Array]:
+        """Lower bounds (T,) on `lam` (width, T) times layer `top`'s z, each in its `domain`.
+
+        It also gives their coefficients (inputs, T). `slopes`, NaN by default, and `betas` are
+        (neurons, T), and make `lam = slope * a + beta`.
+        """
+        coefficient = np.zeros((self.inputs + self.layers[top].neurons.start, len(domain)))
+        value = np.zeros(len(domain))
+        for layer in self.layers[top::-1]:
+            if layer is not self.layers[top]:
+                a = coefficient[self.inputs :][layer.neurons]
+                own = (None if m is None else m[layer.neurons] for m in (slopes, betas))
+                lam, constant = _relax(
+                    layer.function, a, domains.ends[:, layer.neurons], domain, tie, *own
+                )
+                value += constant
+            value += layer.bias @ lam - self.slack[layer.neurons] @ abs(lam)
+            passed = layer.weight.T @ lam
+            coefficient[layer.reads] += passed if isinstance(passed, Array) else passed.toarray()
+        a, (low, high) = coefficient[: self.inputs], _of(domains.box, domain)
+        value += np.minimum(a * low, a * high).sum(0)
+        return np.where(np.isfinite(value), value, -np.inf), a
+
+    def objectives(self, top: int, neuron: Array, sign: Array) -> csr_array:
+        own, tasks = self.layers[top].neurons, np.arange(len(neuron))
+        return csr_array(
+            (sign.astype(float), (neuron - own.start, tasks)), (own.stop - own.start, len(tasks))
+        )
+
+    def ties(self, domains: Domains) -> Iterator[float]:
+        yield _TIE
+        low, high = domains.ends
+        if (np.abs(low + high) < 4 * _TIE * (high - low)).any():
+            yield -_TIE
+
+    def narrow(self, domains: Domains, top: int) -> None:
+        """Bound both ends of a layer's non-linear neurons with the default slopes, in place."""
+        layer = self.layers[top]
+        low, high = domains.ends[:, layer.neurons]
+        is_open = (low < 0) & (high > 0) & (layer.function == "Relu") | (layer.function in CURVES)
+        domain, neuron = np.nonzero(is_open.T)
+        for tie in self.ties(domains) if len(domain) else ():
+            for start in range(0, len(domain), size := self.batch // 2):
+                d, j = domain[start : start + size], neuron[start : start + size]
+                both, signs = np.tile(j + layer.neurons.start, 2), np.repeat([1, -1], len(d))
+                near = Domains(*(part[..., d[0] : d[-1] + 1] for part in domains))
+                value, _ = self.bound(
+                    near, np.tile(d - d[0], 2), top, self.objectives(top, both, signs), tie=tie
+                )
+                low[j, d], high[j, d] = (
+                    np.fmax(low[j, d], value[: len(d)]),
+                    np.fmin(high[j, d], -value[len(d) :]),
+                )
+
+
+def _of(array: Array, domain: Array) -> Array:
+    return array if array.shape[-1] == 1 else array.take(domain, -1)
+
+
+def _relax(
+    function: str,
+    a: Array,
+    ends: Array,
+    domain: Array,
+    tie: float,
+    slopes: Array | None = None,
+    betas: Array | None = None,
+) -> tuple[Array, Array]:
+    """A layer's lam (width, T), and the sum (T,) of its constants."""
+    # Where h = z or h = 0 in every domain, lam = a or lam = 0 leaves no constant.
+    active = (ends[0] >= 0).all(1) & (function == "Relu") | (function == "Linear")
+    inactive = (ends[1] <= 0).all(1) & (function == "Relu")
+    others = ~(active | inactive)
+    if slopes is not None and betas is not None:
+        others |= betas.any(1) | ~np.isnan(slopes).all(1)
+    lam, a, ends = a * active[:, None], a[others], ends[:, others]
+    rising, falling = (_of(slope, domain) for slope in default_slopes(function, ends[0], ends[1], tie))
+    if slopes is not None and betas is not None:
+        rising = np.where(np.isnan(slopes[others]), rising, slopes[others])
+        falling = falling if function == "Relu" else rising
+    own = np.where(a < 0, falling, rising) * a
+    lam[others] = own = own if betas is None else own + betas[others]
+    return lam, least(function, a, own, *_of(ends, domain)).sum(0)

@@ -1,0 +1,120 @@
+"""A proof's file: a line with the version, a line of JSON, and arrays. See docs/proofs.md."""
+
+import json
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from incbab_check import BadFile
+
+VERSION = 1
+_MAGIC = b"incbab-proof "
+_TYPES = ("|i1", "<u2", "<i4", "<i8", "<f4", "<f8")
+NOTHING, BOUND, NARROW, NARROW_BY_ROWS = range(4)  # what the checker does at a node
+
+
+class Part(NamedTuple):
+    """What is proved within one box. A `*_start` array cuts the next two into lists."""
+
+    box: np.ndarray  # (2, inputs)
+    form_start: np.ndarray  # the linear forms that its cases limit
+    form_place: np.ndarray
+    form_value: np.ndarray
+    case_box: np.ndarray  # (cases or 1, 2, inputs)
+    case_limit: np.ndarray  # (cases, forms); infinite where unused
+    case_root: np.ndarray  # (cases,) the node at the top of its tree
+    case_stage: np.ndarray  # (cases,) it uses the lemmas of lower stages
+    lemma_end: np.ndarray  # (lemmas,) twice a neuron, plus one for its upper end
+    lemma_root: np.ndarray
+    lemma_stage: np.ndarray
+    action: np.ndarray  # (nodes,)
+    child: np.ndarray  # (nodes,) the first; -1 at a leaf
+    variable: np.ndarray  # (nodes,) the input, or inputs + neuron, that is split; -1 for one child
+    point_value: np.ndarray  # (nodes,) the first child lies below it, and the second above
+    slope_start: np.ndarray  # each node's multipliers, by neuron; the forms follow the neurons
+    slope_place: np.ndarray
+    slope_value: np.ndarray
+    beta_start: np.ndarray
+    beta_place: np.ndarray
+    beta_value: np.ndarray
+
+
+class Proof(NamedTuple):
+    arithmetic: str
+    parts: list[Part]
+
+    def to_bytes(self) -> bytes:
+        layout = [[(array.dtype.str, array.shape) for array in part] for part in self.parts]
+        header = json.dumps({"arithmetic": self.arithmetic, "parts": layout}, separators=(",", ":"))
+        arrays = (array.tobytes() for part in self.parts for array in part)
+        return b"".join([b"%s%d\n%s\n" % (_MAGIC, VERSION, header.encode()), *arrays])
+
+
+def _within(array: np.ndarray, low: float, high: float) -> bool:
+    return bool(((low <= array) & (array < high)).all())
+
+
+def _is_well_formed(part: Part) -> bool:
+    """All that needs no model. No node has two parents, so every walk ends."""
+    for name, array in part._asdict().items():
+        rank = {"box": 2, "case_box": 3, "case_limit": 2}.get(name, 1)
+        if array.ndim != rank or (array.dtype.kind == "f") != name.endswith(
+            ("box", "limit", "value")
+        ):
+            return False
+    nodes, (cases, forms) = len(part.child), part.case_limit.shape
+    for (start, place, value), count in (
+        (part[1:4], forms),
+        (part[-6:-3], nodes),
+        (part[-3:], nodes),
+    ):
+        if len(start) != count + 1 or start[0] or not start[-1] == len(place) == len(value):
+            return False
+        if (start[1:] < start[:-1]).any() or (place < 0).any():
+            return False
+    if not (
+        len(part.action) == len(part.variable) == len(part.point_value) == nodes
+        and len(part.case_root) == len(part.case_stage) == cases > 0 < forms
+        and len(part.lemma_end) == len(part.lemma_root) == len(part.lemma_stage)
+        and len(part.case_box) in (1, cases)
+        and part.case_box.shape[1:] == part.box.shape
+        and np.isfinite(part.box).all()
+        and np.isfinite(part.point_value).all()
+        and _within(part.action, NOTHING, NARROW_BY_ROWS + 1)
+    ):
+        return False
+    first = part.child[part.child >= 0].astype(np.int64)
+    second = first[part.variable[part.child >= 0] >= 0] + 1
+    used = np.concatenate([part.case_root, part.lemma_root, first, second])
+    return _within(used, 0, nodes) and np.bincount(used).max() == 1
+
+
+def _read(data: bytes) -> Proof:
+    first = data.index(b"\n", 0, 40)
+    if int(data[len(_MAGIC) : first]) > VERSION:
+        raise BadFile("a newer incbab wrote this proof")
+    offset = data.index(b"\n", first + 1, 1 << 26) + 1
+    header, parts = json.loads(data[first:offset]), []
+    for number, layout in enumerate(header["parts"]):
+        arrays = []
+        for kind, shape in layout:
+            if kind not in _TYPES or not all(type(size) is int and size >= 0 for size in shape):
+                raise ValueError("an array's type or shape")
+            arrays.append(np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape))
+            offset += arrays[-1].nbytes
+        if not _is_well_formed(part := Part(*arrays)):
+            raise BadFile(f"part {number} is not well formed")
+        parts.append(part)
+    if offset != len(data) or header["arithmetic"] not in ("real", "float32"):
+        raise ValueError("its length or its arithmetic")
+    return Proof(header["arithmetic"], parts)
+
+
+def read_proof(data: bytes) -> Proof:
+    if not data.startswith(_MAGIC):
+        raise BadFile("this is not a proof; the order is NET SPEC PROOF")
+    try:
+        return _read(data)
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
+        raise BadFile(f"the proof is damaged or truncated ({error})") from error

@@ -1,0 +1,120 @@
+"""What a search did, as far as a checker must repeat it: its splits and its multipliers.
+
+Every domain is a numbered node. Variables and neurons are numbered as in the unfolded system.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from incbab.bounds.backend import fetch
+from incbab_check.proof import BOUND
+from incbab_kernels import Kind, lines
+
+if TYPE_CHECKING:
+    from incbab.bounds.compiled import Compiled
+
+_NEAR_TIE = 1e-5  # nearer to a symmetric range, the checker's default slope might not be ours
+
+
+class Entries(NamedTuple):
+    node: np.ndarray
+    neuron: np.ndarray
+    value: np.ndarray
+
+
+class ProofLog:
+    def __init__(self, inputs: int) -> None:
+        self._inputs, self.nodes, self._stage, self._has_lemmas = inputs, 0, 0, False
+        self.cases: list[np.ndarray] = []  # each (3, count): the case, its root, its stage
+        self.lemmas: list[np.ndarray] = []  # the same, with a neuron's end for the case
+        self.splits: list[tuple[np.ndarray, ...]] = []  # node, first child, variable, point
+        self.actions: list[tuple[np.ndarray, int]] = []
+        self.closed: list[np.ndarray] = []
+        self.slopes: list[Entries] = []
+        self.betas: list[Entries] = []
+        self.solved: set[int] = set()  # cases that only the MILP solver has proved
+
+    def _new(self, count: int, step: int = 1) -> np.ndarray:
+        self.nodes += count * step
+        return np.arange(self.nodes - count * step, self.nodes, step)
+
+    def plant_cases(self, net: "Compiled", case: Tensor) -> Tensor:
+        """A root for each. It may use every lemma so far."""
+        self._stage, self._has_lemmas = self._stage + self._has_lemmas, False
+        roots = self._new(len(case))
+        self.cases.append(np.stack([*fetch(case), roots, np.full_like(roots, self._stage)]))
+        return net.tensor(roots)
+
+    def plant_lemmas(self, net: "Compiled", end: Tensor) -> Tensor:
+        """`end` is twice a neuron, plus one for its upper end. Layers come in their order."""
+        (neuron, upper), roots = np.divmod(fetch(end)[0], 2), self._new(len(end))
+        self.lemmas.append(
+            np.stack([2 * net.origin[neuron] + upper, roots, np.full_like(roots, self._stage)])
+        )
+        self._has_lemmas = True
+        return net.tensor(roots)
+
+    def split(self, net: "Compiled", node: Tensor, variable: Tensor, point: Tensor) -> Tensor:
+        """The children (len(node), 2), below and above. `variable` counts `net`'s inputs first."""
+        parent, own, at = (part.copy() for part in fetch(node, variable, point))
+        first, names = self._new(len(parent), 2), np.append(net.free, self._inputs + net.origin)
+        self.splits.append((parent, first, names[own], at))
+        return net.tensor(first[:, None] + [0, 1])
+
+    def follow(self, net: "Compiled", node: Tensor) -> Tensor:
+        """One child for each, to be bounded once more."""
+        child = self._new(len(node))
+        self.splits.append(
+            (fetch(node)[0].copy(), child, np.full_like(child, -1), np.zeros(len(child)))
+        )
+        return net.tensor(child)
+
+    def bounded(
+        self,
+        net: "Compiled",
+        node: Tensor,
+        bounds: Tensor,
+        duals: Tensor,
+        action: int = BOUND,
+        layer: int = -1,
+    ) -> None:
+        """These nodes' bounds came from `duals`. For a lemma, those before `layer` count."""
+        nodes, ends, multipliers = fetch(node, bounds, duals)
+        stop = net.neurons if layer < 0 else net.system.starts[layer]
+        slopes, betas = (
+            _slopes(net, ends[:, :, :stop], multipliers[:, 0, :stop]),
+            multipliers[:, 1, :stop],
+        )
+        for entries, values, given in (
+            (self.slopes, slopes, slopes == slopes),
+            (self.betas, betas, betas != 0),
+        ):
+            row, column = np.divmod(np.flatnonzero(given), stop)
+            entries.append(Entries(nodes[row], net.origin[column], values[row, column]))
+        self.actions.append((nodes.copy(), action))
+
+    def close(self, node: Tensor) -> None:
+        self.closed.append(fetch(node)[0].copy())
+
+
+def _slopes(net: "Compiled", ends: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """(tasks, neurons): NaN wherever the checker's default is the same."""
+    low, high = ends.swapaxes(0, 1)
+    with np.errstate(invalid="ignore"):  # a row has no ends
+        slopes, lean = alpha.clip(0, 1), low + high
+    is_open = (low < 0) & (high > 0) & (net.kinds[: low.shape[1]] == Kind.RELU)
+    slopes = np.where(slopes == slopes, slopes, lean > 0)
+    slopes[~is_open | ((slopes == (lean > 0)) & (np.abs(lean) > _NEAR_TIE * high))] = np.nan
+    for layer, kind in enumerate(net.system.kinds):
+        own = slice(*net.system.starts[layer : layer + 2])
+        if kind > Kind.RELU and own.stop <= low.shape[1]:
+            parts = np.broadcast_arrays(low[:, own], high[:, own], alpha[:, own])
+            state = torch.zeros(len(lines.Layer._fields), *parts[0].shape, dtype=torch.float64)
+            state[:3], zeros = torch.tensor(np.array(parts)), state[-1, 0].clone()
+            lines.relax(kind, lines.Layer(*state), zeros, zeros)
+            slopes = slopes.astype(float)
+            slopes[:, own] = lines.Layer(*state).slope.numpy()
+    return slopes

@@ -1,0 +1,207 @@
+"""The search on the checker's reading of a model: for proofs, and for float32 arithmetic."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from incbab.bounds.compiled import Compiled
+from incbab.bounds.proof_log import ProofLog
+from incbab.engines.last_operator import restated
+from incbab.engines.native import NativeEngine
+from incbab.engines.protocol import Engine
+from incbab.errors import InputError, Undecided
+from incbab.files import extension, locate, read_text
+from incbab.network.load import Network
+from incbab.options import Options
+from incbab.planning.plan import Plan
+from incbab.properties.problem import Problem, problems
+from incbab.properties.query import Box, Case, Form, Query
+from incbab.properties.witness import Witness
+from incbab.proving import lowering
+from incbab.proving.assembly import assemble
+from incbab.reuse.store import Owners
+from incbab.stats import Meter
+from incbab_check import BadFile, Invalid, check, claim
+from incbab_check.bounds import overflows
+from incbab_check.model import Model, read_model
+from incbab_check.proof import Part, Proof
+
+# Whatever leaves no trace in the log, or starts from an earlier query.
+_LOGGED = {"reuse": "off", "candidates": 1, "shorten": False, "tighten": "trees"}
+_TINY = 100  # neurons or inputs: up to here exact ties are common, and checking costs nothing
+
+
+class NoProof(Exception):
+    """The message says why."""
+
+
+class CheckerEngine(NativeEngine):
+    """Its facts stay in memory: its neurons are not the cache's."""
+
+    def __init__(self, network: Network, options: Options) -> None:
+        device = "cpu" if options.device == "auto" else options.device
+        super().__init__(network, options.changed({"device": device}), None)
+        self._orders: dict[tuple[Form, ...], np.ndarray] = {}
+
+    @cached_property
+    def _read(self) -> Model | str:
+        try:
+            return read_model(self.network.model, self.options.arithmetic)
+        except BadFile as error:
+            return str(error)
+
+    @property
+    def model(self) -> Model:
+        if isinstance(self._read, str):
+            raise Undecided(self._read)
+        return self._read
+
+    def _compile(self, forms: tuple[Form, ...]) -> Compiled:
+        try:
+            net, self._orders[forms] = lowering.lower(self.model, forms, self._backend)
+        except BadFile as error:
+            raise Undecided(str(error)) from error
+        return net
+
+    def _problems(self, cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
+        return problems(cases, may_pool)
+
+    def _without_ties(self, cases: Sequence[Case]) -> list[Case]:
+        return list(cases)
+
+    def _undefined_in(self, problem: Problem) -> str:
+        with np.errstate(all="ignore"):
+            unsafe = self.model.builder.float32 and overflows(self.model, problem.box.ends)
+        return "float32 may overflow on these inputs" if unsafe else ""
+
+    def _agrees(self, box: Box) -> bool:
+        return lowering.agrees(self.model, self.network.runtime, box.ends)
+
+
+class Float32Engine(CheckerEngine):
+    """Where float32 cannot be bounded, `plain` may still find a witness."""
+
+    def __init__(self, network: Network, options: Options, plain: Engine) -> None:
+        super().__init__(network, options.changed({"milp": False}))
+        self._plain = plain
+
+    def solve(
+        self, query: Query, owners: Owners, meter: Meter, owner: Query | None = None
+    ) -> tuple[str, Witness | None]:
+        try:
+            return super().solve(query, owners, meter, owner)
+        except Undecided as error:
+            meter.reason = f"float32 arithmetic cannot be bounded: {error}"
+        witness = self._plain.falsify(query, None, 4, meter)
+        return "sat" if witness else "unknown", witness
+
+    def falsify(
+        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
+    ) -> Witness | None:
+        return self._plain.falsify(query, start, effort, meter)
+
+    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
+        try:
+            if query.boxes and (
+                doubt := self._undefined_in(
+                    Problem(Box.hull(np.stack([b.ends for b in query.boxes])), ())
+                )
+            ):
+                raise Undecided(doubt)
+            return super().enclose(query, meter)
+        except Undecided as error:
+            warnings.warn(f"float32 arithmetic cannot be bounded: {error}", stacklevel=2)
+            return np.repeat([[-np.inf], [np.inf]], self.network.outputs, 1)
+
+
+class Prover(CheckerEngine):
+    """Searches afresh, so that a proof stands alone."""
+
+    def __init__(self, network: Network, options: Options) -> None:
+        if network.graph is None or options.engine != "native":
+            raise NoProof("only our own bounds come with one")
+        if extension(network.source) == ".nnet":
+            raise NoProof("the checker reads ONNX alone")
+        milp = options.milp and options.arithmetic == "real"
+        super().__init__(network, options.changed(_LOGGED | {"milp": milp}))
+        self._shared, self._compiled = self._compiled, self._logging  # type: ignore[assignment,has-type]
+        self._log, self._parts = ProofLog(0), list[Part | None]()
+
+    def _logging(self, forms: tuple[Form, ...]) -> Compiled:
+        net = copy.copy(self._shared(forms))
+        net.log = self._log
+        return net
+
+    def _solve(
+        self, query: Query, problem: Problem, owners: Owners, meter: Meter, attack_first: bool
+    ) -> str:
+        self._log = ProofLog(self.network.inputs)
+        try:
+            return super()._solve(query, problem, owners, meter, attack_first)
+        finally:
+            meter.most_work, self._log = math.inf, ProofLog(0)
+
+    def _leave_record(self, query: Query, plan: Plan, problem: Problem, meter: Meter) -> bool:
+        meter.enter("reuse")
+        if not (
+            self._log.solved.issuperset(np.flatnonzero(~plan.proved).tolist())
+            and self._faithful_in(problem.box)
+        ):
+            return False
+        self._parts.append(
+            assemble(self._log, problem, self._orders[problem.forms]) if plan.proved.all() else None
+        )
+        return True
+
+    def prove(self, query: Query, meter: Meter) -> tuple[str, Witness | None, bytes | str]:
+        """The verdict and its witness; and an `unsat`'s proof, or why it has none.
+
+        Raises `NoProof` where it has no verdict either.
+        """
+        if query.view or query.unbounded:
+            raise NoProof("the checker takes linear properties of one network's outputs")
+        if len(NativeEngine._without_ties(self, query.cases)) < len(query.cases):
+            raise NoProof("it rests on a strict comparison that is met exactly")
+        try:
+            if self.model.softmax and not restated(query, "Softmax"):
+                raise NoProof("behind a Softmax, the checker takes only comparisons of outputs")
+            self._parts = []
+            verdict, witness = self.solve(query, None, meter)
+        except Undecided as error:
+            raise NoProof(str(error)) from error
+        parts, self._parts = self._parts, []
+        if verdict == "unknown":
+            raise NoProof(
+                meter.reason or "within the checker's margins, the search could not decide it"
+            )
+        if verdict == "sat":
+            return verdict, witness, ""
+        if len(whole := [part for part in parts if part]) < len(parts):
+            return (
+                verdict,
+                None,
+                "the MILP solver proved it, and splitting did not in the time given",
+            )
+        proof = Proof(self.options.arithmetic, whole)
+        return verdict, None, self._doubt(query, proof) or proof.to_bytes()
+
+    def _doubt(self, query: Query, proof: Proof) -> str:
+        """Try the checker at once where it might choose other default slopes, or read less."""
+        model = self.model
+        smooth = any(name not in ("Relu", "Linear") for name, _ in model.layers)
+        try:
+            if model.inputs <= _TINY and locate(query.source).is_file():
+                text = read_text(Path(query.source)).encode()
+                check.check_coverage(
+                    model, claim.read_claim(text, model.inputs, model.outputs), proof
+                )
+            if smooth or model.builder.variables <= _TINY:
+                check.check(model, [], proof)
+        except (BadFile, Invalid, InputError) as error:
+            return f"the checker would not accept it ({error})"
+        return ""
