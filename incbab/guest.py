@@ -8,12 +8,20 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 import torch
 
 from incbab.clock import NEVER, Deadline
 from incbab.errors import OutOfBudget
+
+_CALLER_THREADS = ContextVar("threads", default=0)  # while torch itself is held to one
+
+
+def caller_threads() -> int:
+    """How many threads the caller allows torch. Engines are also made in the middle of a query."""
+    return _CALLER_THREADS.get() or torch.get_num_threads()
 
 
 @cache
@@ -30,6 +38,7 @@ def _one_torch_thread() -> Iterator[None]:
     """
     library, before = _torch_library(), torch.get_num_threads()
     with ExitStack() as stack:
+        stack.callback(_CALLER_THREADS.reset, _CALLER_THREADS.set(caller_threads()))
         if hasattr(library, "omp_set_num_threads"):
             library.omp_set_num_threads(1)
             stack.callback(library.omp_set_num_threads, before)

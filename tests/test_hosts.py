@@ -169,3 +169,17 @@ def test_spare_memory_respects_a_cgroup(tmp_path):
     assert spare_memory(tmp_path, tmp_path) > 12345
     (tmp_path / "job/memory.max").write_text("12345\n")
     assert spare_memory(tmp_path, tmp_path) == 12345
+
+
+def test_an_engine_made_during_a_query_has_the_callers_threads(monkeypatch):
+    from incbab.bounds import backend
+    from incbab.guest import plain_torch
+    from incbab.options import Options
+
+    monkeypatch.setattr(backend, "usable_cores", lambda: 8)
+    torch.set_num_threads(3)
+    try:
+        with plain_torch(), plain_torch():
+            assert backend.choose_backend(Options()).threads == 3
+    finally:
+        torch.set_num_threads(1)

@@ -10,7 +10,6 @@ Rounding: `slack[j]` bounds the error of z_j in the model, and a further `ALLOWA
 `|lam_j| * slack[j]` for each neuron rounds the result outwards.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from incbab_check.model import Form, Model
 Array = np.ndarray
 ALLOWANCE = 4
 ENTRIES = 1 << 19  # variables times tasks in one pass
-_TIE = 1e-7  # a ReLU's range that is this symmetric has both default slopes tried
+_FLAT = 4e-9  # of a neuron's terms: a narrower range is taken for rounding
 
 
 class Domains(NamedTuple):
@@ -69,13 +68,14 @@ class System:
         starts = np.cumsum([0, *(len(z.bias) for _, z in maps)]).tolist()
         self.inputs, self.hidden, self.neurons = model.inputs, starts[-2], starts[-1]
         self.layers = [_layer(*named, first) for named, first in zip(maps, starts, strict=False)]
-        self.slack = np.zeros(self.neurons)
+        self.slack, self._flat = np.zeros((2, self.neurons))
         self.root = Domains(box[:, :, None], np.zeros((2, self.hidden, 1)))
         values, allowance = box, ALLOWANCE * (self.inputs + self.neurons + 16) * UNIT
         for number, (layer, (_, z)) in enumerate(zip(self.layers, maps, strict=True)):
             z = z.widened(values.shape[1])
             terms = z.terms @ np.abs(values).max(0) + z.bias_terms
             self.slack[layer.neurons] = slack = (z.error + allowance) * terms
+            self._flat[layer.neurons] = _FLAT * terms * (not model.builder.float32)
             if layer is self.layers[-1]:
                 break
             centre = z.weight @ values.mean(0) + z.bias
@@ -99,7 +99,6 @@ class System:
         lam: Any,
         slopes: Array | None = None,
         betas: Array | None = None,
-        tie: float = _TIE,
     ) -> tuple[Array, Array]:
         """Lower bounds (T,) on `lam` (width, T) times layer `top`'s z, each in its `domain`.
 
@@ -113,7 +112,12 @@ class System:
                 a = coefficient[self.inputs :][layer.neurons]
                 own = (None if m is None else m[layer.neurons] for m in (slopes, betas))
                 lam, constant = _relax(
-                    layer.function, a, domains.ends[:, layer.neurons], domain, tie, *own
+                    layer.function,
+                    a,
+                    domains.ends[:, layer.neurons],
+                    domain,
+                    self._flat[layer.neurons],
+                    *own,
                 )
                 value += constant
             value += layer.bias @ lam - self.slack[layer.neurons] @ abs(lam)
@@ -129,30 +133,20 @@ class System:
             (sign.astype(float), (neuron - own.start, tasks)), (own.stop - own.start, len(tasks))
         )
 
-    def ties(self, domains: Domains) -> Iterator[float]:
-        yield _TIE
-        low, high = domains.ends
-        if (np.abs(low + high) < 4 * _TIE * (high - low)).any():
-            yield -_TIE
-
     def narrow(self, domains: Domains, top: int) -> None:
         """Bound both ends of a layer's non-linear neurons with the default slopes, in place."""
         layer = self.layers[top]
         low, high = domains.ends[:, layer.neurons]
         is_open = (low < 0) & (high > 0) & (layer.function == "Relu") | (layer.function in CURVES)
         domain, neuron = np.nonzero(is_open.T)
-        for tie in self.ties(domains) if len(domain) else ():
-            for start in range(0, len(domain), size := self.batch // 2):
-                d, j = domain[start : start + size], neuron[start : start + size]
-                both, signs = np.tile(j + layer.neurons.start, 2), np.repeat([1, -1], len(d))
-                near = Domains(*(part[..., d[0] : d[-1] + 1] for part in domains))
-                value, _ = self.bound(
-                    near, np.tile(d - d[0], 2), top, self.objectives(top, both, signs), tie=tie
-                )
-                low[j, d], high[j, d] = (
-                    np.fmax(low[j, d], value[: len(d)]),
-                    np.fmin(high[j, d], -value[len(d) :]),
-                )
+        for start in range(0, len(domain), size := self.batch // 2):
+            d, j = domain[start : start + size], neuron[start : start + size]
+            lam = self.objectives(
+                top, np.tile(j + layer.neurons.start, 2), np.repeat([1, -1], len(d))
+            )
+            near = Domains(*(part[..., d[0] : d[-1] + 1] for part in domains))
+            lower, negated = self.bound(near, np.tile(d - d[0], 2), top, lam)[0].reshape(2, -1)
+            low[j, d], high[j, d] = np.fmax(low[j, d], lower), np.fmin(high[j, d], -negated)
 
 
 def _of(array: Array, domain: Array) -> Array:
@@ -164,7 +158,7 @@ def _relax(
     a: Array,
     ends: Array,
     domain: Array,
-    tie: float,
+    flat: Array,
     slopes: Array | None = None,
     betas: Array | None = None,
 ) -> tuple[Array, Array]:
@@ -176,7 +170,10 @@ def _relax(
     if slopes is not None and betas is not None:
         others |= betas.any(1) | ~np.isnan(slopes).all(1)
     lam, a, ends = a * active[:, None], a[others], ends[:, others]
-    rising, falling = (_of(slope, domain) for slope in default_slopes(function, ends[0], ends[1], tie))
+    rising, falling = (
+        _of(slope, domain)
+        for slope in default_slopes(function, ends[0], ends[1], flat[others, None])
+    )
     if slopes is not None and betas is not None:
         rising = np.where(np.isnan(slopes[others]), rising, slopes[others])
         falling = falling if function == "Relu" else rising

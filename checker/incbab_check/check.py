@@ -181,17 +181,16 @@ class _Walk:
         if action < NARROW:
             return value
         box = _clipped(nodes.box, value, slope)
-        for tie in system.ties(domains) if action == NARROW_BY_ROWS else ():
-            for row in np.flatnonzero((limits < np.inf).any(1)):
-                domain = np.flatnonzero(limits[row] < np.inf)
-                lam = system.objectives(
-                    top, np.full(len(domain), system.hidden + row), np.ones(len(domain))
-                )
-                own, slope = system.bound(domains, domain, top, lam, tie=tie)
-                own -= limits[row, domain]
-                low, high = _clipped(nodes.box[..., domain], own, slope)
-                box[..., domain] = np.fmax(box[0][:, domain], low), np.fmin(box[1][:, domain], high)
-                value[domain] = np.fmax(value[domain], own)
+        for row in np.flatnonzero((limits < np.inf).any(1) & (action == NARROW_BY_ROWS)):
+            domain = np.flatnonzero(limits[row] < np.inf)
+            lam = system.objectives(
+                top, np.full(len(domain), system.hidden + row), np.ones(len(domain))
+            )
+            own, slope = system.bound(domains, domain, top, lam)
+            own -= limits[row, domain]
+            low, high = _clipped(nodes.box[..., domain], own, slope)
+            box[..., domain] = np.fmax(box[0][:, domain], low), np.fmin(box[1][:, domain], high)
+            value[domain] = np.fmax(value[domain], own)
         nodes.box[:] = box
         return value
 

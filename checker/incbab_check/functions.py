@@ -87,13 +87,17 @@ def image(function: str, low: Array, high: Array) -> Array:
     return ends + _LIBRARY_ERROR * (function in CURVES) * (np.abs(ends) + 1e-290) * [[-1], [1]]
 
 
-def default_slopes(function: str, low: Array, high: Array, tie: float) -> tuple[Array, Array]:
-    """For a positive and for a negative `a`, where the proof names none. Any would be sound."""
+def default_slopes(function: str, low: Array, high: Array, flat: Array) -> tuple[Array, Array]:
+    """For a positive and for a negative `a`, where the proof names none. Any would be sound.
+
+    A ReLU's range that is as narrow as `flat`, or symmetric, must not let rounding choose.
+    """
     if function == "Linear":
         return np.ones_like(low), np.ones_like(low)
     if function == "Relu":
         chord = np.where(low >= 0, 1, np.where(high <= 0, 0, high / (high - low)))
-        return (chord > 0.5 + tie).astype(float), chord
+        chord[(low < 0) & (high - low < flat)] = 0
+        return (chord > 0.5 + 5e-9).astype(float), chord
     curve = CURVES[function]
     middle = np.clip(0, low, high) if function == "Sigmoid" else (low + high) / 2
     chord = (curve.value(high) - curve.value(low)) / (high - low)

@@ -321,6 +321,12 @@ def _dropout(b: Builder, x: Value, ratio: Any = None, training: Any = None, seed
     return x
 
 
+def _constant(b: Builder, **named: Any) -> Value:
+    ((kind, value),) = named.items()
+    _require(kind.removesuffix("s") in ("value", "value_int", "value_float"), "this constant")
+    return np.asarray(value)
+
+
 def _filled(b: Builder, shape: Ints, value: Any = None) -> Value:
     require_room(math.prod(_ints(shape)))
     return np.full(_ints(shape), np.float32(0) if value is None else value.ravel()[0])
@@ -341,11 +347,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "Cast": _cast,
     "Clip": _clip,
     "Concat": lambda b, *parts, axis: moved(parts, lambda *arrays: np.concatenate(arrays, axis)),
-    "Constant": lambda b, value=None, value_int=None, value_ints=None: (
-        value
-        if value is not None
-        else np.array(value_int if value_ints is None else value_ints, np.int64)
-    ),
+    "Constant": _constant,
     "ConstantOfShape": _filled,
     "Conv": _conv,
     "ConvTranspose": _conv_transpose,

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from incbab.errors import InputError
 from incbab.gpu import driver_version, gpu_obstacle
+from incbab.guest import caller_threads
 from incbab.options import Options
 from incbab.process import spare_memory, usable_cores
 
@@ -79,7 +80,7 @@ def fetch(*tensors: Tensor) -> list[np.ndarray]:
 
 
 def choose_backend(options: Options) -> Backend:
-    device, threads = choose_device(options.device), min(torch.get_num_threads(), usable_cores())
+    device, threads = choose_device(options.device), min(caller_threads(), usable_cores())
     backend = Backend(device, options.kernels == "tuned", threads)
     spare = 3 * backend.spare_bytes() if device.type == "cuda" else spare_memory()
     return backend._replace(budget=options.budget_mb << 20 or spare // 2)

@@ -70,6 +70,8 @@ def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = Non
             high.clamp_(max=known[1, first:last])
         if layer:  # intervals are exact in the first
             tighten_layer(net, region, layer, CROWN, meter)
+        if net.log:
+            net.log.break_ties(net, region, layer)
         values[:, n + first : n + last] = lines.image(kind, bounds)
     return Root(net, box, region)
 
@@ -90,12 +92,12 @@ def tighten(
     first_layer: int = 0,
 ) -> list[Influence]:
     """Tighten, in place, every neuron that is still non-linear in its domain."""
-    layers = range(first_layer, len(net.system.kinds) - 1)
-    return [
-        part
-        for layer in layers
-        for part in tighten_layer(net, region, layer, schedule, meter, detail)
-    ]
+    influences = []
+    for layer in range(first_layer, len(net.system.kinds) - 1):
+        influences += tighten_layer(net, region, layer, schedule, meter, detail)
+        if net.log and not schedule.steps:
+            net.log.break_ties(net, region, layer)
+    return influences
 
 
 def is_open(kind: int, low: Tensor, high: Tensor) -> Tensor:

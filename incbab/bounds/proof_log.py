@@ -11,11 +11,12 @@ from torch import Tensor
 
 from incbab.bounds.backend import fetch
 from incbab_check.proof import BOUND
-from incbab_kernels import Kind, lines
+from incbab_kernels import Kind, Region, lines
 
 if TYPE_CHECKING:
     from incbab.bounds.compiled import Compiled
 
+_SYMMETRIC, _FLAT = 1e-8, 1e-9  # of a range's width, and of its scale: as in the checker's defaults
 _NEAR_TIE = 1e-5  # nearer to a symmetric range, the checker's default slope might not be ours
 
 
@@ -26,7 +27,8 @@ class Entries(NamedTuple):
 
 
 class ProofLog:
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, real: bool = True) -> None:
+        self._flat = _FLAT * real  # in float32, a scale is mostly the model's own error
         self._inputs, self.nodes, self._stage, self._has_lemmas = inputs, 0, 0, False
         self.cases: list[np.ndarray] = []  # each (3, count): the case, its root, its stage
         self.lemmas: list[np.ndarray] = []  # the same, with a neuron's end for the case
@@ -95,6 +97,21 @@ class ProofLog:
             row, column = np.divmod(np.flatnonzero(given), stop)
             entries.append(Entries(nodes[row], net.origin[column], values[row, column]))
         self.actions.append((nodes.copy(), action))
+
+    def break_ties(self, net: "Compiled", region: Region, layer: int) -> None:
+        """Widen the ReLUs' ranges whose default slope rounding would choose, as the checker does.
+
+        Either slope is sound, but the checker must find the bounds that we found.
+        """
+        if net.system.kinds[layer] == Kind.RELU:
+            own = slice(*net.system.starts[layer : layer + 2])
+            low, high = region.bounds[:, :, own].unbind(1)
+            width = high - low
+            is_open = (low < 0) & (high > 0)
+            tied = is_open & ((low + high).abs() < _SYMMETRIC * width)
+            flat = is_open & (width < self._flat * region.scale[own])
+            wider = torch.where(flat, -1e9 * high, (-1 - 8 * _SYMMETRIC) * high)
+            low.copy_(torch.where(tied | flat, low.minimum(wider), low))
 
     def close(self, node: Tensor) -> None:
         self.closed.append(fetch(node)[0].copy())

@@ -140,7 +140,7 @@ class Prover(CheckerEngine):
     def _solve(
         self, query: Query, problem: Problem, owners: Owners, meter: Meter, attack_first: bool
     ) -> str:
-        self._log = ProofLog(self.network.inputs)
+        self._log = ProofLog(self.network.inputs, self.options.arithmetic == "real")
         try:
             return super()._solve(query, problem, owners, meter, attack_first)
         finally:
