@@ -59,9 +59,9 @@ class _Reader:
         self._free, self._steps = [range(inputs), range(inputs, inputs + outputs)], 0
 
     def declare(self, name: str) -> None:
-        self.places[name] = self._free[("X_", "Y_").index(name[:2])][
-            int(name[2:].replace("-", "?"))
-        ]
+        if not (match := re.fullmatch(r"([XY])_(0|[1-9][0-9]*)", name)):
+            raise BadFile(f"the variable {name[:40]!r} is neither X_i nor Y_j")
+        self.places[name] = self._free[match[1] == "Y"][int(match[2])]
 
     def declare_network(self, parts: list[Term]) -> None:
         for head, name, *words in parts:

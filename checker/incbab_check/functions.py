@@ -7,7 +7,7 @@ import numpy as np
 
 Array = np.ndarray
 _BISECTIONS = 40
-_LIBRARY_ERROR = 2.0**-46  # relative: 64 wrong last places in a function or its derivative
+_LIBRARY_ERROR = 2.0**-42  # relative, of a function or its derivative: a thousand last places
 
 
 class Curve(NamedTuple):
@@ -63,6 +63,7 @@ def least(function: str, a: Array, lam: Array, low: Array, high: Array) -> Array
         return np.minimum((a - lam) * low, (a - lam) * high)
     curve = CURVES[function]
     result, bends = a * curve.value(low) - lam * low, (-np.inf, *curve.bends, np.inf)
+    size = np.abs(curve.value(low))
     for piece in range(len(bends) - 1):
         start, stop = (np.clip(bend, low, high) for bend in bends[piece : piece + 2])
         left, right = start, stop
@@ -77,14 +78,14 @@ def least(function: str, a: Array, lam: Array, low: Array, high: Array) -> Array
         convex = ((a > 0) == (curve.convex == (piece % 2 == 0))) & (start < stop)
         result = np.minimum(result, a * curve.value(stop) - lam * stop)
         result = np.where(convex, np.minimum(result, tangent), result)
-    return result
+        size = np.maximum(size, np.abs([curve.value(middle), curve.value(stop)]).max(0))
+    return result - _LIBRARY_ERROR * np.abs(a) * (size + 1e-290)
 
 
 def image(function: str, low: Array, high: Array) -> Array:
     """The ends (2, width) of f."""
     ones = np.ones_like(low)
-    ends = np.stack([sign * least(function, sign * ones, 0 * ones, low, high) for sign in (1, -1)])
-    return ends + _LIBRARY_ERROR * (function in CURVES) * (np.abs(ends) + 1e-290) * [[-1], [1]]
+    return np.stack([sign * least(function, sign * ones, 0 * ones, low, high) for sign in (1, -1)])
 
 
 def default_slopes(function: str, low: Array, high: Array, flat: Array) -> tuple[Array, Array]:

@@ -14,10 +14,11 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from incbab_check import BadFile
-from incbab_check.affine import Affine, Builder, Tensor, Value, lifted, moved
+from incbab_check.affine import Affine, Builder, Tensor, Value, lifted, moved, require_room
 from incbab_check.operators import RULES
 
 Form = tuple[tuple[int, float], ...]  # coefficients, by place among the inputs and then the outputs
+_FLOATS = (TensorProto.FLOAT16, TensorProto.FLOAT, TensorProto.DOUBLE)
 _SOFTMAXES = ("Softmax", "LogSoftmax")
 
 
@@ -35,6 +36,7 @@ class Model(NamedTuple):
     def rows(self, forms: list[Form]) -> Affine:
         """A last layer that computes these forms. A file's coefficient may be half a step off."""
         shape = (len(forms), max([1, *map(len, forms)]))
+        require_room(shape[0] * shape[1])
         places, weights = np.full(shape, -1), np.zeros(shape)
         for row, form in enumerate(forms):
             places[row, : len(form)], weights[row, : len(form)] = np.reshape(form, (-1, 2)).T
@@ -77,9 +79,14 @@ def _run(builder: Builder, node: onnx.NodeProto, values: dict[str, Value]) -> No
             raise BadFile("the checker lacks this operator")
         named = {attribute.name: _attribute(attribute) for attribute in node.attribute}
         named |= {"num_outputs": len(node.output)} if node.op_type == "Split" else {}
-        result = RULES[node.op_type](
-            builder, *(values[n] if n else None for n in node.input), **named
-        )
+        operands = [values[name] if name else None for name in node.input]
+        result = RULES[node.op_type](builder, *operands, **named)
+        if (
+            isinstance(result, Tensor)
+            and isinstance(first := operands[0], np.ndarray)
+            and first.dtype.kind != "f"
+        ):
+            raise BadFile("this arithmetic on integers is beyond the checker")
     except (BadFile, ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
         raise BadFile(f"{node.op_type} (node {node.name or node.output[0]!r}): {error}") from error
     values.update(zip(node.output, result if isinstance(result, list) else [result], strict=False))
@@ -89,11 +96,7 @@ def _read(model: onnx.ModelProto, float32: bool, folder: Path | None) -> Model:
     graph = model.graph
     values: dict[str, Value] = {tensor.name: _array(tensor, folder) for tensor in graph.initializer}
     ports = {port.name: port.type.tensor_type for port in graph.input if port.name not in values}
-    floats = (
-        (TensorProto.FLOAT,)
-        if float32
-        else (TensorProto.FLOAT16, TensorProto.FLOAT, TensorProto.DOUBLE)
-    )
+    floats = (TensorProto.FLOAT,) if float32 else _FLOATS
     if not ports or any(port.elem_type not in floats for port in ports.values()):
         raise BadFile(f"the inputs must be {'float32' if float32 else 'floats'}")
     shapes = [[max(size.dim_value, 1) for size in port.shape.dim] for port in ports.values()]
@@ -101,7 +104,8 @@ def _read(model: onnx.ModelProto, float32: bool, folder: Path | None) -> Model:
     builder = Builder(int(ends[-1]), float32)
     for name, shape, part in zip(ports, shapes, np.split(builder.x.picks, ends), strict=False):
         values[name] = Tensor(builder.x.source, part.reshape(shape))
-    names = [port.name for port in graph.output]
+    numeric = [port for port in graph.output if port.type.tensor_type.elem_type in (0, *_FLOATS)]
+    names = [port.name for port in numeric or graph.output]  # a label beside them is no output
     nodes = list(_in_order(graph, names))
     while len(names) == 1 and nodes and nodes[-1].op_type == "Identity":
         names = [nodes.pop().input[0]]

@@ -11,6 +11,7 @@ from incbab_check import BadFile
 VERSION = 1
 _MAGIC = b"incbab-proof "
 _TYPES = ("|i1", "<u2", "<i4", "<i8", "<f4", "<f8")
+_MOST_STAGES = 1000
 NOTHING, BOUND, NARROW, NARROW_BY_ROWS = range(4)  # what the checker does at a node
 
 
@@ -81,6 +82,7 @@ def _is_well_formed(part: Part) -> bool:
         and part.case_box.shape[1:] == part.box.shape
         and np.isfinite(part.box).all()
         and np.isfinite(part.point_value).all()
+        and _within(np.append(part.case_stage, part.lemma_stage), 0, _MOST_STAGES)
         and _within(part.action, NOTHING, NARROW_BY_ROWS + 1)
     ):
         return False

@@ -93,7 +93,11 @@ class Search:
         tree, root = self.tree, self.tree.root
         if root is self._hull_tried or tree.mode.split_inputs or not root.level or root.net.log:
             return
-        if self.work < hull_work(root) / 2 or self._tiny:
+        if (
+            self.work < hull_work(root) / 2
+            or self._tiny
+            or self._context.options.arithmetic != "real"
+        ):
             return
         self._hull_tried, domains = root, self._context.whole_cases(root, tree.open_cases())
         self._meter.enter("root")
