@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from incbab.clock import NEVER, Deadline
 from incbab.engines.choice import check_options, choose_engine
-from incbab.engines.proving import NoProof, Prover
+from incbab.engines.proving import NoProof, Prover, Replayer
 from incbab.errors import InputError, OutOfBudget
 from incbab.files import PathLike, cleared, write_atomically
 from incbab.guest import Turns, plain_torch
@@ -129,6 +129,7 @@ class Session:
         """Drop what earlier queries left in memory. The network stays loaded."""
         with self._turn():
             self._engine.forget()
+            vars(self).pop("_replayer", None)
 
     def pop(self) -> None:
         with self._turn():
@@ -145,12 +146,14 @@ class Session:
         inherit: Iterable[Result] | None = None,
         progress: Progress | None = None,
         proof: PathLike | None = None,
+        start_from: PathLike | None = None,
     ) -> Result:
         """Decide `query` under the pushed constraints, or those constraints alone.
 
         `timeout` (seconds) and `domains` are budgets. By default the query inherits from every
         earlier one that it refines; `inherit` names them instead, and raises if one is not refined.
         With `proof`, an `unsat` is found afresh, and written to that file for `incbab-check`.
+        Otherwise `start_from` may name a proof for other weights or another property, as a hint.
         """
         path = None if proof is None else cleared(Path(proof))
         start, verdict, witness, resolved = time.perf_counter(), "unsat", None, None
@@ -161,7 +164,8 @@ class Session:
                 resolved = self._resolve(query, meter.deadline)
                 owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
                 if path is None:
-                    verdict, witness = self._engine.solve(resolved, owners, meter)
+                    warm = start_from and self._replay(resolved, owners, meter, Path(start_from))
+                    verdict, witness = warm or self._engine.solve(resolved, owners, meter)
                 else:
                     verdict, witness, lack = self._prove(resolved, owners, meter, path)
             if verdict == "unsat":
@@ -176,6 +180,16 @@ class Session:
     @cached_property
     def _prover(self) -> Prover:
         return Prover(self._network, self._options)
+
+    @cached_property
+    def _replayer(self) -> Replayer:
+        return Replayer(self._network, self._options)
+
+    def _replay(
+        self, query: Query, owners: Owners, meter: Meter, path: Path
+    ) -> tuple[str, Witness | None] | None:
+        ours = self._network.graph and self._options.engine == "native"
+        return self._replayer.replay(query, owners, meter, path) if ours else None
 
     def _prove(
         self, query: Query, owners: Owners, meter: Meter, path: Path

@@ -4,9 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
+from scipy.linalg import block_diag
 
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.conflicts.pool import Conflicts, Phases
+from oracle import as_network, least_excess, random_layers
 
 NEURONS = np.array([0, 3, 4, 7, 8, 11, 20])
 
@@ -92,3 +95,34 @@ def test_phases_of_folded_neurons_count_as_assumptions():
 def test_use_before_begin_query_raises():
     with pytest.raises(RuntimeError, match="begin_query"):
         ConflictAnalyser().propagate(random_phases(np.random.default_rng(0), 1, 0.5))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
+    from incbab.bounds.backend import Backend
+    from incbab.bounds.lowering import lower
+    from incbab.bounds.neurons import bound_root
+    from incbab.exact.clause_learning import ClauseLearner
+    from incbab.properties.build import make_box
+    from incbab.properties.query import Form
+    from incbab.stats import Meter
+
+    layers, ones = random_layers(np.random.default_rng(seed), [4, 12, 1]), np.ones(4)
+    least, gap = least_excess(layers, -ones, ones, [[1]], np.zeros(1)), (0.01, -0.01)[seed % 3 == 0]
+    net = lower(as_network(layers).expansion, [Form((), ((0, 1.0),))], Backend(torch.device("cpu")))
+    root = bound_root(net, box := make_box(-ones, ones), Meter())
+    learner = ClauseLearner(root, box.ends, np.array([least - gap]), Meter())
+    assert learner.run() == (gap > 0) and (learner.conflicts or gap < 0)
+    neurons = np.flatnonzero(net.relaxed(root.region.bounds)[0])
+    (weight, bias), (out, offset) = layers
+    z = net.matrix.weight[neurons, :4].toarray(), net.matrix.bias[neurons]
+    for conflict in learner.conflicts:
+        # Each phase becomes one more row: a further output, passed through a pair of ReLUs.
+        w, b = (-np.sign(conflict) * part[np.abs(conflict) - 1].T for part in z)
+        hidden = np.vstack([weight, w.T, -w.T]), np.concatenate([bias, b, -b])
+        unit = np.eye(len(conflict))
+        last = block_diag(out, np.hstack([unit, -unit])), np.append(offset, 0 * b)
+        limits = np.append(least - gap, 0 * b)
+        assert least_excess([hidden, last], -ones, ones, np.eye(len(limits)), limits) > 0
+    if gap < 0:
+        assert out @ np.maximum(weight @ learner.point + bias, 0) + offset <= least - gap + 1e-6

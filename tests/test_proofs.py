@@ -280,3 +280,31 @@ def test_a_run_saves_and_checks_its_proofs(tmp_path):
 
 def test_the_stored_proof_still_checks():
     assert judge(*(str(STORED / name) for name in ("n.onnx", "q.vnnlib", "p.proof")))[0] == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_old_proof_is_only_a_hint(tmp_path, seed, be_impatient, monkeypatch):
+    one = Instance(tmp_path, seed, [14, 12, 12, 1])
+    if seed % 2:
+        be_impatient(monkeypatch)
+    assert Session(one.net).verify(one.ask(0.01), proof=one.proof).proof
+    monkeypatch.setattr("incbab.planning.plan._TRIAL_LIMIT", 0)
+    random = np.random.default_rng(seed)
+    one.layers = [
+        (w * random.choice([0.99, 1.01], w.shape).astype(w.dtype), b) for w, b in one.layers
+    ]
+    one.net.write_bytes(dense_model(one.layers))
+    one.least = least_excess(one.layers, -one.ones, one.ones, [[1]], np.zeros(1))
+    result = Session(one.net).verify(one.ask(0.01), start_from=one.proof)
+    assert result.verdict == "unsat" and result.stats.inherited
+    assert (
+        Session(one.net, attack=False).verify(one.ask(-1e-3), start_from=one.proof).verdict == "sat"
+    )
+
+
+def test_a_proof_that_does_not_fit_gives_a_warning(tmp_path):
+    one = Instance(tmp_path, 0, [3, 5, 1])
+    one.proof.write_bytes((STORED / "p.proof").read_bytes()[:-9])
+    for old, cause in ((STORED / "p.proof", "another architecture"), (one.proof, "truncated")):
+        with pytest.warns(UserWarning, match=cause):
+            assert Session(one.net).verify(one.ask(0.1), start_from=old).verdict == "unsat"

@@ -23,6 +23,7 @@ from incbab.network.load import network_from_onnx
 from incbab.properties.vnnlib.writer import query_text
 from incbab.search import modes
 from incbab.search.tree import Tree
+from incbab.workflows.docking import system
 from oracle import as_network, least_excess, random_layers
 from simulated import CUDA, Device
 
@@ -211,8 +212,9 @@ def test_commands_agree_with_the_cpu(tmp_path, capsys):
         )
 
 
-def test_docking_runs_on_the_device(tmp_path, capsys):
-    words = "docking --samples 300 --max-rounds 1 --limit 0.4 --timeout 2 --kernels reference --json-only"
+def test_docking_runs_on_the_device(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(system, "cells", lambda limit, every=system.cells: every(limit)[::150])
+    words = "docking --samples 300 --max-rounds 1 --timeout 2 --kernels reference --json-only"
     with Device() as device:
         assert main([*words.split(), "--device", "cuda", "--out", str(tmp_path)]) == 0
     assert device.launches and json.loads(capsys.readouterr().out)

@@ -30,6 +30,7 @@ class NeuronTrees(NamedTuple):
     tree: Tensor  # (L,) twice the graph's neuron, plus one for its upper end
     path: Tensor  # (L, columns) int8
     duals: Tensor  # (L, 2, columns)
+    steps: np.ndarray = np.array(_AGAIN.steps)  # that fit them to a new root
 
 
 def probing_work(root: Root, splits: int) -> float:
@@ -154,7 +155,8 @@ def probe(root: Root, splits: int, meter: Meter) -> NeuronTrees | None:
                 )
     if not parts or entries > _KEPT_ENTRIES:
         return None
-    return NeuronTrees(net.origin, *(torch.cat(column) for column in zip(*parts, strict=True)))
+    tree, paths, duals = (torch.cat(column) for column in zip(*parts, strict=True))
+    return NeuronTrees(net.origin, tree, paths, duals)
 
 
 def probe_again(root: Root, neuron_trees: NeuronTrees, meter: Meter) -> None:
@@ -173,7 +175,10 @@ def probe_again(root: Root, neuron_trees: NeuronTrees, meter: Meter) -> None:
         # A split on a neuron that this root has folded away is dropped, which only widens its leaf.
         path[: len(kept)].index_copy_(1, new, neuron_trees.path[kept].index_select(1, old))
         duals[: len(kept)].index_copy_(2, new, neuron_trees.duals[kept].index_select(2, old))
-        value, _ = _bound_leaves(root, layer, _trees_of(neuron)[owner], path, duals, _AGAIN, meter)
+        schedule = _AGAIN._replace(steps=int(neuron_trees.steps))
+        value, _ = _bound_leaves(
+            root, layer, _trees_of(neuron)[owner], path, duals, schedule, meter
+        )
         _narrow(
             root,
             neuron,

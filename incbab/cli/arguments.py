@@ -58,6 +58,8 @@ def _add_queries(commands: Any) -> None:
         _add_instance(parser, spec_is_optional=True)
         meaning = "if the verdict is unsat, write a proof here for incbab-check"
         parser.add_argument("--proof", type=Path, metavar="FILE", help=meaning)
+        meaning = "start from a proof for other weights or another property"
+        parser.add_argument("--from", type=Path, dest="start_from", metavar="PROOF", help=meaning)
         _add_answers(parser)
     summary = "verify by halving the input whenever a budget runs out"
     with command(commands, "split NET SPEC", summary, "verify", limit) as parser:

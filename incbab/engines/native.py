@@ -27,6 +27,7 @@ from incbab.planning.plan import Plan
 from incbab.properties.problem import Problem, problems
 from incbab.properties.query import Box, Case, Form, Query, Row
 from incbab.properties.witness import Witness
+from incbab.reuse.facts import Inheritance
 from incbab.reuse.store import Owners, Store
 from incbab.reuse.warm_start import WarmStart
 from incbab.search.context import Context
@@ -90,7 +91,7 @@ class NativeEngine:
         if seeds := self.store.seeds(problem) if attack and (owners is None or owners) else []:
             self._attack(problem, meter, partial(Attack.revisit, seeds=seeds))
             meter.enter("reuse")
-        inheritance = self.store.inheritance(problem, owners)
+        inheritance = self._inheritance(problem, owners)
         meter.stats.inherited += int(inheritance.proved.sum())
         if inheritance.proved.all():
             return "unsat"
@@ -116,6 +117,9 @@ class NativeEngine:
             return "unsat"
         meter.reason = meter.reason or "; ".join({n.doubt: 0 for n in self._graph.partial[:3]})
         return "unknown"
+
+    def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
+        return self.store.inheritance(problem, owners)
 
     def _undefined_in(self, problem: Problem) -> str:
         """Samples show most ranges that leave a function's domain; the rest get NaN for a bound."""

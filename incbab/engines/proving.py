@@ -15,21 +15,22 @@ from incbab.engines.last_operator import restated
 from incbab.engines.native import NativeEngine
 from incbab.engines.protocol import Engine
 from incbab.errors import InputError, Undecided
-from incbab.files import extension, locate, read_text
+from incbab.files import MAX_MODEL_BYTES, extension, locate, read_bytes, read_text
 from incbab.network.load import Network
 from incbab.options import Options
 from incbab.planning.plan import Plan
 from incbab.properties.problem import Problem, problems
 from incbab.properties.query import Box, Case, Form, Query
 from incbab.properties.witness import Witness
-from incbab.proving import lowering
+from incbab.proving import hints, lowering
 from incbab.proving.assembly import assemble
+from incbab.reuse.facts import Inheritance
 from incbab.reuse.store import Owners
 from incbab.stats import Meter
 from incbab_check import BadFile, Invalid, check, claim
 from incbab_check.bounds import overflows
 from incbab_check.model import Model, read_model
-from incbab_check.proof import Part, Proof
+from incbab_check.proof import Part, Proof, read_proof
 
 # Whatever leaves no trace in the log, or starts from an earlier query.
 _LOGGED = {"reuse": "off", "candidates": 1, "shorten": False, "tighten": "trees"}
@@ -119,6 +120,46 @@ class Float32Engine(CheckerEngine):
             return np.repeat([[-np.inf], [np.inf]], self.network.outputs, 1)
 
 
+class Replayer(CheckerEngine):
+    """Starts from an old proof's leaves, wherever they fit."""
+
+    def __init__(self, network: Network, options: Options) -> None:
+        super().__init__(
+            network, options.changed({"milp": options.milp and options.arithmetic == "real"})
+        )
+        self._proof = Proof("real", [])
+
+    def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
+        inheritance, net = super()._inheritance(problem, owners), self._compiled(problem.forms)
+        if not all(hints.fits(part, net) for part in self._proof.parts):
+            raise Undecided("it is for another architecture")
+        inheritance.hints = (
+            hints.hints_from(self._proof, problem, net, self._orders[problem.forms])
+            or inheritance.hints
+        )
+        return inheritance
+
+    def replay(
+        self, query: Query, owners: Owners, meter: Meter, path: Path
+    ) -> tuple[str, Witness | None] | None:
+        """None where a cold start is needed, or no slower."""
+        try:
+            self._proof = proof = read_proof(read_bytes(path, MAX_MODEL_BYTES))
+            if any(part.box.shape != (2, self.network.inputs) for part in proof.parts):
+                raise Undecided("it is for another architecture")
+            if query.view or not any(map(hints.splits_neurons_alone, proof.parts)):
+                return None
+            if self.model.softmax and not restated(query, "Softmax"):
+                return None
+            verdict, witness = self.solve(query, owners, meter)
+            return None if verdict == "unknown" else (verdict, witness)
+        except (BadFile, InputError, Undecided) as error:
+            warnings.warn(f"{path}: {error}; starting without this proof", stacklevel=2)
+            return None
+        finally:
+            self._proof = Proof("real", [])
+
+
 class Prover(CheckerEngine):
     """Searches afresh, so that a proof stands alone."""
 
@@ -185,7 +226,7 @@ class Prover(CheckerEngine):
             return (
                 verdict,
                 None,
-                "the MILP solver proved it, and splitting did not in the time given",
+                "a solver that writes none proved it, and splitting did not in time",
             )
         proof = Proof(self.options.arithmetic, whole)
         return verdict, None, self._doubt(query, proof) or proof.to_bytes()

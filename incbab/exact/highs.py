@@ -1,12 +1,15 @@
 """A thin call into HiGHS."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from incbab.clock import Deadline
+
+T = TypeVar("T")
 
 
 class LinearProgram(NamedTuple):
@@ -19,15 +22,27 @@ class LinearProgram(NamedTuple):
     integer: np.ndarray | None = None  # (variables,) bool
 
 
+def apart(work: Callable[[], T]) -> T:
+    """HiGHS keeps one scheduler for each calling thread, and refuses to change its size.
+
+    On a thread of its own, ours meets neither our caller's nor one that a fork has orphaned.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(work).result()
+
+
 def solve(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
     """The solver after a silent, single-threaded run; None if that failed."""
-    # HiGHS keeps one scheduler for each calling thread, and refuses to change its size. On a
-    # thread of its own, ours meets neither our caller's nor one that a fork has orphaned.
-    with ThreadPoolExecutor(1) as apart:
-        return apart.submit(_run, program, deadline, options).result()
+
+    def run() -> Any:
+        solver = load(program, deadline, options)
+        return None if solver is None or solver.run().name == "kError" else solver
+
+    return apart(run)
 
 
-def _run(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) -> Any:
+def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) -> Any:
+    """A solver that is ready to run, or None."""
     import highspy  # most queries never get here
 
     deadline.check()
@@ -46,4 +61,4 @@ def _run(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) ->
     statuses = [solver.setOptionValue(name, value) for name, value in settings.items()]
     if highspy.HighsStatus.kError in (*statuses, solver.passModel(model)):
         return None
-    return None if solver.run() == highspy.HighsStatus.kError else solver
+    return solver

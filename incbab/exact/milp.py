@@ -75,7 +75,7 @@ def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
     return LinearProgram(np.zeros(len(integer)), columns, matrix, rows, integer)
 
 
-def _encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgram:
+def encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgram:
     """With one more variable, the rows' common excess, which is minimised."""
     net, used = root.net, np.flatnonzero(limits < np.inf)
     cost, columns, matrix, rows, integer = _encode_neurons(root, box, net.hidden)
@@ -97,7 +97,7 @@ def solve_case(
 ) -> tuple[bool, np.ndarray | None]:
     """Whether the case is infeasible and, if HiGHS found one, a point to replay."""
     solver = highs.solve(
-        _encode_case(root, box, limits),
+        encode_case(root, box, limits),
         deadline,
         mip_max_nodes=nodes,
         mip_abs_gap=0.5,

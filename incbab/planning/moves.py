@@ -6,6 +6,7 @@ never pays for one and a hard one loses only a constant factor by waiting.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,7 @@ _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time o
 # HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
 _PROVING_AGAIN = 5e11  # about a minute; after it, the verdict stands without a proof
+_MOST_CONFLICTS = 2000  # of clause learning: `sat_relu` needs under a thousand
 RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
 _RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
 _RIVAL_SHARES = (0.15, 0.75)  # of the work, while the rival looks worse and while it looks better
@@ -57,6 +59,7 @@ class Search:
         self._tighten_after, self._rival_after = price(tree.root), _rival_price(context, tree)
         self._milp_after, self._milp_frontier, self._milp_nodes = _MILP_AFTER, _TINY_FRONTIER, 200
         self._restarts, self._tiny = 64, tree.root.open_neurons <= milp.TINY
+        self._learns = True  # until clause learning has failed once
         self._rival: Tree | None = None
         self._hull_tried: Root | None = None
 
@@ -65,7 +68,7 @@ class Search:
             self._use_hull,
             self._tighten,
             self._attack,
-            self._solve_as_milp,
+            self._solve_whole,
             self._add_rival,
             self._branch,
         )
@@ -149,29 +152,44 @@ class Search:
         self._milp_after *= 4
         return not tree.mode.split_inputs and tree.estimated_rest() >= 100 * self.work
 
-    def _solve_as_milp(self) -> None:
-        tree, context, root = self.tree, self._context, self.tree.root
-        if not (context.options.milp and self._milp_is_due() and milp.suits_whole_cases(root)):
+    def _solve_whole(self) -> None:
+        tree, context, log = self.tree, self._context, self.tree.root.net.log
+        if not (self._milp_is_due() and milp.suits_whole_cases(tree.root)):
             return
         self._meter.enter("solver")
         # A tree that has closed next to nothing has no future to protect.
         self._milp_nodes *= 40 if tree.estimated_rest() > 1e5 * self.work or self._tiny else 3
         for case in tree.open_cases().split(1):
-            if root.net.log and int(case) in root.net.log.solved:
+            if log and int(case) in log.solved:
                 continue
-            box = context.boxes_of(case, root.net)[0].cpu().numpy()
-            limits, nodes = context.problem.limits[int(case)], min(self._milp_nodes, 2**30)
-            proved, point = milp.solve_case(root, box, limits, nodes, self._meter.deadline)
-            if point is not None:
-                context.attack.replay(root.net, int(case), point)
-            if not proved:
+            box = context.boxes_of(case, tree.root.net)[0].cpu().numpy()
+            if not self._solve_case(int(case), box):
                 return
-            if root.net.log:  # the solver gives no proof, so the tree goes on
-                root.net.log.solved.add(int(case))
+            if log:  # neither solver gives a proof, so the tree goes on
+                log.solved.add(int(case))
             else:
                 tree.drop_case(int(case))
-        if root.net.log:
+        if log:
             self._meter.most_work = min(self._meter.most_work, self._meter.work + _PROVING_AGAIN)
+
+    def _solve_case(self, case: int, box: np.ndarray) -> bool:
+        """By clause learning where its conflicts are short, and otherwise as a MILP."""
+        context, root, limits = self._context, self.tree.root, self._context.problem.limits[case]
+        if self._learns and not (self._tiny and context.options.milp):
+            from incbab.exact.clause_learning import ClauseLearner  # loads CaDiCaL
+
+            if (learner := ClauseLearner(root, box, limits, self._meter)).run(_MOST_CONFLICTS):
+                return True
+            self._learns = False
+            if learner.point is not None:
+                context.attack.replay(root.net, case, learner.point)
+        if not context.options.milp:
+            return False
+        nodes = min(self._milp_nodes, 2**30)
+        proved, point = milp.solve_case(root, box, limits, nodes, self._meter.deadline)
+        if point is not None:
+            context.attack.replay(root.net, case, point)
+        return proved
 
     def _add_rival(self) -> None:
         """A stalling tree gets a rival that makes the other kind of split."""

@@ -87,6 +87,8 @@ class Plan:
     def _first_search(self, root: Root, domains: Domains) -> Search:
         """On a fresh tree, an inherited frontier or an earlier tree's leaves."""
         context, start, inputs = self._context, self._start, inputs_first(self._context, root)
+        if start.hints.leaves and not start.hints.multipliers and context.options.split != "input":
+            inputs = False  # a proof's leaves, so splitting ReLUs has worked here
         search = self._adopt(fresh := Tree(context, root, context.mode(root, inputs), domains))
         stopped, finished = start.frontier_work, start.hints.work
         if inputs or not (stopped or finished):

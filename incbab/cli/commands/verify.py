@@ -73,7 +73,11 @@ def _solve(args: Namespace) -> tuple[Query, "Result"]:
             settings = {"first_budget": args.first_budget, "growth": args.growth}
             return query, split(session, query, timeout=deadline.remaining, **settings)
         return query, session.verify(
-            query, timeout=deadline.remaining, progress=search_progress(show), proof=args.proof
+            query,
+            timeout=deadline.remaining,
+            progress=search_progress(show),
+            proof=args.proof,
+            start_from=args.start_from,
         )
 
 
