@@ -63,6 +63,11 @@ def print_table(name: str, runs: Runs) -> None:
             + " | ".join(f"{count:,.1f}" for count in counts)
             + " |"
         )
+    tree = sum(
+        stats_of(row)[f"{stage}_seconds"] for row in runs["off"] for stage in ("bound", "branch")
+    )
+    share = tree / sum(row["seconds"] for row in runs["off"])
+    print(f"\nWithout reuse, the trees take {share:.0%}: no conflict could save the rest.")
     if name == "split":
         print(f"\n{sum(row['queries'] > 1 for row in runs['off'])} queries were split.")
     if name == "explain":

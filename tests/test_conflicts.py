@@ -126,3 +126,29 @@ def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
         assert least_excess([hidden, last], -ones, ones, np.eye(len(limits)), limits) > 0
     if gap < 0:
         assert out @ np.maximum(weight @ learner.point + bias, 0) + offset <= least - gap + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_conflicts_on_inputs_exclude_no_witness(seed):
+    from incbab import Session, linear_query
+    from incbab.reuse.facts import BoxConflicts
+
+    layers, ones = random_layers(np.random.default_rng(seed), [3, 20, 20, 1]), np.ones(3)
+    limit = least_excess(layers, -ones, ones, [[1]], np.zeros(1)) + (0.01, -1e-3)[seed % 2]
+    network, query = as_network(layers), linear_query(-ones, ones, ([1], [limit]))
+    with pytest.MonkeyPatch.context() as patch:  # so that a false property is searched too
+        patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+        session = Session(network, reuse="conflicts", split="input")
+        assert session.verify(query, domains=12).verdict == "timeout"
+    ((_, record, _),) = session._engine._plain.store.memory._slots.values()
+    (left,) = record.only(BoxConflicts).facts
+    assert np.ptp(left.ends, axis=1).prod(1).sum() < 8
+    # Cut the box at every end: a cell that is left out must be empty by the MILP.
+    random = np.random.default_rng(seed)
+    cuts = [np.unique([-1, 1, *left.ends[:, :, i].ravel()]) for i in range(3)]
+    for _ in range(8):
+        low, high = np.array([axis[random.integers(len(axis) - 1) :][:2] for axis in cuts]).T
+        if not ((left.ends[:, 0] <= low) & (high <= left.ends[:, 1])).all(1).any():
+            assert least_excess(layers, low, high, [[1]], np.array([limit])) > -1e-7
+    result = session.verify(query)
+    assert result.verdict == ("sat", "unsat")[seed % 2] and (result.stats.implied or seed % 2 == 0)

@@ -89,6 +89,8 @@ class Plan:
         context, start, inputs = self._context, self._start, inputs_first(self._context, root)
         if start.hints.leaves and not start.hints.multipliers and context.options.split != "input":
             inputs = False  # a proof's leaves, so splitting ReLUs has worked here
+        if inputs:
+            domains = start.outside_conflicts(root, domains)
         search = self._adopt(fresh := Tree(context, root, context.mode(root, inputs), domains))
         stopped, finished = start.frontier_work, start.hints.work
         if inputs or not (stopped or finished):

@@ -43,6 +43,7 @@ class Inheritance:
 
     proved: np.ndarray  # (cases,) bool
     conflicts: list[Conflicts] = field(default_factory=list)
+    boxes: "BoxConflicts | None" = None
     neurons: "NeuronBounds | None" = None
     fold: "Fold | None" = None
     frontier: "OpenFrontier | None" = None
@@ -93,6 +94,40 @@ class LearnedConflicts(NamedTuple):
         pairs = np.argwhere(refines & (np.bincount(conflicts.case, minlength=refines.shape[1]) > 0))
         inheritance.conflicts += [conflicts.for_case(old, new) for new, old in pairs.tolist()]
         return len(pairs) > 0
+
+
+class BoxConflicts(NamedTuple):
+    """Conflicts whose literals are bounds on inputs, kept as the boxes that they leave.
+
+    Each closed or clipped part of a box is one. A covered case has no point outside its boxes, and
+    that passes to its refinements.
+    """
+
+    case: np.ndarray  # (boxes,)
+    ends: np.ndarray  # (boxes, 2, the graph's inputs)
+    share: np.ndarray  # (boxes,)
+    covered: np.ndarray  # (cases,) bool
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self)
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        usable = relation.refines & self.covered
+        if inheritance.boxes is not None or not (usable.any(1) | inheritance.proved).all():
+            return False
+        case, index = np.nonzero(usable.argmax(1)[:, None] == self.case)
+        own = relation.new.boxes[case % len(relation.new.boxes)]
+        low, high = (
+            np.maximum(own[:, 0], self.ends[index, 0]),
+            np.minimum(own[:, 1], self.ends[index, 1]),
+        )
+        left = (low <= high).all(1) & ~inheritance.proved[case]
+        inheritance.boxes = BoxConflicts(
+            case[left], np.stack([low, high], 1)[left], self.share[index[left]], usable.any(1)
+        )
+        inheritance.proved |= ~np.isin(np.arange(len(usable)), case[left])
+        return True
 
 
 class NeuronBounds(NamedTuple):
@@ -198,8 +233,8 @@ class Record(NamedTuple):
         boxes = problem.box.ends.nbytes * (1 if problem.shares_box else len(problem.cases))
         return 2048 + boxes + problem.limits.nbytes + sum(fact.nbytes for fact in self.facts)
 
-    def only(self, kind: type) -> "Record":
-        return Record(self.problem, [fact for fact in self.facts if isinstance(fact, kind)])
+    def only(self, *kinds: type) -> "Record":
+        return Record(self.problem, [fact for fact in self.facts if isinstance(fact, kinds)])
 
     def apply(self, problem: Problem, inheritance: Inheritance) -> bool:
         relation = Relation(problem, self.problem)

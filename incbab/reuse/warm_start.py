@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.bounds.backend import fetch
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.large.program import GraphNet
 from incbab.bounds.large.root import bound_graph, open_cases, root_for_search, within
@@ -136,6 +137,24 @@ class WarmStart:
         self._meter.stats.inherited += domains.size
         return Tree(context, root, frontier.mode, domains, whole=False, by_path=frontier.by_path)
 
+    def outside_conflicts(self, root: Root, whole: Domains) -> Domains:
+        """Whole cases, less the parts of their boxes that inherited conflicts exclude."""
+        if (boxes := self._inherited.boxes) is None:
+            return whole
+        net = root.net
+        which, index = np.nonzero(whole.case.cpu().numpy()[:, None] == boxes.case)
+        ends, share = net.tensor(boxes.ends[index][:, :, net.free]), net.tensor(boxes.share[index])
+        self._meter.stats.implied += len(index)
+        return whole.take(net.tensor(which))._replace(box=ends, share=share)
+
+    def _box_conflicts(
+        self, tree: Tree, domains: Domains, covered: np.ndarray
+    ) -> facts.BoxConflicts:
+        case, own, share = fetch(domains.case, domains.box, domains.share)
+        ends = self._context.problem.box.ends[None].repeat(len(case), 0)
+        ends[:, :, tree.root.net.free] = own
+        return facts.BoxConflicts(case, ends, share, covered)
+
     def replayed_tree(self, root: Root, case: Tensor) -> Tree:
         """A tree that begins with the hinted leaves, and with whole cases where there are none."""
         assert self.hints.leaves
@@ -153,12 +172,20 @@ class WarmStart:
         kept: list[facts.Fact] = [facts.ProvedCases(proved)] if proved.any() else []
         if context.analyser.recorded.size:
             kept.append(facts.LearnedConflicts(context.analyser.recorded))
-        if fold is None or context.options.reuse != "full":
+        halved, full = bool(tree and tree.mode.split_inputs), context.options.reuse == "full"
+        domains = (
+            tree.open_domains()
+            if tree and (full or halved) and context.options.reuse != "off"
+            else None
+        )
+        covered = ~np.isin(np.arange(len(proved)), list(tree.undecided if tree else ()))
+        if fold is None or not full:
+            if tree and domains and halved:
+                kept.append(self._box_conflicts(tree, domains, covered))
             return facts.Record(context.problem, kept)
         fold = fold._replace(root=tree.root) if tree else fold
         kept += [fold.neurons, fold]
-        if tree and (domains := tree.open_domains()):
-            covered = ~np.isin(np.arange(len(proved)), list(tree.undecided))
+        if tree and domains:
             kept.append(facts.OpenFrontier(fold, tree.mode, domains, covered, tree.by_path, work))
         if self._multipliers:
             leaves = tree.leaves() if tree else None
