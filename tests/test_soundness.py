@@ -20,8 +20,13 @@ from incbab.bounds.rounding import LayerError
 from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
 from incbab.properties.query import rounded_up
+from incbab.properties.vnnlib.writer import query_text
+from incbab_check.check import check
+from incbab_check.claim import read_claim
+from incbab_check.model import read_model
+from incbab_check.proof import read_proof
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:float32 arithmetic")
 
 OPTIONS = {
     "reuse": ("off", "conflicts", "full", "full"),
@@ -138,10 +143,19 @@ def run_seed(seed, folder):
         return verdicts
     options = {name: g.pick(*values) for name, values in OPTIONS.items()}
     cache, session = g.pick(None, folder / str(seed)), None
+    options |= {"milp": seed % 11 > 3, "arithmetic": "float32" if seed % 13 == 5 else "real"}
+    how, proof = {}, folder / f"{seed}.proof"
     for query, planted in related_queries(g, network, x, y, ends, direction):
         if session is None or (cache and g.pick(0, 1)):
             session = Session(network, cache=cache, **options)
-        verdict = session.verify(query, domains=g.pick(8, 100, 400), timeout=20).verdict
+        if seed % 5 == 1:
+            how = {"start_from" if proof.exists() else "proof": proof}
+        result = session.verify(query, domains=g.pick(8, 100, 400), timeout=20, **how)
+        if result.proof:
+            model = read_model(network.model, options["arithmetic"])
+            cases = read_claim(query_text(query).encode(), model.inputs, model.outputs)
+            check(model, cases, read_proof(proof.read_bytes()))
+        verdict = result.verdict
         verdicts[planted, verdict] += 1
         assert not (planted and verdict == "unsat"), f"seed {seed}, {options}"
     if session is None:
@@ -158,6 +172,7 @@ def run(monkeypatch, be_impatient, tmp_path):
             patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
             # A proof must be right by itself, and not be saved by the comparison with onnxruntime.
             patch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
+            patch.setattr("incbab.proving.lowering.agrees", lambda *_: True)
             if seed % 3 == 0:
                 be_impatient(patch, milp=seed % 2, rival=seed % 5 == 0)
             if seed % 4 > 1:

@@ -172,20 +172,15 @@ class WarmStart:
         kept: list[facts.Fact] = [facts.ProvedCases(proved)] if proved.any() else []
         if context.analyser.recorded.size:
             kept.append(facts.LearnedConflicts(context.analyser.recorded))
-        halved, full = bool(tree and tree.mode.split_inputs), context.options.reuse == "full"
-        domains = (
-            tree.open_domains()
-            if tree and (full or halved) and context.options.reuse != "off"
-            else None
-        )
         covered = ~np.isin(np.arange(len(proved)), list(tree.undecided if tree else ()))
-        if fold is None or not full:
-            if tree and domains and halved:
-                kept.append(self._box_conflicts(tree, domains, covered))
+        halved = tree and tree.mode.split_inputs and context.options.reuse == "conflicts"
+        if tree and halved and (domains := tree.open_domains()):  # a frontier would say more
+            kept.append(self._box_conflicts(tree, domains, covered))
+        if fold is None or context.options.reuse != "full":
             return facts.Record(context.problem, kept)
         fold = fold._replace(root=tree.root) if tree else fold
         kept += [fold.neurons, fold]
-        if tree and domains:
+        if tree and (domains := tree.open_domains()):
             kept.append(facts.OpenFrontier(fold, tree.mode, domains, covered, tree.by_path, work))
         if self._multipliers:
             leaves = tree.leaves() if tree else None

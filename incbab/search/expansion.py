@@ -47,48 +47,43 @@ class Expansion:
         self._meter.stats.domains += batch.size
         bound, influences = self._bound(batch)
         batch.value.copy_(bound.value)
-        net, mode, relaxed = self._root.net, self._mode, self._root.net.relaxed(batch.bounds)
-        counts = relaxed.view(torch.uint8).sum(1, dtype=torch.int32)
-        # No LP decides a domain with stairs, so one whose neurons are all fixed has its box halved.
-        halves = mode.split_inputs or (mode.clip and net.smooth_layers)
-        splittable, final = self._halving(batch, counts) if halves else (None, counts == 0)
-        # All that the host decides on comes over at once, as each wait idles a GPU.
-        closed, ends, opened, *needed = fetch(
-            (bound.value > 0) | batch.empty(), final, counts, *self._learner.needs(batch)
-        )
-        self._learner.close(self._root, batch, closed, needed)
-        if net.log:
-            rows = self._context.problem.conjunctive
-            batch.note(net, closed, BOUND if not mode.clip else NARROW_BY_ROWS if rows else NARROW)
+        net, mode = self._root.net, self._mode
+        closed, final, opened, relaxed = self._sort_out(batch)
         if closed.all():
             return batch.between(0, 0)
         self._try_minimisers(batch, bound, net.tensor(np.flatnonzero(~closed)))
         by_box, parts = (opened == 0) | mode.split_inputs, []
-        self._settle(batch, np.flatnonzero(~closed & by_box & ends))
+        self._settle(batch, np.flatnonzero(~closed & by_box & final))
         self._meter.enter("branch")
         if len(index := np.flatnonzero(~closed & ~by_box)):
-            parts.append(
-                self._split_neurons(
-                    batch, bound, net.tensor(index), relaxed, int(opened[index].min())
-                )
-            )
-        if splittable is not None and len(index := np.flatnonzero(~closed & by_box & ~ends)):
-            score, chosen = (
-                score_inputs(self._root, batch, bound.coefficient, influences),
-                net.tensor(index),
-            )
-            parts.append(
-                split_inputs(
-                    self._root,
-                    batch,
-                    chosen,
-                    torch.where(splittable, score, -1)[chosen],
-                    self._levels(len(index)),
-                )
-            )
+            fewest = int(opened[index].min())
+            parts.append(self._split_neurons(batch, bound, net.tensor(index), relaxed, fewest))
+        if len(index := np.flatnonzero(~closed & by_box & ~final)):
+            parts.append(self._split_inputs(batch, bound, net.tensor(index), influences))
         if len(parts) < 2:
             return parts[0] if parts else batch.between(0, 0)
         return Domains(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _sort_out(self, batch: Domains) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tensor]:
+        """Record the closed domains. All that the host needs comes at once, as a wait idles a GPU.
+
+        Gives which are closed, which are past halving, and their relaxed neurons: counts and mask.
+        """
+        net, mode, relaxed = self._root.net, self._mode, self._root.net.relaxed(batch.bounds)
+        counts = relaxed.view(torch.uint8).sum(1, dtype=torch.int32)
+        ended = counts == 0
+        # No LP decides a domain with stairs, so one whose neurons are all fixed has its box halved.
+        if mode.split_inputs or (mode.clip and net.smooth_layers):
+            # Where all is linear, splitting and clipping beat an LP, unless only rounding is left.
+            rounding = 2 * ROUNDING * self._root.region.scale[net.hidden :].max()
+            stuck = (batch.share < 2.0**-40) | (batch.value > -rounding)
+            ended = ~self._splittable(batch).any(1) | (stuck & ended)
+        shut = (batch.value > 0) | batch.empty()
+        closed, final, opened, *needed = fetch(shut, ended, counts, *self._learner.needs(batch))
+        self._learner.close(self._root, batch, closed, needed)
+        narrowing = NARROW_BY_ROWS if self._context.problem.conjunctive else NARROW
+        batch.note(net, closed, narrowing if mode.clip else BOUND)
+        return closed, final, opened, relaxed
 
     def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
         net, mode, region = self._root.net, self._mode, batch.region(self._root)
@@ -116,14 +111,16 @@ class Expansion:
         steps = min(batch.size // 16, 10) + 1
         self._context.attack.from_minimisers(self._root.net, batch.case[index], box, slope, steps)
 
-    def _halving(self, batch: Domains, relaxed: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs (D, n) that can be halved, and the domains (D,) where that is of no use."""
+    def _splittable(self, batch: Domains) -> Tensor:
         width, root = batch.box[:, 1] - batch.box[:, 0], self._root.region.box
-        splittable = width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
-        # Where all is linear, splitting and clipping beat an LP, unless only rounding is left.
-        rounding = 2 * ROUNDING * self._root.region.scale[self._root.net.hidden :].max()
-        stuck = (batch.share < 2.0**-40) | (batch.value > -rounding)
-        return splittable, ~splittable.any(1) | (stuck & (relaxed == 0))
+        return width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
+
+    def _split_inputs(
+        self, batch: Domains, bound: Bound, index: Tensor, influences: list[Influence]
+    ) -> Domains:
+        score = score_inputs(self._root, batch, bound.coefficient, influences)
+        score = torch.where(self._splittable(batch), score, -1)[index]
+        return split_inputs(self._root, batch, index, score, self._levels(len(index)))
 
     def _split_neurons(
         self, batch: Domains, bound: Bound, index: Tensor, relaxed: Tensor, fewest: int
