@@ -15,8 +15,6 @@ from incbab.properties.witness import Witness
 from incbab.stats import Meter
 from incbab_kernels import Descent
 
-# The attack's share of all work is what a true property loses; a false one waits in proportion.
-SHARE, STEPS = 0.08, 30
 _REPLAYS = 3  # of an attempt's best points: each costs a run of onnxruntime
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
@@ -95,15 +93,6 @@ class Attack:
         centres = box.mean(1).float().expand(len(case), -1).clone()
         self.descend(net, case, box, centres, _TO_CORNERS)
         self.restart(net, case, box, restarts, 8)
-
-    def before(self, net: Compiled, case: Tensor, box: Tensor, work: float) -> None:
-        """Take the attack's share of `work` that is about to be done without a pause."""
-        due = min(SHARE * work, 10 * _OPENING * net.costs.chunk) - self.work
-        if (restarts := int(due / (2 * STEPS * net.work[-1]))) >= 4:
-            nearest = self._nearest(case, restarts // 4)
-            self.restart(
-                net, case[nearest], box if len(box) == 1 else box[nearest], restarts, STEPS
-            )
 
     def _nearest(self, case: Tensor, count: int) -> Tensor:
         """The places in `case` of the `count` that the centre of the box comes nearest to."""

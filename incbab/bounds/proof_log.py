@@ -130,7 +130,7 @@ def _slopes(net: "Compiled", ends: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         if kind > Kind.RELU and own.stop <= low.shape[1]:
             parts = np.broadcast_arrays(low[:, own], high[:, own], alpha[:, own])
             state = torch.zeros(len(lines.Layer._fields), *parts[0].shape, dtype=torch.float64)
-            state[:3], zeros = torch.tensor(np.array(parts)), state[-1, 0].clone()
+            state[:3], zeros = torch.tensor(np.array(parts)), state.new_zeros(state.shape[2])
             lines.relax(kind, lines.Layer(*state), zeros, zeros)
             slopes = slopes.astype(float)
             slopes[:, own] = lines.Layer(*state).slope.numpy()

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.attack import gradient
 from incbab.bounds.hull import hull_refutes, hull_work
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
@@ -23,6 +22,8 @@ from incbab.search.domains import Domains
 from incbab.search.tree import Tree
 from incbab_kernels import Detail
 
+# The attack's share of all work is what a true property loses; a false one waits in proportion.
+_ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
 _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time on all else
 # HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
@@ -134,12 +135,12 @@ class Search:
 
     def _attack(self) -> None:
         attack, net = self._context.attack, self.tree.root.net
-        cost = 2 * gradient.STEPS * self._restarts * net.work[-1]
-        if attack.enabled and attack.work + cost / 2 < gradient.SHARE * self._meter.work:
+        cost = 2 * _ATTACK_STEPS * self._restarts * net.work[-1]
+        if attack.enabled and attack.work + cost / 2 < _ATTACK_SHARE * self._meter.work:
             self._meter.enter("attack")
             case = self.tree.open_cases()
             boxes = self._context.boxes_of(case, net)
-            attack.restart(net, case, boxes, self._restarts, gradient.STEPS)
+            attack.restart(net, case, boxes, self._restarts, _ATTACK_STEPS)
             self._restarts = min(2 * self._restarts, 1024)
 
     def _milp_is_due(self) -> bool:

@@ -51,9 +51,7 @@ class WarmStart:
             root = within(fold.root, box, self._meter)
         elif isinstance(self.net, GraphNet):
             limits = self._context.limits[self.open_cases]
-            self._note_root(
-                root := bound_graph(self.net, box, limits, self._meter, known, self._attack_before)
-            )
+            self._note_root(root := bound_graph(self.net, box, limits, self._meter, known))
             self.open_cases = self.open_cases[open_cases(root, limits)]
             if len(self.open_cases):
                 root = root_for_search(root, len(self.open_cases), self._meter)
@@ -61,12 +59,6 @@ class WarmStart:
             root = bound_root(self.net, box, self._meter, known)
         self._note_root(root)
         return root
-
-    def _attack_before(self, work: float) -> None:
-        context, case = self._context, self.open_cases
-        self._meter.enter("attack")
-        context.attack.before(self.net, case, context.boxes_of(case, self.net), work)
-        self._meter.enter("root")
 
     def _note_root(self, root: Root) -> None:
         """Keep the bounds by the graph's numbering, where folding cannot lose them."""

@@ -1,7 +1,6 @@
 """A large network's root, by whichever way is counted cheapest; and its fold."""
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -41,21 +40,15 @@ def _finished(sweep: Sweep, net: GraphNet, box: Box, backward: bool) -> Root:
 
 
 def bound_graph(
-    net: GraphNet,
-    box: Box,
-    limits: Tensor,
-    meter: Meter,
-    known: Tensor | None,
-    announce: Callable[[float], None] = lambda work: None,
+    net: GraphNet, box: Box, limits: Tensor, meter: Meter, known: Tensor | None
 ) -> Root:
-    """It stops at intervals if they refute every case; if not, it announces the work ahead."""
+    """It stops at intervals if they refute every case."""
     columns = len(free_inputs(net, box))
     if columns > _SCREEN_WORTH:
         root = _finished(Sweep(net, box, meter, known), net, box, backward=False)
         if not open_cases(root, limits).any():
             return root
         known = root.region.bounds[0]
-        announce(_COLUMN_SHARE * (columns + root.open_neurons) * net.work[-1])
         if tightening_work(root, CROWN) < _COLUMN_SHARE * columns * net.work[-1]:
             return _finished(Sweep(net, box, meter, known), net, box, backward=True)
     return _finished(Sweep(net, box, meter, known).track_columns(), net, box, backward=True)
