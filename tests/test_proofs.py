@@ -82,6 +82,25 @@ def test_a_proof_checks_and_fails_for_a_false_claim(tmp_path, seed, be_impatient
     assert one.status() == 1
 
 
+@pytest.mark.parametrize("split", ["relu", "input"])
+@pytest.mark.parametrize("curve", ["Tanh", *functions.CURVES])
+def test_a_search_through_curves_has_a_proof(curve, split, tmp_path):
+    model = onnx.load_from_string(
+        dense_model(random_layers(np.random.default_rng(1), [2, 5, 4, 1]))
+    )
+    model.opset_import[0].version = 20
+    next(node for node in model.graph.node if node.op_type == "Relu").op_type = curve
+    network, axis = network_from_onnx(model.SerializeToString(), curve), np.linspace(-1, 1, 201)
+    least = network.graph(np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)).min()
+    query = linear_query([-1, -1], [1, 1], ([1], [least - 0.02]))
+    result = Session(network, split=split).verify(query, proof=tmp_path / "p")
+    assert result.proof, result.reason
+    (part,) = read_proof(result.proof.read_bytes()).parts
+    forged = Proof("real", [part._replace(case_limit=part.case_limit + 0.0201)])
+    with pytest.raises(Invalid):
+        check(read_model(network.model, "real"), [], forged)
+
+
 def test_no_change_to_a_proof_shows_a_false_claim(tmp_path):
     one, random = Instance(tmp_path, 0, [3, 8, 8, 1]), np.random.default_rng(0)
     model, outcomes = read_model(one.net.read_bytes(), "real"), []

@@ -78,7 +78,7 @@ def least(function: str, a: Array, lam: Array, low: Array, high: Array) -> Array
         convex = ((a > 0) == (curve.convex == (piece % 2 == 0))) & (start < stop)
         result = np.minimum(result, a * curve.value(stop) - lam * stop)
         result = np.where(convex, np.minimum(result, tangent), result)
-        size = np.maximum(size, np.abs([curve.value(middle), curve.value(stop)]).max(0))
+        size = np.maximum(size, np.maximum(np.abs(curve.value(middle)), np.abs(curve.value(stop))))
     return result - _LIBRARY_ERROR * np.abs(a) * (size + 1e-290)
 
 
