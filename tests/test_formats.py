@@ -185,7 +185,7 @@ def test_the_standards_command_line(version_two, capsys):
     assert onnx.numpy_helper.to_array(onnx.load_tensor("out/Y.pb")).tolist() == [[2]]
     assert main(["verify", "q.vnnlib", "--network", "N=m.onnx", "--timeout", "1e-9"]) == 0
     assert main(["supports", "--arithmetic-complexity-theories"]) == 0
-    assert capsys.readouterr().out.split() == ["sat", "timed-out", "BND", "OUTC", "LIN"]
+    assert capsys.readouterr().out.split() == ["sat", "timed-out", "BND", "OUTC", "LIN", "POLY"]
     assert main(["bounds", "m.onnx", "q.vnnlib", "--timeout", "100"]) == 0
     low, high = map(float, capsys.readouterr().out.split("[")[1].split("]")[0].split(","))
     assert 0.999 < low <= 1 and 2 <= high < 2.001
