@@ -200,3 +200,15 @@ def test_the_everyday_files(shared, tmp_path):
     count = len(list(csv.reader(instances.read_text().split())))
     referee = [shared / "tools/referee", instances, tmp_path, "--min-solved", str(count)]
     assert subprocess.run([sys.executable, *referee]).returncode == 0
+
+
+@pytest.mark.parametrize("operator", ["Add", "Sub", "Mul", "Div"])
+def test_a_tensor_that_cannot_vary_is_still_broadcast_and_combined(operator):
+    from graphs import RandomGraph
+
+    g = RandomGraph([0])
+    g.input_shape = g.shape = (1, 2)
+    fixed = g.node("Clip", g.x, g.constant(0.5), g.constant(0.5))
+    g.x = g.node(operator, fixed, g.constant([[2, 4], [8, 16]]))
+    network, x = network_from_onnx(g.model(), operator), np.ones((1, 2))
+    np.testing.assert_allclose(network.graph(x).ravel(), network.runtime(x).ravel())

@@ -132,7 +132,9 @@ def add(left: Value, right: Value) -> Value:
             return add(right, left)
         return constants.combined(np.add, ranges.add, left, right)
     one = _broadcast(left, right)
-    if not isinstance(one, Symbol) or (isinstance(right, np.ndarray) and not right.any()):
+    if not isinstance(one, Symbol):  # its range is one point
+        return add(one, right)
+    if isinstance(right, np.ndarray) and not right.any():
         return one
     ends = one.ends
     if not ranges.is_unbounded(ends):
@@ -152,7 +154,9 @@ def scaled(value: Value, constant: Constant | float) -> Value:
     if not isinstance(value, Symbol):
         return constants.combined(np.multiply, ranges.multiply, value, factor)
     one = _broadcast(value, factor)
-    if not isinstance(one, Symbol) or (isinstance(factor, np.ndarray) and (factor == 1).all()):
+    if not isinstance(one, Symbol):  # its range is one point
+        return scaled(one, factor)
+    if isinstance(factor, np.ndarray) and (factor == 1).all():
         return one
     ends = one.ends
     if not ranges.is_unbounded(ends):
