@@ -127,7 +127,7 @@ def _grow(
             split = (
                 nodes[chosen, weakest[chosen]],
                 net.inputs + neuron[chosen, 0],
-                0 * least[chosen].sign(),
+                least.new_zeros(len(chosen)),
             )
             nodes[leaf] = node = net.log.split(net, *split).flip(1).T.flatten()
         bound, following = _bound_leaves(root, layer, tree[both], path, own, _LATER, meter, node)

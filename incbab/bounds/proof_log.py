@@ -37,7 +37,7 @@ class ProofLog:
         self.closed: list[np.ndarray] = []
         self.slopes: list[Entries] = []
         self.betas: list[Entries] = []
-        self.solved: set[int] = set()  # cases that only the MILP solver has proved
+        self.solved: set[int] = set()  # cases proved only by a solver that writes no proof
 
     def _new(self, count: int, step: int = 1) -> np.ndarray:
         self.nodes += count * step

@@ -46,7 +46,8 @@ class CheckerEngine(NativeEngine):
 
     def __init__(self, network: Network, options: Options) -> None:
         device = "cpu" if options.device == "auto" else options.device
-        super().__init__(network, options.changed({"device": device}), None)
+        milp = options.milp and options.arithmetic == "real"  # its encoding has no float32 error
+        super().__init__(network, options.changed({"device": device, "milp": milp}), None)
         self._orders: dict[tuple[Form, ...], np.ndarray] = {}
 
     @cached_property
@@ -88,7 +89,7 @@ class Float32Engine(CheckerEngine):
     """Where float32 cannot be bounded, `plain` may still find a witness."""
 
     def __init__(self, network: Network, options: Options, plain: Engine) -> None:
-        super().__init__(network, options.changed({"milp": False}))
+        super().__init__(network, options)
         self._plain = plain
 
     def solve(
@@ -124,9 +125,7 @@ class Replayer(CheckerEngine):
     """Starts from an old proof's leaves, wherever they fit."""
 
     def __init__(self, network: Network, options: Options) -> None:
-        super().__init__(
-            network, options.changed({"milp": options.milp and options.arithmetic == "real"})
-        )
+        super().__init__(network, options)
         self._proof = Proof("real", [])
 
     def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
@@ -168,8 +167,7 @@ class Prover(CheckerEngine):
             raise NoProof("only our own bounds come with one")
         if extension(network.source) == ".nnet":
             raise NoProof("the checker reads ONNX alone")
-        milp = options.milp and options.arithmetic == "real"
-        super().__init__(network, options.changed(_LOGGED | {"milp": milp}))
+        super().__init__(network, options.changed(_LOGGED))
         self._shared, self._compiled = self._compiled, self._logging  # type: ignore[assignment,has-type]
         self._log, self._parts = ProofLog(0), list[Part | None]()
 

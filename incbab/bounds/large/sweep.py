@@ -167,7 +167,8 @@ class Sweep:
             tighten_layer(net, self.region, number, CROWN, self._meter)
             return self._noted(number)[:2]
         for earlier in range(rows.layers, number):
-            rows.append(layers[earlier], self._noted(earlier)[:2], self._noted(earlier)[2])
+            noted = self._noted(earlier)
+            rows.append(layers[earlier], noted[:2], noted[2])
         layer, (low, high, scale) = layers[number], self._noted(number)
         elements = (is_open(layer.kind, low, high) & net.mask(layer)).nonzero().squeeze(1)
         ends = rows.ends(layer, elements, scale)
