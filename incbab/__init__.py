@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from incbab.properties.vnnlib.reader import load_query
     from incbab.session import Result, Session
     from incbab.workflows.bounds import Bounds, output_bounds
+    from incbab.workflows.certify import Certification, certify
+    from incbab.workflows.compare import Comparison, compare
     from incbab.workflows.docking.loop import Docking, docking
     from incbab.workflows.explain import Explanation, explain
     from incbab.workflows.radius import Radius, radius
@@ -21,12 +23,16 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Bounds",
+    "Certification",
+    "Comparison",
     "Docking",
     "Explanation",
     "InputError",
     "Radius",
     "Result",
     "Session",
+    "certify",
+    "compare",
     "docking",
     "explain",
     "linear_query",
@@ -47,6 +53,8 @@ _HOMES = (
     "workflows.explain",
     "workflows.radius",
     "workflows.split",
+    "workflows.certify",
+    "workflows.compare",
     "workflows.docking.loop",
 )
 

@@ -61,6 +61,9 @@ class Options:
         "root", "run the SAT solver once, or in every subproblem", "root", "node"
     )
     shorten: bool = _option(False, "shorten conflicts, and use them within their own query")
+    whole_paths: bool = _option(
+        False, "keep conflicts as the paper does: whole paths, for refinements alone"
+    )
     frontier_mb: int = _option(0, "memory for open subproblems; 0 is 1024, or a third of a GPU's")
     budget_mb: int = _option(0, "memory for bounding a large network; 0 is half of what is free")
     memory_mb: int = _option(1024, "memory for what earlier queries left behind")

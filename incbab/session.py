@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -29,6 +29,7 @@ from incbab.properties.query import Box, Case, Query, Row
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness
+from incbab.proving.hints import OldProof
 from incbab.reuse.refinement import refines
 from incbab.reuse.store import Owners
 from incbab.stats import Meter, Progress, Stats
@@ -54,7 +55,7 @@ class Result:
     arithmetic: str = "real"  # what an unsat covers
 
 
-def _loaded(model: Any, input_shape: Sequence[Any] | None) -> Network:
+def loaded(model: Any, input_shape: Sequence[Any] | None) -> Network:
     if isinstance(model, torch.nn.Module):
         return network_from_module(model, input_shape)
     return model if isinstance(model, Network) else load_network(model)
@@ -76,7 +77,7 @@ class Session:
     ) -> None:
         check_options(settings := Options().changed(options))
         given = network if isinstance(network, Mapping) and network else {"": network}
-        networks = {name: _loaded(model, input_shape) for name, model in given.items()}
+        networks = {name: loaded(model, input_shape) for name, model in given.items()}
         self._network, self._options = next(iter(networks.values())), settings
         self._engine = choose_engine(networks, settings, None if cache is None else Path(cache))
         self._identity, self._turns = object(), Turns()
@@ -93,6 +94,10 @@ class Session:
     @property
     def arithmetic(self) -> str:
         return self._options.arithmetic
+
+    @property
+    def reuse(self) -> str:
+        return self._options.reuse
 
     def predict(self, x: Source) -> np.ndarray:
         """The original model's flattened output."""
@@ -153,8 +158,10 @@ class Session:
         `timeout` (seconds) and `domains` are budgets. By default the query inherits from every
         earlier one that it refines; `inherit` names them instead, and raises if one is not refined.
         With `proof`, an `unsat` is found afresh, and written to that file for `incbab-check`.
-        Otherwise `start_from` may name a proof for other weights or another property, as a hint.
+        `start_from` may name a proof for other weights or another property, as a hint.
         """
+        # Read first, since `proof` may name the same file.
+        old = None if start_from is None else OldProof.read(Path(start_from))
         path = None if proof is None else cleared(Path(proof))
         start, verdict, witness, resolved = time.perf_counter(), "unsat", None, None
         meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains, progress)
@@ -164,10 +171,10 @@ class Session:
                 resolved = self._resolve(query, meter.deadline)
                 owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
                 if path is None:
-                    warm = start_from and self._replay(resolved, owners, meter, Path(start_from))
+                    warm = old and self._replay(resolved, owners, meter, old)
                     verdict, witness = warm or self._engine.solve(resolved, owners, meter)
                 else:
-                    verdict, witness, lack = self._prove(resolved, owners, meter, path)
+                    verdict, witness, lack = self._prove(resolved, owners, meter, path, old)
             if verdict == "unsat":
                 resolved.require_bounded()
         except OutOfBudget:
@@ -186,17 +193,17 @@ class Session:
         return Replayer(self._network, self._options)
 
     def _replay(
-        self, query: Query, owners: Owners, meter: Meter, path: Path
+        self, query: Query, owners: Owners, meter: Meter, old: OldProof
     ) -> tuple[str, Witness | None] | None:
         ours = self._network.graph and self._options.engine == "native"
-        return self._replayer.replay(query, owners, meter, path) if ours else None
+        return self._replayer.replay(query, owners, meter, old) if ours else None
 
     def _prove(
-        self, query: Query, owners: Owners, meter: Meter, path: Path
+        self, query: Query, owners: Owners, meter: Meter, path: Path, old: OldProof | None
     ) -> tuple[str, Witness | None, str]:
         """The verdict, its witness, and why there is no proof."""
         try:
-            verdict, witness, proof = self._prover.prove(query, meter)
+            verdict, witness, proof = self._prover.prove(query, meter, old)
         except NoProof as lack:
             meter.reason = ""
             return *self._engine.solve(query, owners, meter), str(lack)
@@ -223,6 +230,24 @@ class Session:
         except OutOfBudget:
             verdict = "timeout"
         return self._result(verdict, witness, None, meter, began)
+
+    def screen(self, queries: Iterable[Question], *, timeout: float | None = None) -> list[Result]:
+        """Attack, bound and briefly search many queries in one batch. Hard ones stay `unknown`.
+
+        Each result has an equal share of the time, and the first has all the `stats`.
+        """
+        start, meter, answers = time.perf_counter(), Meter(Deadline.after(timeout)), {}
+        resolved = [self._resolve(query, NEVER) for query in queries]
+        with suppress(OutOfBudget), self._turn(meter.deadline):
+            answers = self._engine.screen(resolved, meter)
+        meter.enter("reuse")
+        seconds, results = (time.perf_counter() - start) / max(len(resolved), 1), []
+        for number, query in enumerate(resolved):
+            witness, proved = answers.get(number), number in answers and not query.unbounded
+            verdict = "sat" if witness else "unsat" if proved else "unknown"
+            result = self._result(verdict, witness, query, Meter() if number else meter, start)
+            results.append(replace(result, seconds=seconds))
+        return results
 
     def enclose(self, query: Question | None = None, *, timeout: float | None = None) -> np.ndarray:
         """Proved bounds (2, outputs) over the query's inputs, without search; infinite if late."""

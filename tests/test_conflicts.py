@@ -97,6 +97,53 @@ def test_use_before_begin_query_raises():
         ConflictAnalyser().propagate(random_phases(np.random.default_rng(0), 1, 0.5))
 
 
+def excess_with_phases(layers, net, literals, ends, row, limit):
+    """By MILP. Each phase becomes one more row: a further output, through a pair of ReLUs."""
+    ((weight, bias), (out, offset)), neurons = layers, np.abs(literals) - 1
+    z = net.matrix.weight[neurons, : net.inputs].toarray(), net.matrix.bias[neurons]
+    w, b = (-np.sign(literals) * part.T for part in z)
+    hidden = np.vstack([weight, w.T, -w.T]), np.concatenate([bias, b, -b])
+    unit = np.eye(len(literals))
+    last = block_diag(row @ out, np.hstack([unit, -unit])), np.append(row @ offset, 0 * b)
+    return least_excess([hidden, last], *ends, np.eye(len(b) + 1), np.append(limit, 0 * b))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_conflicts_hold_in_every_box_that_adopts_them(seed, monkeypatch):
+    from incbab import Session, linear_query
+    from incbab.search.shortening import Multipliers
+
+    random, ones, adopted = np.random.default_rng(seed), np.ones(5), []
+    layers, recheck = random_layers(random, [5, 18, 2]), Multipliers.recheck
+    monkeypatch.setattr(
+        Multipliers, "recheck", lambda *given: adopted.extend(found := recheck(*given)) or found
+    )
+    monkeypatch.setattr("incbab.attack.gradient.confirm", lambda *_: None)  # search false ones too
+    monkeypatch.setattr("incbab.planning.moves._ADOPT_AFTER", 0)
+    session = Session(as_network(layers), reuse="conflicts", split="relu", milp=False)
+    limits = [least_excess(layers, -ones, ones, [row], np.zeros(1)) - 0.02 for row in np.eye(2)]
+    unsafe, checked = list(zip(np.eye(2), limits, strict=True)), 0
+    for ends in ([-ones, ones], [-1.03 * ones, 1.03 * ones], [-ones + 0.2, ones + 0.2]):
+        adopted.clear()
+        session.verify(query := linear_query(*ends, *unsafe), domains=600)
+        net = session._engine._plain._compiled(tuple(case.rows[0].form for case in query.cases))
+        for found in adopted:
+            for index in random.permutation(len(found.case))[:8]:
+                literals = (np.sign(found.phases[index]) * (found.origin + 1)).astype(int)
+                row, limit = unsafe[found.case[index]]
+                assert (
+                    excess_with_phases(layers, net, literals[literals != 0], ends, row, limit)
+                    > -1e-7
+                )
+                checked += 1
+    assert checked
+    adopted.clear()
+    paper = Session(as_network(layers), reuse="conflicts", split="relu", whole_paths=True)
+    for reach in (1, 1.03):
+        paper.verify(linear_query(-reach * ones, reach * ones, *unsafe), domains=600)
+    assert not adopted
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
     from incbab.bounds.backend import Backend
@@ -114,16 +161,10 @@ def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
     learner = ClauseLearner(root, box.ends, np.array([least - gap]), Meter())
     assert learner.run() == (gap > 0) and (learner.conflicts or gap < 0)
     neurons = np.flatnonzero(net.relaxed(root.region.bounds)[0])
-    (weight, bias), (out, offset) = layers
-    z = net.matrix.weight[neurons, :4].toarray(), net.matrix.bias[neurons]
     for conflict in learner.conflicts:
-        # Each phase becomes one more row: a further output, passed through a pair of ReLUs.
-        w, b = (-np.sign(conflict) * part[np.abs(conflict) - 1].T for part in z)
-        hidden = np.vstack([weight, w.T, -w.T]), np.concatenate([bias, b, -b])
-        unit = np.eye(len(conflict))
-        last = block_diag(out, np.hstack([unit, -unit])), np.append(offset, 0 * b)
-        limits = np.append(least - gap, 0 * b)
-        assert least_excess([hidden, last], -ones, ones, np.eye(len(limits)), limits) > 0
+        literals = np.sign(conflict) * (1 + neurons[np.abs(conflict) - 1])
+        assert excess_with_phases(layers, net, literals, box.ends, [1], least - gap) > 0
+    (weight, bias), (out, offset) = layers
     if gap < 0:
         assert out @ np.maximum(weight @ learner.point + bias, 0) + offset <= least - gap + 1e-6
 

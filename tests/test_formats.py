@@ -18,7 +18,8 @@ from torch import nn
 
 from incbab import InputError, Session, files, linear_query, output_bounds, robustness
 from incbab.cli.main import main
-from incbab.inputs.reader import parse_indices, read_inputs
+from incbab.inputs.datasets import read_data
+from incbab.inputs.reader import parse_indices
 from incbab.network.export import dense_model
 from incbab.network.load import load_network
 from incbab.properties.vnnlib.reader import parse_query
@@ -276,7 +277,7 @@ def test_images_and_arrays_go_into_the_networks_layout(tmp_path):
             np.save(buffer := io.BytesIO(), source)
             source = buffer.getvalue()
         path.write_bytes(source)
-        return read_inputs(path, shape, None, layout)(0)
+        return read_data(path, shape, 2, None, layout).inputs(0)
 
     rgb, first = Image.fromarray(colour), colour.transpose(2, 0, 1)
     for source in (rgb, rgb.convert("RGBA"), colour, np.stack([first, first])):

@@ -301,9 +301,22 @@ def test_the_stored_proof_still_checks():
     assert judge(*(str(STORED / name) for name in ("n.onnx", "q.vnnlib", "p.proof")))[0] == 0
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_an_old_proof_is_only_a_hint(tmp_path, seed, be_impatient, monkeypatch):
-    one = Instance(tmp_path, seed, [14, 12, 12, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_what_clause_learning_found_is_proved(tmp_path, seed, monkeypatch):
+    from incbab.planning import moves, refutation
+
+    one, made, leaves_from = Instance(tmp_path, seed, [14, 14, 1]), [], refutation.leaves_from
+    monkeypatch.setattr(moves.Search, "_milp_is_due", lambda _: True)
+    monkeypatch.setattr(
+        refutation, "leaves_from", lambda *a: made.append(leaves_from(*a)) or made[-1]
+    )
+    assert Session(one.net, milp=False).verify(spec := one.ask(1e-3), proof=one.proof).proof
+    assert len(made[0].case) > 1 and judge(str(one.net), str(spec), str(one.proof))[0] == 0
+
+
+@pytest.mark.parametrize(("seed", "inputs"), [(0, 14), (1, 14), (2, 14), (3, 14), (4, 3), (6, 4)])
+def test_an_old_proof_is_only_a_hint(tmp_path, seed, inputs, be_impatient, monkeypatch):
+    one = Instance(tmp_path, seed, [inputs, 12, 12, 1])
     if seed % 2:
         be_impatient(monkeypatch)
     assert Session(one.net).verify(one.ask(0.01), proof=one.proof).proof
@@ -316,6 +329,8 @@ def test_an_old_proof_is_only_a_hint(tmp_path, seed, be_impatient, monkeypatch):
     one.least = least_excess(one.layers, -one.ones, one.ones, [[1]], np.zeros(1))
     result = Session(one.net).verify(one.ask(0.01), start_from=one.proof)
     assert result.verdict == "unsat" and result.stats.inherited
+    result = Session(one.net).verify(spec := one.ask(0.01), start_from=one.proof, proof=one.proof)
+    assert result.stats.inherited and judge(str(one.net), str(spec), str(one.proof))[0] == 0
     assert (
         Session(one.net, attack=False).verify(one.ask(-1e-3), start_from=one.proof).verdict == "sat"
     )

@@ -15,7 +15,7 @@ import torch
 import simulated
 from conftest import treat_as_large
 from graphs import MAKERS, RandomGraph
-from incbab import InputError, Session, explain, gpu, linear_query, radius, split
+from incbab import InputError, Session, certify, compare, explain, gpu, linear_query, radius, split
 from incbab.bounds import backend
 from incbab.cli.main import main
 from incbab.network.export import dense_model
@@ -174,6 +174,28 @@ def test_workflows_agree_with_the_cpu(tmp_path):
     with Device():
         lower, *rest = answers(device="cuda")
     assert abs(lower - expected[0]) <= 0.1 and tuple(rest) == expected[1:]
+
+
+def test_certify_compare_and_balls_agree_with_the_cpu():
+    random = np.random.default_rng(2)
+    layers, x = random_layers(random, [3, 6, 4, 2]), random.normal(size=(4, 3))
+    network, other = as_network(layers), as_network([(w * np.float32(1.01), b) for w, b in layers])
+    labels = [Session(network).predict(one).argmax() for one in x]
+    region = linear_query(-np.ones(3), np.ones(3), ([1, 0], [0]))
+
+    def answers(**options):
+        session = Session(network, **options)
+        lists = [
+            certify(session, x, labels, epsilon=[0.3, 1, 3], norm=n).verdicts for n in ("inf", 2, 1)
+        ]
+        return lists, [
+            compare(network, other, region, tolerance=t, **options).verdict for t in (1e-3, 0.2)
+        ]
+
+    expected = answers()
+    with Device() as device:
+        assert answers(**PLAIN) == expected and device.launches
+    assert expected[1] == ["sat", "unsat"] and {"sat", "unsat"} == set(np.ravel(expected[0]))
 
 
 def on_device(*words, **environment):

@@ -7,6 +7,7 @@ import itertools
 import os
 import time
 from collections import Counter
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -19,7 +20,8 @@ from incbab import InputError, Session, linear_query
 from incbab.bounds.rounding import LayerError
 from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
-from incbab.properties.query import rounded_up
+from incbab.properties.ball import Ball
+from incbab.properties.query import Box, rounded_up
 from incbab.properties.vnnlib.writer import query_text
 from incbab_check.check import check
 from incbab_check.claim import read_claim
@@ -125,6 +127,15 @@ def related_queries(g, network, x, y, ends, direction):
         yield linear_query(low, np.maximum(high, x), *cases), planted
 
 
+def cut_by_a_ball(query, x, random):
+    """With x on the ball's surface."""
+    (box,) = query.boxes
+    centre, scale = random.uniform(*box.ends), random.choice([0.5, 1, 3], len(x))
+    ball = Ball(random.choice([1, 2]).item(), centre, scale, 0.0)
+    box = Box(box.ends, replace(ball, radius=ball.distance(x) * (1 + 1e-15 * len(x))))
+    return replace(query, cases=tuple(case._replace(box=box) for case in query.cases))
+
+
 def run_seed(seed, folder):
     try:
         g, verdicts = random_model(seed), Counter()
@@ -148,9 +159,13 @@ def run_seed(seed, folder):
     for query, planted in related_queries(g, network, x, y, ends, direction):
         if session is None or (cache and g.pick(0, 1)):
             session = Session(network, cache=cache, **options)
+        if seed % 5 == 2:
+            query = cut_by_a_ball(query, x, np.random.default_rng(seed))
         if seed % 5 == 1:
-            how = {"start_from" if proof.exists() else "proof": proof}
-        result = session.verify(query, domains=g.pick(8, 100, 400), timeout=20, **how)
+            how = {"start_from": proof} if proof.exists() else {}
+            how |= {"proof": proof} if seed % 2 or not how else {}
+        domains = min(g.pick(8, 100, 400), 30 if seed % 5 == 2 else 400)  # a ball's are slower
+        result = session.verify(query, domains=domains, timeout=20, **how)
         if result.proof:
             model = read_model(network.model, options["arithmetic"])
             cases = read_claim(query_text(query).encode(), model.inputs, model.outputs)

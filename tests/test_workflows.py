@@ -14,6 +14,7 @@ from incbab.network.load import network_from_onnx
 from incbab.stats import Stats
 from incbab.workflows.docking import system, training
 from incbab.workflows.docking.state import State
+from incbab_check.__main__ import judge
 from oracle import as_network, least_excess, preactivations, random_layers
 
 LEVELS = ("off", "conflicts", "full")
@@ -219,6 +220,10 @@ def test_docking_saves_its_work_and_continues(tmp_path, monkeypatch):
         "sat",
         "unsat",
     )
+    ((folder, proof), *_) = ((path.parent, path) for path in (tmp_path / "run").glob("proofs/*/*"))
+    model, spec = proof.stem.split("_")[0], f"vnnlib/{proof.stem}.vnnlib"
+    files = (tmp_path / f"run/onnx/{model}.onnx", tmp_path / "run" / spec, proof)
+    assert folder.name == "round_2" and judge(*map(str, files))[0] == 0
     assert Image.open(tmp_path / "run/docking.png").width > 500
     with pytest.raises(InputError, match="different limit"):
         docking(tmp_path / "run", limit=3.0, **settings)

@@ -15,7 +15,6 @@ from incbab.properties.witness import Witness
 from incbab.stats import Meter
 from incbab_kernels import Descent
 
-_REPLAYS = 3  # of an attempt's best points: each costs a run of onnxruntime
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
 _POLISH = Descent(50, 0.03, 0.9)
@@ -39,7 +38,7 @@ class Refuted(Exception):
 def confirm(runtime: Runtime, case: Case, x: np.ndarray) -> Witness | None:
     """The only source of witnesses: x, rounded into the box, meets every row under onnxruntime."""
     point = case.box.round_into(x, runtime.dtype)
-    if not np.isfinite(point).all():
+    if not np.isfinite(point).all() or (case.box.ball and not case.box.ball.holds(point)):
         return None
     y = runtime(point)
     if case.holds(point, y.ravel()):
@@ -49,6 +48,8 @@ def confirm(runtime: Runtime, case: Case, x: np.ndarray) -> Witness | None:
 
 class Attack:
     """Raises `Refuted` when it succeeds. Switched off, it still tests the points it is given."""
+
+    replays = 3  # of an attempt's best points: each costs a run of onnxruntime
 
     def __init__(
         self, runtime: Runtime, problem: Problem, limits: Tensor, meter: Meter, seed: int | None
@@ -77,7 +78,7 @@ class Attack:
         self.work += work
         self._meter.work += work
         value = net.program.descend(points, box, self._limits.index_select(0, case), descent)
-        best = value.topk(min(_REPLAYS, len(value)), largest=False)
+        best = value.topk(min(self.replays, len(value)), largest=False)
         for margin, index in zip(*fetch(*best), strict=True):
             if margin <= _NEAR:
                 self.replay(net, int(case[index]), points[index].cpu().numpy())
@@ -90,7 +91,8 @@ class Attack:
             restarts = min(restarts, int(_OPENING * net.costs.chunk / (22 * net.work[-1])))
             nearest = self._nearest(case, max(restarts, net.costs.lanes))
             case, box = case[nearest], box if len(box) == 1 else box[nearest]
-        centres = box.mean(1).float().expand(len(case), -1).clone()
+        centres = net.ball.centre if net.ball else box.mean(1)
+        centres = centres.float().expand(len(case), -1).clone()
         self.descend(net, case, box, centres, _TO_CORNERS)
         self.restart(net, case, box, restarts, 8)
 
@@ -115,8 +117,10 @@ class Attack:
     ) -> None:
         """Start where linear bounds with these slopes (len(case), n) are least."""
         self._meter.enter("attack")
-        points = torch.where(slope < 0, box[:, 1], box[:, 0]).float()
-        self.descend(net, case, box, points, Descent(steps, 0.6, 0.6))
+        low, high = box.unbind(1)
+        points = torch.where(slope < 0, high, low)
+        points = net.ball.least(slope.double(), low, high)[1] if net.ball else points
+        self.descend(net, case, box, points.float(), Descent(steps, 0.6, 0.6))
 
     def polish(self, net: Compiled, case: Tensor, box: Tensor, start: np.ndarray) -> None:
         """A slow descent for each case, from a point that nearly succeeds."""

@@ -1,5 +1,6 @@
 """A system on a device: what the root and the tree work on."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,8 +11,10 @@ from torch import Tensor
 from incbab.bounds.backend import CURVE_WORK, INPUT_WORK, NEURON_WORK, Backend, fetch
 from incbab.bounds.proof_log import ProofLog
 from incbab.bounds.rounding import UNDERFLOW, LayerError
-from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, curves, lines
-from incbab_kernels.selection import compile_system
+from incbab.properties.ball import Ball
+from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, balls, curves, lines
+from incbab_kernels.reference import ReferenceProgram
+from incbab_kernels.selection import compile_system, walker
 
 _PINNED_BYTES = 1 << 22  # torch keeps pinned memory for good, so large arrays do without
 
@@ -61,6 +64,31 @@ class Compiled:
         self.twins: Tensor | None = None  # (N,) for each neuron, the first with the very same z
         self.log: ProofLog | None = None  # of the one problem that this copy serves
         self.wanted: Tensor | None = None  # (N,) the neurons that the rows read, if not all
+        self.ball: balls.Ball | None = None  # that `program` keeps the inputs in
+        self._plain: Compiled | None = None  # the one that it is a copy of, if it has a ball
+
+    @cached_property
+    def walk(self) -> ReferenceProgram:
+        """The program as a walk over torch matrices, for what the fused kernels do not do."""
+        return walker(self.device, self.backend.tuned).of(self.matrix, self.device)
+
+    def _program_within(self, ball: balls.Ball) -> Program:
+        program = self.walk.within(ball)
+        program.stops_early = self.device.type == "cpu"
+        return program
+
+    def within(self, ball: Ball | None) -> "Compiled":
+        """For inputs in this ball, whichever it had before. Dropping pinned inputs widens it."""
+        if ball is None:
+            return self._plain or self
+        net, (centre, scale) = (
+            copy.copy(self),
+            (self.tensor(v[self.free]) for v in (ball.centre, ball.scale)),
+        )
+        net.ball = balls.Ball(ball.norm, centre, scale, ball.radius)
+        net._plain = self._plain or self
+        net.program = net._plain._program_within(net.ball)
+        return net
 
     def set_twins(self, groups: np.ndarray) -> None:
         """`groups` (N,) has equal numbers for neurons with the same z."""

@@ -104,4 +104,6 @@ def fold(root: Root, meter: Meter) -> Root:
         small.set_twins(net.twins.cpu().numpy()[folding.neurons])
     box = root.region.box.index_select(2, net.tensor(folding.free))
     bounds = root.region.bounds.index_select(2, net.tensor(folding.neurons))
-    return Root(small, root.box, Region(box, bounds, net.tensor(folding.scale)))
+    return Root(
+        small.within(root.box.ball), root.box, Region(box, bounds, net.tensor(folding.scale))
+    )

@@ -26,7 +26,7 @@ _WEIGHT_WORK = 1400  # of a step in plain torch, for each weight
 def hull_work(root: Root) -> float:
     """For one case; infinite where the hull does not apply."""
     net = root.net
-    if net.on_graph or net.system.kinds[0] != Kind.RELU:
+    if net.on_graph or net.ball or net.system.kinds[0] != Kind.RELU:
         return np.inf
     weights = int(net.matrix.weight.indptr[width := net.system.starts[1]])
     if weights > _MOST_INPUTS * width:

@@ -48,7 +48,7 @@ class Influence(NamedTuple):
 
 def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = None) -> Root:
     """Intervals, then CROWN where they leave a neuron non-linear. `known` (2, N) already holds."""
-    system, n = net.system, net.inputs
+    net, system, n = net.within(box.ball), net.system, net.inputs
     values = torch.zeros(2, n + net.neurons, dtype=torch.float64, device=net.device)
     values[:, :n] = ends = net.tensor(box.ends if n == box.ends.shape[1] else box.ends[:, net.free])
     state = values.new_empty(3, net.neurons)  # lower, upper, scale
@@ -68,7 +68,7 @@ def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = Non
         if known is not None:
             low.clamp_(min=known[0, first:last])
             high.clamp_(max=known[1, first:last])
-        if layer:  # intervals are exact in the first
+        if layer or net.ball:  # over a box, intervals are exact in the first
             tighten_layer(net, region, layer, CROWN, meter)
         if net.log:
             net.log.break_ties(net, region, layer)

@@ -30,6 +30,7 @@ class NeuronTrees(NamedTuple):
     tree: Tensor  # (L,) twice the graph's neuron, plus one for its upper end
     path: Tensor  # (L, columns) int8
     duals: Tensor  # (L, 2, columns)
+    node: Tensor  # as in a search's leaves
     steps: np.ndarray = np.array(_AGAIN.steps)  # that fit them to a new root
 
 
@@ -156,7 +157,7 @@ def probe(root: Root, splits: int, meter: Meter) -> NeuronTrees | None:
     if not parts or entries > _KEPT_ENTRIES:
         return None
     tree, paths, duals = (torch.cat(column) for column in zip(*parts, strict=True))
-    return NeuronTrees(net.origin, tree, paths, duals)
+    return NeuronTrees(net.origin, tree, paths, duals, tree.new_empty(len(tree), 0))
 
 
 def probe_again(root: Root, neuron_trees: NeuronTrees, meter: Meter) -> None:
@@ -176,9 +177,12 @@ def probe_again(root: Root, neuron_trees: NeuronTrees, meter: Meter) -> None:
         path[: len(kept)].index_copy_(1, new, neuron_trees.path[kept].index_select(1, old))
         duals[: len(kept)].index_copy_(2, new, neuron_trees.duals[kept].index_select(2, old))
         schedule = _AGAIN._replace(steps=int(neuron_trees.steps))
-        value, _ = _bound_leaves(
-            root, layer, _trees_of(neuron)[owner], path, duals, schedule, meter
-        )
+        tree, node = _trees_of(neuron)[owner], None
+        if net.log:
+            node, tops = neuron_trees.node[kept].unbind(1)
+            net.log.plant_lemmas(net, tree[: len(kept)], tops)
+            node = torch.cat([node, net.log.plant_lemmas(net, tree[len(kept) :])])
+        value, _ = _bound_leaves(root, layer, tree, path, duals, schedule, meter, node)
         _narrow(
             root,
             neuron,

@@ -29,7 +29,7 @@ class Entries(NamedTuple):
 class ProofLog:
     def __init__(self, inputs: int, real: bool = True) -> None:
         self._flat = _FLAT * real  # in float32, a scale is mostly the model's own error
-        self._inputs, self.nodes, self._stage, self._has_lemmas = inputs, 0, 0, False
+        self.inputs, self.nodes, self._stage, self._has_lemmas = inputs, 0, 0, False
         self.cases: list[np.ndarray] = []  # each (3, count): the case, its root, its stage
         self.lemmas: list[np.ndarray] = []  # the same, with a neuron's end for the case
         self.splits: list[tuple[np.ndarray, ...]] = []  # node, first child, variable, point
@@ -39,36 +39,49 @@ class ProofLog:
         self.betas: list[Entries] = []
         self.solved: set[int] = set()  # cases proved only by a solver that writes no proof
 
-    def _new(self, count: int, step: int = 1) -> np.ndarray:
+    def new(self, count: int, step: int = 1) -> np.ndarray:
         self.nodes += count * step
         return np.arange(self.nodes - count * step, self.nodes, step)
 
-    def plant_cases(self, net: "Compiled", case: Tensor) -> Tensor:
-        """A root for each. It may use every lemma so far."""
+    def _tops(self, goal: Tensor, tops: Tensor | None) -> np.ndarray:
+        """(2, trees): each goal and a new node, or the distinct pairs of goals and given nodes."""
+        if tops is None:
+            return np.stack([*fetch(goal), self.new(len(goal))])
+        return np.unique(fetch(goal, tops), axis=1)
+
+    def plant_cases(self, net: "Compiled", case: Tensor, tops: Tensor | None = None) -> Tensor:
+        """A tree for each, below `tops` if those are logged. It may use every lemma so far."""
         self._stage, self._has_lemmas = self._stage + self._has_lemmas, False
-        roots = self._new(len(case))
-        self.cases.append(np.stack([*fetch(case), roots, np.full_like(roots, self._stage)]))
+        goal, roots = self._tops(case, tops)
+        self.cases.append(np.stack([goal, roots, np.full_like(roots, self._stage)]))
         return net.tensor(roots)
 
-    def plant_lemmas(self, net: "Compiled", end: Tensor) -> Tensor:
+    def plant_lemmas(self, net: "Compiled", end: Tensor, tops: Tensor | None = None) -> Tensor:
         """`end` is twice a neuron, plus one for its upper end. Layers come in their order."""
-        (neuron, upper), roots = np.divmod(fetch(end)[0], 2), self._new(len(end))
+        goal, roots = self._tops(end, tops)
         self.lemmas.append(
-            np.stack([2 * net.origin[neuron] + upper, roots, np.full_like(roots, self._stage)])
+            np.stack(
+                [2 * net.origin[goal // 2] + goal % 2, roots, np.full_like(roots, self._stage)]
+            )
         )
         self._has_lemmas = True
         return net.tensor(roots)
 
+    def fork(self, parent: np.ndarray, variable: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """The first of each one's two children, which lies below the point."""
+        first = self.new(len(parent), 2)
+        self.splits.append((parent, first, variable, point))
+        return first
+
     def split(self, net: "Compiled", node: Tensor, variable: Tensor, point: Tensor) -> Tensor:
         """The children (len(node), 2), below and above. `variable` counts `net`'s inputs first."""
         parent, own, at = (part.copy() for part in fetch(node, variable, point))
-        first, names = self._new(len(parent), 2), np.append(net.free, self._inputs + net.origin)
-        self.splits.append((parent, first, names[own], at))
-        return net.tensor(first[:, None] + [0, 1])
+        names = np.append(net.free, self.inputs + net.origin)
+        return net.tensor(self.fork(parent, names[own], at)[:, None] + [0, 1])
 
     def follow(self, net: "Compiled", node: Tensor) -> Tensor:
         """One child for each, to be bounded once more."""
-        child = self._new(len(node))
+        child = self.new(len(node))
         self.splits.append(
             (fetch(node)[0].copy(), child, np.full_like(child, -1), np.zeros(len(child)))
         )

@@ -6,7 +6,17 @@ from typing import Any
 
 from incbab import __version__
 from incbab.cli.commands.supports import ANSWERS
-from incbab.cli.parser import Parser, budget, command, count, growth, not_negative, positive
+from incbab.cli.parser import (
+    Parser,
+    budget,
+    command,
+    count,
+    growth,
+    not_negative,
+    number_list,
+    positive,
+    radii,
+)
 
 
 def _add_instance(parser: Parser, spec_is_optional: bool) -> None:
@@ -41,12 +51,19 @@ def _add_run(parser: Parser, needs_folder: bool) -> None:
     add("--variants", metavar="FILE", help="a TOML file of settings to compare in one run")
 
 
-def _add_inputs(parser: Parser) -> None:
+def _add_inputs(parser: Parser, norm: bool = True) -> None:
     add = parser.add_argument
     add("net", metavar="NET", help="a classifier, as ONNX or .nnet")
-    add("inputs", metavar="INPUTS", help="an .npz (key x), an .npy or an image")
+    add(
+        "inputs", metavar="INPUTS", nargs="+", help="an .npz, .npy or .csv, images, or their folder"
+    )
     add("--index", metavar="A:B,C", help="which inputs; B is excluded (default: all)")
     add("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the range of valid inputs")
+    for name in ("mean", "std"):
+        meaning = f"the {name} of a normalisation outside the model: one, or one for each channel"
+        add(f"--{name}", type=number_list, nargs="+", metavar="V,...", help=meaning)
+    if norm:
+        add("--norm", choices=("inf", "2", "1"), default="inf", help="of distances (default: inf)")
     add("--channels", choices=("first", "last"), help="the network's layout, if it is ambiguous")
     add("--threshold", type=float, metavar="T", help="with one output: class 1 is above T")
     _add_run(parser, needs_folder=False)
@@ -70,6 +87,14 @@ def _add_queries(commands: Any) -> None:
     with command(commands, "bounds NET SPEC", summary, timeout="(default: 10)") as parser:
         _add_instance(parser, spec_is_optional=False)
     parser.set_defaults(timeout=10.0)
+    summary = "bound the difference of two networks' outputs over a property's inputs"
+    limit = "(default: 10, or none with a tolerance)"
+    with command(commands, "compare NET OTHER SPEC", summary, timeout=limit) as parser:
+        add, meaning = parser.add_argument, "prove that no two outputs differ by more than this"
+        add("net", metavar="NET", help="an ONNX or .nnet network, plain or gzipped")
+        add("other", metavar="OTHER", help="one with the same inputs and outputs")
+        add("spec", metavar="SPEC", help="a VNN-LIB file, of which only the inputs' region is used")
+        add("--tolerance", type=not_negative, metavar="T", help=meaning)
 
 
 def _add_runs(commands: Any) -> None:
@@ -86,6 +111,12 @@ def _add_runs(commands: Any) -> None:
         add, meaning = parser.add_argument, "how far the other features may move (default: 0.05)"
         add("--epsilon", type=not_negative, default=0.05, metavar="E", help=meaning)
         add("--witnesses", action="store_true", help="save inputs that show each feature is needed")
+        _add_inputs(parser, norm=False)
+    summary, limit = "find the certified accuracy on a data set", "for each input and radius"
+    with command(commands, "certify NET INPUTS --epsilon E,...", summary, timeout=limit) as parser:
+        add, meaning = parser.add_argument, "the radii, such as 0.01,0.02 or 2/255"
+        add("--epsilon", type=radii, required=True, metavar="E,...", help=meaning)
+        add("--labels", metavar="FILE", help="the true classes, if INPUTS does not hold them")
         _add_inputs(parser)
     summary, limit = "verify a list of instances", "for each instance (default: the list's)"
     with command(commands, "bench INSTANCES.csv --out DIR", summary, timeout=limit) as parser:

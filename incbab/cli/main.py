@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
 
 
 def _how_to_resume(args: Namespace) -> str:
-    if args.module in ("bench", "per_input", "docking"):
+    if args.module in ("bench", "per_input", "certify", "docking"):
         if args.out is None:
             return "; with --out DIR, a run keeps its results and can be resumed"
         return f"; what was finished is in {args.out}. Run the same command again to resume"

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from incbab.budget import Budget
 from incbab.errors import InputError
+from incbab.numerals import parse_number, parse_numbers
 from incbab.options import Options, suggestion
 
 
@@ -36,7 +37,9 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"incbab: error: {message} (see `{self.prog} --help`)\n")
 
 
-def _checked(kind: type, accept: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+def _checked(
+    kind: Callable[[str], Any], accept: Callable[[Any], bool], wanted: str
+) -> Callable[[str], Any]:
     def convert(text: str) -> Any:
         with contextlib.suppress(ValueError):
             if accept(kind(text)):
@@ -46,8 +49,16 @@ def _checked(kind: type, accept: Callable[[Any], bool], wanted: str) -> Callable
     return convert
 
 
-positive = _checked(float, lambda value: 0 < value < math.inf, "a positive number")
-not_negative = _checked(float, lambda value: 0 <= value < math.inf, "a number that is not negative")
+positive = _checked(parse_number, lambda value: 0 < value < math.inf, "a positive number")
+not_negative = _checked(
+    parse_number, lambda value: 0 <= value < math.inf, "a number that is not negative"
+)
+radii = _checked(
+    parse_numbers,
+    lambda values: all(0 <= value < math.inf for value in values),
+    "numbers that are not negative, as in 0.01,2/255",
+)
+number_list = _checked(parse_numbers, lambda values: all(map(math.isfinite, values)), "numbers")
 growth = _checked(float, lambda value: 1 <= value <= 1000, "a number from 1 to 1000")
 count = _checked(int, lambda value: value > 0, "a positive whole number")
 budget = _checked(

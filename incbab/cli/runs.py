@@ -1,4 +1,4 @@
-"""What `bench`, `radius` and `explain` share: variants, folders, workers and progress."""
+"""What the commands with run folders share: variants, folders, workers and progress."""
 
 import json
 import time
@@ -63,8 +63,12 @@ def execute(
     fixed: dict[str, Any],
     files: dict[str, Path],
     make_jobs: JobMaker,
+    totals: Callable[[], dict[str, Any]] = dict,
 ) -> Iterator[Finished]:
-    """`settings` name the arguments that a variant may change; `fixed` are recorded beside them."""
+    """`settings` name the arguments that a variant may change; `fixed` are recorded beside them.
+
+    `totals` gives more for the JSON, once every row has been yielded.
+    """
     if args.scheduler and args.workers != 1:
         raise InputError("--workers starts a cluster and --scheduler joins one; give only one")
     if (proofs := args.proofs or args.check) and not args.out:
@@ -83,7 +87,7 @@ def execute(
         description = manifest.describe(args.command, recorded, options, hashes)
         jobs = [replace(job, proofs=proofs, check=args.check) for job in make_jobs(own, number)]
         plans.append(Plan(name, args.out and args.out / name, description, jobs))
-    yield from _followed(args, plans)
+    yield from _followed(args, plans, totals)
 
 
 def _outcome(row: Row) -> str:
@@ -92,7 +96,9 @@ def _outcome(row: Row) -> str:
     return "error" if "error" in row else "complete" if row["complete"] else "incomplete"
 
 
-def _followed(args: Namespace, plans: list[Plan]) -> Iterator[Finished]:
+def _followed(
+    args: Namespace, plans: list[Plan], totals: Callable[[], dict[str, Any]]
+) -> Iterator[Finished]:
     """Run the plans under a bar. End with a summary and, if wanted, every row as JSON."""
     bar, earlier, rows = Bar(sum(len(plan.jobs) for plan in plans)), 0, []
     workers = Workers(args.workers, args.scheduler, args.threads)
@@ -109,4 +115,4 @@ def _followed(args: Namespace, plans: list[Plan]) -> Iterator[Finished]:
     counts = (tally_text(bar.tally), f"{errors} error{'s' * (errors != 1)}")
     log(f"done in {seconds:.1f} s: {', '.join(filter(None, counts))}")
     if args.json:
-        print(json.dumps({"counts": bar.tally, "errors": errors, "rows": rows}))
+        print(json.dumps({"counts": bar.tally, "errors": errors, **totals(), "rows": rows}))

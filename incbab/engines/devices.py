@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import torch
 
-from incbab.engines.protocol import Engine
+from incbab.engines.protocol import Engine, Screened
 from incbab.errors import OutOfBudget
 from incbab.network.load import Network
 from incbab.properties.query import Query
@@ -62,6 +62,9 @@ class DeviceEngine:
         self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
     ) -> Witness | None:
         return self._ask(lambda engine: engine.falsify(query, start, effort, meter), meter)
+
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        return self._ask(lambda engine: engine.screen(queries, meter), meter)
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         return self._ask(lambda engine: engine.enclose(query, meter), meter)

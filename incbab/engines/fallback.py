@@ -4,6 +4,7 @@ Only the bounds are taken on trust. They are computed in float64, on a conversio
 checked against onnxruntime, and must clear a margin. Inputs are split until they do.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from importlib.util import find_spec
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from incbab.attack.gradient import confirm
+from incbab.engines.protocol import Screened
 from incbab.errors import InputError
 from incbab.files import blaming
 from incbab.network.converted import ConvertedModel
@@ -71,6 +73,9 @@ class FallbackEngine:
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self.model.jacobian(x)
+
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        return {}
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         if self._options.engine != "auto_lirpa":

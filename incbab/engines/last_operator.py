@@ -5,7 +5,7 @@ logits. Any other is asked of the whole model.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from incbab.engines.native import NativeEngine
+from incbab.engines.protocol import Screened
 from incbab.network.importer.translate import SOFTMAXES, last_function, with_final
 from incbab.network.load import Network
 from incbab.options import Options
@@ -84,6 +85,10 @@ class LastOperatorEngine:
         return (self._before if before else self._whole).falsify(
             before or query, start, effort, meter
         )
+
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        before = [own for query in queries if (own := restated(query, self._final))]
+        return self._before.screen(before, meter) if len(before) == len(queries) else {}
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         return self._whole.enclose(query, meter)

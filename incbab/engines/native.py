@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import bound_root
 from incbab.conflicts.analyser import ConflictAnalyser
+from incbab.engines.protocol import Screened
+from incbab.engines.screening import Screen, in_batches
 from incbab.errors import OutOfBudget, Undecided
 from incbab.network.agreement import agrees_within
 from incbab.network.load import Network
@@ -27,7 +30,7 @@ from incbab.planning.plan import Plan
 from incbab.properties.problem import Problem, problems
 from incbab.properties.query import Box, Case, Form, Query, Row
 from incbab.properties.witness import Witness
-from incbab.reuse.facts import Inheritance
+from incbab.reuse.facts import Inheritance, Record
 from incbab.reuse.store import Owners, Store
 from incbab.reuse.warm_start import WarmStart
 from incbab.search.context import Context
@@ -42,13 +45,16 @@ class NativeEngine:
         assert network.graph
         self.network, self.options, self._graph = network, options, network.graph
         self._backend = backend = choose_backend(options)
-        self._device, self._compiled = backend.device, lru_cache(16)(self._compile)
+        self._device, self._kept_nets = backend.device, lru_cache(16)(self._compile)
         self._compared: Box | None = None  # where the graph last agreed with onnxruntime
         self.store = Store(network, options, cache)
 
     @cached_property
     def _on_device(self) -> DeviceGraph:
         return DeviceGraph(self._graph, Operators(self._backend))
+
+    def _compiled(self, forms: tuple[Form, ...]) -> Compiled:
+        return self._kept_nets(forms)
 
     def _compile(self, forms: tuple[Form, ...]) -> Compiled:
         if expansion := self.network.expansion:
@@ -102,6 +108,8 @@ class NativeEngine:
             meter.reason = doubt
             return "unknown"
         plan = Plan(context, WarmStart(context, net, inheritance))
+        if inheritance.stalled or (inheritance.hints and not inheritance.hints.multipliers):
+            attack_first = False  # it has withstood one, or held for other weights
         try:
             plan.run(attack_first and attack and not seeds)  # earlier witnesses beat random starts
         except Refuted:
@@ -156,6 +164,52 @@ class NativeEngine:
             except Refuted as refuted:
                 return self._kept(refuted.witness, problem, meter)
         return None
+
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        if (expansion := self.network.expansion) is None or self._graph.partial:
+            return {}
+        answers: Screened = {}
+        waiting: dict[int, Problem] = {}
+        for number, query in enumerate(queries):
+            if len(query.boxes) == 1 and not query.boxes[0].ball:
+                problem = Problem(query.boxes[0], query.cases)
+                try:
+                    self._replay_stored(problem, meter)
+                    if self.store.inheritance(problem, None).proved.all():
+                        answers[number] = None
+                    else:
+                        waiting[number] = problem
+                except Refuted as refuted:
+                    answers[number] = refuted.witness
+        for group in in_batches(waiting, expansion.output.weight.shape[1]):
+            answers |= self._screen(group, queries, meter) if meter.deadline.remaining else {}
+        if meter.work > meter.most_work:
+            raise OutOfBudget  # so that a GPU takes over
+        return answers
+
+    def _screen(
+        self, group: dict[int, Problem], queries: Sequence[Query], meter: Meter
+    ) -> Screened:
+        own = list(group.values())
+        hull = Box.hull(np.stack([problem.box.ends for problem in own]))
+        joint = Problem(hull, tuple(case for problem in own for case in problem.cases))
+        meter.enter("load")
+        net, context = self._compiled(joint.forms), self._context(joint, meter)
+        screen = Screen(net, context, self.network.runtime, own)
+        with suppress(OutOfBudget):
+            screen.attack()
+            if self._faithful_in(hull):
+                screen.prove()
+        meter.enter("reuse")
+        answers: Screened = {}
+        for place, (number, problem) in enumerate(group.items()):
+            if witness := screen.witnesses.get(place):
+                self.store.keep_witness(witness.x, problem)
+                answers[number] = witness
+            elif place in screen.neurons:
+                self.store.keep(queries[number], Record(problem, screen.facts(place)))
+                answers |= {number: None} if screen.proved(place).all() else {}
+        return answers
 
     def _replay_stored(self, problem: Problem, meter: Meter) -> None:
         runtime = self.network.runtime
@@ -218,13 +272,14 @@ class NativeEngine:
             return root.region.bounds[0, 0, net.hidden :]
         root = bound_root(net, problem.box, meter)
         domains = context.whole_cases(root, torch.arange(len(problem.cases), device=self._device))
-        return bound_rows(net, domains.region(root), meter)[1].value.view(domains.size, -1).amin(0)
+        _, rows = bound_rows(root.net, domains.region(root), meter)
+        return rows.value.view(domains.size, -1).amin(0)
 
     def _attack(self, problem: Problem, meter: Meter, moves: Callable[..., None]) -> None:
         meter.enter("attack")
         net, context = self._compiled(problem.forms), self._context(problem, meter)
         case = torch.arange(len(problem.cases), device=self._device)
-        moves(context.attack, net, case, context.boxes)
+        moves(context.attack, net.within(problem.box.ball), case, context.boxes)
 
     def _context(self, problem: Problem, meter: Meter) -> Context:
         options, limits = self.options, torch.tensor(problem.limits, device=self._device)

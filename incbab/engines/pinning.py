@@ -3,11 +3,11 @@
 Bounds allow both values at a jump. So the model is imported again with those inputs as constants.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from incbab.engines.protocol import Engine
+from incbab.engines.protocol import Engine, Screened
 from incbab.network.load import Network
 from incbab.properties.query import Box, Query
 from incbab.properties.witness import Witness
@@ -40,6 +40,9 @@ class PinningEngine:
         self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
     ) -> Witness | None:
         return self._general.falsify(query, start, effort, meter)
+
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        return self._general.screen(queries, meter)
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         return self._engine(query, meter).enclose(query, meter)

@@ -1,5 +1,6 @@
 """What a session needs of an engine."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +9,8 @@ from incbab.properties.query import Query
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
 from incbab.stats import Meter
+
+Screened = dict[int, Witness | None]  # by a query's place: its witness, or None for `unsat`
 
 
 class Engine(Protocol):
@@ -18,6 +21,9 @@ class Engine(Protocol):
         self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
     ) -> Witness | None:
         """Attack alone: from `start`, if given, and from 32 * `effort` random points."""
+
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        """Those that a first look at all of them together decides."""
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         """Each output's ends (2, outputs) over the query's boxes."""

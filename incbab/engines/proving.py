@@ -13,9 +13,9 @@ from incbab.bounds.compiled import Compiled
 from incbab.bounds.proof_log import ProofLog
 from incbab.engines.last_operator import restated
 from incbab.engines.native import NativeEngine
-from incbab.engines.protocol import Engine
+from incbab.engines.protocol import Engine, Screened
 from incbab.errors import InputError, Undecided
-from incbab.files import MAX_MODEL_BYTES, extension, locate, read_bytes, read_text
+from incbab.files import extension, locate, read_text
 from incbab.network.load import Network
 from incbab.options import Options
 from incbab.planning.plan import Plan
@@ -30,7 +30,7 @@ from incbab.stats import Meter
 from incbab_check import BadFile, Invalid, check, claim
 from incbab_check.bounds import overflows
 from incbab_check.model import Model, read_model
-from incbab_check.proof import Part, Proof, read_proof
+from incbab_check.proof import Part, Proof
 
 # Whatever leaves no trace in the log, or starts from an earlier query.
 _LOGGED = {"reuse": "off", "candidates": 1, "shorten": False, "tighten": "trees"}
@@ -107,6 +107,9 @@ class Float32Engine(CheckerEngine):
     ) -> Witness | None:
         return self._plain.falsify(query, start, effort, meter)
 
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        return {}  # each box must first be shown not to overflow
+
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         try:
             if query.boxes and (
@@ -126,41 +129,36 @@ class Replayer(CheckerEngine):
 
     def __init__(self, network: Network, options: Options) -> None:
         super().__init__(network, options)
-        self._proof = Proof("real", [])
+        self._old: hints.OldProof | None = None
 
     def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
         inheritance, net = super()._inheritance(problem, owners), self._compiled(problem.forms)
-        if not all(hints.fits(part, net) for part in self._proof.parts):
-            raise Undecided("it is for another architecture")
-        inheritance.hints = (
-            hints.hints_from(self._proof, problem, net, self._orders[problem.forms])
-            or inheritance.hints
-        )
+        if (old := self._old) and not all(hints.fits(part, net) for part in old.parts):
+            hints.passed_over(old.path, "it is for another architecture")
+            old = self._old = None
+        if old and old.parts:
+            order, split = self._orders[problem.forms], self.options.split
+            found = hints.hints_from(old.parts, problem, net, order, split)
+            inheritance.hints = found or inheritance.hints
         return inheritance
 
     def replay(
-        self, query: Query, owners: Owners, meter: Meter, path: Path
+        self, query: Query, owners: Owners, meter: Meter, old: hints.OldProof
     ) -> tuple[str, Witness | None] | None:
-        """None where a cold start is needed, or no slower."""
+        """None where the usual engine must answer."""
         try:
-            self._proof = proof = read_proof(read_bytes(path, MAX_MODEL_BYTES))
-            if any(part.box.shape != (2, self.network.inputs) for part in proof.parts):
-                raise Undecided("it is for another architecture")
-            if query.view or not any(map(hints.splits_neurons_alone, proof.parts)):
+            if query.view or (self.model.softmax and not restated(query, "Softmax")):
                 return None
-            if self.model.softmax and not restated(query, "Softmax"):
-                return None
+            self._old = old
             verdict, witness = self.solve(query, owners, meter)
-            return None if verdict == "unknown" else (verdict, witness)
-        except (BadFile, InputError, Undecided) as error:
-            warnings.warn(f"{path}: {error}; starting without this proof", stacklevel=2)
+        except Undecided as error:
+            hints.passed_over(old.path, error)
             return None
-        finally:
-            self._proof = Proof("real", [])
+        return None if verdict == "unknown" else (verdict, witness)
 
 
-class Prover(CheckerEngine):
-    """Searches afresh, so that a proof stands alone."""
+class Prover(Replayer):
+    """Takes nothing on trust from earlier queries, so that a proof stands alone."""
 
     def __init__(self, network: Network, options: Options) -> None:
         if network.graph is None or options.engine != "native":
@@ -168,11 +166,10 @@ class Prover(CheckerEngine):
         if extension(network.source) == ".nnet":
             raise NoProof("the checker reads ONNX alone")
         super().__init__(network, options.changed(_LOGGED))
-        self._shared, self._compiled = self._compiled, self._logging  # type: ignore[assignment,has-type]
         self._log, self._parts = ProofLog(0), list[Part | None]()
 
-    def _logging(self, forms: tuple[Form, ...]) -> Compiled:
-        net = copy.copy(self._shared(forms))
+    def _compiled(self, forms: tuple[Form, ...]) -> Compiled:
+        net = copy.copy(super()._compiled(forms))
         net.log = self._log
         return net
 
@@ -197,19 +194,23 @@ class Prover(CheckerEngine):
         )
         return True
 
-    def prove(self, query: Query, meter: Meter) -> tuple[str, Witness | None, bytes | str]:
+    def prove(
+        self, query: Query, meter: Meter, old: hints.OldProof | None
+    ) -> tuple[str, Witness | None, bytes | str]:
         """The verdict and its witness; and an `unsat`'s proof, or why it has none.
 
         Raises `NoProof` where it has no verdict either.
         """
         if query.view or query.unbounded:
             raise NoProof("the checker takes linear properties of one network's outputs")
+        if any(box.ball for box in query.boxes):
+            raise NoProof("the checker takes boxes, and no L1 or L2 ball")
         if len(NativeEngine._without_ties(self, query.cases)) < len(query.cases):
             raise NoProof("it rests on a strict comparison that is met exactly")
         try:
             if self.model.softmax and not restated(query, "Softmax"):
                 raise NoProof("behind a Softmax, the checker takes only comparisons of outputs")
-            self._parts = []
+            self._parts, self._old = [], old
             verdict, witness = self.solve(query, None, meter)
         except Undecided as error:
             raise NoProof(str(error)) from error

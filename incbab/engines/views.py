@@ -1,12 +1,12 @@
 """Queries about hidden tensors, products or several networks go to an engine of their own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from incbab.engines.composite import composite
-from incbab.engines.protocol import Engine
+from incbab.engines.protocol import Engine, Screened
 from incbab.errors import InputError
 from incbab.files import blaming
 from incbab.network.load import Network, network_from_onnx
@@ -59,6 +59,10 @@ class ViewEngine:
         self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
     ) -> Witness | None:
         return _untied(self._engine(query, meter).falsify(query, start, effort, meter), query)
+
+    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
+        plain = len(self._networks) == 1 and not any(query.view for query in queries)
+        return self._plain.screen(queries, meter) if plain else {}
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         if query.view:

@@ -41,6 +41,8 @@ class ClauseLearner:
         # Each constraint is within its neuron's margin, and a check rounds by a few times that.
         self._margin = 16 * ROUNDING * float(root.region.scale.max())
         self.conflicts: list[np.ndarray] = []  # of literals: +-(1 + a switch's number)
+        self.rays: list[np.ndarray] = []  # each conflict's multipliers, on the program's rows
+        self._ray = np.zeros(0)  # of the latest refutation
         self.point: np.ndarray | None = None
 
     def run(self, most_conflicts: float = math.inf) -> bool:
@@ -64,6 +66,7 @@ class ClauseLearner:
             if solver is None or (conflict := self._refute(solver, literals)) is None:
                 return False
             self.conflicts.append(conflict := self._minimal(solver, conflict))
+            self.rays.append(self._ray)
             self._meter.stats.conflicts += 1
             if not len(conflict):
                 return True
@@ -103,6 +106,7 @@ class ClauseLearner:
         )
         if not 0 < gap < math.inf:
             return None
+        self._ray = y
         price = (-np.sign(literals) * slope[fixed]).clip(0)  # of giving a switch its other value
         order = np.argsort(price, kind="stable")
         return literals[order[np.cumsum(price[order]) >= 0.999 * gap]]

@@ -20,6 +20,7 @@ class LinearProgram(NamedTuple):
     matrix: csr_array
     rows: np.ndarray  # (2, constraints)
     integer: np.ndarray | None = None  # (variables,) bool
+    squares: bool = False  # add `v @ v / 2` to the cost
 
 
 def apart(work: Callable[[], T]) -> T:
@@ -59,6 +60,9 @@ def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) ->
     solver = highspy.Highs()
     settings = {"output_flag": False, "threads": 1, "time_limit": deadline.remaining, **options}
     statuses = [solver.setOptionValue(name, value) for name, value in settings.items()]
-    if highspy.HighsStatus.kError in (*statuses, solver.passModel(model)):
-        return None
-    return solver
+    statuses.append(solver.passModel(model))
+    if program.squares:
+        count = len(program.cost)
+        places, form = np.arange(count + 1, dtype=np.int32), int(highspy.HessianFormat.kTriangular)
+        statuses.append(solver.passHessian(count, count, form, places, places[:-1], np.ones(count)))
+    return None if highspy.HighsStatus.kError in statuses else solver

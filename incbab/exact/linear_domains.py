@@ -4,6 +4,7 @@ HiGHS only proposes. Its multipliers are checked in float64 like any other bound
 is replayed like any other candidate.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -60,9 +61,10 @@ def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
     for first, last in reversed(list(pairwise(system.starts))):
         lam[first:last] += coefficient[n + first : n + last] * ~polytope.inactive[first:last]
         coefficient += lam[first:last] @ system.weight[first:last]
-    least = (
-        lam @ system.bias - weights @ polytope.limit + (coefficient[:n] * polytope.box).min(0).sum()
-    )
+    least = (coefficient[:n] * polytope.box).min(0).sum()
+    if ball := root.net.ball:
+        least = float(ball.least(*map(root.net.tensor, (coefficient[None, :n], *polytope.box)))[0])
+    least += lam @ system.bias - weights @ polytope.limit
     terms = (np.abs(lam) + multipliers) @ root.region.scale.cpu().numpy()
     return bool(ROUNDING * (terms + weights @ np.abs(polytope.limit)) < least < np.inf)
 
@@ -88,7 +90,37 @@ def decide(
             return weights, []
         points.append(centre + radius * np.array(solution.col_value[:-1]))
     deadline.check()
-    return None, points
+    return _decide_in_ball(root, polytope, points, deadline) if root.net.ball else (None, points)
+
+
+def _decide_in_ball(
+    root: Root, polytope: Polytope, deep: list[np.ndarray], deadline: Deadline
+) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """By the polytope's point nearest to the centre: its multipliers, or a step towards `deep`."""
+    assert root.box.ball
+    ball = root.box.ball
+    ball = replace(ball, centre=ball.centre[root.net.free], scale=ball.scale[root.net.free])
+    unit = ball.radius / ball.scale  # x = centre + unit * (up - down), both not negative
+    matrix, offset = polytope.matrix * unit, polytope.offset + polytope.matrix @ ball.centre
+    norm = np.abs(matrix).max(1) + np.abs(offset) + 1e-300
+    ends = (polytope.box - ball.centre) / (unit + 1e-300)
+    program = highs.LinearProgram(
+        cost=np.full(2 * len(unit), 2.0 - ball.norm),
+        columns=np.hstack([ends, -ends[::-1]]).clip(0),
+        matrix=from_dense(np.hstack([matrix, -matrix]) / norm[:, None]),
+        rows=np.stack([np.full(len(offset), -np.inf), -offset / norm]),
+        squares=ball.norm == 2,
+    )
+    solver = highs.solve(
+        program, deadline, presolve="off", qp_iteration_limit=20 * len(program.cost) + 1000
+    )
+    if not (solver and (solution := solver.getSolution()).value_valid and solution.dual_valid):
+        return None, deep
+    if _refutes(root, polytope, weights := np.maximum(-np.array(solution.row_dual), 0) / norm):
+        return weights, []
+    nearest = ball.centre + unit * np.subtract(*np.reshape(solution.col_value, (2, -1)))
+    steps = [ball.share_inside(nearest, x) * (x - nearest) for x in [*deep, nearest]]
+    return None, [nearest + share * step for share in (2**-10, 1) for step in steps]
 
 
 def _least_violation(

@@ -33,7 +33,7 @@ _NODE_WORK = 3000  # of one of HiGHS's nodes, for each weight
 
 
 def encodable(root: Root) -> bool:
-    if root.net.on_graph:
+    if root.net.on_graph or root.net.ball:
         return False
     weights, (box, _, scale) = root.net.matrix.weight.data, root.region
     sizes = (scale.max().item(), box.abs().max().item(), np.abs(weights).max(initial=0))
@@ -78,7 +78,7 @@ def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
 def encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgram:
     """With one more variable, the rows' common excess, which is minimised."""
     net, used = root.net, np.flatnonzero(limits < np.inf)
-    cost, columns, matrix, rows, integer = _encode_neurons(root, box, net.hidden)
+    cost, columns, matrix, rows, integer, _ = _encode_neurons(root, box, net.hidden)
     assert integer is not None
     z = widened(net.matrix.weight[net.hidden + used, : net.inputs + net.hidden], len(cost))
     excess = -_LOOSENING * (1 + root.region.scale.cpu().numpy()[net.hidden + used, None])
@@ -90,6 +90,19 @@ def encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgra
         np.hstack([rows, [np.full(len(used), -np.inf), upper]]),
         np.append(integer, False),
     )
+
+
+def multipliers(root: Root, limits: np.ndarray, ray: np.ndarray) -> np.ndarray:
+    """(neurons,) what a dual ray of `encode_case` puts on each z; the rows' sum to one."""
+    net, used = root.net, root.net.hidden + np.flatnonzero(limits < np.inf)
+    low, high = root.region.bounds[0, :, : net.hidden].cpu().numpy()
+    relu, lam = net.kinds[: net.hidden] == Kind.RELU, np.zeros(net.neurons)
+    places = np.append(
+        np.flatnonzero(~relu | (high > 0)), np.flatnonzero(relu & (low < 0) & (high > 0))
+    )
+    np.add.at(lam, places, ray[: len(places)])
+    lam[used] = -ray[-len(used) :]
+    return lam / (lam[used].sum() or 1)
 
 
 def solve_case(

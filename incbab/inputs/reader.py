@@ -6,6 +6,7 @@ import re
 import sys
 import zipfile
 import zlib
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,15 @@ from incbab.inputs.layout import check_layout, fit_array
 
 Source = Any  # an array, a list, a tensor, a PIL image, or the path of an .npz, .npy or image
 Clip = tuple[Any, Any]  # each end is one number, or one for each channel or value
-_SMALLEST_IMAGE = 64  # values
+SMALLEST_IMAGE = 64  # values
+LABEL_NAMES = ("y", "labels", "label", "targets", "target", "class")
+_ARRAYS = {  # the names of inputs in an .npz, the likeliest first, and those of their labels
+    "x": LABEL_NAMES,
+    "x_test": ("y_test",),
+    "test_images": ("test_labels",),
+    **dict.fromkeys(("images", "inputs", "data"), LABEL_NAMES),
+    "arr_0": ("arr_1",),
+}
 
 
 class Held(NamedTuple):
@@ -24,6 +33,7 @@ class Held(NamedTuple):
 
     values: np.ndarray
     is_image: bool = False  # then they are (height, width, channels)
+    labels: np.ndarray | None = None  # that an .npz holds beside them
 
 
 class Inputs(NamedTuple):
@@ -69,7 +79,7 @@ def hold(source: Source) -> Held:
 
 def _decode(data: bytes) -> Held:
     if data.startswith((b"PK", b"\x93NUMPY")):
-        return Held(_decode_array(data))
+        return _decode_arrays(data)
     from incbab.inputs.images import decode_image
 
     return Held(decode_image(data), is_image=True)
@@ -102,7 +112,7 @@ def fit(held: Held, model_shape: tuple[int, ...], clip: Clip | None, layout: str
         batch = fit_array(held.values, model_shape, layout)
     stored, divisor = batch.reshape(len(batch), -1), divisor_of(batch, clip)
     whole = stored.dtype.kind in "iu" and divisor == 1 and (clip is None or np.min(clip[1]) < 255)
-    if whole and stored.shape[1] >= _SMALLEST_IMAGE and stored.min() >= 0 and stored.max() > 1:
+    if whole and stored.shape[1] >= SMALLEST_IMAGE and stored.min() >= 0 and stored.max() > 1:
         raise InputError(
             f"the values are {stored.dtype}, whose scale is unknown; use uint8 or floats"
         )
@@ -119,24 +129,18 @@ def one_input(
     return inputs(0), inputs.clip
 
 
-def read_inputs(
-    path: Source, model_shape: tuple[int, ...], clip: Clip | None, layout: str | None
-) -> Inputs:
-    held = hold(path)
-    with blaming(path):
-        return fit(held, model_shape, clip, layout)
-
-
-def _decode_array(data: bytes) -> np.ndarray:
+def _decode_arrays(data: bytes) -> Held:
     try:
         loaded = np.load(io.BytesIO(data), allow_pickle=False)
         if isinstance(loaded, np.ndarray):
-            return loaded
-        if (
-            "x" in loaded.files
-            and sum(i.file_size for i in loaded.zip.infolist()) <= 4 * MAX_MODEL_BYTES
-        ):
-            return np.asarray(loaded["x"])
+            return Held(loaded)
+        names = {name.lower(): name for name in sorted(loaded.files)}
+        x = next((n for n in _ARRAYS if n in names), next(iter(names)) if len(names) == 1 else "")
+        if x and sum(i.file_size for i in loaded.zip.infolist()) <= 4 * MAX_MODEL_BYTES:
+            labels = [names[y] for y in _ARRAYS.get(x, ()) if y in names]
+            with suppress(ValueError):  # labels that are objects must not keep the inputs unread
+                return Held(loaded[names[x]], labels=loaded[labels[0]] if labels else None)
+            return Held(loaded[names[x]], labels=np.array([None]))
     except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"the array cannot be read ({error})") from error
     raise InputError(f"there must be an array named 'x', of at most 8 GB; there are {loaded.files}")

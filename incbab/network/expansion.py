@@ -38,8 +38,8 @@ class Expansion(NamedTuple):
         return [*(layer[:2] for layer in self.hidden), (Kind.LINEAR, self.output)]
 
 
-def is_small(graph: Graph) -> bool:
-    return sum(map(_entries, graph.nodes)) <= SMALL
+def is_small(graph: Graph, factor: int = 1) -> bool:
+    return sum(map(_entries, graph.nodes)) <= factor * SMALL
 
 
 def _entries(node: Node) -> float:
@@ -83,12 +83,14 @@ def matrix_of(node: Convolution, absolute: bool = False) -> csr_array:
 
 
 class _Expander:
-    def __init__(self, inputs: int) -> None:
-        self.variables, self.layers = inputs, list[Layer]()
+    def __init__(self, inputs: int, reorders: bool) -> None:
+        self.variables, self.layers, self._reorders = inputs, list[Layer](), reorders
 
     def layer(self, kind: int, z: LinearMap, floor: float = -np.inf) -> LinearMap:
         size = len(z.bias)
-        order = np.arange(size) if kind == Kind.PRODUCT else locality_order(z.weight)
+        order = (
+            locality_order(z.weight) if self._reorders and kind != Kind.PRODUCT else np.arange(size)
+        )
         self.layers.append(Layer(kind, z.rows(order).widened(self.variables), floor))
         columns = (self.variables + np.argsort(order)).astype(np.int32)
         self.variables += size
@@ -122,8 +124,9 @@ class _Expander:
         return inner.plus(maps[1])
 
 
-def expand(graph: Graph) -> Expansion:
-    expander = _Expander(graph.inputs)
+def expand(graph: Graph, reorders: bool = True) -> Expansion:
+    """Without `reorders`, neurons keep the model's order, whichever weights are zero."""
+    expander = _Expander(graph.inputs, reorders)
     identity = LinearMap.exact(eye_array(graph.inputs, format="csr"))
     with np.errstate(all="ignore"):  # what overflows proves nothing
         output = evaluate(graph.nodes, {graph.input: identity}, expander.step)[graph.output]

@@ -62,7 +62,9 @@ def _halves(context: Context, part: _Part) -> list[_Part]:
         ends = root.box.ends.copy()
         ends[end, axis] = np.mean(ends[:, axis])
         meter.enter("root")
-        halves.append(_bounded(context, within(root, Box(ends), meter), part.domains.case))
+        halves.append(
+            _bounded(context, within(root, Box(ends, root.box.ball), meter), part.domains.case)
+        )
     return halves
 
 

@@ -5,6 +5,7 @@ never pays for one and a hard one loses only a constant factor by waiting.
 """
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -22,12 +23,16 @@ from incbab.search.domains import Domains
 from incbab.search.tree import Tree
 from incbab_kernels import Detail
 
+if TYPE_CHECKING:
+    from incbab.exact.clause_learning import ClauseLearner
+
 # The attack's share of all work is what a true property loses; a false one waits in proportion.
 _ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
 _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time on all else
 # HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
 _PROVING_AGAIN = 5e11  # about a minute; after it, the verdict stands without a proof
+_ADOPT_AFTER = 100  # calls: about what testing old conflicts costs. At once, `explain` lost 12%
 _MOST_CONFLICTS = 2000  # of clause learning: `sat_relu` needs under a thousand
 RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
 _RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
@@ -61,11 +66,14 @@ class Search:
         self._milp_after, self._milp_frontier, self._milp_nodes = _MILP_AFTER, _TINY_FRONTIER, 200
         self._restarts, self._tiny = 64, tree.root.open_neurons <= milp.TINY
         self._learns = True  # until clause learning has failed once
+        self._refuter: ClauseLearner | None = None  # of the latest case, if that is what solved it
         self._rival: Tree | None = None
+        self._adopts = True
         self._hull_tried: Root | None = None
 
     def run(self) -> None:
         moves = (
+            self._adopt_conflicts,
             self._use_hull,
             self._tighten,
             self._attack,
@@ -92,6 +100,18 @@ class Search:
             root.net, region, domains.duals, schedule, meter, detail=Detail.NONE
         ).value
 
+    def _adopt_conflicts(self) -> None:
+        """A related query's, once this root is as tight as that one's was."""
+        tree, root, kept = self.tree, self.tree.root, self._context.multipliers.inherited
+        if not (kept and self._adopts and tree.by_path and max(root.level, 1) >= kept.level):
+            return
+        if self.work < _ADOPT_AFTER * root.net.costs.call:
+            return
+        self._adopts, case = False, tree.open_cases()
+        adopted = self._context.adopt_conflicts(root, case)
+        if adopted and len(refuted := case[~self._context.unrefuted(root, case)]):
+            tree.drop_cases(refuted)
+
     def _use_hull(self) -> None:
         """Once for each root that has been folded."""
         tree, root = self.tree, self.tree.root
@@ -109,7 +129,7 @@ class Search:
             one = domains.between(index, index + 1)
             if not hull_refutes(root, one.region(root), one.duals, self._meter):
                 return  # the tree is needed anyway
-            tree.drop_case(int(one.case))
+            tree.drop_cases(one.case)
 
     def _tighten(self) -> None:
         tree = self.tree
@@ -166,20 +186,18 @@ class Search:
             box = context.boxes_of(case, tree.root.net)[0].cpu().numpy()
             if not self._solve_case(int(case), box):
                 return
-            if log:  # neither solver gives a proof, so the tree goes on
-                log.solved.add(int(case))
-            else:
-                tree.drop_case(int(case))
-        if log:
-            self._meter.most_work = min(self._meter.most_work, self._meter.work + _PROVING_AGAIN)
+            if not log or self._proved_again(int(case)):
+                tree.drop_cases(case)
 
     def _solve_case(self, case: int, box: np.ndarray) -> bool:
         """By clause learning where its conflicts are short, and otherwise as a MILP."""
         context, root, limits = self._context, self.tree.root, self._context.problem.limits[case]
+        self._refuter = None
         if self._learns and not (self._tiny and context.options.milp):
             from incbab.exact.clause_learning import ClauseLearner  # loads CaDiCaL
 
             if (learner := ClauseLearner(root, box, limits, self._meter)).run(_MOST_CONFLICTS):
+                self._refuter = learner
                 return True
             self._learns = False
             if learner.point is not None:
@@ -191,6 +209,24 @@ class Search:
         if point is not None:
             context.attack.replay(root.net, case, point)
         return proved
+
+    def _proved_again(self, case: int) -> bool:
+        """Solvers write no proof, but learned conflicts give leaves that can be bounded."""
+        from incbab.planning.refutation import leaves_from
+
+        context, meter, root = self._context, self._meter, self.tree.root
+        assert root.net.log
+        root.net.log.solved.add(case)
+        meter.most_work = min(meter.most_work, meter.work + _PROVING_AGAIN)
+        limits = context.problem.limits[case]
+        learner = self._refuter
+        if not (leaves := learner and leaves_from(learner, root, case, limits, meter.deadline)):
+            return False
+        none = context.whole_cases(root, leaves.case[:0])
+        tree = Tree(context, root, context.mode(root, False), none, backlog=leaves)
+        while not tree.finished:
+            tree.step()
+        return not tree.undecided
 
     def _add_rival(self) -> None:
         """A stalling tree gets a rival that makes the other kind of split."""

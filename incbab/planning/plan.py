@@ -38,6 +38,8 @@ class Plan:
         self._meter.check()
         root = self._start.root()
         self._open_cases = self._start.open_cases
+        if self._start.stalled and not inputs_first(self._context, root):
+            root = self._tightening.after_stalling(root)
         if not (len(self._open_cases) and (domains := self._bound_cases(root)).size):
             return
         if halving.suits(self._context, root):
@@ -65,6 +67,9 @@ class Plan:
     def _bound_cases(self, root: Root) -> Domains:
         """Bound each case whole, and attack those that stay open from their minimisers."""
         net, meter, (domains, warm) = root.net, self._meter, self._start.root_domains(root)
+        if not domains.size:  # conflicts refuted them all
+            self._open_cases = domains.case
+            return domains
         meter.stats.domains += domains.size
         schedule = modes.WARM_ROOT if warm else modes.ROOT
         bound = bound_margins(
@@ -87,7 +92,10 @@ class Plan:
     def _first_search(self, root: Root, domains: Domains) -> Search:
         """On a fresh tree, an inherited frontier or an earlier tree's leaves."""
         context, start, inputs = self._context, self._start, inputs_first(self._context, root)
-        if start.hints.leaves and not start.hints.multipliers and context.options.split != "input":
+        leaves = start.hints.leaves
+        if leaves and leaves.own_boxes:
+            return self._adopt(start.replayed_tree(root, domains.case))
+        if leaves and not start.hints.multipliers and context.options.split != "input":
             inputs = False  # a proof's leaves, so splitting ReLUs has worked here
         if inputs:
             domains = start.outside_conflicts(root, domains)

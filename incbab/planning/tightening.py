@@ -15,6 +15,7 @@ from incbab.search import modes
 from incbab.search.context import Context
 
 _PROBED = 3
+_STALLED_PASSES = 30_000  # about a thousand domains
 
 
 def _splits(level: int) -> int:
@@ -68,6 +69,13 @@ class Tightening:
         if not root.graph:
             return fold(root, self._meter).at_level(level)
         return (refolded(root, self._meter) if worth_refolding(root) else root).at_level(level)
+
+    def after_stalling(self, root: Root) -> Root:
+        """The first levels at once, where they cost less than a small tree would."""
+        work = _STALLED_PASSES * root.net.work[-1]
+        while root.level < _PROBED and price(root) < work:
+            root = self.next_level(root)
+        return root
 
     def up_to(self, root: Root, work: float) -> Root:
         """Take at once the levels that a tree as costly as `work` would come to."""

@@ -70,6 +70,7 @@ def problems(cases: Sequence[Case], may_pool: bool, dear_root: bool = False) -> 
     by_box: dict[Box, list[Case]] = {}
     for case in cases:
         by_box.setdefault(case.box, []).append(case)
+    may_pool = may_pool and not any(box.ball for box in by_box)  # a hull would forget them
     if may_pool and len(by_box) > _FEW_BOXES and len(cases[0].box.lower) <= FEW_INPUTS:
         # Neighbours go together: in a small hull, few neurons are open.
         corners = np.stack([case.box.lower for case in cases])

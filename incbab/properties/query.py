@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from incbab.errors import InputError
+from incbab.properties.ball import Ball
 
 _FLOAT32_STEP = 2.0**-23
 
@@ -83,6 +84,7 @@ class Box:
     """Ends of the flattened inputs. Cases that share a box share the object."""
 
     ends: np.ndarray  # (2, inputs) float64: lower, upper
+    ball: Ball | None = None  # if so, only the part of the box within it
 
     def __post_init__(self) -> None:
         self.ends.setflags(write=False)
@@ -105,6 +107,8 @@ class Box:
         return bool((self.lower > self.upper).any())
 
     def contains(self, other: "Box") -> bool:
+        if self.ball and not self.ball.contains(other.ends, other.ball):
+            return False
         return bool((self.lower <= other.lower).all() and (other.upper <= self.upper).all())
 
     def overlap(self, other: "Box") -> float:
@@ -124,10 +128,23 @@ class Box:
 
     def intersection(self, other: "Box") -> "Box":
         ends = [np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)]
-        return Box(np.stack(ends))
+        return Box(np.stack(ends), self.ball or other.ball)
 
     def round_into(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """The nearest point of `dtype` in the box; along an input that has none, the nearest."""
+        """The nearest point of `dtype` in the box; along an input that has none, the nearest.
+
+        With a ball, x first moves towards its centre. The result may still lie outside it.
+        """
+        if not self.ball:
+            return self._rounded(x, dtype)
+        start, stop = (point.clip(*self.ends) for point in (self.ball.centre, x))
+        step = self.ball.share_inside(start, stop) * (stop - start)
+        for retreat in (0, 2**-22, 2**-18, 2**-12, 2**-4, 1):
+            if self.ball.holds(point := self._rounded(start + (1 - retreat) * step, dtype)):
+                break
+        return point
+
+    def _rounded(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
         with np.errstate(over="ignore"):
             point = np.minimum(np.maximum(x, self.lower), self.upper).astype(dtype)
         outside = np.flatnonzero((point < self.lower) | (point > self.upper))

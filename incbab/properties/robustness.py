@@ -9,60 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from incbab.errors import InputError
-from incbab.inputs.layout import check_layout, per_input
-from incbab.inputs.reader import Clip, Held, Source, divisor_of, hold, numbers, one_input
+from incbab.inputs.layout import per_input
+from incbab.inputs.reader import Clip, Held, Source, divisor_of, hold, one_input
 from incbab.properties.build import over_box
+from incbab.properties.neighbourhood import Neighbourhood, Norm, Units, checked_epsilon, valid_range
 from incbab.properties.query import Box, Form, Query, Row
 
 
-def checked_epsilon(epsilon: ArrayLike) -> np.ndarray:
-    radii = numbers(epsilon, "epsilon").astype(float)
-    if not (radii.size and (radii >= 0).all() and (radii < np.inf).all()):
-        raise InputError(f"epsilon must be finite and not negative, but is {epsilon!r}")
-    return radii
-
-
-def checked_clip(clip: Clip | None) -> Clip | None:
-    if clip is None:
-        return None
-    if not hasattr(clip, "__len__") or len(clip) != 2:
-        raise InputError(
-            "clip must be a pair (low, high); each is a number, or one for each channel"
-        )
-    low, high = (numbers(end, "clip").astype(float) for end in clip)
-    return low, high
-
-
-def valid_range(
-    x: np.ndarray, clip: Clip | None, shape: tuple[int, ...], channels: str | None
-) -> Box:
-    """`clip` for each input. The flat input `x` must lie within it."""
-    low, high = (-math.inf, math.inf) if clip is None else clip
-    ends = np.stack([per_input(np.asarray(end), "clip", shape, channels) for end in (low, high)])
-    box = Box(ends)
-    # An end such as -mean / std is seldom a float32, and the darkest pixel rounds just past it.
-    if not box.holds_rounded(x, steps=4):
-        raise InputError(f"the input has values outside the range {low} to {high}")
-    return Box(np.stack([np.minimum(ends[0], x), np.maximum(ends[1], x)]))
-
-
-def ball(x: np.ndarray, epsilon: np.ndarray | float, within: Box) -> Box:
-    """The inputs within `epsilon` of the flat input `x` in every coordinate."""
-    return Box(np.stack([x - epsilon, x + epsilon]).clip(*within.ends))
-
-
-class _Neighbourhood(NamedTuple):
-    """A ball whose layout waits for the network's shape."""
+class _Unplaced(NamedTuple):
+    """A neighbourhood whose layout waits for the network's shape."""
 
     held: Held
     epsilon: np.ndarray
-    clip: Clip | None
-    channels: str | None
+    units: Units
 
     def box(self, shape: tuple[int, ...]) -> Box:
-        x, clip = one_input(self.held, shape, self.clip, self.channels)
-        x, epsilon = x.astype(float), per_input(self.epsilon, "epsilon", shape, self.channels)
-        return ball(x, epsilon, valid_range(x, clip, shape, self.channels))
+        x, clip = one_input(self.held, shape, self.units.clip, self.units.channels)
+        around = Neighbourhood(x, self.units._replace(clip=clip), shape)
+        return around.within(per_input(self.epsilon, "epsilon", shape, self.units.channels))
 
 
 def check_classifier(outputs: int, threshold: float | None) -> None:
@@ -94,7 +58,7 @@ def _changes(label: int, outputs: int, threshold: float | None) -> tuple[tuple[R
 class Robustness:
     """A question that becomes a `Query` once the network is known."""
 
-    region: Box | _Neighbourhood
+    region: Box | _Unplaced
     label: int
     threshold: float | None = None
 
@@ -113,13 +77,17 @@ def robustness(
     *,
     threshold: float | None = None,
     channels: str | None = None,
+    norm: Norm = "inf",
+    mean: ArrayLike | None = None,
+    std: ArrayLike | None = None,
 ) -> Robustness:
     """Ask whether, within `epsilon` of `x`, another output can reach `label`'s.
 
     A network with one output needs a `threshold`: its class is 1 above that, and 0 below.
+    With `mean` and `std`, the model sees `(x - mean) / std`, and all else is in x's units.
     """
-    held, clip = hold(x), checked_clip(clip)
-    check_layout(channels)
+    held, units = hold(x), Units.checked(clip, channels, norm, mean, std)
+    clip = units.clip
     if clip is not None and clip[0].size == clip[1].size == 1:  # this needs no network to refuse
         values = held.values.ravel() / divisor_of(held.values, clip)
         valid_range(values, clip, values.shape, None)
@@ -127,5 +95,5 @@ def robustness(
         label = int(label)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"the label must be one whole number, but is {label!r}") from error
-    region = _Neighbourhood(held, checked_epsilon(epsilon), clip, channels)
+    region = _Unplaced(held, checked_epsilon(epsilon), units)
     return Robustness(region, label, None if threshold is None else float(threshold))

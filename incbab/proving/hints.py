@@ -3,6 +3,8 @@
 None of it is trusted. A tree's leaves always cover their case and are bounded again.
 """
 
+import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +13,56 @@ from scipy.sparse import csr_array
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.fold import fold_work
 from incbab.bounds.probing import NeuronTrees
+from incbab.bounds.proof_log import ProofLog
+from incbab.errors import InputError
+from incbab.files import MAX_MODEL_BYTES, read_bytes
 from incbab.properties.problem import Problem
 from incbab.properties.query import Box
 from incbab.proving.lowering import checker_form
 from incbab.reuse.facts import Hints
+from incbab.search.domains import IMPLIED
 from incbab.search.leaves import Leaves
+from incbab_check import BadFile
 from incbab_check.check import forms_of
-from incbab_check.proof import Part, Proof
+from incbab_check.proof import Part, read_proof
 from incbab_kernels import Kind
 
 _STEPS = 3  # that fit a lemma's multipliers to the new weights
 _MOST_ENTRIES = 1 << 26  # leaves times neurons; a larger tree is replayed only as deep as this
+# A cell of the inputs closes only with its ancestors' bounds, so replaying many costs more than it
+# saves. Those that are bounded in the time of this many calls spare a small tree most of its steps.
+_CELL_CALLS = 300
+
+
+class OldProof(NamedTuple):
+    path: Path
+    parts: list[Part]
+
+    @classmethod
+    def read(cls, path: Path) -> "OldProof | None":
+        try:
+            return cls(path, read_proof(read_bytes(path, MAX_MODEL_BYTES)).parts)
+        except (BadFile, InputError) as error:
+            passed_over(path, error)
+            return None
+
+
+def passed_over(path: Path, cause: object) -> None:
+    warnings.warn(f"{path}: {cause}; starting without this proof", stacklevel=2)
 
 
 class _Found(NamedTuple):
+    """Nodes of an old proof."""
+
     goal: np.ndarray
     node: np.ndarray
-    path: np.ndarray  # (leaves, neurons) by the checker's numbers
+    path: np.ndarray  # (nodes, neurons) by the system's numbers
+    box: np.ndarray  # (nodes, 2, inputs or 0)
     depth: np.ndarray
+    logged: np.ndarray  # (nodes, 2) its number in the new log, and that of its tree's top
+
+    def take(self, index: np.ndarray) -> "_Found":
+        return _Found(*(array[index] for array in self))
 
 
 def fits(part: Part, net: Compiled) -> bool:
@@ -43,34 +77,59 @@ def fits(part: Part, net: Compiled) -> bool:
     )
 
 
-def splits_neurons_alone(part: Part) -> bool:
-    """A box's part closes only with its ancestors' bounds, which are the search's cost."""
-    return not ((part.variable >= 0) & (part.variable < part.box.shape[1])).any()
+class _Walk:
+    """Down an old proof's trees. They are cut off at any split that the search could not make."""
 
+    def __init__(self, part: Part, net: Compiled, order: np.ndarray) -> None:
+        self._part, self._net, self._log = part, net, net.log or ProofLog(0)
+        self._names = np.append(np.arange(net.inputs), net.inputs + np.argsort(order))
+        self._at_input = (part.variable >= 0) & (part.variable < net.inputs) & (part.child >= 0)
+        relu = np.append(np.zeros(net.inputs, bool), net.kinds == Kind.RELU)[self._names]
+        self._at_relu = relu[part.variable.clip(0)] & (part.point_value == 0) & (part.child >= 0)
+        self.splits_inputs = bool(self._at_input.any())
 
-def _leaves(part: Part, roots: np.ndarray, relu: np.ndarray) -> _Found:
-    """Only a ReLU's split at zero is kept. Leaving out any other only widens a leaf."""
-    inputs, count = part.box.shape[1], len(roots)
-    level = _Found(
-        np.arange(count), roots.astype(int), np.zeros((count, len(relu)), np.int8), np.zeros(count)
-    )
-    found, room = [], _MOST_ENTRIES // len(relu)
-    while len(level.node):
-        inner = (part.child[level.node] >= 0) & (2 * len(level.node) < room)
-        found.append(_Found(*(array[~inner] for array in level)))
-        room, parents = room - len(found[-1].node), np.flatnonzero(inner)
-        both = np.append(parents, parents[part.variable[level.node[parents]] >= 0])
-        (goal, node, path, depth), above = (
-            (array[both] for array in level),
-            np.arange(len(both)) >= len(parents),
-        )
-        neuron = part.variable[node].astype(int) - inputs
-        kept = np.flatnonzero((neuron >= 0) & relu[neuron.clip(0)] & (part.point_value[node] == 0))
-        path[kept, neuron[kept]] = (2 * above[kept] - 1) * (depth[kept] + 1).clip(max=126)
+    def leaves(self, roots: np.ndarray, inputs: bool, most: int) -> _Found:
+        """About `most` at most, by splits of `inputs` or else of ReLUs."""
+        part, net, count, found = self._part, self._net, len(roots), []
         level = _Found(
-            goal, part.child[node].astype(int) + above, path, depth + (part.variable[node] >= 0)
+            np.arange(count),
+            roots.astype(int),
+            np.zeros((count, net.neurons), np.int8),
+            np.full((count, 2, net.inputs * inputs), np.inf) * [[-1], [1]],
+            np.zeros(count, int),
+            self._log.new(count)[:, None].repeat(2, 1),
         )
-    return _Found(*map(np.concatenate, zip(*found, strict=True)))
+        while len(node := level.node):
+            again = (part.child[node] >= 0) & (part.variable[node] < 0)  # one child, no split
+            if again.any():
+                level = level._replace(node=np.where(again, part.child[node], node))
+                continue
+            inner = (self._at_input if inputs else self._at_relu)[node] & (
+                level.depth < IMPLIED - 1
+            )
+            inner &= len(node) + inner.sum() <= most
+            found.append(level.take(~inner))
+            most, level = most - (~inner).sum(), self._children(level.take(inner), inputs)
+        return _Found(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _children(self, parents: _Found, inputs: bool) -> _Found:
+        part, count = self._part, len(parents.node)
+        variable, point = self._names[part.variable[parents.node]], part.point_value[parents.node]
+        first = self._log.fork(parents.logged[:, 0], variable, point)
+        row = np.arange(2 * count)
+        parent, above = np.divmod(row, 2)
+        children = parents.take(parent)
+        children.node[:] = part.child[children.node].astype(int) + above
+        children.logged[:, 0], children.depth[:] = first[parent] + above, children.depth + 1
+        if inputs:
+            place, at = (row, 1 - above, variable[parent]), point[parent]
+            old = children.box[place]
+            children.box[place] = np.where(above, np.maximum(old, at), np.minimum(old, at))
+        else:
+            children.path[row, variable[parent] - self._net.inputs] = (
+                2 * above - 1
+            ) * children.depth
+        return children
 
 
 def _duals(part: Part, node: np.ndarray, columns: np.ndarray, net: Compiled) -> np.ndarray:
@@ -93,9 +152,22 @@ def _duals(part: Part, node: np.ndarray, columns: np.ndarray, net: Compiled) -> 
     return duals
 
 
-def hints_from(proof: Proof, problem: Problem, net: Compiled, order: np.ndarray) -> Hints | None:
+def _lemmas(part: Part, walk: _Walk, columns: np.ndarray, net: Compiled, most: int) -> NeuronTrees:
+    """The latest tree for each neuron's end, which is the best."""
+    latest = len(part.lemma_end) - 1 - np.unique(part.lemma_end[::-1], return_index=True)[1]
+    found = walk.leaves(part.lemma_root[latest], False, most)
+    neuron, upper = np.divmod(part.lemma_end[latest].astype(int)[found.goal], 2)
+    end = 2 * np.argsort(columns[: net.hidden])[neuron] + upper
+    arrays = (end, found.path, _duals(part, found.node, columns, net), found.logged)
+    tree, path, duals, node = map(net.tensor, arrays)
+    return NeuronTrees(net.origin, tree, path, duals, node, np.array(_STEPS))
+
+
+def hints_from(
+    parts: list[Part], problem: Problem, net: Compiled, order: np.ndarray, split: str
+) -> Hints | None:
     """`order` gives the checker's number for each of `net`'s neurons."""
-    part = max(proof.parts, key=lambda part: Box(part.box.astype(float)).overlap(problem.box))
+    part = max(parts, key=lambda part: Box(part.box.astype(float)).overlap(problem.box))
     place = {form: number for number, form in enumerate(forms_of(part))}
     rows = np.array(
         [place.get(checker_form(form, net.inputs), len(place)) for form in problem.forms]
@@ -108,29 +180,18 @@ def hints_from(proof: Proof, problem: Problem, net: Compiled, order: np.ndarray)
         for case, limits in enumerate(problem.limits)
         if (key := tuple(np.sort(rows[limits < np.inf]))) in old
     ]
-    relu = (net.kinds == Kind.RELU)[np.argsort(order)]
-    if not (pairs and splits_neurons_alone(part)):
+    if not pairs:
         return None
     columns, (new, case) = np.append(order[: net.hidden], net.hidden + rows), np.array(pairs).T
-    goal, node, path, depth = _leaves(part, part.case_root[case], relu)
-    arrays = (
-        new[goal],
-        path[:, order],
-        _duals(part, node, columns, net),
-        -np.ones(len(node)),
-        0.5**depth,
-    )
-    leaves, trees = Leaves(net.origin, *map(net.tensor, arrays)), None
-    if len(part.lemma_end):  # the latest tree for each end is the best
-        latest = len(part.lemma_end) - 1 - np.unique(part.lemma_end[::-1], return_index=True)[1]
-        goal, node, path, _ = _leaves(part, part.lemma_root[latest], relu)
-        neuron, upper = np.divmod(part.lemma_end[latest].astype(int)[goal], 2)
-        own = (
-            2 * np.argsort(order)[neuron] + upper,
-            path[:, order],
-            _duals(part, node, columns, net),
-        )
-        tree, paths, duals = map(net.tensor, own)
-        trees = NeuronTrees(net.origin, tree, paths, duals, np.array(_STEPS))
+    walk, most = _Walk(part, net, order), _MOST_ENTRIES // net.neurons
+    if inputs := walk.splits_inputs:
+        if split == "relu":
+            return None
+        most = min(most, int(_CELL_CALLS * net.costs.call / (net.hidden * net.work[-1])))
+    found = walk.leaves(part.case_root[case], inputs, most)
+    duals, value = _duals(part, found.node, columns, net), -np.ones(len(found.node))
+    arrays = (new[found.goal], found.path, duals, value, 0.5**found.depth, found.box, found.logged)
+    leaves = Leaves(net.origin, *map(net.tensor, arrays))
+    trees = _lemmas(part, walk, columns, net, most) if len(part.lemma_end) and not inputs else None
     work = 3 * fold_work(net) if trees else 5.0 * len(leaves.case) * net.work[-1]
     return Hints(None, leaves, work, trees)

@@ -67,10 +67,10 @@ def agrees(read: model.Model, runtime: Runtime, ends: np.ndarray) -> bool:
             values = (ends[0] * share + ends[1] * (1 - share)).astype(runtime.dtype).astype(float)
             y, sizes = runtime(values).ravel(), np.abs(values)
             for name, z in [*read.layers, ("Linear", read.output)]:
-                z = z.widened(len(values))
+                read_by = z.weight.shape[1]
                 own, terms = (
-                    FUNCTIONS[kind_of(name)].value(z.weight @ values + z.bias),
-                    z.terms @ sizes + z.bias_terms,
+                    FUNCTIONS[kind_of(name)].value(z.weight @ values[:read_by] + z.bias),
+                    z.terms @ sizes[:read_by] + z.bias_terms,
                 )
                 values, sizes = np.append(values, own), np.append(sizes, terms + np.abs(own))
             gap = own.max() - own[y.argmax()] if read.softmax else np.abs(own - y)

@@ -113,6 +113,8 @@ class DiskCache:
         self._path, self._limit, self._inputs = folder / NAME, limit_bytes, network.inputs
         self._former = _former_digest(network)
         self._graph = _graph_digest(network.graph, self._former)
+        # Releases that know no balls would take their records for boxes', and must not find them.
+        self._balls = hashlib.sha256(self._graph + b"balls").digest()
         self._database: sqlite3.Connection | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -184,10 +186,9 @@ class DiskCache:
         if (database := self._connection()) is None:
             return
         with self._guarded():
-            fresh = "SELECT id, kind, key FROM records WHERE graph = ? AND id > ? ORDER BY id"
-            for identifier, own, key in database.execute(
-                fresh, (self._graph, self._newest)
-            ).fetchall():
+            fresh = "SELECT id, kind, key FROM records WHERE graph IN (?, ?) AND id > ? ORDER BY id"
+            ours = (self._graph, self._balls)
+            for identifier, own, key in database.execute(fresh, (*ours, self._newest)).fetchall():
                 self._keys[own == WITNESS].add(identifier, np.frombuffer(key, "<f8"))
                 self._newest = identifier
             for identifier in self._keys[kind].matching(box, around=kind == RECORD)[
@@ -196,8 +197,8 @@ class DiskCache:
                 record = "SELECT graph, digest, body FROM records WHERE id = ?"
                 for graph, digest, body in database.execute(record, (identifier,)).fetchall():
                     # Anyone's witness is worth a replay, but a record must be this graph's.
-                    if digest != self._digest(
-                        graph if kind == WITNESS else self._graph, kind, body
+                    if digest != self._digest(graph, kind, body) or not (
+                        kind == WITNESS or graph in ours
                     ):
                         raise ValueError("a record does not match its digest")
                     yield body
@@ -217,8 +218,8 @@ class DiskCache:
                 if not database.execute(oldest).rowcount:
                     break
             insert = "INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?)"
-            digest = self._digest(self._graph, kind, body)
-            database.execute(insert, (self._graph, kind, key, digest, body))
+            graph = self._balls if place.ball else self._graph
+            database.execute(insert, (graph, kind, key, self._digest(graph, kind, body), body))
 
     @staticmethod
     def _used_bytes(database: sqlite3.Connection) -> int:
@@ -236,7 +237,8 @@ class DiskCache:
         """Some that lie in `box`, those found in the smallest boxes first."""
         bodies = self._read(WITNESS, box.widened_for_rounding())
         points = (np.frombuffer(body, "<f8") for body in bodies)
-        return islice(filter(box.holds_rounded, points), _REPLAYED)
+        inside = (x for x in points if box.holds_rounded(x) and (not box.ball or box.ball.holds(x)))
+        return islice(inside, _REPLAYED)
 
     def keep_record(self, record: Record) -> None:
         if body := encoding.encode(record):

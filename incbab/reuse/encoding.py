@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from incbab.conflicts.pool import Conflicts, Pool
+from incbab.properties.ball import Ball
 from incbab.properties.problem import Problem
 from incbab.properties.query import Box, Case, Form, Row
 from incbab.reuse.facts import LearnedConflicts, ProvedCases, Record
@@ -31,6 +32,8 @@ def encode(record: Record) -> bytes | None:
         "boxes": problem.boxes.shape,
         "conflicts": conflicts.size,
     }
+    if ball := problem.box.ball:
+        header["ball"] = [ball.norm, ball.centre.tolist(), ball.scale.tolist(), ball.radius]
     arrays = [problem.boxes.astype("<f8"), *(part.astype("<i4") for part in conflicts)]
     return b"".join([json.dumps(header).encode(), b"\n", *(array.tobytes() for array in arrays)])
 
@@ -43,7 +46,11 @@ def decode(data: bytes) -> Record:
     line, _, arrays = data.partition(b"\n")
     header = json.loads(line)
     ends = np.frombuffer(arrays, "<f8", np.prod(header["boxes"])).reshape(header["boxes"])
-    boxes, count = [Box(own) for own in ends], header["conflicts"]
+    ball = None
+    if "ball" in header:
+        norm, centre, scale, radius = header["ball"]
+        ball = Ball(norm, np.array(centre), np.array(scale), radius)
+    boxes, count = [Box(own, ball) for own in ends], header["conflicts"]
     cases = tuple(
         Case(boxes[index % len(boxes)], tuple(_row(*row) for row in rows))
         for index, rows in enumerate(header["rows"])

@@ -19,6 +19,7 @@ from incbab.reuse import refinement
 from incbab.search.domains import Domains
 from incbab.search.leaves import Leaves
 from incbab.search.modes import Mode
+from incbab.search.shortening import Kept
 
 _FOLD_RANGE = 1024  # how much smaller a box's numbers may be, before it is better folded anew
 _NEARBY = 0.5  # the overlap of two boxes below which a fresh tree beats a replayed one
@@ -36,6 +37,12 @@ class Relation:
         """(new cases, old cases)."""
         return refinement.refinements(self.new, self.old)
 
+    @property
+    def same_question(self) -> bool:
+        """Whether the cases have the same forms, whatever their boxes and limits."""
+        new, old = self.new, self.old
+        return old.forms == new.forms and np.array_equal(old.limits < np.inf, new.limits < np.inf)
+
 
 @dataclass
 class Inheritance:
@@ -43,12 +50,14 @@ class Inheritance:
 
     proved: np.ndarray  # (cases,) bool
     conflicts: list[Conflicts] = field(default_factory=list)
+    multipliers: Kept | None = None
     boxes: "BoxConflicts | None" = None
     neurons: "NeuronBounds | None" = None
     fold: "Fold | None" = None
     frontier: "OpenFrontier | None" = None
     resumes: np.ndarray | None = None  # (cases,) the frontier's case that each refines, or -1
     hints: "Hints | None" = None
+    stalled: bool = False
 
 
 class Fact(Protocol):
@@ -94,6 +103,21 @@ class LearnedConflicts(NamedTuple):
         pairs = np.argwhere(refines & (np.bincount(conflicts.case, minlength=refines.shape[1]) > 0))
         inheritance.conflicts += [conflicts.for_case(old, new) for new, old in pairs.tolist()]
         return len(pairs) > 0
+
+
+class ConflictMultipliers(NamedTuple):
+    """Conflicts with the multipliers that closed them. Those assume nothing, as they are tested."""
+
+    kept: Kept
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.kept.leaves)
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        if inheritance.multipliers is None and relation.same_question:
+            inheritance.multipliers = self.kept
+        return inheritance.multipliers is self.kept
 
 
 class BoxConflicts(NamedTuple):
@@ -211,14 +235,24 @@ class Hints(NamedTuple):
         new, old = relation.new, relation.old
         if (
             inheritance.hints is None
-            and old.forms == new.forms
-            and np.array_equal(old.limits < np.inf, new.limits < np.inf)
+            and relation.same_question
             and old.shares_box
             and new.shares_box
             and old.box.overlap(new.box) > _NEARBY
         ):
             inheritance.hints = self
         return inheritance.hints is self
+
+
+class Stalled:
+    """An attack failed, and so did a short search. That assumes nothing, and only orders moves."""
+
+    nbytes = 0
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        same = relation.new.box.contains(relation.old.box) and bool(relation.refines.any())
+        inheritance.stalled |= same
+        return same
 
 
 class Record(NamedTuple):

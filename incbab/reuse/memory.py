@@ -7,12 +7,13 @@ import numpy as np
 
 from incbab.properties.problem import Problem
 from incbab.properties.query import Box
-from incbab.reuse.facts import Hints, Inheritance, Record
+from incbab.reuse.facts import ConflictMultipliers, Hints, Inheritance, Record
 
 # More would find a little more to inherit, and make every small query pay for the looking.
 _MAX_RECORDS = 2048
 _MAX_CONSULTED = 64  # of those whose boxes may contain the new one, the smallest
 _BLOCKS = 16  # of a signature; it is part of the cache's format
+_FOR_ANY_BOX = (Hints, ConflictMultipliers)
 
 
 def signature(box: Box) -> np.ndarray:
@@ -28,7 +29,7 @@ class Memory:
         self._slots: OrderedDict[int, tuple[object, Record, int]] = OrderedDict()  # owner, bytes
         self._free: list[int] = []
         self._signatures = np.full((_MAX_RECORDS, 2 * _BLOCKS), np.nan)
-        self._latest_hints: int | None = None
+        self._latest: dict[type, int] = {}  # the slot of the newest fact that suits any box
 
     def remember(self, owner: object, record: Record) -> None:
         """`owner` stands for the query, so that a later one can name it."""
@@ -42,20 +43,20 @@ class Memory:
         self._slots[slot] = (owner, record, size)
         self._signatures[slot] = signature(record.problem.box)
         self.nbytes += size
-        self._latest_hints = slot if record.only(Hints).facts else self._latest_hints
+        self._latest |= {kind: slot for kind in _FOR_ANY_BOX if record.only(kind).facts}
 
     def _forget_oldest(self) -> None:
         slot, (_, _, size) = self._slots.popitem(last=False)
         self._signatures[slot] = np.nan
         self._free.append(slot)
         self.nbytes -= size
-        self._latest_hints = None if slot == self._latest_hints else self._latest_hints
+        self._latest = {kind: own for kind, own in self._latest.items() if own != slot}
 
     def inheritance(self, problem: Problem, owners: Collection[object] | None) -> Inheritance:
         """From the records of `owners`, or of all queries."""
         inheritance = Inheritance(np.zeros(len(problem.cases), bool))
-        if self._latest_hints is not None and (owners is None or owners):
-            self._slots[self._latest_hints][1].only(Hints).apply(problem, inheritance)
+        for kind, slot in self._latest.items() if owners is None or owners else ():
+            self._slots[slot][1].only(kind).apply(problem, inheritance)
         for slot in self._candidates(problem) if self._slots else ():
             owner, record, _ = self._slots[slot]
             if (owners is None or owner in owners) and record.apply(problem, inheritance):

@@ -43,6 +43,7 @@ def refinements(new: Problem, old: Problem) -> np.ndarray:
     """(new cases, old cases): whether the one refines the other."""
     inside = (old.boxes[None, :, 0] <= new.boxes[:, None, 0]).all(2)
     inside &= (new.boxes[:, None, 1] <= old.boxes[None, :, 1]).all(2)
+    inside &= not old.box.ball or old.box.ball.contains(new.box.ends, new.box.ball)
     result = np.broadcast_to(inside, (len(new.cases), len(old.cases))).copy()
     if inside.any():
         for ours, theirs in zip(_limits_on(new, old.forms).T, old.limits.T, strict=True):

@@ -14,7 +14,13 @@ from incbab.network.load import Network
 from incbab.options import Options
 from incbab.properties.problem import Problem
 from incbab.reuse.disk import DiskCache
-from incbab.reuse.facts import BoxConflicts, Inheritance, LearnedConflicts, Record
+from incbab.reuse.facts import (
+    BoxConflicts,
+    ConflictMultipliers,
+    Inheritance,
+    LearnedConflicts,
+    Record,
+)
 from incbab.reuse.memory import Memory
 
 _SEEDS, _SEEDED_POINTS = 4, 16  # witnesses kept, and starts made of them: half a call's lanes
@@ -34,7 +40,11 @@ class Store:
         self._seeds: deque[np.ndarray] = deque(maxlen=_SEEDS)
 
     def _within_level(self, record: Record) -> Record:
-        return record if self._full else record.only(LearnedConflicts, BoxConflicts)
+        return (
+            record
+            if self._full
+            else record.only(LearnedConflicts, ConflictMultipliers, BoxConflicts)
+        )
 
     def keep(self, owner: object, record: Record) -> None:
         if self._options.reuse != "off":

@@ -10,32 +10,31 @@ from incbab.bounds.large.program import GraphNet
 from incbab.bounds.large.root import bound_graph, open_cases, root_for_search, within
 from incbab.bounds.neurons import Root, bound_root
 from incbab.bounds.probing import NeuronTrees
-from incbab.conflicts.pool import Phases
 from incbab.reuse import facts
 from incbab.search.context import Context
-from incbab.search.domains import Domains
+from incbab.search.domains import Domains, meet
 from incbab.search.leaves import Leaves, leaves_for, leaves_of, replayed
 from incbab.search.tree import Tree
 
 _NO_HINTS = facts.Hints(None, None, 0.0, None)
 
 
-def _meet(ends: Tensor, other: Tensor) -> Tensor:
-    return torch.stack([ends[:, 0].maximum(other[:, 0]), ends[:, 1].minimum(other[:, 1])], 1)
-
-
 class WarmStart:
     """Without an inheritance, each method gives what a cold start would have."""
 
     def __init__(self, context: Context, net: Compiled, inheritance: facts.Inheritance) -> None:
-        self._context, self._meter, self.net = context, context.meter, net
+        self._context, self._meter = context, context.meter
+        self.net = net.within(context.problem.box.ball)
         self._inherited, self.hints = inheritance, inheritance.hints or _NO_HINTS
+        self.stalled = inheritance.stalled
         self.frontier_work = inheritance.frontier.work if inheritance.frontier else 0.0
         self.open_cases = net.tensor(np.flatnonzero(~inheritance.proved))
         self._fold: facts.Fold | None = None
         self._multipliers: Leaves | None = None
         self._work = 0.0  # that the search took over
         self._meter.enter("conflicts")
+        if not self.hints.leaves:  # replaying those would do the same, and more
+            context.multipliers.inherited = inheritance.multipliers
         context.analyser.begin_query(inheritance.conflicts)
 
     def root(self) -> Root:
@@ -74,19 +73,13 @@ class WarmStart:
 
     def root_domains(self, root: Root) -> tuple[Domains, bool]:
         """One for each case that no conflict refutes, and whether they have old multipliers."""
-        context, meter, net, case = self._context, self._meter, root.net, self.open_cases
-        if not context.analyser.idle:
-            meter.enter("conflicts")
-            phases = net.phases(root.region.bounds).cpu().numpy().repeat(len(case), 0)
-            at_root = Phases(case.cpu().numpy(), phases, net.origin)
-            refuted = context.analyser.propagate(at_root, solve=True).refuted
-            meter.stats.pruned += int(refuted.sum())
-            case = case[net.tensor(~refuted)]
-            meter.enter("root")
+        context, meter, case = self._context, self._meter, self.open_cases
+        case = case[context.unrefuted(root, case)]
+        meter.enter("root")
         if self.hints.multipliers:
             warm = leaves_for(self.hints.multipliers, case)
             if len(warm.case) == len(case):
-                return replayed(root, warm, context.limits), True
+                return replayed(root, warm, context.whole_cases(root, warm.case)), True
         return context.whole_cases(root, case), False
 
     def note_multipliers(self, root: Root, domains: Domains) -> None:
@@ -100,7 +93,7 @@ class WarmStart:
             return None
         old = frontier.fold.root
         region = old.region._replace(box=old.net.tensor(box.ends[None, :, old.net.free]))
-        root = Root(old.net, box, region, old.level)
+        root = Root(old.net.within(box.ball), box, region, old.level)
         if tree := self.resumed_tree(root, self.open_cases, split_inputs=True):
             self._note_root(root)
         return tree
@@ -119,12 +112,12 @@ class WarmStart:
         self._meter.enter("reuse")
         which, index = (refined.unsqueeze(1) == frontier.domains.case).nonzero().unbind(1)
         domains = frontier.domains.take(index)._replace(case=case[which])
-        bounds, hidden = _meet(domains.bounds, root.region.bounds), root.net.hidden
+        bounds, hidden = meet(domains.bounds, root.region.bounds), root.net.hidden
         bounds[:, 1, hidden:] = bounds[:, 1, hidden:].minimum(context.limits[domains.case])
         domains = domains._replace(bounds=bounds)
         if domains.own_boxes or len(context.boxes) > 1:
             own = context.boxes_of(domains.case, root.net)
-            domains = domains._replace(box=_meet(domains.with_boxes(root).box, own))
+            domains = domains._replace(box=meet(domains.with_boxes(root).box, own))
         domains, self._work = domains.where(~domains.empty()), frontier.work
         self._meter.stats.inherited += domains.size
         return Tree(context, root, frontier.mode, domains, whole=False, by_path=frontier.by_path)
@@ -154,7 +147,7 @@ class WarmStart:
         others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
         self._meter.stats.inherited += len(leaves.case)
         self._work = self.hints.work / 2
-        return Tree(context, root, context.mode(root, split_inputs=False), others, backlog=leaves)
+        return Tree(context, root, context.mode(root, leaves.own_boxes), others, backlog=leaves)
 
     def record(
         self, proved: np.ndarray, tree: Tree | None, work: float, neuron_trees: NeuronTrees | None
@@ -164,6 +157,8 @@ class WarmStart:
         kept: list[facts.Fact] = [facts.ProvedCases(proved)] if proved.any() else []
         if context.analyser.recorded.size:
             kept.append(facts.LearnedConflicts(context.analyser.recorded))
+        if multipliers := context.multipliers.kept():
+            kept.append(facts.ConflictMultipliers(multipliers))
         covered = ~np.isin(np.arange(len(proved)), list(tree.undecided if tree else ()))
         halved = tree and tree.mode.split_inputs and context.options.reuse == "conflicts"
         if tree and halved and (domains := tree.open_domains()):  # a frontier would say more

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from incbab.inputs.reader import Inputs
 from incbab.options import Options
 from incbab.runs.instances import Instance
 from incbab.stats import Stats
@@ -32,11 +33,20 @@ class Output(NamedTuple):
     files: dict[str, bytes]  # by path within the run folder
 
 
+class Batch(NamedTuple):
+    """Inputs that `certify` screens together, when a worker gets the first job of any of them."""
+
+    keys: list[int]
+    inputs: Inputs
+    labels: np.ndarray | None
+    files: list[str]  # each one's, if it has its own
+
+
 @dataclass(frozen=True, slots=True)
 class Job:
     variant: int  # which of the run's folders gets the output
     key: int  # the instance's position in its list, or the input's index
-    workflow: str  # verify, split, radius or explain
+    workflow: str  # verify, split, radius, explain or certify
     network: Path
     subject: Instance | np.ndarray
     settings: dict[str, Any]  # the workflow's keyword arguments
@@ -45,6 +55,7 @@ class Job:
     cache: Path | None
     proofs: bool = False
     check: bool = False  # each proof, with the checker
+    batch: Batch | None = None
 
     @property
     def identity(self) -> Identity:
@@ -57,8 +68,16 @@ class Job:
         return f"input {self.key}"
 
     @property
+    def time_limit(self) -> float | None:
+        """`certify` has its timeout for each radius, for its batch and for a proof."""
+        turns = len(self.settings["epsilon"]) + 1 + self.proofs if self.batch else 1
+        return self.timeout and turns * self.timeout
+
+    @property
     def affinity(self) -> tuple[Path, int]:
         """Jobs that share this can inherit from each other."""
+        if self.batch:
+            return self.network, self.batch.keys[0]
         return self.network, -1 if isinstance(self.subject, Instance) else self.key
 
     def row(self, seconds: float, stats: Stats, **facts: Any) -> Row:

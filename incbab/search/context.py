@@ -1,17 +1,21 @@
 """What all the searches of one problem share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from incbab.attack.gradient import Attack
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.neurons import Root
 from incbab.conflicts.analyser import ConflictAnalyser
+from incbab.conflicts.pool import Phases
 from incbab.options import Options
 from incbab.properties.problem import Problem
 from incbab.search.domains import Domains, whole_cases
+from incbab.search.leaves import leaves_for, replayed
 from incbab.search.modes import Mode, choose
+from incbab.search.shortening import Multipliers
 from incbab.stats import Meter
 
 
@@ -25,6 +29,7 @@ class Context:
     attack: Attack
     analyser: ConflictAnalyser
     overlap: bool  # the analyser can work on the host while the device is busy
+    multipliers: Multipliers = field(default_factory=Multipliers)
 
     def boxes_of(self, case: Tensor, net: Compiled) -> Tensor:
         """(len(case) or 1, 2, `net`'s inputs)."""
@@ -41,6 +46,31 @@ class Context:
 
     def mode(self, root: Root, split_inputs: bool) -> Mode:
         return choose(split_inputs, root.net.smooth_layers, self.problem.free_inputs, self.options)
+
+    def unrefuted(self, root: Root, case: Tensor) -> Tensor:
+        """A mask of the cases that the conflicts leave open, after CaDiCaL's search too."""
+        if self.analyser.idle:
+            return torch.ones_like(case, dtype=torch.bool)
+        self.meter.enter("conflicts")
+        phases = root.net.phases(root.region.bounds).cpu().numpy().repeat(len(case), 0)
+        at_root = Phases(case.cpu().numpy(), phases, root.net.origin)
+        refuted = self.analyser.propagate(at_root, solve=True).refuted
+        self.meter.stats.pruned += int(refuted.sum())
+        return root.net.tensor(~refuted)
+
+    def adopt_conflicts(self, root: Root, case: Tensor) -> bool:
+        """Those of a related query that hold on this root, for these cases; say if any does."""
+        assert self.multipliers.inherited
+        self.meter.enter("conflicts")
+        if not len((leaves := leaves_for(self.multipliers.inherited.leaves, case)).case):
+            return False
+        domains = replayed(root, leaves, self.whole_cases(root, leaves.case))
+        for conflicts in (found := self.multipliers.recheck(root, domains, case, self.meter)):
+            self.analyser.record(conflicts)
+            self.meter.stats.inherited += len(conflicts.case)
+        if found:
+            self.analyser.activate()
+        return bool(found)
 
     def note_phases(self, root: Root) -> None:
         """Tell the analyser which neurons `root` fixes, before a fold hides them."""

@@ -84,6 +84,11 @@ class Domains(NamedTuple):
         self.path.put_(domain * width + neuron, entry)
 
 
+def meet(ends: Tensor, other: Tensor) -> Tensor:
+    """The intersections of ranges (count, 2, width)."""
+    return torch.stack([ends[:, 0].maximum(other[:, 0]), ends[:, 1].minimum(other[:, 1])], 1)
+
+
 def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     """One domain for each case, given every case's limits (cases, rows)."""
     net, count, limits = root.net, len(case), limits.index_select(0, case)

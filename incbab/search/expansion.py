@@ -92,7 +92,7 @@ class Expansion:
             detail = Detail.INPUTS if mode.split_inputs else Detail.NONE
             influences = tighten(net, region, mode.neurons, self._meter, detail)
         bound = bound_margins(net, region, batch.duals, mode.margin, self._meter, mode.clip)
-        if mode.clip:
+        if mode.clip and not net.ball:  # clipping needs the least over the whole box
             box = clipped(batch.box, bound.value, bound.coefficient[:, : net.inputs])
             if self._context.problem.conjunctive:
                 domain, rows = bound_rows(net, region, self._meter)
@@ -156,7 +156,9 @@ class Expansion:
             root, ends.case
         ).duals  # the inherited may have gone astray
         closed = torch.zeros_like(ends.case, dtype=torch.bool)
-        for duals, schedule in ((plain, CROWN), (ends.duals, LINEAR_DOMAIN)):
+        # Without a fused kernel, as in a ball, so many steps cost more than the LP does.
+        long = self._mode.margin if root.net.ball and not root.net.on_graph else LINEAR_DOMAIN
+        for duals, schedule in ((plain, CROWN), (ends.duals, long)):
             bound = bound_margins(
                 root.net, ends.region(root), duals, schedule, self._meter, detail=Detail.NONE
             )

@@ -106,6 +106,8 @@ class ConflictLearner:
         case, path = (part[closed] for part in needed)
         if self._shortens:
             (path,) = fetch(shortened(root, batch.take(index), self._meter))
+        if self._records and not self._context.options.whole_paths:
+            self._context.multipliers.keep(root, batch, index)
         analyser.record(Phases(case, path, root.net.origin))
         self._meter.stats.conflicts += len(case)
         self._keep_leaves(root, batch, index)

@@ -5,21 +5,33 @@ then the least of `A relu(z) - lam z` at the triangle's corners, where it was ze
 the literal costs at most `max(0, lam * l, (lam - A) * u)`, even when its beta is zero, and
 literals can go while their prices sum to less than the margin.
 
-This holds only if every other bound in the domain is the root's, and so is its box. It is not the
-default: on hard queries it saves at most 3% of the domains, and costs more time than that.
+This holds only if every other bound in the domain is the root's, and so is its box.
+
+The multipliers also name all else that a conflict needs: a bound on an input or a neuron counts
+only as far as it has a coefficient. So one exact pass on another root shows whether the conflict
+holds there: in a larger box, in a neighbouring one, or with no rows and so for every case.
 """
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.bounds.backend import fetch
+from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import CROWN, Root
+from incbab.conflicts.pool import Phases
 from incbab.search.domains import Domains
+from incbab.search.leaves import Leaves, joined_leaves, leaves_of
 from incbab.stats import Meter
 from incbab_kernels import Detail, Tasks
 
+_ENTRIES = 1 << 22  # conflicts times neurons: more would cost more to test than they could save
+
 
 def shortened(root: Root, closed: Domains, meter: Meter) -> Tensor:
-    """The paths (domains, N) without the literals that their proofs can spare."""
+    """The paths (domains, N) without the literals that their bounds can spare."""
     net, tasks = root.net, Tasks(torch.arange(closed.size, device=root.net.device), closed.duals)
     meter.work += 3 * closed.size * net.work[-1] + 2 * net.costs.call
     bound = net.program.bound(closed.region(root), tasks, CROWN, exact=True, detail=Detail.ALL)
@@ -36,3 +48,47 @@ def shortened(root: Root, closed: Domains, meter: Meter) -> Tensor:
     spared = price.cumsum(1) < 0.999 * bound.value.unsqueeze(1)
     kept = torch.where(spared, 0, phase.gather(1, order))
     return torch.zeros_like(closed.path).scatter_(1, neuron.gather(1, order), kept)
+
+
+class Kept(NamedTuple):
+    leaves: Leaves
+    level: int  # of the root that they closed on; on a looser one, few would hold
+
+
+class Multipliers:
+    """Those behind one problem's conflicts, and those of an earlier problem's."""
+
+    def __init__(self) -> None:
+        self.inherited: Kept | None = None
+        self._parts, self._level, self._room = list[Leaves](), 1, _ENTRIES
+
+    def keep(self, root: Root, closed: Domains, index: Tensor) -> None:
+        if root.level > self._level:  # the search has started again
+            self._parts, self._level, self._room = [], root.level, _ENTRIES
+        self._room -= len(index) * root.net.neurons
+        if len(index) and self._room > 0:
+            self._parts.append(leaves_of(closed, index, root.net.origin, implied=True))
+
+    def kept(self) -> Kept | None:
+        return Kept(joined_leaves(self._parts), self._level) if self._parts else None
+
+    def recheck(self, root: Root, domains: Domains, case: Tensor, meter: Meter) -> list[Phases]:
+        """Those of the inherited conflicts, given as `domains`, that hold for some of `case`."""
+        net, found = root.net, []
+        ones = [(domains, False)]
+        if not domains.own_boxes and len(case) > 1:
+            ones.append((domains._replace(duals=domains.duals.clone()), True))
+            ones[1][0].duals[:, 1, net.hidden :] = 0
+        for tested, for_all in ones:
+            bound = bound_margins(
+                net, tested.region(root), tested.duals, CROWN, meter, detail=Detail.NONE
+            )
+            if len(holds := (bound.value > 0).nonzero().squeeze(1)):
+                closed = tested.take(holds)
+                own, paths = fetch(case if for_all else closed.case, shortened(root, closed, meter))
+                if for_all:
+                    own, paths = own.repeat(len(paths)), np.tile(paths, (len(own), 1))
+                else:
+                    self.keep(root, tested, holds)
+                found.append(Phases(own, paths, net.origin))
+        return found

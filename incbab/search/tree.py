@@ -37,6 +37,8 @@ class Tree:
         self._budget = context.options.frontier_mb << 20 or root.net.backend.spare_bytes()
         self._backlog = backlog
         domains = domains.planted(root)  # a search that writes a proof inherits no frontier
+        if root.net.log and backlog:
+            root.net.log.plant_cases(root.net, backlog.case, backlog.node[:, 1])
         self.frontier = Frontier(domains.with_boxes(root) if mode.clip else domains, self._budget)
         by_path = by_path and not (mode.split_inputs or root.net.smooth_layers)
         self._learner = ConflictLearner(context, by_path, whole)
@@ -100,10 +102,10 @@ class Tree:
         self.frontier = Frontier(new, self._budget)
         self.root, self._sizer = root, BatchSizer(root.net, self.mode)
 
-    def drop_case(self, case: int) -> None:
-        """It was proved by other means."""
+    def drop_cases(self, case: Tensor) -> None:
+        """They were proved by other means, or are no longer this tree's to prove."""
         domains = self.frontier.domains
-        self.frontier = Frontier(domains.where(domains.case != case), self._budget)
+        self.frontier = Frontier(domains.where(~torch.isin(domains.case, case)), self._budget)
         self._consulted = 0
         self._learner.forget_leaves()
 
@@ -114,7 +116,8 @@ class Tree:
         if self._backlog is not None and self._waiting and self.frontier.size < size:
             meter.enter("reuse")
             self._consulted = 0
-            old = replayed(self.root, self._backlog.between(0, size), self._context.limits)
+            leaves = self._backlog.between(0, size)
+            old = replayed(self.root, leaves, self._context.whole_cases(self.root, leaves.case))
             self.frontier.push(old.with_boxes(self.root) if self.mode.clip else old)
             self._backlog = self._backlog.between(size, None)
         if not (count := self._advance(size)):

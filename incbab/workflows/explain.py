@@ -17,13 +17,13 @@ from incbab.errors import InputError
 from incbab.files import PathLike
 from incbab.inputs.layout import feature_grid, per_input
 from incbab.inputs.reader import Clip, Source
+from incbab.properties.neighbourhood import Units, checked_epsilon
 from incbab.properties.query import Box
-from incbab.properties.robustness import checked_epsilon
 from incbab.session import Result, Session
 from incbab.stats import Stats
 from incbab.workflows.evidence import evidence, search_time
 from incbab.workflows.importance import least_important_first
-from incbab.workflows.prediction import Prediction
+from incbab.workflows.prediction import Prediction, for_each_input
 from incbab.workflows.task import Task
 
 _QUERY_SHARE = 0.05  # of the time limit for one query, until the undecided are tried again
@@ -74,7 +74,7 @@ class _Search:
             self.ends, self.freed[candidates] = ends, True
             self.history.append((self._task.seconds, int(np.count_nonzero(~self.freed))))
         elif result.witness is not None and len(candidates) == 1:
-            self.witnesses[int(candidates[0])] = result.witness
+            self.witnesses[int(candidates[0])] = self._prediction.around.in_pixels(result.witness)
         return result
 
     def visit(self, candidates: np.ndarray) -> None:
@@ -103,6 +103,7 @@ class _Search:
         return [f for f in np.flatnonzero(~self.freed).tolist() if f not in self.witnesses]
 
 
+@for_each_input
 def explain(
     session: Session,
     x: Source,
@@ -111,13 +112,15 @@ def explain(
     clip: Clip | None = None,
     channels: str | None = None,
     threshold: float | None = None,
+    mean: ArrayLike | None = None,
+    std: ArrayLike | None = None,
     timeout: float | None = None,
     proof: PathLike | None = None,
 ) -> Explanation:
     """Find features of `x` that keep its prediction while all others move by up to `epsilon`."""
     task, prediction = (
         Task(search_time(timeout, proof)),
-        Prediction(session, x, clip, channels, threshold),
+        Prediction(session, x, Units.checked(clip, channels, "inf", mean, std), threshold),
     )
     if prediction.tied:
         raise InputError(

@@ -1,18 +1,25 @@
-"""An input and the class that the network gives it: what `radius` and `explain` are about."""
+"""An input and the class that the network gives it: what the workflows on inputs are about."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from incbab.errors import InputError
-from incbab.inputs.reader import Clip, Source, hold, one_input
+from incbab.files import PathLike
+from incbab.inputs.datasets import is_data_set, read_data
+from incbab.inputs.reader import Source, hold, one_input
+from incbab.properties.neighbourhood import Neighbourhood, Units
 from incbab.properties.query import Box
-from incbab.properties.robustness import (
-    Robustness,
-    ball,
-    check_classifier,
-    checked_clip,
-    valid_range,
-)
+from incbab.properties.robustness import Robustness, check_classifier
 from incbab.session import Session
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_CLEAR = 2e-6  # of the scores: a lead that another runtime's rounding does not undo
 
 
 class Prediction:
@@ -20,20 +27,20 @@ class Prediction:
         self,
         session: Session,
         x: Source,
-        clip: Clip | None,
-        channels: str | None,
+        units: Units,
         threshold: float | None,
     ) -> None:
         self.session, self._threshold = session, None if threshold is None else float(threshold)
-        point, clip = one_input(hold(x), session.input_shape, checked_clip(clip), channels)
-        output = session.predict(point)
-        check_classifier(len(output), threshold)
+        shape = session.input_shape
+        point, clip = one_input(hold(x), shape, units.clip, units.channels)
+        if np.abs(point).max() > np.finfo(session.input_dtype).max:
+            raise InputError(f"the input is too large for {session.input_dtype}")
+        self.around = Neighbourhood(point, units._replace(clip=clip), shape, session.input_dtype)
+        self.x = self.around.centre  # flat, as the model sees it
+        check_classifier(len(output := session.predict(self.x)), threshold)
         if not np.isfinite(output).all():
             raise InputError("the network's output for this input is not finite")
-        self.x = point.astype(session.input_dtype).astype(float)  # flat, as the model sees it
-        self.valid = valid_range(self.x, clip, session.input_shape, channels)
-        # A binary classifier's threshold is the score of its class 0.
-        self.scores = np.append([] if threshold is None else threshold, output)
+        self.scores = self._scores(output)
         self.label = int(self.scores.argmax())
         session.as_query(self.can_change_in(self.ball(0.0)))  # refuses a model that takes a batch
 
@@ -42,12 +49,66 @@ class Prediction:
         return bool(np.count_nonzero(self.scores == self.scores.max()) > 1)
 
     def ball(self, epsilon: np.ndarray | float) -> Box:
-        return ball(self.x, epsilon, self.valid)
+        return self.around.within(epsilon)
 
     def can_change_in(self, box: Box) -> Robustness:
         return Robustness(box, self.label, self._threshold)
+
+    def pulled_back(self, witness: np.ndarray, precision: float) -> np.ndarray:
+        """A witness on the line through this one: about the nearest whose change is clear."""
+        step, far = witness.ravel() - self.x, self.around.distance(witness)
+        safe, unsafe = 0.0, 1 + 2 * precision / (far or 1)
+        while (unsafe - safe) * far > precision and safe < (share := (safe + unsafe) / 2) < unsafe:
+            point = self.around.valid.round_into(self.x + share * step, witness.dtype)
+            scores = self._scores(self.session.predict(point))
+            lead = np.delete(scores, self.label).max() - scores[self.label]
+            if lead > _CLEAR * np.abs(scores).max():
+                unsafe, witness = share, point.reshape(witness.shape)
+            else:
+                safe = share
+        return witness
+
+    def _scores(self, output: np.ndarray) -> np.ndarray:
+        """A binary classifier's threshold is the score of its class 0."""
+        return np.append([] if self._threshold is None else self._threshold, output)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """Of each score: (classes, inputs)."""
         gradient = self.session.gradient(x)
         return gradient if self._threshold is None else np.vstack([0 * gradient, gradient])
+
+
+def for_each_input(workflow: Callable[P, T]) -> Callable[P, T]:
+    """Let a workflow on one input take a data set too, and then give a list."""
+    signature = inspect.signature(workflow)
+
+    @functools.wraps(workflow)
+    def run(*args: Any, **named: Any) -> Any:
+        given = signature.bind(*args, **named).arguments
+        if not is_data_set(given["x"]):
+            return workflow(*args, **named)
+        session, source, folder = given.pop("session"), given.pop("x"), given.pop("proof", None)
+        units = Units.checked(given.get("clip"), given.get("channels"))
+        classes = classes_of(session)
+        inputs = read_data(source, session.input_shape, classes, units.clip, units.channels).inputs
+        return [
+            run(
+                session,
+                inputs(index),
+                **given | {"clip": inputs.clip},
+                proof=proof_in(folder, index),
+            )
+            for index in range(len(inputs.stored))
+        ]
+
+    return run
+
+
+def classes_of(session: Session) -> int:
+    return max(2, session.predict(np.zeros(session.input_shape)).size)
+
+
+def proof_in(folder: PathLike | None, index: int) -> Path | None:
+    if folder is not None:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    return None if folder is None else Path(folder, f"{index}.proof")

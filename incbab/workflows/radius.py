@@ -1,20 +1,22 @@
-"""Certified bounds on the L-infinity distance from an input to the nearest changed prediction."""
+"""Certified bounds on the distance from an input to the nearest changed prediction."""
 
 import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from incbab.clock import Deadline
 from incbab.errors import InputError
 from incbab.files import PathLike
 from incbab.inputs.reader import Clip, Source
+from incbab.properties.neighbourhood import Norm, Units
 from incbab.properties.robustness import Robustness
 from incbab.session import Result, Session
 from incbab.stats import Stats
 from incbab.workflows.evidence import evidence, search_time
-from incbab.workflows.prediction import Prediction
+from incbab.workflows.prediction import Prediction, for_each_input
 from incbab.workflows.task import Task, require_positive
 
 SCHEDULES = ("descent", "bisect")
@@ -46,10 +48,10 @@ class _Interval:
 
     def __init__(self, prediction: Prediction, precision: float, task: Task) -> None:
         self.prediction, self.precision, self.task = prediction, precision, task
-        self.session, self.x = prediction.session, prediction.x
+        self.session = prediction.session
         self.lower, self.upper = 0.0, math.inf
         self.witness: np.ndarray | None = None
-        self.widest = min(float(np.abs(prediction.valid.ends - self.x).max()), _LAST_TOP)
+        self.widest = min(prediction.around.widest, _LAST_TOP)
         self.quickest = 0.0  # seconds that a query needs at least: twice the first proof's
 
     @property
@@ -90,9 +92,12 @@ class _Interval:
         self.task.count(result)
         if result.witness is None:
             return result.verdict
-        distance = float(np.abs(result.witness.ravel() - self.x).max())
+        witness, around = result.witness, self.prediction.around
+        if around.norm < math.inf:  # an attack in a ball ends on its surface, however deep it got
+            witness = self.prediction.pulled_back(witness, self.precision / 8)
+        distance = around.distance(witness)
         if distance < self.upper:
-            self.upper, self.witness = distance, result.witness
+            self.upper, self.witness = distance, witness
             # A float32 witness may lie within a radius that holds over the reals.
             self.lower = min(self.lower, self.upper)
             if self.open and result.from_cache:  # then a proof below it may be there too
@@ -170,6 +175,7 @@ def _descend(interval: _Interval, seconds: float) -> None:
     _bisect(interval, interval.task.remaining / 4)
 
 
+@for_each_input
 def radius(
     session: Session,
     x: Source,
@@ -179,6 +185,9 @@ def radius(
     clip: Clip | None = None,
     channels: str | None = None,
     threshold: float | None = None,
+    norm: Norm = "inf",
+    mean: ArrayLike | None = None,
+    std: ArrayLike | None = None,
     timeout: float | None = None,
     proof: PathLike | None = None,
 ) -> Radius:
@@ -188,7 +197,7 @@ def radius(
         raise InputError(f"the schedule must be one of {', '.join(SCHEDULES)}, not {schedule!r}")
     task, prediction = (
         Task(search_time(timeout, proof)),
-        Prediction(session, x, clip, channels, threshold),
+        Prediction(session, x, Units.checked(clip, channels, norm, mean, std), threshold),
     )
     interval, limit = _Interval(prediction, precision, task), task.remaining
     if prediction.tied:
@@ -200,7 +209,8 @@ def radius(
         _bisect(interval, _QUERY_SHARE * limit)
     elif interval.witness is not None:
         _descend(interval, _FIRST_TURN * limit)
-    bounds = (interval.lower, interval.upper, interval.witness, prediction.label)
+    witness = None if interval.witness is None else prediction.around.in_pixels(interval.witness)
+    bounds = (interval.lower, interval.upper, witness, prediction.label)
     shown = evidence(
         session, prediction.can_change_in(prediction.ball(interval.lower)), proof, task, timeout
     )

@@ -27,7 +27,7 @@ def _halves(query: Query) -> list[Query]:
     for end in (1, 0):
         ends = box.ends.copy()
         ends[end, widest] = box.lower[widest] / 2 + box.upper[widest] / 2
-        half = Box(ends)
+        half = Box(ends, box.ball)
         halves.append(replace(query, cases=tuple(Case(half, case.rows) for case in query.cases)))
     return halves
 

@@ -1,5 +1,6 @@
 """The kernels in plain torch, on any device. The other backends are tested against this one."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from incbab_kernels import lines
+from incbab_kernels.balls import Ball
 from incbab_kernels.blocks import Block, MatrixBlock
 from incbab_kernels.functions import FUNCTIONS, JUMP_WIDTH
 from incbab_kernels.interface import (
@@ -61,6 +63,14 @@ class ReferenceProgram:
         """`block` makes a layer's in one precision."""
         self.system, self._block = system, block
         self.stops_early = False  # once every task is done; asking a GPU that makes the host wait
+        self._ball: Ball | None = None
+
+    def within(self, ball: Ball) -> "ReferenceProgram":
+        """The same weights, for inputs that lie in this ball as well as in their boxes."""
+        _ = self._double, self._single  # laid out once, for every ball
+        program = copy.copy(self)
+        program._ball = ball
+        return program
 
     @classmethod
     def of(cls, system: System, device: torch.device) -> "ReferenceProgram":
@@ -83,6 +93,15 @@ class ReferenceProgram:
         scale = scale + block.bias.abs()
         radius = radius + ROUNDING * scale
         return torch.stack([centre - radius, centre + radius, scale])
+
+    def ranges(self, layer: int, values: Tensor) -> Tensor:
+        """From ends (boxes, 2, n + N), a layer's (boxes, 2, width), without their rounding."""
+        block = self._double[layer]
+        centre, radius = (
+            block.pull(values.mean(1)),
+            block.pull_absolute(values.diff(dim=1)[:, 0] / 2),
+        )
+        return torch.stack([centre - radius, centre + radius], 1)
 
     def bound(
         self,
@@ -136,6 +155,9 @@ class ReferenceProgram:
             block.push(lam, coefficient)
             value += constant
         box = batch.view(slice(self.system.inputs))
+        if self._ball:
+            least, x = self._ball.least(box.coefficient, box.low, box.high)
+            return value + least, x
         x = torch.where(box.coefficient < 0, box.high, box.low)
         return value + (box.coefficient * x).sum(1), x
 
@@ -152,14 +174,18 @@ class ReferenceProgram:
     def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
         low, high = box.float().unbind(1)
         x, velocity = points.clamp_(low, high).clone(), torch.zeros_like(points)
+        x = self._ball.pulled_in(x, low, high) if self._ball else x
         least = points.new_full((len(points),), torch.inf)
         for step in range(descent.steps + 1):
             worst, gradient = self._worst_row(x, limits.float(), step < descent.steps)
             points.copy_(torch.where((worst < least).unsqueeze(1), x, points))
             least = least.fmin(worst)
             velocity = 0.5 * velocity + gradient
-            reach = descent.size * descent.decay**step * (high - low)
-            x = (x - reach * velocity.nan_to_num().sign()).clamp(low, high)
+            size, slope = descent.size * descent.decay**step, velocity.nan_to_num()
+            if self._ball:  # Frank and Wolfe's step, which needs no projection
+                x = x.lerp(self._ball.least(slope, low, high)[1], min(2 * size, 1))
+            else:
+                x = (x - size * (high - low) * slope.sign()).clamp(low, high)
         return least
 
     def _worst_row(self, x: Tensor, limits: Tensor, moves: bool) -> tuple[Tensor, Tensor]:

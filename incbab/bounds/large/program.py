@@ -1,5 +1,6 @@
 """The kernels' `Program` on the graph: each block runs its layer's own operators."""
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,6 +20,7 @@ from incbab.network.graph import Graph, steps_to
 from incbab.network.nodes import Node
 from incbab.properties.query import Form
 from incbab_kernels import Bound, Descent, Detail, Kind, Region, Schedule, Tasks, lines
+from incbab_kernels.balls import Ball
 from incbab_kernels.blocks import Block
 from incbab_kernels.cpu.threads import Helpers
 from incbab_kernels.selection import walker
@@ -102,6 +104,11 @@ class GraphProgram:
         room = min(room, _PART_BYTES) if backend.device.type == "cpu" else room
         self._room = room / (layout.inputs + layout.neurons)
         self.intervals = self._walk.intervals
+
+    def within(self, ball: Ball) -> "GraphProgram":
+        program = copy.copy(self)
+        program._walk = self._walk.within(ball)
+        return program
 
     def _parts(self, count: int, bytes_each: int) -> list[slice]:
         size = max(1, min(int(self._room / bytes_each), -(-count // self._team.threads)))
@@ -192,6 +199,10 @@ class GraphNet(Compiled):
             self.wanted = torch.cat(
                 [by_position(self.mask(layer), layer.channels) for layer in layout.layers]
             )
+
+    def _program_within(self, ball: Ball) -> GraphProgram:
+        assert isinstance(self.program, GraphProgram)
+        return self.program.within(ball)
 
     def mask(self, layer: Layer) -> Tensor:
         """The layer's neurons that the rows depend on, in its tensor's order."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from incbab.bounds.compiled import compiled
 from incbab.bounds.large.program import STATE_BYTES, GraphNet
 from incbab.bounds.large.sweep import Sweep, Swept, free_inputs, neuron_numbers
+from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
 from incbab.bounds.rounding import LayerError, growth
 from incbab.errors import TooLarge
@@ -42,7 +43,21 @@ def _finished(sweep: Sweep, net: GraphNet, box: Box, backward: bool) -> Root:
 def bound_graph(
     net: GraphNet, box: Box, limits: Tensor, meter: Meter, known: Tensor | None
 ) -> Root:
-    """It stops at intervals if they refute every case."""
+    """It stops at intervals if they refute every case, and at the box if a ball is not needed."""
+    root = _bound_in_box(net, box, limits, meter, known)
+    if not (box.ball and open_cases(root, limits).any()):
+        return root
+    root = bound_root(net, box, meter, root.region.bounds[0])
+    rows = root.region.bounds.clone()
+    rows[0, 1, net.hidden :] = 0  # so that each is bounded
+    least = bound_rows(root.net, root.region._replace(bounds=rows), meter)[1].value
+    root.region.bounds[0, 0, net.hidden :] = least
+    return root
+
+
+def _bound_in_box(
+    net: GraphNet, box: Box, limits: Tensor, meter: Meter, known: Tensor | None
+) -> Root:
     columns = len(free_inputs(net, box))
     if columns > _SCREEN_WORTH:
         root = _finished(Sweep(net, box, meter, known), net, box, backward=False)
@@ -130,7 +145,9 @@ def _fold(net: GraphNet, box: Box, known: Tensor, meter: Meter) -> Root | None:
         net.tensor(box.ends[None, :, sweep.free]),
         sweep.region.bounds[:, :, net.tensor(origin)],
     )
-    return Root(small, box, Region(ends, bounds, scale), 1, Root(net, box, sweep.region))
+    return Root(
+        small.within(box.ball), box, Region(ends, bounds, scale), 1, Root(net, box, sweep.region)
+    )
 
 
 def within(root: Root, box: Box, meter: Meter) -> Root:
@@ -166,6 +183,8 @@ def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
     each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * net.team.threads
     if (needed := each * (net.inputs + net.neurons)) > net.backend.budget:
         raise TooLarge("a search on this network", needed, net.backend.budget)
+    if net.ball:
+        return root
     return _finished(
         Sweep(net, root.box, meter, root.region.bounds[0]), net, root.box, backward=True
     )

@@ -12,6 +12,7 @@ from incbab.properties.vnnlib.reader import load_query
 
 if TYPE_CHECKING:
     from incbab.workflows.bounds import Bounds
+    from incbab.workflows.compare import Comparison
 
 _NOTHING_KNOWN = {
     "lower": -math.inf,
@@ -21,38 +22,37 @@ _NOTHING_KNOWN = {
 }
 
 
-class _Answer:
+class Answer:
     """The best bounds so far, ready to print whenever the time runs out."""
 
-    def __init__(self, as_json: bool) -> None:
-        self._as_json = as_json
+    def __init__(self, as_json: bool, label: str = "Y_{0}") -> None:
+        self._as_json, self._label = as_json, label
+        self.more: dict[str, object] = {}  # for the JSON
         self.columns: dict[str, list[float]] = {name: [] for name in _NOTHING_KNOWN}
 
     def start(self, outputs: int) -> None:
         self.columns = {name: [value] * outputs for name, value in _NOTHING_KNOWN.items()}
 
-    def improve(self, bounds: "Bounds") -> None:
+    def improve(self, bounds: "Bounds | Comparison") -> None:
         self.columns = {name: getattr(bounds, name).tolist() for name in _NOTHING_KNOWN}
 
-    def show(self) -> None:
+    def show(self, warns: bool = True) -> None:
         columns = self.columns
-        if not any(map(math.isfinite, columns["lower"] + columns["upper"])):
+        if warns and not any(map(math.isfinite, columns["lower"] + columns["upper"])):
             log("incbab: no bound was proved within the time limit")
         if self._as_json:  # JSON has no infinity
-            print(
-                json.dumps(
-                    {k: [v if math.isfinite(v) else None for v in c] for k, c in columns.items()}
-                )
-            )
+            ends = {k: [v if math.isfinite(v) else None for v in c] for k, c in columns.items()}
+            print(json.dumps(self.more | ends))
             return
         for index, (lower, upper, least, greatest) in enumerate(
             zip(*columns.values(), strict=True)
         ):
-            print(f"Y_{index} in [{lower!r}, {upper!r}]  (seen: {least:.7g} to {greatest:.7g})")
+            seen = f"(seen: {least:.7g} to {greatest:.7g})"
+            print(f"{self._label.format(index)} in [{lower!r}, {upper!r}]  {seen}")
 
 
 def main(args: Namespace) -> None:
-    deadline, answer = deadline_of(args), _Answer(args.json)
+    deadline, answer = deadline_of(args), Answer(args.json)
     with watchdog(args, answer.show):
         from incbab.network.load import load_network
 

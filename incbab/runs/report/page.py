@@ -9,7 +9,7 @@ from incbab.options import Options
 from incbab.runs.jobs import Row
 from incbab.runs.report import markup, plots
 from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name, unequal_limits
-from incbab.runs.tables import solved, stats_of
+from incbab.runs.tables import accuracy_of, solved, stats_of
 from incbab.stats import COUNTERS
 
 _MAX_PICTURES = 120  # each is embedded, and makes the page slower to open
@@ -17,6 +17,7 @@ _VERDICTS = ("sat", "unsat", "unknown", "timeout", "error")
 _OWN_PLOTS = (
     ("bench", ()),
     ("radius", (plots.radius_curves,)),
+    ("certify", (plots.accuracy_curves,)),
     ("explain", (plots.sizes_over_time,)),
 )
 _SCORING = (
@@ -34,6 +35,8 @@ def _outcome(row: Row) -> str:
         return str(row["verdict"])
     if "error" in row:
         return "error"
+    if "verdicts" in row:
+        return ", ".join(row["verdicts"]) if row["correct"] else "misclassified"
     found = f"{len(row['fixed'])} fixed" if "fixed" in row else _interval(row)
     return found if row["complete"] else f"{found}, incomplete"
 
@@ -73,6 +76,22 @@ def _summary(runs: list[Run]) -> str:
         rows.append([*_totals(run), *scored])
     listing = markup.table("summary", columns + scoring, rows)
     return markup.section("Solved", listing, markup.paragraph(_SCORING))
+
+
+def _accuracy(runs: list[Run]) -> str:
+    rows = []
+    for run in (run for run in runs if run.command == "certify" and run.rows):
+        radii, norm = (
+            run.manifest["settings"]["epsilon"],
+            run.manifest["settings"].get("norm", "inf"),
+        )
+        clean, *shares = accuracy_of(run.rows, len(radii))
+        for radius, least, most in zip(radii, *shares, strict=True):
+            rows.append(
+                (run.name, norm, radius, len(run.rows), 100 * clean, 100 * least, 100 * most)
+            )
+    columns = ("run", "norm", "radius", "inputs", "clean %", "certified %", "attacked %")
+    return markup.section("Accuracy", markup.table("accuracy", columns, rows)) if rows else ""
 
 
 def _figures(runs: list[Run]) -> Iterator[str]:
@@ -161,6 +180,7 @@ def render(runs: list[Run]) -> str:
             _disagreements(runs),
             _cautions(runs),
             _summary(runs),
+            _accuracy(runs),
             *_figures(runs),
             _counters(runs),
             _pictures(runs),

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from incbab.runs.report.runs import Run
-from incbab.runs.tables import solved, stats_of
+from incbab.runs.tables import accuracy_of, solved, stats_of
 from incbab.stats import STAGES
 
 _SHORTEST = 1e-3  # seconds; a logarithmic axis has no zero
@@ -118,6 +118,20 @@ def radius_curves(runs: list[Run]) -> Axes:
                 color=f"C{number}",
                 label=label,
             )
+    return axes
+
+
+def accuracy_curves(runs: list[Run]) -> Axes:
+    axes = _axes("Certified accuracy (dotted: attacked)", xlabel="radius", ylabel="share of inputs")
+    for number, run in enumerate(run for run in runs if run.rows):
+        radii = run.manifest["settings"]["epsilon"]
+        clean, certified, attacked = accuracy_of(run.rows, len(radii))
+        x, least, most = np.array(
+            sorted([(0, clean, clean), *zip(radii, certified, attacked, strict=True)])
+        ).T
+        axes.plot(x, least, "o-", color=f"C{number}", label=_plain(run.name))
+        axes.plot(x, most, ".:", color=f"C{number}")
+    axes.set_ylim(-0.02, 1.02)
     return axes
 
 

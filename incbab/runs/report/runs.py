@@ -32,7 +32,10 @@ class Run:
             *files.values(),
             row["index"],
             str(settings["clip"]),
-            settings.get("epsilon"),
+            *(
+                str(settings.get(name))
+                for name in ("epsilon", "norm", "mean", "std", "inputs", "labels")
+            ),
         )
 
     def own_file(self, name: str | None) -> Path | None:
@@ -82,6 +85,8 @@ def disagree(rows: list[Row]) -> bool:
     uppers = [row["upper"] for row in rows if row.get("upper") is not None]
     if uppers:
         return bool(max(row.get("lower", 0) for row in rows) > min(uppers))
+    if lists := [row["verdicts"] for row in rows if "verdicts" in row]:
+        return any({"sat", "unsat"} <= set(verdicts) for verdicts in zip(*lists, strict=True))
     return {"sat", "unsat"} <= {row.get("verdict") for row in rows}
 
 

@@ -48,9 +48,8 @@ class IsolatedSolver:
             self._start(seat, job.options.device != "cpu" and job.options.kernels == "tuned")
         assert self._process and self._process.stdin
         start = time.perf_counter()
-        patience = (
-            None if job.timeout is None else min(1.08 * job.timeout + 0.8, threading.TIMEOUT_MAX)
-        )
+        limit = job.time_limit
+        patience = None if limit is None else min(1.08 * limit + 0.8, threading.TIMEOUT_MAX)
         patience = None if job.check else patience  # checking is outside the time limit
         try:
             with contextlib.suppress(BrokenPipeError):

@@ -16,13 +16,16 @@ from incbab.clock import Deadline
 from incbab.errors import InputError, OutOfBudget
 from incbab.network.load import Network, load_network
 from incbab.options import Options
+from incbab.properties.neighbourhood import Units
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness, witness_text
 from incbab.runs.instances import Instance
-from incbab.runs.jobs import OUT_OF_MEMORY, Job, Output
+from incbab.runs.jobs import OUT_OF_MEMORY, Batch, Job, Output
 from incbab.session import Session
+from incbab.workflows.certify import Ladder, screen
 from incbab.workflows.explain import explain
 from incbab.workflows.picture import draw_explanation
+from incbab.workflows.prediction import Prediction
 from incbab.workflows.radius import radius
 from incbab.workflows.split import split
 from incbab_check.__main__ import judge
@@ -43,6 +46,7 @@ class Workbench:
         self._networks: OrderedDict[Path, Network] = OrderedDict()
         self._sessions: dict[tuple[int, Options], Session] = {}  # of the latest network alone
         self._affinity = (Path(), -1)
+        self._ladders: dict[tuple[Session, int], Ladder] = {}  # the rest of the latest batch
 
     def run(self, job: Job) -> Output:
         """Never raises: whatever goes wrong is that job's row."""
@@ -54,6 +58,8 @@ class Workbench:
                 proof = Path(folder, f"{job.key}.proof") if folder else None
                 if isinstance(job.subject, Instance):
                     output = _instance(job, job.subject, session, deadline, start, proof)
+                elif job.batch:
+                    output = _certify(job, self._ladder(job, job.batch, session), proof)
                 else:
                     output = _WORKFLOWS[job.workflow](job, job.subject, session, proof)
                 return _with_proof(job, output, proof) if proof and proof.exists() else output
@@ -76,12 +82,31 @@ class Workbench:
         elif job.affinity != self._affinity:
             for session in self._sessions.values():
                 session.forget()
+        self._ladders = self._ladders if job.affinity == self._affinity else {}
         self._affinity = job.affinity
         if (key := (job.variant, job.options)) not in self._sessions:
             self._sessions[key] = Session(
                 self._network(job.network, deadline), cache=job.cache, **asdict(job.options)
             )
         return self._sessions[key]
+
+    def _ladder(self, job: Job, batch: Batch, session: Session) -> Ladder:
+        if (session, job.key) not in self._ladders:
+            settings, ladders = dict(job.settings), {}
+            radii, threshold = settings.pop("epsilon"), settings.pop("threshold")
+            for place in range(batch.keys.index(job.key), len(batch.keys)):
+                label = None if batch.labels is None else int(batch.labels[place])
+                try:
+                    one = Prediction(
+                        session, batch.inputs(place), Units.checked(**settings), threshold
+                    )
+                    ladders[session, batch.keys[place]] = Ladder(one, label, radii)
+                except InputError:  # another input's fault is for that one's row
+                    if batch.keys[place] == job.key:
+                        raise
+            screen(session, list(ladders.values()), job.timeout)
+            self._ladders |= ladders
+        return self._ladders.pop((session, job.key))
 
     def _network(self, path: Path, deadline: Deadline) -> Network:
         networks = self._networks
@@ -162,6 +187,19 @@ def _explain(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> O
         files[facts["witness"]] = _saved(
             np.savez_compressed, x=rows, feature=np.array(feature, int)
         )
+    return Output(job.row(result.seconds, result.stats, **facts), files)
+
+
+def _certify(job: Job, ladder: Ladder, proof: Path | None) -> Output:
+    assert job.batch
+    result, files = ladder.finish(job.timeout, proof), {}
+    names = ("complete", "label", "predicted", "correct", "verdicts")
+    facts = {name: getattr(result, name) for name in names} | {"witness": None}
+    if result.witness is not None:
+        facts["witness"] = name = f"witnesses/{job.key}.npy"
+        files[name] = _saved(np.save, result.witness)
+    facts |= {"file": job.batch.files[job.batch.keys.index(job.key)]} if job.batch.files else {}
+    facts |= {"reason": result.reason} if result.reason else {}
     return Output(job.row(result.seconds, result.stats, **facts), files)
 
 

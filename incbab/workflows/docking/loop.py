@@ -1,6 +1,7 @@
 """Train, verify every cell, feed the counterexamples back, and repeat."""
 
 import hashlib
+import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -103,6 +104,7 @@ def docking(
                 {"proved": proved, "cells": len(cells), "seconds": time.perf_counter() - start}
             )
             state.save(out / "state.npz")
+            shutil.rmtree(_proofs(out, number - 1), ignore_errors=True)
             log(f"round {number}: {proved} of {len(cells)} cells proved")
         artefacts.write_plot(out, state, limit)
     return _summary(state)
@@ -120,8 +122,24 @@ def _verify(
     sessions = {
         name: Session(network_from_onnx(model, name), **options) for name, model in models.items()
     }
-    results = ((cell, sessions[cell.model].verify(cell.query, timeout=timeout)) for cell in cells)
-    return [(cell, result) for cell, result in results if result.verdict != "unsat"]
+    old, new = (_proofs(out, len(state.rounds) + step) for step in (0, 1))
+    new.mkdir(parents=True, exist_ok=True)
+    failures, warm = [], options.get("reuse", "full") == "full"
+    for number, cell in enumerate(cells):
+        name = f"{cell.model}_{number}.proof"
+        result = sessions[cell.model].verify(
+            cell.query,
+            timeout=timeout,
+            proof=None if options["cache"] else new / name,  # it could take nothing from a cache
+            start_from=old / name if warm and (old / name).exists() else None,
+        )
+        failures += [] if result.verdict == "unsat" else [(cell, result)]
+    return failures
+
+
+def _proofs(out: Path, number: int) -> Path:
+    """Each round has a folder, so that one which is interrupted starts again as it first did."""
+    return out / "proofs" / f"round_{number}"
 
 
 def _summary(state: State) -> Docking:

@@ -1,0 +1,100 @@
+"""Several ONNX models joined into one, on one flat input."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import ModelProto, TensorProto, compose, helper, numpy_helper, version_converter
+
+from incbab.errors import InputError
+from incbab.network.load import Network
+from incbab.network.onnx_file import parse_model
+
+
+class Builder:
+    """Its own tensors are numbered, and a network's have its number and a slash in front."""
+
+    def __init__(self) -> None:
+        self.graph = onnx.GraphProto(name="view")
+
+    def constant(self, values: Any) -> str:
+        name = f"constant{len(self.graph.initializer)}"
+        self.graph.initializer.append(numpy_helper.from_array(np.array(values, np.int64), name))
+        return name
+
+    def node(self, operator: str, *operands: str, name: str = "", **attributes: Any) -> str:
+        name = name or f"node{len(self.graph.node)}"
+        self.graph.node.append(helper.make_node(operator, operands, [name], **attributes))
+        return name
+
+    def output(self, name: str) -> None:
+        self.graph.output.add().name = name
+
+
+def on_one_opset(models: Sequence[ModelProto]) -> list[ModelProto]:
+    versions = [
+        max((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), default=1)
+        for model in models
+    ]
+    newest = max(*versions, 7)
+    try:
+        return [
+            model if version == newest else version_converter.convert_version(model, newest)
+            for model, version in zip(models, versions, strict=True)
+        ]
+    except Exception as error:  # the converter's errors share no narrower base
+        raise InputError(f"the networks cannot share opset {newest}: {error}") from error
+
+
+def add_input(build: Builder, networks: Sequence[Network], size: int) -> None:
+    """It has the narrowest of the networks' types, so that every cast is exact."""
+    narrowest = min((network.runtime.dtype for network in networks), key=lambda t: t.itemsize)
+    element = helper.np_dtype_to_tensor_dtype(narrowest)
+    build.graph.input.append(helper.make_tensor_value_info("x", element, [size]))
+
+
+def add_network(
+    build: Builder, prefix: str, model: ModelProto, network: Network, places: np.ndarray
+) -> list[str]:
+    """Feed it the inputs at `places`, and give the names of its outputs."""
+    graph, element = compose.add_prefix_graph(model.graph, prefix), network.runtime.dtype
+    for name, shape in network.runtime.shapes.items():
+        own, places = np.split(places, [math.prod(shape)])
+        picked = build.node("Gather", "x", build.constant(own.reshape(shape)))
+        build.node("Cast", picked, name=prefix + name, to=helper.np_dtype_to_tensor_dtype(element))
+    build.graph.node.extend(graph.node)
+    build.graph.initializer.extend(graph.initializer)
+    build.graph.sparse_initializer.extend(graph.sparse_initializer)
+    return [port.name for port in graph.output]
+
+
+def joined_model(build: Builder, models: Sequence[ModelProto]) -> bytes:
+    functions = {(f.domain, f.name): f for model in models for f in model.functions}
+    if any(functions[f.domain, f.name] != f for model in models for f in model.functions):
+        raise InputError("the networks define different functions under one name")
+    opsets = {o.domain.removesuffix("ai.onnx"): o.version for m in models for o in m.opset_import}
+    return helper.make_model(
+        build.graph,
+        ir_version=max(4, *(model.ir_version for model in models)),
+        opset_imports=[helper.make_opsetid(*opset) for opset in opsets.items()],
+        functions=functions.values(),
+    ).SerializeToString()
+
+
+def difference(first: Network, second: Network) -> bytes:
+    """The second one's outputs less the first one's, in float64, for one flat input."""
+    models, build = on_one_opset([parse_model(one.model) for one in (first, second)]), Builder()
+    add_input(build, (first, second), first.inputs)
+    sides = []
+    for number, network in enumerate((first, second)):
+        outputs = add_network(build, f"{number}/", models[number], network, np.arange(first.inputs))
+        flat = (build.node("Reshape", name, build.constant([-1])) for name in outputs)
+        sides.append(
+            build.node(
+                "Concat", *(build.node("Cast", n, to=TensorProto.DOUBLE) for n in flat), axis=0
+            )
+        )
+    build.output(build.node("Sub", sides[1], sides[0]))
+    return joined_model(build, models)

@@ -1,0 +1,121 @@
+"""What clause learning found, as a tree that a proof can hold.
+
+Each leaf contains one conflict, and gets that conflict's multipliers. The search bounds the leaves
+again, so a mistake here can only cost time.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from incbab.bounds.neurons import Root
+from incbab.bounds.proof_log import ProofLog
+from incbab.clock import Deadline
+from incbab.exact import milp
+from incbab.exact.clause_learning import ClauseLearner
+from incbab.search.leaves import Leaves
+
+_MOST_ENTRIES = 1 << 26  # leaves times neurons
+_DEEPEST = 700  # within Python's limit on recursion
+
+
+class _TooLarge(Exception):
+    pass
+
+
+class _Node(NamedTuple):
+    needs: frozenset[int]  # the switches above it that its conflicts name
+    leaves: int
+    number: int  # the switch that it splits; at a leaf, the conflict
+    children: tuple["_Node", ...] = ()
+
+
+def _refute(
+    table: np.ndarray,
+    alive: np.ndarray,
+    unmet: np.ndarray,
+    free: np.ndarray,
+    most: int,
+    deadline: Deadline,
+) -> _Node:
+    """DPLL with backjumping. `table` (conflicts, switches) has signs; `unmet` counts `alive`'s."""
+    deadline.check()
+    if not unmet[first := unmet.argmin()]:
+        return _Node(frozenset(np.flatnonzero(table[alive[first]]).tolist()), 1, alive[first])
+    if len(free) - free.sum() > _DEEPEST:
+        raise _TooLarge
+    if unmet[first] == 1:
+        switch = int((np.abs(table[alive[first]]) * free).argmax())
+    else:  # the one that brings the most conflicts near, on both sides
+        weight, signs = 0.2**unmet, table[alive]
+        sides = [weight @ (signs == sign) for sign in (-1, 1)]
+        switch = int((free * (1e3 * sides[0] * sides[1] + sides[0] + sides[1])).argmax())
+    free, signs, children = free & (np.arange(len(free)) != switch), table[alive, switch], []
+    for sign in (-1, 1):
+        kept = signs != -sign
+        child = _refute(table, alive[kept], (unmet - (signs == sign))[kept], free, most, deadline)
+        if switch not in child.needs:
+            return child
+        children.append(child)
+    if (leaves := children[0].leaves + children[1].leaves) > most:
+        raise _TooLarge
+    return _Node((children[0].needs | children[1].needs) - {switch}, leaves, switch, (*children,))
+
+
+def _logged(
+    tree: _Node, top: int, names: np.ndarray, log: ProofLog
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Each leaf's number in the log, its conflict and its phases. `names` are the switches'."""
+    waiting = [(tree, top, np.zeros(len(names), np.int8))]
+    while waiting:
+        node, number, phases = waiting.pop()
+        if not node.children:
+            yield number, node.number, phases
+            continue
+        (first,) = log.fork(np.array([number]), names[[node.number]], np.zeros(1))
+        for above, child in enumerate(node.children):
+            waiting.append((child, first + above, own := phases.copy()))
+            own[node.number] = 2 * above - 1
+
+
+def leaves_from(
+    learner: ClauseLearner, root: Root, case: int, limits: np.ndarray, deadline: Deadline
+) -> Leaves | None:
+    """None if the tree would be too large."""
+    net, ends = root.net, root.region.bounds[0].cpu().numpy()
+    assert net.log
+    neurons = np.flatnonzero(net.relaxed(root.region.bounds)[0].cpu().numpy())
+    table = np.zeros((len(learner.conflicts), len(neurons)), np.int8)
+    for row, conflict in zip(table, learner.conflicts, strict=True):
+        row[np.abs(conflict) - 1] = np.sign(conflict)
+    every, free = np.arange(len(table)), np.ones(len(neurons), bool)
+    try:
+        tree = _refute(
+            table, every, np.count_nonzero(table, 1), free, _MOST_ENTRIES // net.neurons, deadline
+        )
+    except _TooLarge:
+        return None
+    (top,), names = net.log.new(1), net.log.inputs + net.origin[neurons]
+    node, conflict, phases = map(np.array, zip(*_logged(tree, top, names, net.log), strict=True))
+    path = np.zeros((len(node), net.neurons), np.int8)
+    path[:, neurons] = phases
+    lam = np.array([milp.multipliers(root, limits, ray) for ray in learner.rays], np.float32)
+    on_h = (lam @ net.matrix.weight)[:, net.inputs :].astype(np.float32)[conflict]
+    lam, is_open = lam[conflict], np.isin(np.arange(net.neurons), neurons) & (path == 0)
+    active = (path > 0) | (ends[0] >= 0) | ~net.relu.cpu().numpy()
+    with np.errstate(all="ignore"):
+        alpha = np.where(is_open & (on_h > 0), (lam / on_h).clip(0, 1), np.nan)
+    duals = np.stack([alpha, np.where(is_open, 0, lam - active * on_h)], 1)
+    count, share = len(node), 0.5 ** np.count_nonzero(path, 1)
+    logged = np.stack([node, np.full(count, top)], 1)
+    arrays = (
+        np.full(count, case),
+        path,
+        duals,
+        -np.ones(count),
+        share,
+        np.zeros((count, 2, 0)),
+        logged,
+    )
+    return Leaves(net.origin, *map(net.tensor, arrays))

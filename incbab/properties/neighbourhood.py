@@ -1,0 +1,131 @@
+"""The inputs near one input: in which norm, within which range, and in which units.
+
+Where a normalisation lies outside the model, an input, its range and all distances are in pixel
+units, and the model sees `(x - mean) / std`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from incbab.errors import InputError
+from incbab.inputs.layout import check_layout, per_input
+from incbab.inputs.reader import Clip, numbers
+from incbab.numerals import parse_numbers
+from incbab.properties.ball import Ball
+from incbab.properties.query import Box
+
+Norm = int | float | str
+_NORMS = {"inf": math.inf, "infinity": math.inf, "2": 2, "2.0": 2, "1": 1, "1.0": 1}
+
+
+def checked_epsilon(epsilon: ArrayLike) -> np.ndarray:
+    texts = isinstance(epsilon, list | tuple) and any(isinstance(one, str) for one in epsilon)
+    given = parse_numbers(str(epsilon)) if texts or isinstance(epsilon, str) else epsilon
+    radii = numbers(given, "epsilon").astype(float)
+    if not (radii.size and (radii >= 0).all() and (radii < np.inf).all()):
+        raise InputError(f"epsilon must be finite and not negative, but is {epsilon!r}")
+    return radii
+
+
+def valid_range(
+    x: np.ndarray, clip: Clip | None, shape: tuple[int, ...], channels: str | None
+) -> Box:
+    """`clip` for each input. The flat input `x` must lie within it."""
+    low, high = (-math.inf, math.inf) if clip is None else clip
+    ends = np.stack([per_input(np.asarray(end), "clip", shape, channels) for end in (low, high)])
+    # An end such as -mean / std is seldom a float32, and the darkest pixel rounds just past it.
+    if not Box(ends).holds_rounded(x, steps=4):
+        hint = "; pixels of 0 to 255 must be uint8, or be divided by 255" * bool(
+            x.min() >= 0 and ends[1].max() <= 1 < x.max() / 2 <= 127.5
+        )
+        raise InputError(f"the input has values outside the range {low} to {high}{hint}")
+    return Box(np.stack([np.minimum(ends[0], x), np.maximum(ends[1], x)]))
+
+
+class Units(NamedTuple):
+    """How inputs are to be read, and distances measured."""
+
+    clip: Clip | None
+    channels: str | None
+    norm: float
+    mean: np.ndarray | None  # both or neither
+    std: np.ndarray | None
+
+    @classmethod
+    def checked(
+        cls,
+        clip: Clip | None = None,
+        channels: str | None = None,
+        norm: Norm = "inf",
+        mean: Any = None,
+        std: Any = None,
+    ) -> "Units":
+        check_layout(channels)
+        if clip is not None:
+            if not hasattr(clip, "__len__") or len(clip) != 2:
+                raise InputError(
+                    "clip must be a pair (low, high); each is a number, or one for each channel"
+                )
+            clip = numbers(clip[0], "clip").astype(float), numbers(clip[1], "clip").astype(float)
+        if (name := str(norm).lower().removeprefix("l")) not in _NORMS:
+            raise InputError(f"the norm must be inf, 2 or 1, not {norm!r}")
+        if mean is not None or std is not None:
+            mean = numbers(0 if mean is None else mean, "mean").astype(float)
+            std = numbers(1 if std is None else std, "std").astype(float)
+            if not (np.isfinite(mean).all() and np.isfinite(std).all() and (std > 0).all()):
+                raise InputError("mean must be finite, and std finite and positive")
+        return cls(clip, channels, _NORMS[name], mean, std)
+
+
+class Neighbourhood:
+    def __init__(
+        self, x: np.ndarray, units: Units, shape: tuple[int, ...], dtype: np.dtype | type = float
+    ) -> None:
+        """`x` is flat. The centre is what a model with inputs of `dtype` sees of it."""
+        self.norm, self.normalised = units.norm, units.mean is not None
+        self.x = self.centre = x.astype(dtype).astype(float)
+        self._range = self.valid = valid_range(self.x, units.clip, shape, units.channels)
+        self._std = np.ones(len(x))
+        if units.mean is None or units.std is None:
+            return
+        mean = per_input(units.mean, "mean", shape, units.channels)
+        self._std = per_input(units.std, "std", shape, units.channels)
+        if (mean > self._range.upper).any():
+            raise InputError(
+                f"the mean {mean.max():g} lies above the inputs' range; for pixels that are "
+                "divided by 255, divide mean and std too"
+            )
+        # As torchvision computes it. The range is measured from there, so that it holds the centre.
+        self.centre = (
+            (self.x.astype(dtype) - mean.astype(dtype)) / self._std.astype(dtype)
+        ).astype(float)
+        self.valid = Box(self.centre + (self._range.ends - self.x) / self._std)
+
+    @property
+    def widest(self) -> float:
+        """The least radius that covers the whole range."""
+        return float(np.linalg.norm(np.abs(self._range.ends - self.x).max(0), self.norm))
+
+    def within(self, epsilon: np.ndarray | float) -> Box:
+        """The region for the model. Only the L-infinity norm takes a radius for each input."""
+        reach = epsilon / self._std
+        ends = np.stack([self.centre - reach, self.centre + reach]).clip(*self.valid.ends)
+        if self.norm == math.inf:
+            return Box(ends)
+        if np.ptp(epsilon):
+            raise InputError("in the L1 and L2 norms, epsilon must be one number")
+        return Box(ends, Ball(int(self.norm), self.centre, self._std, float(np.max(epsilon))))
+
+    def distance(self, point: np.ndarray) -> float:
+        """Of one of the model's inputs."""
+        return float(np.linalg.norm((point.ravel() - self.centre) * self._std, self.norm))
+
+    def in_pixels(self, point: np.ndarray) -> np.ndarray:
+        """One of the model's inputs, with the normalisation undone."""
+        if not self.normalised:
+            return point
+        pixels = self.x + (point.ravel() - self.centre) * self._std
+        return self._range.round_into(pixels, point.dtype).reshape(point.shape)
