@@ -1,10 +1,12 @@
 """Cold against `--from`, after every weight has moved by a thousandth of itself.
 
 python scripts/benchmark_retraining.py INSTANCES.csv
+python scripts/benchmark_retraining.py docking      # or between the rounds of that loop
 """
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -16,6 +18,7 @@ from incbab.network.load import load_network, network_from_onnx
 from incbab.network.onnx_file import parse_model
 from incbab.process import tune_process
 from incbab.runs.instances import read_instances
+from incbab.workflows.docking import loop
 
 
 def retrained(network, random):
@@ -27,8 +30,27 @@ def retrained(network, random):
     return model.SerializeToString()
 
 
+def docking():
+    verify, totals = loop._verify, np.zeros(3)
+
+    def thrice(out, state, cells, timeout, options):
+        """Without proofs (an unused cache sees to that), with them, and from the last round's."""
+        ways = ({"reuse": "off", "cache": out / "unused"}, {"reuse": "off"}, {})
+        for number, changes in enumerate(ways):
+            start, failures = (
+                time.perf_counter(),
+                verify(out, state, cells, timeout, options | changes),
+            )
+            totals[number] += (time.perf_counter() - start) * bool(state.rounds)
+        return failures
+
+    loop._verify = thrice
+    with tempfile.TemporaryDirectory() as folder:
+        print(loop.docking(folder))
+    print("after round 1: {:.1f} s without proofs, {:.1f} s cold, {:.1f} s warm".format(*totals))
+
+
 def main(instances):
-    tune_process()
     ratios, random = [], np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         proof = Path(folder, "old.proof")
@@ -54,4 +76,5 @@ def main(instances):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    tune_process()
+    docking() if sys.argv[1] == "docking" else main(sys.argv[1])

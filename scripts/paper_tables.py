@@ -17,7 +17,12 @@ from incbab.runs.report import plots
 from incbab.runs.report.runs import Run, load_runs
 from incbab.runs.tables import solved, stats_of
 
-LEVELS = ("off", "conflicts", "full")
+LEVELS = {
+    "off": 'reuse = "off"',
+    "paths": 'reuse = "conflicts"\nwhole_paths = true',
+    "conflicts": 'reuse = "conflicts"',
+    "full": 'reuse = "full"',
+}
 Runs = dict[str, list[Row]]
 
 
@@ -93,7 +98,7 @@ def main() -> None:
     figures, variants = args.figures or args.out, args.out / "levels.toml"
     for folder in (args.out, figures):
         folder.mkdir(parents=True, exist_ok=True)
-    variants.write_text("".join(f'[{level}]\nreuse = "{level}"\n' for level in LEVELS))
+    variants.write_text("".join(f"[{level}]\n{lines}\n" for level, lines in LEVELS.items()))
     for name, command in commands(args.data).items():
         if not args.only or name in args.only:
             arguments = map(
