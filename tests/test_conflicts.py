@@ -193,3 +193,35 @@ def test_conflicts_on_inputs_exclude_no_witness(seed):
             assert least_excess(layers, low, high, [[1]], np.array([limit])) > -1e-7
     result = session.verify(query)
     assert result.verdict == ("sat", "unsat")[seed % 2] and (result.stats.implied or seed % 2 == 0)
+
+
+@pytest.mark.parametrize("reuse", ["conflicts", "full"])
+@pytest.mark.parametrize("centre", [(0.0, 0.0), (0.0, 0.3125), (0.5, -0.25)])
+def test_a_witness_on_the_cut_survives_in_each_part_that_touches_it(reuse, centre):
+    """Only `centre` is unsafe, where the first splits fall. A zigzag keeps the bounds loose."""
+    from incbab import Session, linear_query
+
+    eye, centre, ones = np.eye(2), np.array(centre), np.ones(2)
+    knots = np.linspace(-0.875, 0.875, 8)
+    first = np.vstack([eye, -eye, *[np.tile([1.0, 1.0], (8, 1))] * 2])
+    bias = np.concatenate([-centre, centre, knots, knots])
+    last = np.concatenate([np.ones(4), np.full(8, 4.0), np.full(8, -4.0)])[None]
+    network = as_network([(first, bias), (last, np.zeros(1))])
+    for corner in itertools.product([-1.0, 1.0], repeat=2):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+            session = Session(network, reuse=reuse, split="input", attack=False)
+            whole = session.verify(linear_query(-ones, ones, ([1], [0.0])), domains=12)
+        assert whole.verdict == "timeout"
+        for low, high in (np.sort([centre, corner], 0), (centre, centre)):
+            part = session.verify(linear_query(low, high, ([1], [0.0])), inherit=[whole])
+            assert part.verdict == "sat"
+            assert part.stats.implied + part.stats.inherited or low is high
+
+
+def test_a_half_inherits_no_domain_that_only_touches_it():
+    from incbab.search.domains import only_touches
+
+    box = torch.tensor([[[0.0, 2.0], [1.0, 2.0]]])
+    met = torch.tensor([[[0.0, 2.0], [0.0, 2.0]], [[0.0, 2.0], [0.5, 2.0]]])
+    assert only_touches(met, box).tolist() == [True, False]

@@ -19,6 +19,9 @@ _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
 _POLISH = Descent(50, 0.03, 0.9)
 _TO_CORNERS = Descent(2, 1.0, 0.5)
+# From an earlier witness this spares `explain` 99% of the roots that two steps leave. From a box's
+# centre it finds next to nothing more.
+_ONWARDS = Descent(12, 0.5, 0.8)
 _OPENING = 10  # chunks of work for the first attempt on a large network: about a second
 
 
@@ -110,7 +113,8 @@ class Attack:
         """Start from earlier witnesses, moved into boxes (len(case) or 1, 2, n)."""
         points = net.tensor(np.array(seeds, np.float32).repeat(len(case), 0))
         box = box if len(box) == 1 else box.repeat(len(seeds), 1, 1)
-        self.descend(net, torch.cat([case] * len(seeds)), box, points, _TO_CORNERS)
+        for descent in (_TO_CORNERS, _ONWARDS):
+            self.descend(net, case.repeat(len(seeds)), box, points, descent)
 
     def from_minimisers(
         self, net: Compiled, case: Tensor, box: Tensor, slope: Tensor, steps: int

@@ -53,7 +53,7 @@ class Plan:
     def proved(self) -> np.ndarray:
         """(cases,) bool."""
         case = self._search.tree.open_cases() if self._search else self._open_cases
-        return ~np.isin(np.arange(len(self._context.problem.cases)), case.cpu().numpy())
+        return np.bincount(case.cpu().numpy(), minlength=len(self._context.problem.cases)) == 0
 
     def record(self) -> Record:
         tree, work = (self._search.tree, self._search.work) if self._search else (None, 0.0)
@@ -97,8 +97,6 @@ class Plan:
             return self._adopt(start.replayed_tree(root, domains.case))
         if leaves and not start.hints.multipliers and context.options.split != "input":
             inputs = False  # a proof's leaves, so splitting ReLUs has worked here
-        if inputs:
-            domains = start.outside_conflicts(root, domains)
         search = self._adopt(fresh := Tree(context, root, context.mode(root, inputs), domains))
         stopped, finished = start.frontier_work, start.hints.work
         if inputs or not (stopped or finished):

@@ -37,7 +37,7 @@ class Relation:
         """(new cases, old cases)."""
         return refinement.refinements(self.new, self.old)
 
-    @property
+    @cached_property
     def same_question(self) -> bool:
         """Whether the cases have the same forms, whatever their boxes and limits."""
         new, old = self.new, self.old
@@ -137,8 +137,10 @@ class BoxConflicts(NamedTuple):
         return sum(part.nbytes for part in self)
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        if inheritance.boxes is not None:
+            return False
         usable = relation.refines & self.covered
-        if inheritance.boxes is not None or not (usable.any(1) | inheritance.proved).all():
+        if not (usable.any(1) | inheritance.proved).all():
             return False
         case, index = np.nonzero(usable.argmax(1)[:, None] == self.case)
         own = relation.new.boxes[case % len(relation.new.boxes)]
@@ -150,7 +152,7 @@ class BoxConflicts(NamedTuple):
         inheritance.boxes = BoxConflicts(
             case[left], np.stack([low, high], 1)[left], self.share[index[left]], usable.any(1)
         )
-        inheritance.proved |= ~np.isin(np.arange(len(usable)), case[left])
+        inheritance.proved |= np.bincount(case[left], minlength=len(usable)) == 0
         return True
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from incbab.properties.problem import Problem, problems
 from incbab.properties.query import Form, Query, rounded_up
 
+_ENTRIES = 1 << 22  # limits compared at once
+
 
 def _direction(form: Form) -> tuple[tuple, Fraction]:
     """The form divided by a positive number that depends only on its scale, and that number."""
@@ -44,11 +46,11 @@ def refinements(new: Problem, old: Problem) -> np.ndarray:
     inside = (old.boxes[None, :, 0] <= new.boxes[:, None, 0]).all(2)
     inside &= (new.boxes[:, None, 1] <= old.boxes[None, :, 1]).all(2)
     inside &= not old.box.ball or old.box.ball.contains(new.box.ends, new.box.ball)
-    result = np.broadcast_to(inside, (len(new.cases), len(old.cases))).copy()
-    if inside.any():
-        for ours, theirs in zip(_limits_on(new, old.forms).T, old.limits.T, strict=True):
-            result &= ours[:, None] <= theirs
-    return result
+    if not inside.any():
+        return np.zeros((len(new.cases), len(old.cases)), bool)
+    ours, step = _limits_on(new, old.forms), max(1, _ENTRIES // old.limits.size)
+    parts = (ours[first : first + step, None] for first in range(0, len(ours), step))
+    return inside & np.concatenate([(part <= old.limits).all(2) for part in parts])
 
 
 def refines(new: Query, old: Query) -> bool:

@@ -12,7 +12,7 @@ from incbab.bounds.neurons import Root, bound_root
 from incbab.bounds.probing import NeuronTrees
 from incbab.reuse import facts
 from incbab.search.context import Context
-from incbab.search.domains import Domains, meet
+from incbab.search.domains import Domains, meet, only_touches
 from incbab.search.leaves import Leaves, leaves_for, leaves_of, replayed
 from incbab.search.tree import Tree
 
@@ -87,7 +87,9 @@ class WarmStart:
         self._multipliers = leaves_of(domains, everyone, root.net.origin)
 
     def resumed_input_tree(self) -> Tree | None:
-        """A search on inputs goes on where it stopped: its domains need no new root."""
+        """A search on inputs goes on where it stopped, with no opening attack on what is closed."""
+        if (boxes := self._inherited.boxes) is not None:
+            return self._tree_outside_conflicts(boxes)
         frontier, box = self._inherited.frontier, self._context.problem.box
         if not (frontier and frontier.mode.split_inputs):
             return None
@@ -116,21 +118,29 @@ class WarmStart:
         bounds[:, 1, hidden:] = bounds[:, 1, hidden:].minimum(context.limits[domains.case])
         domains = domains._replace(bounds=bounds)
         if domains.own_boxes or len(context.boxes) > 1:
-            own = context.boxes_of(domains.case, root.net)
-            domains = domains._replace(box=meet(domains.with_boxes(root).box, own))
-        domains, self._work = domains.where(~domains.empty()), frontier.work
+            domains = self._within_cases(root, domains.with_boxes(root))
+        else:
+            domains = domains.where(~domains.empty())
+        self._work = frontier.work
         self._meter.stats.inherited += domains.size
         return Tree(context, root, frontier.mode, domains, whole=False, by_path=frontier.by_path)
 
-    def outside_conflicts(self, root: Root, whole: Domains) -> Domains:
-        """Whole cases, less the parts of their boxes that inherited conflicts exclude."""
-        if (boxes := self._inherited.boxes) is None:
-            return whole
-        net = root.net
-        which, index = np.nonzero(whole.case.cpu().numpy()[:, None] == boxes.case)
-        ends, share = net.tensor(boxes.ends[index][:, :, net.free]), net.tensor(boxes.share[index])
-        self._meter.stats.implied += len(index)
-        return whole.take(net.tensor(which))._replace(box=ends, share=share)
+    def _within_cases(self, root: Root, domains: Domains) -> Domains:
+        """An earlier tree's open domains, cut down to their new cases' boxes."""
+        own = self._context.boxes_of(domains.case, root.net)
+        domains = domains._replace(box=meet(domains.box, own))
+        return domains.where(~(domains.empty() | only_touches(domains.box, own)))
+
+    def _tree_outside_conflicts(self, boxes: facts.BoxConflicts) -> Tree:
+        """The open cases, less the parts of their boxes that inherited conflicts exclude."""
+        context, root = self._context, self.root()
+        net, index = root.net, np.flatnonzero(np.isin(boxes.case, self.open_cases.cpu().numpy()))
+        domains = context.whole_cases(root, net.tensor(boxes.case[index]))._replace(
+            box=net.tensor(boxes.ends[index][:, :, net.free]), share=net.tensor(boxes.share[index])
+        )
+        domains = self._within_cases(root, domains)
+        self._meter.stats.implied += domains.size
+        return Tree(context, root, context.mode(root, True), domains, whole=False)
 
     def _box_conflicts(
         self, tree: Tree, domains: Domains, covered: np.ndarray
@@ -159,11 +169,12 @@ class WarmStart:
             kept.append(facts.LearnedConflicts(context.analyser.recorded))
         if multipliers := context.multipliers.kept():
             kept.append(facts.ConflictMultipliers(multipliers))
-        covered = ~np.isin(np.arange(len(proved)), list(tree.undecided if tree else ()))
-        halved = tree and tree.mode.split_inputs and context.options.reuse == "conflicts"
-        if tree and halved and (domains := tree.open_domains()):  # a frontier would say more
-            kept.append(self._box_conflicts(tree, domains, covered))
+        covered = np.ones_like(proved)
+        covered[list(tree.undecided if tree else ())] = False
         if fold is None or context.options.reuse != "full":
+            halved = tree and tree.mode.split_inputs and context.options.reuse == "conflicts"
+            if tree and halved and (domains := tree.open_domains()):  # a frontier would say more
+                kept.append(self._box_conflicts(tree, domains, covered))
             return facts.Record(context.problem, kept)
         fold = fold._replace(root=tree.root) if tree else fold
         kept += [fold.neurons, fold]

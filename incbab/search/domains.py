@@ -89,6 +89,15 @@ def meet(ends: Tensor, other: Tensor) -> Tensor:
     return torch.stack([ends[:, 0].maximum(other[:, 0]), ends[:, 1].minimum(other[:, 1])], 1)
 
 
+def only_touches(met: Tensor, box: Tensor) -> Tensor:
+    """(count,) which intersections with `box` are flat where it is not. They can be dropped.
+
+    From an unsafe point, some open domain reaches on into each orthant that its case's box does:
+    both halves of a split keep the cut, and clipping stops short of such a point.
+    """
+    return ((met[:, 0] == met[:, 1]) & (box[:, 0] < box[:, 1])).any(1)
+
+
 def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     """One domain for each case, given every case's limits (cases, rows)."""
     net, count, limits = root.net, len(case), limits.index_select(0, case)
