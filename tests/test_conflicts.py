@@ -225,3 +225,24 @@ def test_a_half_inherits_no_domain_that_only_touches_it():
     box = torch.tensor([[[0.0, 2.0], [1.0, 2.0]]])
     met = torch.tensor([[[0.0, 2.0], [0.0, 2.0]], [[0.0, 2.0], [0.5, 2.0]]])
     assert only_touches(met, box).tolist() == [True, False]
+
+
+def test_replaying_leaves_does_not_change_the_remembered_ones():
+    """They cover their cases only while each keeps its own."""
+    from incbab import Session, linear_query
+    from incbab.bounds.neurons import bound_root
+    from incbab.search.domains import whole_cases
+    from incbab.search.leaves import Leaves, leaves_for, replayed
+    from incbab.stats import Meter
+
+    layers, ones = random_layers(np.random.default_rng(0), [5, 18, 2]), np.ones(5)
+    query = linear_query(-ones, ones, ([1, 0], [0]))
+    net = Session(as_network(layers))._engine._plain._compiled((query.cases[0].rows[0].form,))
+    root, case = bound_root(net, query.boxes[0], Meter()), torch.zeros(3, dtype=torch.long)
+    path, value = torch.ones(3, net.neurons, dtype=torch.int8), torch.ones(3).double()
+    duals, nothing = torch.ones(3, 2, net.neurons), torch.ones(3, 2, 0)
+    old = Leaves(net.origin, case + 1, path, duals, value, value.clone(), nothing, nothing[:, 0])
+    leaves = leaves_for([old], torch.tensor([1]))
+    for part in replayed(root, leaves, whole_cases(root, leaves.case, torch.zeros(2, 1))):
+        part.zero_()
+    assert all((part == 1).all() for part in old[1:])

@@ -121,12 +121,12 @@ class Compiled:
         result[2] = scale
         return self.tensor(result)
 
-    def shared_columns(self, origin: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The neurons that another system has too, as its columns and as this one's."""
-        _, theirs, ours = np.intersect1d(
-            origin, self.origin, assume_unique=True, return_indices=True
-        )
-        return self.tensor(theirs), self.tensor(ours)
+    def columns_from(self, origin: np.ndarray, rows: Tensor, absent: Tensor | int = 0) -> Tensor:
+        """`rows` (..., len(origin)) over another system's neurons, as a copy over this one's."""
+        place = np.searchsorted(origin, self.origin).clip(max=len(origin) - 1)
+        own = rows.gather(-1, self.tensor(place).expand(*rows.shape[:-1], -1))
+        shared = origin[place] == self.origin
+        return own if shared.all() else torch.where(self.tensor(shared), own, absent)
 
     @cached_property
     def relu(self) -> Tensor:

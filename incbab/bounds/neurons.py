@@ -31,6 +31,12 @@ class Root:
     def open_neurons(self) -> int:
         return int(self.net.relaxed(self.region.bounds).sum())
 
+    def impose(self, bounds: Tensor, path: Tensor) -> Tensor:
+        """Cut copies (count, 2, N) of its bounds, in place, by the phases in `path` (count, N)."""
+        low, high = self.region.bounds[0]
+        side = torch.stack([(low < 0).to(torch.int8), -(high > 0).to(torch.int8)])
+        return bounds.masked_fill_(path.unsqueeze(1) * side > 0, 0)
+
     def at_level(self, level: int) -> "Root":
         return replace(self, level=level)
 

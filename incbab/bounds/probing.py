@@ -5,6 +5,7 @@ Each round splits every tree's weakest leaf; a tree's bound is the least over it
 leaves cover all inputs, so a later query in any box can bound them again instead of regrowing.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from incbab.bounds.neurons import CROWN, Root, default_duals, tightening_work
 from incbab.stats import Meter
-from incbab_kernels import Detail, Kind, Region, Schedule, Tasks
+from incbab_kernels import Detail, Kind, Schedule, Tasks
 
 # More steps give tighter ends but cost in proportion, so only a cold start gets many.
 _FIRST = Schedule(25, 0.4, 0.1, 0.9)
@@ -73,28 +74,33 @@ def _bound_leaves(
     schedule: Schedule,
     meter: Meter,
     node: Tensor | None = None,
+    ranks: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """Each leaf's exact bound, and the neuron to split it on, or -1. `tree` is in local numbers."""
+    """Each leaf's exact bound and, if it `ranks`, the neuron to split it on, or -1.
+
+    `tree` is in local numbers.
+    """
     net, (low, high) = root.net, root.region.bounds[0]
     meter.deadline.check()
-    meter.work += (
-        len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * root.net.costs.call
-    )
-    low = torch.where(path > 0, low.clamp(min=0), low)
-    high = torch.where(path < 0, high.clamp(max=0), high)
-    region = Region(root.region.box, torch.stack([low, high], 1), root.region.scale)
+    meter.work += len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * net.costs.call
+    bounds = root.impose(root.region.bounds.repeat(len(path), 1, 1), path)
+    region = root.region._replace(bounds=bounds)
     tasks = Tasks(
         torch.arange(len(tree), device=net.device), duals, layer, tree // 2, 1 - 2 * (tree % 2)
     )
-    net.program.bound(region, tasks, schedule, exact=False)
-    bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.ALL)
+    if schedule.steps:
+        net.program.bound(region, tasks, schedule, exact=False)
+    bound = net.program.bound(region, tasks, CROWN, True, Detail.ALL if ranks else Detail.NONE)
     if net.log and node is not None:
         net.log.bounded(net, node, region.bounds, duals, layer=layer)
-    loss = bound.coefficient[:, net.inputs :].clamp(max=0) * low * high / (high - low)
-    loss, choice = torch.where((low < 0) & (high > 0) & net.relu, loss, 0).max(1)
-    value = torch.where(
-        (low > high).any(1), torch.inf, bound.value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    )
+    value = bound.value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    against = (high < 0).to(torch.int8) - (low > 0).to(torch.int8)
+    value[(path * against).amax(1) > 0] = torch.inf  # a phase that the root excludes
+    if not ranks:
+        return value, tree[:0]
+    height = torch.where((low < 0) & (high > 0) & net.relu, low * high / (high - low), 0)
+    loss = bound.coefficient[:, net.inputs :].clamp(max=0).mul_(height)
+    loss, choice = torch.where((path == 0) & (height < 0), loss, 0).max(1)
     return value, torch.where(loss > 0, choice, -1)
 
 
@@ -162,29 +168,40 @@ def probe(root: Root, splits: int, meter: Meter) -> NeuronTrees | None:
 
 def probe_again(root: Root, neuron_trees: NeuronTrees, meter: Meter) -> None:
     """Tighten in place with an earlier root's trees; a neuron without one gets a single leaf."""
-    net, (old, new) = root.net, root.net.shared_columns(neuron_trees.origin)
+    schedule = _AGAIN._replace(steps=int(neuron_trees.steps))
     for layer in _relu_layers(root):
         neuron = _open_neurons(root, layer)
         if not len(neuron):
             continue
-        wanted = _trees_of(net.tensor(net.origin)[neuron])
-        kept = torch.isin(neuron_trees.tree, wanted).nonzero().squeeze(1)
-        missing = (~torch.isin(wanted, neuron_trees.tree)).nonzero().squeeze(1)
-        owner = torch.cat([torch.searchsorted(wanted, neuron_trees.tree[kept]), missing])
-        path = owner.new_zeros((len(owner), net.neurons), dtype=torch.int8)
-        duals = default_duals(net, len(owner))
-        # A split on a neuron that this root has folded away is dropped, which only widens its leaf.
-        path[: len(kept)].index_copy_(1, new, neuron_trees.path[kept].index_select(1, old))
-        duals[: len(kept)].index_copy_(2, new, neuron_trees.duals[kept].index_select(2, old))
-        schedule = _AGAIN._replace(steps=int(neuron_trees.steps))
-        tree, node = _trees_of(neuron)[owner], None
-        if net.log:
-            node, tops = neuron_trees.node[kept].unbind(1)
-            net.log.plant_lemmas(net, tree[: len(kept)], tops)
-            node = torch.cat([node, net.log.plant_lemmas(net, tree[len(kept) :])])
-        value, _ = _bound_leaves(root, layer, tree, path, duals, schedule, meter, node)
-        _narrow(
-            root,
-            neuron,
-            value.new_full((len(wanted),), torch.inf).scatter_reduce_(0, owner, value, "amin"),
+        least = root.region.scale.new_full((2 * len(neuron),), torch.inf)
+        for owner, path, duals, node in _old_leaves(root, neuron_trees, neuron):
+            tree = _trees_of(neuron)[owner]
+            value, _ = _bound_leaves(root, layer, tree, path, duals, schedule, meter, node, False)
+            least.scatter_reduce_(0, owner, value, "amin")
+        _narrow(root, neuron, least)
+
+
+def _old_leaves(
+    root: Root, old: NeuronTrees, neuron: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor | None]]:
+    """Batches that cover both ends of these neurons: each leaf's end, path, duals and node."""
+    net, trees = root.net, _trees_of(neuron)
+    wanted = _trees_of(net.tensor(net.origin)[neuron])
+    kept = torch.isin(old.tree, wanted).nonzero().squeeze(1)
+    if net.log:
+        net.log.plant_lemmas(
+            net, trees[torch.searchsorted(wanted, old.tree[kept])], old.node[kept, 1]
         )
+    size = int(
+        min(max(64, net.costs.batch_bytes / (24 * net.neurons)), _CHUNK_ENTRIES / net.neurons + 1)
+    )
+    for index in filter(len, kept.split(size)):
+        # A split on a neuron that this root has folded away is dropped, which only widens its leaf.
+        path = net.columns_from(old.origin, old.path[index])
+        duals = net.columns_from(old.origin, old.duals[index], default_duals(net, 1))
+        node = old.node[index, 0] if net.log else None
+        yield torch.searchsorted(wanted, old.tree[index]), path, duals, node
+    if len(missing := (~torch.isin(wanted, old.tree)).nonzero().squeeze(1)):
+        path = missing.new_zeros((len(missing), net.neurons), dtype=torch.int8)
+        node = net.log.plant_lemmas(net, trees[missing]) if net.log else None
+        yield missing, path, default_duals(net, len(missing)), node

@@ -93,7 +93,7 @@ class Plan:
         """On a fresh tree, an inherited frontier or an earlier tree's leaves."""
         context, start, inputs = self._context, self._start, inputs_first(self._context, root)
         leaves = start.hints.leaves
-        if leaves and leaves.own_boxes:
+        if leaves and leaves[0].own_boxes:
             return self._adopt(start.replayed_tree(root, domains.case))
         if leaves and not start.hints.multipliers and context.options.split != "input":
             inputs = False  # a proof's leaves, so splitting ReLUs has worked here

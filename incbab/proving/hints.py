@@ -4,11 +4,13 @@ None of it is trusted. A tree's leaves always cover their case and are bounded a
 """
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import torch
+from torch import Tensor
 
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.fold import fold_work
@@ -56,7 +58,7 @@ class _Found(NamedTuple):
 
     goal: np.ndarray
     node: np.ndarray
-    path: np.ndarray  # (nodes, neurons) by the system's numbers
+    path: np.ndarray  # (nodes, columns)
     box: np.ndarray  # (nodes, 2, inputs or 0)
     depth: np.ndarray
     logged: np.ndarray  # (nodes, 2) its number in the new log, and that of its tree's top
@@ -80,9 +82,19 @@ def fits(part: Part, net: Compiled) -> bool:
 class _Walk:
     """Down an old proof's trees. They are cut off at any split that the search could not make."""
 
-    def __init__(self, part: Part, net: Compiled, order: np.ndarray) -> None:
+    def __init__(self, part: Part, net: Compiled, numbers: np.ndarray) -> None:
+        """`numbers` gives the checker's number for each of `net`'s neurons."""
         self._part, self._net, self._log = part, net, net.log or ProofLog(0)
-        self._names = np.append(np.arange(net.inputs), net.inputs + np.argsort(order))
+        self._names = np.append(
+            np.arange(net.inputs), net.inputs + np.argsort(numbers[: net.hidden])
+        )
+        # Most neurons are stable, and get no column.
+        named = np.zeros(net.hidden + part.case_limit.shape[1] + 1, bool)
+        named[part.slope_place] = named[part.beta_place] = named[net.hidden :] = True
+        named[part.variable[part.variable >= net.inputs] - net.inputs] = True
+        self.origin = np.flatnonzero(named[numbers])
+        self._column = np.full(len(named), -1)  # by the checker's numbers
+        self._column[numbers[self.origin]] = np.arange(len(self.origin))
         self._at_input = (part.variable >= 0) & (part.variable < net.inputs) & (part.child >= 0)
         relu = np.append(np.zeros(net.inputs, bool), net.kinds == Kind.RELU)[self._names]
         self._at_relu = relu[part.variable.clip(0)] & (part.point_value == 0) & (part.child >= 0)
@@ -94,7 +106,7 @@ class _Walk:
         level = _Found(
             np.arange(count),
             roots.astype(int),
-            np.zeros((count, net.neurons), np.int8),
+            np.zeros((count, len(self.origin)), np.int8),
             np.full((count, 2, net.inputs * inputs), np.inf) * [[-1], [1]],
             np.zeros(count, int),
             self._log.new(count)[:, None].repeat(2, 1),
@@ -126,30 +138,28 @@ class _Walk:
             old = children.box[place]
             children.box[place] = np.where(above, np.maximum(old, at), np.minimum(old, at))
         else:
-            children.path[row, variable[parent] - self._net.inputs] = (
-                2 * above - 1
-            ) * children.depth
+            column = np.searchsorted(self.origin, variable[parent] - self._net.inputs)
+            children.path[row, column] = (2 * above - 1) * children.depth
         return children
 
+    def duals(self, node: np.ndarray) -> np.ndarray:
+        """(nodes, 2, columns)."""
+        part, relu = self._part, self._net.kinds[self.origin] == Kind.RELU
+        duals = np.zeros((len(node), 2, len(self.origin)), np.float32)
+        duals[:, 0] = np.nan
+        for field, (start, place, value) in enumerate((part[-6:-3], part[-3:])):
+            first, counts = start[node].astype(int), (start[node + 1] - start[node]).astype(int)
+            row = np.arange(len(node)).repeat(counts)
+            entry = np.arange(len(row)) + (first + counts - counts.cumsum())[row]
+            column, given = self._column[place[entry]], value[entry]
+            # A curve's slope is not its alpha.
+            kept = (column >= 0) & (np.abs(given) < 1e30) & (relu[column] | bool(field))
+            duals[row[kept], field, column[kept]] = given[kept]
+        return duals
 
-def _duals(part: Part, node: np.ndarray, columns: np.ndarray, net: Compiled) -> np.ndarray:
-    """(leaves, 2, neurons). `columns` gives the checker's number for each of `net`'s neurons."""
-    duals, own = (
-        np.zeros((len(node), 2, net.neurons), np.float32),
-        np.full(net.hidden + part.case_limit.shape[1] + 1, -1),
-    )
-    duals[:, 0], own[columns] = np.nan, np.arange(net.neurons)
-    for field, (start, place, value) in enumerate((part[-6:-3], part[-3:])):
-        given = csr_array((value, place, start), (len(part.child), len(own)))[node].tocoo()
-        column = own[given.col]
-        # A curve's slope is not its alpha.
-        kept = (
-            (column >= 0)
-            & (np.abs(given.data) < 1e30)
-            & ((net.kinds[column] == Kind.RELU) | bool(field))
-        )
-        duals[given.row[kept], field, column[kept]] = given.data[kept]
-    return duals
+    def tensors(self, *arrays: np.ndarray) -> Iterator[Tensor]:
+        """Without a copy, as these are new and large."""
+        return (torch.from_numpy(array).to(self._net.device) for array in arrays)
 
 
 def _lemmas(part: Part, walk: _Walk, columns: np.ndarray, net: Compiled, most: int) -> NeuronTrees:
@@ -158,9 +168,8 @@ def _lemmas(part: Part, walk: _Walk, columns: np.ndarray, net: Compiled, most: i
     found = walk.leaves(part.lemma_root[latest], False, most)
     neuron, upper = np.divmod(part.lemma_end[latest].astype(int)[found.goal], 2)
     end = 2 * np.argsort(columns[: net.hidden])[neuron] + upper
-    arrays = (end, found.path, _duals(part, found.node, columns, net), found.logged)
-    tree, path, duals, node = map(net.tensor, arrays)
-    return NeuronTrees(net.origin, tree, path, duals, node, np.array(_STEPS))
+    tree, path, duals, node = walk.tensors(end, found.path, walk.duals(found.node), found.logged)
+    return NeuronTrees(walk.origin, tree, path, duals, node, np.array(_STEPS))
 
 
 def hints_from(
@@ -183,15 +192,15 @@ def hints_from(
     if not pairs:
         return None
     columns, (new, case) = np.append(order[: net.hidden], net.hidden + rows), np.array(pairs).T
-    walk, most = _Walk(part, net, order), _MOST_ENTRIES // net.neurons
+    walk, most = _Walk(part, net, columns), _MOST_ENTRIES // net.neurons
     if inputs := walk.splits_inputs:
         if split == "relu":
             return None
         most = min(most, int(_CELL_CALLS * net.costs.call / (net.hidden * net.work[-1])))
     found = walk.leaves(part.case_root[case], inputs, most)
-    duals, value = _duals(part, found.node, columns, net), -np.ones(len(found.node))
+    duals, value = walk.duals(found.node), -np.ones(len(found.node))
     arrays = (new[found.goal], found.path, duals, value, 0.5**found.depth, found.box, found.logged)
-    leaves = Leaves(net.origin, *map(net.tensor, arrays))
+    leaves = Leaves(walk.origin, *walk.tensors(*arrays))
     trees = _lemmas(part, walk, columns, net, most) if len(part.lemma_end) and not inputs else None
     work = 3 * fold_work(net) if trees else 5.0 * len(leaves.case) * net.work[-1]
-    return Hints(None, leaves, work, trees)
+    return Hints(None, [leaves], work, trees)

@@ -112,7 +112,7 @@ class ConflictMultipliers(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.kept.leaves)
+        return sum(part.nbytes for part in self.kept.parts)
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
         if inheritance.multipliers is None and relation.same_question:
@@ -224,13 +224,13 @@ class Hints(NamedTuple):
     """
 
     multipliers: Leaves | None  # one for each case, unsplit
-    leaves: Leaves | None
+    leaves: list[Leaves]  # in parts
     work: float  # that went into the tree behind `leaves`
     neuron_trees: NeuronTrees | None
 
     @property
     def nbytes(self) -> int:
-        parts = (self.multipliers, self.leaves, self.neuron_trees)
+        parts = (self.multipliers, *self.leaves, self.neuron_trees)
         return sum(array.nbytes for part in parts for array in part or ())
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:

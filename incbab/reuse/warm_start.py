@@ -16,7 +16,7 @@ from incbab.search.domains import Domains, meet, only_touches
 from incbab.search.leaves import Leaves, leaves_for, leaves_of, replayed
 from incbab.search.tree import Tree
 
-_NO_HINTS = facts.Hints(None, None, 0.0, None)
+_NO_HINTS = facts.Hints(None, [], 0.0, None)
 
 
 class WarmStart:
@@ -77,7 +77,7 @@ class WarmStart:
         case = case[context.unrefuted(root, case)]
         meter.enter("root")
         if self.hints.multipliers:
-            warm = leaves_for(self.hints.multipliers, case)
+            warm = leaves_for([self.hints.multipliers], case)
             if len(warm.case) == len(case):
                 return replayed(root, warm, context.whole_cases(root, warm.case)), True
         return context.whole_cases(root, case), False
@@ -152,7 +152,6 @@ class WarmStart:
 
     def replayed_tree(self, root: Root, case: Tensor) -> Tree:
         """A tree that begins with the hinted leaves, and with whole cases where there are none."""
-        assert self.hints.leaves
         context, leaves = self._context, leaves_for(self.hints.leaves, case)
         others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
         self._meter.stats.inherited += len(leaves.case)
@@ -181,7 +180,7 @@ class WarmStart:
         if tree and (domains := tree.open_domains()):
             kept.append(facts.OpenFrontier(fold, tree.mode, domains, covered, tree.by_path, work))
         if self._multipliers:
-            leaves = tree.leaves() if tree else None
+            leaves = tree.leaves() if tree else []
             finished = (leaves, work) if leaves else self.hints[1:3]
             kept.append(facts.Hints(self._multipliers, *finished, neuron_trees))
         return facts.Record(context.problem, kept)

@@ -18,6 +18,8 @@ from incbab.search.modes import Mode, choose
 from incbab.search.shortening import Multipliers
 from incbab.stats import Meter
 
+_TESTED_ENTRIES = 1 << 18  # conflicts times neurons, between two looks at the clock
+
 
 @dataclass(frozen=True)
 class Context:
@@ -62,10 +64,14 @@ class Context:
         """Those of a related query that hold on this root, for these cases; say if any does."""
         assert self.multipliers.inherited
         self.meter.enter("conflicts")
-        if not len((leaves := leaves_for(self.multipliers.inherited.leaves, case)).case):
-            return False
-        domains = replayed(root, leaves, self.whole_cases(root, leaves.case))
-        for conflicts in (found := self.multipliers.recheck(root, domains, case, self.meter)):
+        leaves = leaves_for(self.multipliers.inherited.parts, case)
+        size, found = max(1, _TESTED_ENTRIES // root.net.neurons), list[Phases]()
+        for first in range(0, len(leaves.case), size):
+            self.meter.deadline.check()
+            part = leaves.between(first, first + size)
+            domains = replayed(root, part, self.whole_cases(root, part.case))
+            found += self.multipliers.recheck(root, domains, case, self.meter)
+        for conflicts in found:
             self.analyser.record(conflicts)
             self.meter.stats.inherited += len(conflicts.case)
         if found:

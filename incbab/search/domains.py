@@ -106,10 +106,9 @@ def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     used = limits < torch.inf
     duals[:, 1, net.hidden :] = used / used.sum(1, keepdim=True)
     path = torch.zeros(count, net.neurons, dtype=torch.int8, device=net.device)
-    ones = bounds.new_ones(count)
-    return Domains(
-        case, bounds.new_empty(count, 2, 0), bounds, duals, path, -ones, ones, case.clone()
-    )
+    ones, box = bounds.new_ones(count), bounds.new_empty(count, 2, 0)
+    # A frontier writes into its first domains, and `case` may be that of remembered leaves.
+    return Domains(case.clone(), box, bounds, duals, path, -ones, ones, case.clone())
 
 
 def folded(domains: Domains, old: Root, new: Root) -> Domains:

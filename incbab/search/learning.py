@@ -12,7 +12,7 @@ from incbab.conflicts.analyser import Propagation
 from incbab.conflicts.pool import Phases
 from incbab.search.context import Context
 from incbab.search.domains import IMPLIED, Domains
-from incbab.search.leaves import Leaves, joined_leaves, leaves_of
+from incbab.search.leaves import Leaves, leaves_of
 from incbab.search.shortening import shortened
 
 # Shortened conflicts join in once there are this many more, as indexing them takes time.
@@ -103,22 +103,26 @@ class ConflictLearner:
         if not closed.any():
             return
         analyser, index = self._context.analyser, root.net.tensor(np.flatnonzero(closed))
-        case, path = (part[closed] for part in needed)
+        options, (case, path) = self._context.options, (part[closed] for part in needed)
         if self._shortens:
             (path,) = fetch(shortened(root, batch.take(index), self._meter))
-        if self._records and not self._context.options.whole_paths:
-            self._context.multipliers.keep(root, batch, index)
         analyser.record(Phases(case, path, root.net.origin))
         self._meter.stats.conflicts += len(case)
-        self._keep_leaves(root, batch, index)
+        self._keep_leaves(root, batch, index, self._records and not options.whole_paths)
         if self._shortens and analyser.recorded.size > _GROWTH * self._active + _FIRST_ACTIVATION:
             analyser.activate()
             self._active = analyser.recorded.size
 
-    def _keep_leaves(self, root: Root, batch: Domains, index: Tensor) -> None:
+    def _keep_leaves(self, root: Root, batch: Domains, index: Tensor, closed: bool = False) -> None:
+        """`closed`: by their own multipliers, which are kept as the conflicts' too."""
+        if self._leaves is None and not closed:
+            return
+        leaves = leaves_of(batch, index, root.net.origin)
+        if closed:
+            self._context.multipliers.keep(root, leaves)
         if self._leaves is not None:
-            self._leaves.append(leaves_of(batch, index, root.net.origin))
-            self._room -= 5 * len(index) * root.net.neurons
+            self._leaves.append(leaves)
+            self._room -= leaves.nbytes
             self._leaves = self._leaves if self._room > 0 else None
 
     def _stop_recording(self) -> None:
@@ -132,6 +136,6 @@ class ConflictLearner:
     def forget_leaves(self) -> None:
         self._leaves = None
 
-    def leaves(self) -> Leaves | None:
+    def leaves(self) -> list[Leaves]:
         """Legal once no domain is open or undecided."""
-        return joined_leaves(self._leaves) if self._leaves else None
+        return self._leaves or []

@@ -1,5 +1,6 @@
 """The leaves of a finished tree: kept small, and turned back into domains on any root."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from incbab.search.domains import IMPLIED, Domains, meet
 
 
 class Leaves(NamedTuple):
-    """The leaves of trees. Each case's cover all inputs, so they suit any box."""
+    """The leaves of trees. By their splits alone, each case's cover all inputs, so suit any box."""
 
     origin: np.ndarray  # (columns,) neurons of the graph
     case: Tensor  # (L,)
-    path: Tensor  # (L, columns) splits alone
+    path: Tensor  # (L, columns)
     duals: Tensor  # (L, 2, columns)
     value: Tensor  # (L,)
     share: Tensor  # (L,)
@@ -26,31 +27,32 @@ class Leaves(NamedTuple):
     def own_boxes(self) -> bool:
         return self.box.shape[2] > 0
 
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self)
+
+    def splits_alone(self) -> "Leaves":
+        """Without the phases that conflicts implied, which hold only for the old case."""
+        return self._replace(path=self.path * (self.path.abs() != IMPLIED))
+
     def between(self, start: int, stop: int | None) -> "Leaves":
         return Leaves(self.origin, *(part[start:stop] for part in self[1:]))
 
 
-def leaves_of(domains: Domains, index: Tensor, origin: np.ndarray, implied: bool = False) -> Leaves:
-    """`implied`: keep the phases that conflicts fixed too. Then they no longer cover a case."""
+def leaves_of(domains: Domains, index: Tensor, origin: np.ndarray) -> Leaves:
     parts = (domains.case, domains.path, domains.duals, domains.value, domains.share)
     case, path, duals, value, share = (part.index_select(0, index) for part in parts)
     box, node = value.new_empty(len(index), 2, 0), case.new_empty(len(index), 0)
-    return Leaves(
-        origin,
-        case,
-        path if implied else path.fmod_(IMPLIED),
-        duals.half(),
-        value,
-        share,
-        box,
-        node,
-    )
+    return Leaves(origin, case, path, duals.half(), value, share, box, node)
 
 
-def leaves_for(leaves: Leaves, case: Tensor) -> Leaves:
-    """Those of these cases, the least safe first."""
+def leaves_for(parts: Sequence[Leaves], case: Tensor) -> Leaves:
+    """Those of these cases, the least safe first. Parts stay apart until now, as few are wanted."""
+    leaves = parts[0] if len(parts) == 1 else _joined(parts)
     index = torch.isin(leaves.case, case).nonzero().squeeze(1)
     index = index[leaves.value[index].argsort(stable=True)]
+    if index.equal(torch.arange(len(leaves.case), device=index.device)):
+        return leaves
     return Leaves(leaves.origin, *(part.index_select(0, index) for part in leaves[1:]))
 
 
@@ -59,15 +61,11 @@ def replayed(root: Root, leaves: Leaves, domains: Domains) -> Domains:
 
     A split on a neuron that `root` has folded away is dropped, which only widens its leaf.
     """
-    old, new = root.net.shared_columns(leaves.origin)
-    path = leaves.path.index_select(1, old)
-    leaf, column = path.nonzero().unbind(1)
-    domains.fix(leaf, new[column], path[leaf, column])
-    duals = leaves.duals.index_select(2, old).float()
+    net, path = root.net, root.net.columns_from(leaves.origin, leaves.path)
+    duals = net.columns_from(leaves.origin, leaves.duals, domains.duals).float()
     # A beta belongs to a bound that was reached; where the neuron is now open, it is stale.
-    usable = ~root.net.relaxed(domains.bounds).index_select(1, new)
-    duals[:, 1] = torch.where(usable, duals[:, 1].nan_to_num(0, 0, 0), 0)
-    domains.duals.index_copy_(2, new, duals)
+    duals[:, 1].nan_to_num_(0, 0, 0).mul_((path != 0) | ~net.relaxed(root.region.bounds))
+    domains = domains._replace(bounds=root.impose(domains.bounds, path), duals=duals, path=path)
     if leaves.own_boxes:
         cells = leaves.box.index_select(2, root.net.tensor(root.net.free))
         domains = domains._replace(box=meet(domains.with_boxes(root).box, cells))
@@ -76,12 +74,13 @@ def replayed(root: Root, leaves: Leaves, domains: Domains) -> Domains:
     return domains._replace(value=leaves.value.clone(), share=leaves.share.clone())
 
 
-def joined_leaves(parts: list[Leaves]) -> Leaves:
+def _joined(parts: Sequence[Leaves]) -> Leaves:
     """On the columns of the smallest fold, which all the others have too."""
     origin, columns = min((part.origin for part in parts), key=len), []
     for part in parts:
         if part.origin is not origin:
             kept = torch.from_numpy(np.searchsorted(part.origin, origin)).to(part.case.device)
-            part = part._replace(path=part.path[:, kept], duals=part.duals[:, :, kept])
+            path, duals = (a.gather(-1, kept.expand(*a.shape[:-1], -1)) for a in part[2:4])
+            part = part._replace(path=path, duals=duals)
         columns.append(part[1:])
     return Leaves(origin, *(torch.cat(column) for column in zip(*columns, strict=True)))

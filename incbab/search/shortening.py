@@ -23,7 +23,7 @@ from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import CROWN, Root
 from incbab.conflicts.pool import Phases
 from incbab.search.domains import Domains
-from incbab.search.leaves import Leaves, joined_leaves, leaves_of
+from incbab.search.leaves import Leaves, leaves_of
 from incbab.stats import Meter
 from incbab_kernels import Detail, Tasks
 
@@ -51,7 +51,7 @@ def shortened(root: Root, closed: Domains, meter: Meter) -> Tensor:
 
 
 class Kept(NamedTuple):
-    leaves: Leaves
+    parts: list[Leaves]
     level: int  # of the root that they closed on; on a looser one, few would hold
 
 
@@ -62,15 +62,15 @@ class Multipliers:
         self.inherited: Kept | None = None
         self._parts, self._level, self._room = list[Leaves](), 1, _ENTRIES
 
-    def keep(self, root: Root, closed: Domains, index: Tensor) -> None:
+    def keep(self, root: Root, closed: Leaves) -> None:
         if root.level > self._level:  # the search has started again
             self._parts, self._level, self._room = [], root.level, _ENTRIES
-        self._room -= len(index) * root.net.neurons
-        if len(index) and self._room > 0:
-            self._parts.append(leaves_of(closed, index, root.net.origin, implied=True))
+        self._room -= closed.path.numel()
+        if self._room > 0:
+            self._parts.append(closed)
 
     def kept(self) -> Kept | None:
-        return Kept(joined_leaves(self._parts), self._level) if self._parts else None
+        return Kept(list(self._parts), self._level) if self._parts else None
 
     def recheck(self, root: Root, domains: Domains, case: Tensor, meter: Meter) -> list[Phases]:
         """Those of the inherited conflicts, given as `domains`, that hold for some of `case`."""
@@ -89,6 +89,6 @@ class Multipliers:
                 if for_all:
                     own, paths = own.repeat(len(paths)), np.tile(paths, (len(own), 1))
                 else:
-                    self.keep(root, tested, holds)
+                    self.keep(root, leaves_of(tested, holds, net.origin))
                 found.append(Phases(own, paths, net.origin))
         return found

@@ -88,9 +88,9 @@ class Tree:
             return None
         return Domains(*(part.clone() for part in self.frontier.domains))
 
-    def leaves(self) -> Leaves | None:
+    def leaves(self) -> list[Leaves]:
         """Those of a tree that proved every case, if they were kept."""
-        return self._learner.leaves() if self.finished and not self.undecided else None
+        return self._learner.leaves() if self.finished and not self.undecided else []
 
     def move_to(self, root: Root) -> None:
         """Carry on in a fold of the present root."""
@@ -116,7 +116,7 @@ class Tree:
         if self._backlog is not None and self._waiting and self.frontier.size < size:
             meter.enter("reuse")
             self._consulted = 0
-            leaves = self._backlog.between(0, size)
+            leaves = self._backlog.between(0, size).splits_alone()
             old = replayed(self.root, leaves, self._context.whole_cases(self.root, leaves.case))
             self.frontier.push(old.with_boxes(self.root) if self.mode.clip else old)
             self._backlog = self._backlog.between(size, None)
