@@ -11,7 +11,7 @@ from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins, clipped
 from incbab.bounds.neurons import bound_root, tighten
-from incbab.bounds.probing import probe, probe_again
+from incbab.bounds.probing import probe
 from incbab.exact import milp
 from incbab.properties.build import make_box
 from incbab.properties.query import Form
@@ -74,7 +74,7 @@ def test_probing_beats_alpha_and_its_trees_hold_in_another_box(seed):
         other, points = make_root(seed, radius)
         other = fold(other, Meter())
         loose = other.region.bounds.clone()
-        probe_again(other, neuron_trees, Meter())
+        neuron_trees = probe(other, 8, Meter(), neuron_trees)
         assert_holds(other, points)
         assert not torch.equal(loose, other.region.bounds)
 

@@ -5,7 +5,6 @@ Each round splits every tree's weakest leaf; a tree's bound is the least over it
 leaves cover all inputs, so a later query in any box can bound them again instead of regrowing.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,9 @@ from incbab_kernels import Detail, Kind, Schedule, Tasks
 # More steps give tighter ends but cost in proportion, so only a cold start gets many.
 _FIRST = Schedule(25, 0.4, 0.1, 0.9)
 _LATER = Schedule(8, 0.15, 0.3, 0.85)
-_AGAIN = Schedule(12, 0.25, 0.3, 0.85)
+_AGAIN = Schedule(6, 0.25, 0.3, 0.85)
+_RETRAINED = _AGAIN._replace(steps=3)  # in the same box, for weights that have moved a little
+_REGROWTH = 2  # rounds: a tree that stopped at a stable neuron is too small for a wider box
 _CHUNK_ENTRIES = 1 << 23  # trees times leaves times neurons, grown at once: memory against calls
 _KEPT_ENTRIES = 1 << 22  # of those kept for a later query; past this it grows its own
 
@@ -32,7 +33,10 @@ class NeuronTrees(NamedTuple):
     path: Tensor  # (L, columns) int8
     duals: Tensor  # (L, 2, columns)
     node: Tensor  # as in a search's leaves
-    steps: np.ndarray = np.array(_AGAIN.steps)  # that fit them to a new root
+
+    @property
+    def from_proof(self) -> bool:
+        return self.node.shape[1] > 0
 
 
 def probing_work(root: Root, splits: int) -> float:
@@ -73,13 +77,10 @@ def _bound_leaves(
     duals: Tensor,
     schedule: Schedule,
     meter: Meter,
-    node: Tensor | None = None,
-    ranks: bool = True,
-) -> tuple[Tensor, Tensor]:
-    """Each leaf's exact bound and, if it `ranks`, the neuron to split it on, or -1.
-
-    `tree` is in local numbers.
-    """
+    node: Tensor,
+    ranks: bool,
+) -> tuple[Tensor, ...]:
+    """Each leaf's exact bound and, if it `ranks`, the neuron to split it on, or -1."""
     net, (low, high) = root.net, root.region.bounds[0]
     meter.deadline.check()
     meter.work += len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * net.costs.call
@@ -88,120 +89,141 @@ def _bound_leaves(
     tasks = Tasks(
         torch.arange(len(tree), device=net.device), duals, layer, tree // 2, 1 - 2 * (tree % 2)
     )
-    if schedule.steps:
-        net.program.bound(region, tasks, schedule, exact=False)
+    net.program.bound(region, tasks, schedule, exact=False)
     bound = net.program.bound(region, tasks, CROWN, True, Detail.ALL if ranks else Detail.NONE)
-    if net.log and node is not None:
+    if net.log:
         net.log.bounded(net, node, region.bounds, duals, layer=layer)
     value = bound.value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     against = (high < 0).to(torch.int8) - (low > 0).to(torch.int8)
     value[(path * against).amax(1) > 0] = torch.inf  # a phase that the root excludes
     if not ranks:
-        return value, tree[:0]
+        return (value,)
     height = torch.where((low < 0) & (high > 0) & net.relu, low * high / (high - low), 0)
     loss = bound.coefficient[:, net.inputs :].clamp(max=0).mul_(height)
     loss, choice = torch.where((path == 0) & (height < 0), loss, 0).max(1)
     return value, torch.where(loss > 0, choice, -1)
 
 
-def _grow(
-    root: Root, layer: int, tree: Tensor, splits: int, meter: Meter
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The leaves' bounds (trees, leaves), infinite where there is none; their paths and duals."""
-    net, shape = root.net, (len(tree), splits + 1)
-    value, choice = root.region.scale.new_full(shape, torch.inf), tree.new_zeros(shape)
-    paths = tree.new_zeros((*shape, net.neurons), dtype=torch.int8)
-    duals = tree.new_empty((*shape, 2, net.neurons), dtype=torch.float32)
-    first, nodes = default_duals(net, len(tree)), tree.new_zeros(shape)
-    nodes[:, 0] = net.log.plant_lemmas(net, tree) if net.log else 0
-    value[:, 0], choice[:, 0] = _bound_leaves(
-        root, layer, tree, paths[:, 0], first, _FIRST, meter, nodes[:, 0]
-    )
-    duals[:, 0] = first
-    for fresh in range(1, splits + 1):
-        least, weakest = value.min(1)
-        neuron = choice.gather(1, weakest[:, None])
-        chosen = ((least < 0) & (neuron[:, 0] >= 0)).nonzero().squeeze(1)
-        if not len(chosen):
-            break
-        both, parent = chosen.repeat(2), weakest[chosen].repeat(2)
+class _Forest:
+    """The trees for both ends of some neurons of one layer. Their leaves are rows, in any order."""
+
+    def __init__(self, root: Root, layer: int, neuron: Tensor, meter: Meter) -> None:
+        self._root, self._layer, self._meter = root, layer, meter
+        self._tree = _trees_of(neuron)  # in local numbers, and in the graph's:
+        self._named = _trees_of(root.net.tensor(root.net.origin)[neuron])
+
+    def plant(self, old: NeuronTrees | None, rounds: int) -> None:
+        """Start from `old`'s leaves, and from a single one where it has none."""
+        net, named = self._root.net, self._named
+        kept = torch.isin(old.tree, named).nonzero().squeeze(1) if old else named[:0]
+        owner = torch.searchsorted(named, old.tree[kept]) if old else kept
+        self._leaves = torch.zeros_like(named).index_add_(0, owner, torch.ones_like(owner))
+        missing = (self._leaves == 0).nonzero().squeeze(1)
+        self._leaves.clamp_(min=1)
+        self._size, rows = 0, len(kept) + len(missing) + rounds * len(named)
+        self._owner, self._choice, self._node = named.new_empty(3, rows)
+        self._value, self._grows = self._root.region.scale.new_empty(rows), rounds > 0
+        shape = (rows * self._grows, net.neurons)  # only trees that grow need their leaves again
+        self._path = named.new_empty(shape, dtype=torch.int8)
+        self._duals = named.new_empty((shape[0], 2, shape[1]), dtype=torch.float32)
+        if old and len(kept):
+            self._plant_old(old, kept, owner)
+        if len(missing):
+            node = net.log.plant_lemmas(net, self._tree[missing]) if net.log else missing
+            path = self._path.new_zeros(len(missing), net.neurons)
+            self._bound(self._new(missing), path, default_duals(net, len(missing)), node, _FIRST)
+
+    def _plant_old(self, old: NeuronTrees, kept: Tensor, owner: Tensor) -> None:
+        net, schedule = self._root.net, _RETRAINED if old.from_proof else _AGAIN
+        if net.log:
+            net.log.plant_lemmas(net, self._tree[owner], old.node[kept, 1])
+        size = max(64, int(min(net.costs.batch_bytes / 24, _CHUNK_ENTRIES) / net.neurons))
+        for index, own in zip(kept.split(size), owner.split(size), strict=True):
+            # A split on a neuron that this root has folded away is dropped, which widens its leaf.
+            path = net.columns_from(old.origin, old.path[index])
+            duals = net.columns_from(old.origin, old.duals[index], default_duals(net, 1))
+            self._bound(
+                self._new(own), path, duals, old.node[index, 0] if net.log else own, schedule
+            )
+
+    def _new(self, owner: Tensor) -> Tensor:
+        rows = torch.arange(self._size, self._size + len(owner), device=owner.device)
+        self._owner[rows], self._size = owner, self._size + len(owner)
+        return rows
+
+    def _bound(
+        self, rows: Tensor, path: Tensor, duals: Tensor, node: Tensor, schedule: Schedule
+    ) -> None:
+        tree = self._tree[self._owner[rows]]
+        found = _bound_leaves(
+            self._root, self._layer, tree, path, duals, schedule, self._meter, node, self._grows
+        )
+        self._value[rows] = found[0]
+        if self._grows:
+            self._choice[rows], self._node[rows] = found[1], node
+            self._path.index_copy_(0, rows, path)
+            self._duals.index_copy_(0, rows, duals)
+
+    def least(self) -> tuple[Tensor, Tensor]:
+        """Each tree's bound, and the row of its weakest leaf."""
+        owner, value = self._owner[: self._size], self._value[: self._size]
+        least = value.new_full(self._tree.shape, torch.inf).scatter_reduce_(0, owner, value, "amin")
+        rows = torch.where(value == least[owner], torch.arange(self._size, device=owner.device), 0)
+        return least, torch.zeros_like(self._tree).scatter_reduce_(0, owner, rows, "amax")
+
+    def split_weakest(self, splits: int) -> bool:
+        """Of each tree that has had fewer `splits` and may still gain; say if there was one."""
+        net, (least, weakest) = self._root.net, self.least()
+        growing = (least < 0) & (self._choice[weakest] >= 0) & (self._leaves <= splits)
+        if not len(chosen := growing.nonzero().squeeze(1)):
+            return False
+        self._leaves += growing
+        parent = weakest[chosen]
+        both, rows = parent.repeat(2), torch.cat([parent, self._new(chosen)])
         phase = torch.ones_like(both, dtype=torch.int8)
         phase[len(chosen) :] = -1
-        path = paths[both, parent].scatter_(1, neuron[both], phase[:, None])
-        own = duals[both, parent]
-        leaf, node = (both, torch.where(phase > 0, parent, fresh)), None
+        path, node = self._path[both].scatter_(1, self._choice[both, None], phase[:, None]), both
         if net.log:
             split = (
-                nodes[chosen, weakest[chosen]],
-                net.inputs + neuron[chosen, 0],
+                self._node[parent],
+                net.inputs + self._choice[parent],
                 least.new_zeros(len(chosen)),
             )
-            nodes[leaf] = node = net.log.split(net, *split).flip(1).T.flatten()
-        bound, following = _bound_leaves(root, layer, tree[both], path, own, _LATER, meter, node)
-        value[leaf] = bound.maximum(least[both])
-        choice[leaf] = following
-        paths[leaf] = path
-        duals[leaf] = own
-    return value, paths, duals
+            node = net.log.split(net, *split).flip(1).T.flatten()
+        self._bound(rows, path, self._duals[both], node, _LATER)
+        self._value[rows] = self._value[rows].maximum(least[chosen].repeat(2))
+        return True
+
+    def kept(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All leaves, those that are empty in this box too: in another they may not be."""
+        size = self._size
+        return self._named[self._owner[:size]], self._path[:size], self._duals[:size]
 
 
-def probe(root: Root, splits: int, meter: Meter) -> NeuronTrees | None:
-    """Tighten `root`'s open ReLUs in place; give the trees, unless they are too large to keep."""
+def probe(
+    root: Root, splits: int, meter: Meter, old: NeuronTrees | None = None
+) -> NeuronTrees | None:
+    """Tighten `root`'s open ReLUs in place; give the trees, unless they are too large to keep.
+
+    With `old`, an earlier root's trees are bounded again, and the smaller ones grow a little.
+    """
     net, parts, entries = root.net, [], 0
     size = max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons))
-    origin = net.tensor(net.origin)
+    rounds = splits if old is None else 0 if old.from_proof else _REGROWTH
     for layer in _relu_layers(root):
         for neuron in filter(len, _open_neurons(root, layer).split(size)):
-            value, paths, duals = _grow(root, layer, _trees_of(neuron), splits, meter)
-            _narrow(root, neuron, value.amin(1))
-            if (entries := entries + paths.numel()) <= _KEPT_ENTRIES:
-                # Every split is of an open neuron, so no leaf is empty: an infinite one is unused.
-                tree, leaf = (value < torch.inf).nonzero().unbind(1)
-                parts.append(
-                    (_trees_of(origin[neuron])[tree], paths[tree, leaf], duals[tree, leaf])
-                )
+            forest = _Forest(root, layer, neuron, meter)
+            forest.plant(old, rounds)
+            for _ in range(rounds):
+                if not forest.split_weakest(splits):
+                    break
+            _narrow(root, neuron, forest.least()[0])
+            if (
+                rounds
+                and (entries := entries + (kept := forest.kept())[1].numel()) <= _KEPT_ENTRIES
+            ):
+                parts.append(kept)
     if not parts or entries > _KEPT_ENTRIES:
         return None
     tree, paths, duals = (torch.cat(column) for column in zip(*parts, strict=True))
     return NeuronTrees(net.origin, tree, paths, duals, tree.new_empty(len(tree), 0))
-
-
-def probe_again(root: Root, neuron_trees: NeuronTrees, meter: Meter) -> None:
-    """Tighten in place with an earlier root's trees; a neuron without one gets a single leaf."""
-    schedule = _AGAIN._replace(steps=int(neuron_trees.steps))
-    for layer in _relu_layers(root):
-        neuron = _open_neurons(root, layer)
-        if not len(neuron):
-            continue
-        least = root.region.scale.new_full((2 * len(neuron),), torch.inf)
-        for owner, path, duals, node in _old_leaves(root, neuron_trees, neuron):
-            tree = _trees_of(neuron)[owner]
-            value, _ = _bound_leaves(root, layer, tree, path, duals, schedule, meter, node, False)
-            least.scatter_reduce_(0, owner, value, "amin")
-        _narrow(root, neuron, least)
-
-
-def _old_leaves(
-    root: Root, old: NeuronTrees, neuron: Tensor
-) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor | None]]:
-    """Batches that cover both ends of these neurons: each leaf's end, path, duals and node."""
-    net, trees = root.net, _trees_of(neuron)
-    wanted = _trees_of(net.tensor(net.origin)[neuron])
-    kept = torch.isin(old.tree, wanted).nonzero().squeeze(1)
-    if net.log:
-        net.log.plant_lemmas(
-            net, trees[torch.searchsorted(wanted, old.tree[kept])], old.node[kept, 1]
-        )
-    size = int(
-        min(max(64, net.costs.batch_bytes / (24 * net.neurons)), _CHUNK_ENTRIES / net.neurons + 1)
-    )
-    for index in filter(len, kept.split(size)):
-        # A split on a neuron that this root has folded away is dropped, which only widens its leaf.
-        path = net.columns_from(old.origin, old.path[index])
-        duals = net.columns_from(old.origin, old.duals[index], default_duals(net, 1))
-        node = old.node[index, 0] if net.log else None
-        yield torch.searchsorted(wanted, old.tree[index]), path, duals, node
-    if len(missing := (~torch.isin(wanted, old.tree)).nonzero().squeeze(1)):
-        path = missing.new_zeros((len(missing), net.neurons), dtype=torch.int8)
-        node = net.log.plant_lemmas(net, trees[missing]) if net.log else None
-        yield missing, path, default_duals(net, len(missing)), node

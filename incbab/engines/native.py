@@ -94,17 +94,18 @@ class NativeEngine:
         attack = self.options.attack
         if owners is None:
             self._replay_stored(problem, meter)
+        context = self._context(problem, meter)
         if seeds := self.store.seeds(problem) if attack and (owners is None or owners) else []:
-            self._attack(problem, meter, partial(Attack.revisit, seeds=seeds))
+            self._attack(context, partial(Attack.revisit, seeds=seeds))  # within the attack's share
             meter.enter("reuse")
         inheritance = self._inheritance(problem, owners)
         meter.stats.inherited += int(inheritance.proved.sum())
         if inheritance.proved.all():
             return "unsat"
         meter.enter("load")
-        net, context = self._compiled(problem.forms), self._context(problem, meter)
+        net = self._compiled(problem.forms)
         if doubt := self._undefined_in(problem):
-            self._attack(problem, meter, Attack.open)
+            self._attack(context, Attack.open)
             meter.reason = doubt
             return "unknown"
         plan = Plan(context, WarmStart(context, net, inheritance))
@@ -160,7 +161,7 @@ class NativeEngine:
             try:
                 self._replay_stored(problem, meter)
                 if not self.store.inheritance(problem, None).proved.all():
-                    self._attack(problem, meter, moves)
+                    self._attack(self._context(problem, meter), moves)
             except Refuted as refuted:
                 return self._kept(refuted.witness, problem, meter)
         return None
@@ -275,9 +276,9 @@ class NativeEngine:
         _, rows = bound_rows(root.net, domains.region(root), meter)
         return rows.value.view(domains.size, -1).amin(0)
 
-    def _attack(self, problem: Problem, meter: Meter, moves: Callable[..., None]) -> None:
-        meter.enter("attack")
-        net, context = self._compiled(problem.forms), self._context(problem, meter)
+    def _attack(self, context: Context, moves: Callable[..., None]) -> None:
+        context.meter.enter("attack")
+        problem, net = context.problem, self._compiled(context.problem.forms)
         case = torch.arange(len(problem.cases), device=self._device)
         moves(context.attack, net.within(problem.box.ball), case, context.boxes)
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 # The attack's share of all work is what a true property loses; a false one waits in proportion.
 _ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
+_NEW_TREE = 40  # calls: a few steps, in which a tree on a tighter root often ends
 _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time on all else
 # HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
@@ -147,7 +148,10 @@ class Search:
             except torch.OutOfMemoryError:  # it worked on a copy, so the tree can go on as it is
                 self._tighten_after = math.inf
                 return
-        self._tighten_after = price(self.tree.root)
+        due = price(self.tree.root)
+        if self.tree is not tree:
+            due = max(due, self.work + min(due / 2, _NEW_TREE * tree.root.net.costs.call))
+        self._tighten_after = due
 
     def _nearly_done(self) -> bool:
         due = price(self.tree.root)

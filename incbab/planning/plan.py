@@ -103,6 +103,7 @@ class Plan:
             return search
         # The fresh tree may be far smaller here, or meet a counterexample.
         trial = min(_TRIAL_SHARE * max(stopped, finished), _TRIAL_LIMIT)
+        trial *= not start.hints.were_for_part_of(context.problem)
         while not fresh.finished and fresh.work + fresh.step_work < trial:
             fresh.step()
         if fresh.finished or fresh.undecided:

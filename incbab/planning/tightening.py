@@ -9,7 +9,7 @@ import math
 from incbab.bounds.fold import fold, fold_work
 from incbab.bounds.large.root import refolded, worth_refolding
 from incbab.bounds.neurons import Root, tighten, tightening_work
-from incbab.bounds.probing import NeuronTrees, probe, probe_again, probing_work
+from incbab.bounds.probing import NeuronTrees, probe, probing_work
 from incbab.exact import milp
 from incbab.search import modes
 from incbab.search.context import Context
@@ -48,8 +48,8 @@ class Tightening:
     def next_level(self, root: Root) -> Root:
         self._meter.enter("root")
         level, root = root.level + 1, root.copy()  # an earlier query may share it
-        if 1 < level <= _PROBED and self.neuron_trees:
-            probe_again(root, self.neuron_trees, self._meter)
+        if 1 < level <= _PROBED and (old := self.neuron_trees):
+            self.neuron_trees = probe(root, _splits(_PROBED), self._meter, old) or old
             level = _PROBED
         elif level == 2:
             tighten(root.net, root.region, modes.NEURONS, self._meter, first_layer=1)

@@ -29,7 +29,6 @@ from incbab_check.check import forms_of
 from incbab_check.proof import Part, read_proof
 from incbab_kernels import Kind
 
-_STEPS = 3  # that fit a lemma's multipliers to the new weights
 _MOST_ENTRIES = 1 << 26  # leaves times neurons; a larger tree is replayed only as deep as this
 # A cell of the inputs closes only with its ancestors' bounds, so replaying many costs more than it
 # saves. Those that are bounded in the time of this many calls spare a small tree most of its steps.
@@ -169,7 +168,7 @@ def _lemmas(part: Part, walk: _Walk, columns: np.ndarray, net: Compiled, most: i
     neuron, upper = np.divmod(part.lemma_end[latest].astype(int)[found.goal], 2)
     end = 2 * np.argsort(columns[: net.hidden])[neuron] + upper
     tree, path, duals, node = walk.tensors(end, found.path, walk.duals(found.node), found.logged)
-    return NeuronTrees(walk.origin, tree, path, duals, node, np.array(_STEPS))
+    return NeuronTrees(walk.origin, tree, path, duals, node)
 
 
 def hints_from(
@@ -203,4 +202,4 @@ def hints_from(
     leaves = Leaves(walk.origin, *walk.tensors(*arrays))
     trees = _lemmas(part, walk, columns, net, most) if len(part.lemma_end) and not inputs else None
     work = 3 * fold_work(net) if trees else 5.0 * len(leaves.case) * net.work[-1]
-    return Hints(None, [leaves], work, trees)
+    return Hints(None, [leaves], work, None, trees)

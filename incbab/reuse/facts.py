@@ -226,6 +226,7 @@ class Hints(NamedTuple):
     multipliers: Leaves | None  # one for each case, unsplit
     leaves: list[Leaves]  # in parts
     work: float  # that went into the tree behind `leaves`
+    source: Problem | None  # that it proved
     neuron_trees: NeuronTrees | None
 
     @property
@@ -244,6 +245,10 @@ class Hints(NamedTuple):
         ):
             inheritance.hints = self
         return inheritance.hints is self
+
+    def were_for_part_of(self, problem: Problem) -> bool:
+        """Then no fresh tree is likely to be smaller than the one behind `leaves`."""
+        return bool(self.source and refinement.refinements(self.source, problem).any(1).all())
 
 
 class Stalled:
