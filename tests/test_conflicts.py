@@ -180,7 +180,7 @@ def test_conflicts_on_inputs_exclude_no_witness(seed):
     with pytest.MonkeyPatch.context() as patch:  # so that a false property is searched too
         patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
         session = Session(network, reuse="conflicts", split="input")
-        assert session.verify(query, domains=12).verdict == "timeout"
+        assert (first := session.verify(query, domains=12)).verdict == "timeout"
     ((_, record, _),) = session._engine._plain.store.memory._slots.values()
     (left,) = record.only(BoxConflicts).facts
     assert np.ptp(left.ends, axis=1).prod(1).sum() < 8
@@ -192,7 +192,10 @@ def test_conflicts_on_inputs_exclude_no_witness(seed):
         if not ((left.ends[:, 0] <= low) & (high <= left.ends[:, 1])).all(1).any():
             assert least_excess(layers, low, high, [[1]], np.array([limit])) > -1e-7
     result = session.verify(query)
-    assert result.verdict == ("sat", "unsat")[seed % 2] and (result.stats.implied or seed % 2 == 0)
+    assert result.verdict == ("sat", "unsat")[seed % 2]
+    assert seed % 2 == 0 or (
+        result.stats.implied and first.stats.conflicts + result.stats.conflicts
+    )
 
 
 @pytest.mark.parametrize("reuse", ["conflicts", "full"])

@@ -1,5 +1,6 @@
 """Looking for counterexamples, and confirming them on the original model."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,12 +59,15 @@ class Attack:
         self, runtime: Runtime, problem: Problem, limits: Tensor, meter: Meter, seed: int | None
     ) -> None:
         self._runtime, self._problem, self._limits, self._meter = runtime, problem, limits, meter
-        self._random = None if seed is None else np.random.default_rng(seed)
-        self.work = 0.0
+        self._seed, self.work = seed, 0.0
+
+    @cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
     @property
     def enabled(self) -> bool:
-        return self._random is not None
+        return self._seed is not None
 
     def replay(self, net: Compiled, case: int, point: np.ndarray) -> None:
         """Try one point, given over the system's own inputs."""
@@ -150,7 +154,6 @@ class Attack:
 
     def _sample(self, net: Compiled, case: Tensor, box: Tensor, first: int, count: int) -> _Starts:
         """Random points, with some coordinates on the box's faces, where extremes often lie."""
-        assert self._random
         owner = torch.arange(first, first + count, device=net.device) % len(case)
         box = box if len(box) == 1 else box.index_select(0, owner)
         spread = 1 + 2 * self._random.random((count, 1), np.float32) ** 2

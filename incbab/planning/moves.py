@@ -16,7 +16,7 @@ from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
 from incbab.exact import milp
 from incbab.planning.tightening import Tightening, price
-from incbab.properties.problem import FEW_INPUTS
+from incbab.properties.problem import FEW_INPUTS, HALVABLE_INPUTS
 from incbab.search import modes
 from incbab.search.context import Context
 from incbab.search.domains import Domains
@@ -35,7 +35,7 @@ _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon st
 _PROVING_AGAIN = 5e11  # about a minute; after it, the verdict stands without a proof
 _ADOPT_AFTER = 100  # calls: about what testing old conflicts costs. At once, `explain` lost 12%
 _MOST_CONFLICTS = 2000  # of clause learning: `sat_relu` needs under a thousand
-RIVAL_INPUTS = range(4, 41)  # with fewer, splitting inputs always wins; with more, never
+RIVAL_INPUTS = range(4, HALVABLE_INPUTS + 1)  # with fewer, splitting inputs always wins
 _RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
 _RIVAL_SHARES = (0.15, 0.75)  # of the work, while the rival looks worse and while it looks better
 

@@ -9,6 +9,7 @@ import numpy as np
 from incbab.properties.query import Box, Case, Form, Row
 
 FEW_INPUTS = 12  # up to here, splitting inputs beats splitting many neurons, and sampling pays
+HALVABLE_INPUTS = 40  # with more, it never does
 _FEW_BOXES = 8  # up to here each gets its own root, which is tighter than one for their hull
 # A larger problem shares more work, but its root is looser and every domain carries all its forms.
 _MAX_CASES, _POOLED_CASES, _MAX_FORMS = 2048, 256, 256

@@ -44,14 +44,15 @@ class _Pacer:
 
 
 class ConflictLearner:
-    def __init__(self, context: Context, by_path: bool, whole: bool) -> None:
+    def __init__(self, context: Context, by_path: bool, whole: bool, by_box: bool) -> None:
         """`by_path`: each domain assumes nothing but its case and the phases on its path.
 
         `whole`: the tree began with whole cases, so its leaves cover them.
+        `by_box`: it splits inputs. Its conflicts are the closed boxes, which the frontier implies.
         """
         self._context, self._meter, reuse = context, context.meter, context.options.reuse
         self.by_path = by_path
-        self._records = by_path and reuse != "off"
+        self._records, self._counts_boxes = by_path and reuse != "off", by_box and reuse != "off"
         self._shortens = by_path and context.options.shorten and not context.options.retighten
         self._active = 0  # recorded conflicts that the analyser uses
         self._leaves: list[Leaves] | None = [] if by_path and whole and reuse == "full" else None
@@ -95,6 +96,8 @@ class ConflictLearner:
         self, root: Root, batch: Domains, closed: np.ndarray, needed: list[np.ndarray]
     ) -> None:
         """Note that the domains under the mask `closed` have no unsafe point."""
+        if self._counts_boxes:
+            self._meter.stats.conflicts += int(closed.sum())
         if self._context.analyser.recorded.size >= _MAX_CONFLICTS:
             self._stop_recording()
         if not (self._records or self._shortens):

@@ -41,7 +41,7 @@ class Tree:
             root.net.log.plant_cases(root.net, backlog.case, backlog.node[:, 1])
         self.frontier = Frontier(domains.with_boxes(root) if mode.clip else domains, self._budget)
         by_path = by_path and not (mode.split_inputs or root.net.smooth_layers)
-        self._learner = ConflictLearner(context, by_path, whole)
+        self._learner = ConflictLearner(context, by_path, whole, mode.split_inputs)
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
         self._sizer = BatchSizer(root.net, mode)

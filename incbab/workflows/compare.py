@@ -22,6 +22,7 @@ from incbab.guest import plain_torch
 from incbab.inputs.layout import image_shape
 from incbab.network.load import Network, network_from_onnx
 from incbab.options import Options
+from incbab.properties.problem import HALVABLE_INPUTS
 from incbab.properties.query import Case, Form, Query, Row
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
@@ -32,7 +33,6 @@ from incbab.workflows.task import Task
 
 _DEFAULT_SECONDS = 10  # without a tolerance
 _CLOSE_ENOUGH = 1e-3  # of the largest difference seen
-_FEW_INPUTS = 40  # with more, halving them gains nothing
 _ATTACKED_ENDS, _NO_LIMIT = 32, 1e30
 _FIRST_TURN = 1.0  # seconds for the differential search; each later turn is twice as long
 _SIDE_SHARE = 0.1  # of that, for the usual search, while inputs are few enough to halve
@@ -183,7 +183,9 @@ class _Comparer:
 
     @property
     def few_inputs(self) -> bool:
-        return all(np.count_nonzero(b.lower < b.upper) <= _FEW_INPUTS for b in self._region.boxes)
+        return all(
+            np.count_nonzero(b.lower < b.upper) <= HALVABLE_INPUTS for b in self._region.boxes
+        )
 
 
 def _check_alike(first: Network, second: Network) -> None:
