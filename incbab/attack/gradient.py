@@ -20,9 +20,9 @@ _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
 _POLISH = Descent(50, 0.03, 0.9)
 _TO_CORNERS = Descent(2, 1.0, 0.5)
-# From an earlier witness this spares `explain` 99% of the roots that two steps leave. From a box's
+# From an earlier witness this spares `explain` 98% of the roots that two steps leave. From a box's
 # centre it finds next to nothing more.
-_ONWARDS = Descent(12, 0.5, 0.8)
+_ONWARDS = Descent(8, 0.5, 0.8)
 _OPENING = 10  # chunks of work for the first attempt on a large network: about a second
 
 

@@ -18,9 +18,8 @@ from incbab_kernels import Detail, Kind, Schedule, Tasks
 # More steps give tighter ends but cost in proportion, so only a cold start gets many.
 _FIRST = Schedule(25, 0.4, 0.1, 0.9)
 _LATER = Schedule(8, 0.15, 0.3, 0.85)
-_AGAIN = Schedule(6, 0.25, 0.3, 0.85)
-_RETRAINED = _AGAIN._replace(steps=3)  # in the same box, for weights that have moved a little
-_REGROWTH = 2  # rounds: a tree that stopped at a stable neuron is too small for a wider box
+_AGAIN = Schedule(3, 0.25, 0.3, 0.85)
+_REGROWTH = 1  # rounds: a tree that stopped at a stable neuron is too small for a wider box
 _CHUNK_ENTRIES = 1 << 23  # trees times leaves times neurons, grown at once: memory against calls
 _KEPT_ENTRIES = 1 << 22  # of those kept for a later query; past this it grows its own
 
@@ -80,7 +79,10 @@ def _bound_leaves(
     node: Tensor,
     ranks: bool,
 ) -> tuple[Tensor, ...]:
-    """Each leaf's exact bound and, if it `ranks`, the neuron to split it on, or -1."""
+    """Each leaf's exact bound and, if it `ranks`, the neuron to split it on, or -1.
+
+    `tree` is in local numbers. `node` is read only where a proof is logged.
+    """
     net, (low, high) = root.net, root.region.bounds[0]
     meter.deadline.check()
     meter.work += len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * net.costs.call
@@ -134,7 +136,7 @@ class _Forest:
             self._bound(self._new(missing), path, default_duals(net, len(missing)), node, _FIRST)
 
     def _plant_old(self, old: NeuronTrees, kept: Tensor, owner: Tensor) -> None:
-        net, schedule = self._root.net, _RETRAINED if old.from_proof else _AGAIN
+        net = self._root.net
         if net.log:
             net.log.plant_lemmas(net, self._tree[owner], old.node[kept, 1])
         size = max(64, int(min(net.costs.batch_bytes / 24, _CHUNK_ENTRIES) / net.neurons))
@@ -142,9 +144,7 @@ class _Forest:
             # A split on a neuron that this root has folded away is dropped, which widens its leaf.
             path = net.columns_from(old.origin, old.path[index])
             duals = net.columns_from(old.origin, old.duals[index], default_duals(net, 1))
-            self._bound(
-                self._new(own), path, duals, old.node[index, 0] if net.log else own, schedule
-            )
+            self._bound(self._new(own), path, duals, old.node[index, 0] if net.log else own, _AGAIN)
 
     def _new(self, owner: Tensor) -> Tensor:
         rows = torch.arange(self._size, self._size + len(owner), device=owner.device)
@@ -184,12 +184,8 @@ class _Forest:
         phase[len(chosen) :] = -1
         path, node = self._path[both].scatter_(1, self._choice[both, None], phase[:, None]), both
         if net.log:
-            split = (
-                self._node[parent],
-                net.inputs + self._choice[parent],
-                least.new_zeros(len(chosen)),
-            )
-            node = net.log.split(net, *split).flip(1).T.flatten()
+            variable, zero = net.inputs + self._choice[parent], least.new_zeros(len(chosen))
+            node = net.log.split(net, self._node[parent], variable, zero).flip(1).T.flatten()
         self._bound(rows, path, self._duals[both], node, _LATER)
         self._value[rows] = self._value[rows].maximum(least[chosen].repeat(2))
         return True
@@ -218,11 +214,8 @@ def probe(
                 if not forest.split_weakest(splits):
                     break
             _narrow(root, neuron, forest.least()[0])
-            if (
-                rounds
-                and (entries := entries + (kept := forest.kept())[1].numel()) <= _KEPT_ENTRIES
-            ):
-                parts.append(kept)
+            entries += (kept := forest.kept())[1].numel()
+            parts += [kept] if rounds and entries <= _KEPT_ENTRIES else []
     if not parts or entries > _KEPT_ENTRIES:
         return None
     tree, paths, duals = (torch.cat(column) for column in zip(*parts, strict=True))

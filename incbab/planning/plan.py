@@ -18,7 +18,6 @@ from incbab_kernels import Detail
 # A fresh tree's trial costs this share of the inherited one's work, and no more than the limit.
 # A longer trial wastes more when the old tree is the better start, as it mostly is.
 _TRIAL_SHARE, _TRIAL_LIMIT = 1 / 16, 1e9
-_REPLAY_SHARE = 0.4  # replaying a tree costs about this share of growing it
 
 
 class Plan:
@@ -102,8 +101,8 @@ class Plan:
         if inputs or not (stopped or finished):
             return search
         # The fresh tree may be far smaller here, or meet a counterexample.
-        trial = min(_TRIAL_SHARE * max(stopped, finished), _TRIAL_LIMIT)
-        trial *= not start.hints.were_for_part_of(context.problem)
+        harder = start.hints.were_for_part_of(context.problem)
+        trial = 0 if harder else min(_TRIAL_SHARE * max(stopped, finished), _TRIAL_LIMIT)
         while not fresh.finished and fresh.work + fresh.step_work < trial:
             fresh.step()
         if fresh.finished or fresh.undecided:
@@ -113,6 +112,6 @@ class Plan:
         if stopped > 4 * finished and (tree := start.resumed_tree(root, case, split_inputs=False)):
             return self._adopt(tree)
         if finished:
-            root = self._tightening.up_to(root, _REPLAY_SHARE * finished)
+            root = self._tightening.up_to(root, start.hints.level)
             return self._adopt(start.replayed_tree(root, case))
         return search

@@ -77,8 +77,9 @@ class Tightening:
             root = self.next_level(root)
         return root
 
-    def up_to(self, root: Root, work: float) -> Root:
-        """Take at once the levels that a tree as costly as `work` would come to."""
-        while work > price(root) or (self.neuron_trees and root.level == 1):
+    def up_to(self, root: Root, level: int) -> Root:
+        """Take at once the levels of an earlier tree's root. Its neuron trees stand for all."""
+        level = _PROBED if self.neuron_trees else level
+        while root.level < level and price(root) < math.inf:
             root = self.next_level(root)
         return root

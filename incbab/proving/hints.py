@@ -201,5 +201,5 @@ def hints_from(
     arrays = (new[found.goal], found.path, duals, value, 0.5**found.depth, found.box, found.logged)
     leaves = Leaves(walk.origin, *walk.tensors(*arrays))
     trees = _lemmas(part, walk, columns, net, most) if len(part.lemma_end) and not inputs else None
-    work = 3 * fold_work(net) if trees else 5.0 * len(leaves.case) * net.work[-1]
-    return Hints(None, [leaves], work, None, trees)
+    work = 5.0 * len(leaves.case) * net.work[-1]
+    return Hints(None, [leaves], work, int(work > 2 * fold_work(net)), None, trees)

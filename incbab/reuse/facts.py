@@ -226,6 +226,7 @@ class Hints(NamedTuple):
     multipliers: Leaves | None  # one for each case, unsplit
     leaves: list[Leaves]  # in parts
     work: float  # that went into the tree behind `leaves`
+    level: int  # of its root
     source: Problem | None  # that it proved
     neuron_trees: NeuronTrees | None
 

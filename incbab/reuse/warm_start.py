@@ -16,7 +16,7 @@ from incbab.search.domains import Domains, meet, only_touches
 from incbab.search.leaves import Leaves, leaves_for, leaves_of, replayed
 from incbab.search.tree import Tree
 
-_NO_HINTS = facts.Hints(None, [], 0.0, None, None)
+_NO_HINTS = facts.Hints(None, [], 0.0, 0, None, None)
 
 
 class WarmStart:
@@ -180,7 +180,8 @@ class WarmStart:
         if tree and (domains := tree.open_domains()):
             kept.append(facts.OpenFrontier(fold, tree.mode, domains, covered, tree.by_path, work))
         if self._multipliers:
-            leaves = tree.leaves() if tree else []
-            finished = (leaves, work, context.problem) if leaves else self.hints[1:4]
-            kept.append(facts.Hints(self._multipliers, *finished, neuron_trees))
+            hints = self.hints
+            if tree and (leaves := tree.leaves()):
+                hints = facts.Hints(None, leaves, work, tree.root.level, context.problem, None)
+            kept.append(hints._replace(multipliers=self._multipliers, neuron_trees=neuron_trees))
         return facts.Record(context.problem, kept)
