@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from incbab.bounds.compiled import Compiled
 from incbab.search.domains import Domains
@@ -37,6 +38,11 @@ class Frontier:
         for target, source in zip(self._store, domains, strict=True):
             target[self.size : self.size + domains.size] = source
         self.size += domains.size
+
+    def retain(self, mask: Tensor) -> None:
+        """In the same store: a new one would have to be faulted in, page by page."""
+        kept, self.size = self.domains.where(mask), 0
+        self.push(kept)
 
     def _grow(self, needed: int) -> None:
         rows = self.capacity if needed * self.row_bytes > _BROAD_BYTES else 4 * needed

@@ -104,8 +104,7 @@ class Tree:
 
     def drop_cases(self, case: Tensor) -> None:
         """They were proved by other means, or are no longer this tree's to prove."""
-        domains = self.frontier.domains
-        self.frontier = Frontier(domains.where(~torch.isin(domains.case, case)), self._budget)
+        self.frontier.retain(~torch.isin(self.frontier.domains.case, case))
         self._consulted = 0
         self._learner.forget_leaves()
 
