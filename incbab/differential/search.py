@@ -23,15 +23,15 @@ _MOST_BYTES = 1 << 30  # of open parts; past it, those nearest to the goal stay 
 class DifferenceSearch:
     """Rows are as in `Parts`. The open parts and `_settled` always cover the boxes."""
 
-    def __init__(self, difference: Difference, boxes: Sequence[Box], meter: Meter) -> None:
+    def __init__(self, difference: Difference, hull: Box, ends: np.ndarray, meter: Meter) -> None:
+        """`ends` (boxes, 2, n) lie within `hull`."""
         self._difference, self._meter = difference, meter
-        ends = np.stack([box.ends for box in boxes])
-        parts = difference.start(hull := Box.hull(ends), ends)
+        parts = difference.start(hull, ends)
         self._width = difference.net.tensor(hull.upper - hull.lower)
         self._settled = torch.full_like(parts.value[0], torch.inf)
         self._size = int(min(max(_BATCH_WORK / difference.net.work[-1], 1), 256))
         self.points = np.empty((0, ends.shape[2]))  # where the latest bounds were least
-        batches = torch.arange(len(boxes), device=self._width.device).split(self._size)
+        batches = torch.arange(len(ends), device=self._width.device).split(self._size)
         self._open, self._blame = _joined([self._bounded(parts.take(own)) for own in batches])
 
     @property
@@ -79,10 +79,10 @@ def differential_search(
         return None
     if not (pair := paired(*(network.graph for network in networks))):
         return None
-    hull = Box.hull(np.stack([box.ends for box in boxes]))
+    hull = Box.hull(ends := np.stack([box.ends for box in boxes]))
     if not all(one.graph and agrees_within(one.graph, one.runtime, hull.ends) for one in networks):
         return None
-    return DifferenceSearch(Difference(pair, choose_backend(options), meter), boxes, meter)
+    return DifferenceSearch(Difference(pair, choose_backend(options), meter), hull, ends, meter)
 
 
 def _joined(batches: list[tuple[Parts, Tensor]]) -> tuple[Parts, Tensor]:

@@ -23,6 +23,7 @@ from incbab.inputs.reader import (
     Held,
     Inputs,
     Source,
+    arrays_in,
     fit,
     hold,
     numbers,
@@ -215,8 +216,7 @@ def read_data(
 
 def _labels_in(path: Source, files: list[Path]) -> np.ndarray:
     """An array, a list of numbers, or lines of a file's name and its label."""
-    if (data := read_bytes(path, MAX_MODEL_BYTES)).startswith((b"PK", b"\x93NUMPY")):
-        held = hold(path)
+    if held := arrays_in(data := read_bytes(path, MAX_MODEL_BYTES)):
         return held.values if held.labels is None else held.labels
     lines = tables.cells_of(decode(data))
     by_name = {

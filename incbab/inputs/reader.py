@@ -69,7 +69,8 @@ def hold(source: Source) -> Held:
     pillow = sys.modules.get("PIL.Image")
     if isinstance(source, str | os.PathLike):
         with blaming(source):
-            return _checked(_decode(read_bytes(source, MAX_MODEL_BYTES)))
+            data = read_bytes(source, MAX_MODEL_BYTES)
+            return arrays_in(data) or _image_in(data)
     if pillow and isinstance(source, pillow.Image):
         from incbab.inputs.images import image_pixels
 
@@ -77,12 +78,15 @@ def hold(source: Source) -> Held:
     return _checked(Held(numbers(source, "the input")))
 
 
-def _decode(data: bytes) -> Held:
-    if data.startswith((b"PK", b"\x93NUMPY")):
-        return _decode_arrays(data)
+def arrays_in(data: bytes) -> Held | None:
+    """None unless these are the bytes of an .npz or an .npy."""
+    return _checked(_decode_arrays(data)) if data.startswith((b"PK", b"\x93NUMPY")) else None
+
+
+def _image_in(data: bytes) -> Held:
     from incbab.inputs.images import decode_image
 
-    return Held(decode_image(data), is_image=True)
+    return _checked(Held(decode_image(data), is_image=True))
 
 
 def _checked(held: Held) -> Held:

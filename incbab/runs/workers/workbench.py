@@ -94,12 +94,11 @@ class Workbench:
         if (session, job.key) not in self._ladders:
             settings, ladders = dict(job.settings), {}
             radii, threshold = settings.pop("epsilon"), settings.pop("threshold")
+            units = Units.checked(**settings)
             for place in range(batch.keys.index(job.key), len(batch.keys)):
                 label = None if batch.labels is None else int(batch.labels[place])
                 try:
-                    one = Prediction(
-                        session, batch.inputs(place), Units.checked(**settings), threshold
-                    )
+                    one = Prediction(session, batch.inputs(place), units, threshold)
                     ladders[session, batch.keys[place]] = Ladder(one, label, radii)
                 except InputError:  # another input's fault is for that one's row
                     if batch.keys[place] == job.key:
