@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from incbab.bounds.backend import choose_device
 from incbab.clock import NEVER, Deadline
 from incbab.engines.choice import check_options, choose_engine
 from incbab.engines.proving import NoProof, Prover, Replayer
 from incbab.errors import InputError, OutOfBudget
 from incbab.files import PathLike, cleared, write_atomically
+from incbab.gpu import is_lost_to_fork
 from incbab.guest import Turns, plain_torch
 from incbab.inputs.reader import Source, hold, one_input
 from incbab.network.load import Network, load_network
@@ -79,7 +81,9 @@ class Session:
         given = network if isinstance(network, Mapping) and network else {"": network}
         networks = {name: loaded(model, input_shape) for name, model in given.items()}
         self._network, self._options = next(iter(networks.values())), settings
-        self._engine = choose_engine(networks, settings, None if cache is None else Path(cache))
+        folder = None if cache is None else Path(cache)
+        self._make_engine = partial(choose_engine, networks, cache=folder)
+        self._engine = self._make_engine(settings)
         self._identity, self._turns = object(), Turns()
         self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
 
@@ -273,9 +277,17 @@ class Session:
     @contextmanager
     def _turn(self, deadline: Deadline = NEVER) -> Iterator[None]:
         with self._turns.take(deadline) as interrupted, plain_torch():
+            if self._options.device != "cpu" and is_lost_to_fork():
+                self._leave_the_gpu()
             if interrupted:
                 self._engine.forget()
             yield
+
+    def _leave_the_gpu(self) -> None:
+        """In a forked child. The parent's engines stay alive, since freeing them calls CUDA."""
+        self._options = self._options.changed({"device": choose_device(self._options.device).type})
+        self._parents = [vars(self).pop(name, None) for name in ("_engine", "_prover", "_replayer")]
+        self._engine = self._make_engine(self._options)
 
     def _point(self, x: Source) -> np.ndarray:
         with np.errstate(over="ignore"):

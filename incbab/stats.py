@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from incbab.clock import NEVER, Deadline
 from incbab.errors import OutOfBudget
@@ -45,10 +45,17 @@ class Stats:
 Progress = Callable[[Stats, int], None]  # the counters so far, and the number of open domains
 
 
+class Handover(NamedTuple):
+    """Past this much work the query leaves its device, if there is a faster one to go to."""
+
+    work: float = math.inf
+    is_possible: Callable[[], bool] = bool  # asked only then, since asking starts CUDA
+
+
 class Meter:
     """The running account of one query.
 
-    `work` estimates multiply-adds. Planning reads it and never the clock, so that a
+    `work` is counted as in `bounds/costs.py`. Planning reads it and never the clock, so that a
     run with a seed and a domain budget repeats exactly.
     """
 
@@ -61,6 +68,7 @@ class Meter:
         self.deadline, self.progress, self._domains = deadline, progress, domains
         self.stats = Stats(queries=1)
         self.work, self.most_work = 0.0, math.inf
+        self.handover = Handover()
         self.witness_was_stored = False
         self.reason = ""  # why the verdict is `unknown`, if there is more to say
         self._stage, self._since = "reuse", time.perf_counter()
@@ -69,9 +77,12 @@ class Meter:
     def domains_left(self) -> float:
         return self._domains - self.stats.domains
 
+    def handover_is_due(self) -> bool:
+        return self.work > self.handover.work and self.handover.is_possible()
+
     def check(self) -> None:
         self.deadline.check()
-        if self.domains_left <= 0 or self.work > self.most_work:
+        if self.domains_left <= 0 or self.work > self.most_work or self.handover_is_due():
             raise OutOfBudget
 
     def enter(self, stage: str) -> None:

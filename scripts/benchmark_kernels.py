@@ -13,12 +13,13 @@ from pathlib import Path
 
 import torch
 
-from incbab.bounds.backend import Backend, choose_device
+from incbab.bounds.backend import choose_backend, choose_device
 from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root, bound_root, tighten
 from incbab.network.load import load_network
+from incbab.options import Options
 from incbab.properties.problem import problems
 from incbab.properties.vnnlib.reader import load_query
 from incbab.search import modes
@@ -26,6 +27,7 @@ from incbab.search.domains import Domains, whole_cases
 from incbab.search.splits import split_inputs
 from incbab.stats import Meter
 from incbab_kernels import Detail
+from incbab_kernels.selection import checked_walker
 
 INSTANCES = (
     ("acasxu", "ACASXU_run2a_3_3_batch_2000", "prop_2", modes.INPUTS),
@@ -42,7 +44,7 @@ def make_batch(root: Root, limits: torch.Tensor, mode: modes.Mode) -> Domains:
     if not mode.split_inputs:
         return whole.take(first.repeat(2**LEVELS))
     score = torch.ones_like(root.region.box[:, 0])
-    return split_inputs(whole.with_boxes(root), first, score, LEVELS)
+    return split_inputs(root, whole.with_boxes(root), first, score, LEVELS)
 
 
 def bounding_step(
@@ -50,10 +52,11 @@ def bounding_step(
 ) -> tuple[Callable[[], object], float]:
     """A function that bounds one batch, with no early exit, and its floating-point operations."""
     (problem,) = problems(load_query(files[1]).cases, may_pool=False)
+    options = Options(device=device.type, kernels="tuned" if tuned else "reference")
     net = lower(
         load_network(files[0]).expansion,
         problem.forms,
-        Backend(device, tuned, torch.get_num_threads()),
+        choose_backend(options, torch.get_num_threads()),
     )
     root = fold(bound_root(net, problem.box, Meter()), Meter())
     batch = make_batch(root, net.tensor(problem.limits), mode)
@@ -87,6 +90,8 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     device, threads = choose_device(args.device), torch.get_num_threads()
+    if device.type == "cuda":
+        checked_walker(device)  # so that no round runs on plain torch while Triton compiles
     square = torch.randn(2048, 2048, device=device)
     print(f"| Network | Domains/s | Over the reference | {threads} threads over 1 | Of a matmul |")
     print("|---|---|---|---|---|")

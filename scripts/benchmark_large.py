@@ -46,7 +46,7 @@ def measure_root(instance: Instance) -> str:
     import torch
 
     from incbab import load_query
-    from incbab.bounds.backend import choose_backend
+    from incbab.bounds.backend import choose_backend, usable_threads
     from incbab.bounds.large.operators import Operators
     from incbab.bounds.large.program import DeviceGraph
     from incbab.bounds.large.root import bound_graph, open_cases
@@ -62,7 +62,9 @@ def measure_root(instance: Instance) -> str:
     network, query = load_network(instance.network), load_query(instance.spec)
     loading = time.perf_counter() - start
     problem, meter = next(problems(query.cases, may_pool=False, dear_root=True)), Meter()
-    device = DeviceGraph(network.graph, Operators(choose_backend(Options(device="cpu"))))
+    device = DeviceGraph(
+        network.graph, Operators(choose_backend(Options(device="cpu"), usable_threads()))
+    )
     limits, start = torch.tensor(problem.limits), time.perf_counter()
     with plain_torch():
         root = bound_graph(device.with_rows(problem.forms), problem.box, limits, meter, None)

@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 import incbab
 from incbab.search.tree import Tree
-from simulated import CUDA, Device
+from simulated import Device
 
 COUNTS = ("launches", "syncs", "uploaded", "downloaded")
 
@@ -27,11 +27,8 @@ def counted(device, work):
 
 
 def main(network, spec, *settings):
-    from incbab_kernels.selection import walker
-
     batches, step = [], Tree.step
     with Device() as device, np.errstate(all="ignore"):
-        walker(CUDA, tuned=True)  # the check on first use is not the query's
         session = incbab.Session(network, device="cuda", **dict(s.split("=") for s in settings))
         with patch.object(
             Tree, "step", lambda t: batches.append(counted(device, lambda: step(t))[1])

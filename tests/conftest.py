@@ -17,7 +17,8 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compiled_kernels():
+def compiled_kernels(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     # Tests run side by side, and threads that spin on a busy core crawl.
     os.environ["OMP_WAIT_POLICY"] = "passive"  # for the processes that they start
     torch.set_num_threads(1)

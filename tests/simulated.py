@@ -3,128 +3,178 @@
     python tests/simulated.py verify NET SPEC --device cuda
 
 runs a command on it, workers included. Triton's kernels are interpreted, which is slow.
+`python tests/simulated.py dask worker ADDRESS --no-nanny` starts a Dask worker on it.
+SIMULATED_CARDS is the number of cards, and in the folder SIMULATED_USE each process leaves a file
+`PID-CARD` for each card that it uses.
 """
 
 import contextlib
 import os
+import subprocess
 import sys
+import tempfile
 import weakref
-from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+from incbab.bounds import card
+from incbab.bounds.card import Speeds
+from incbab_kernels import selection
+from simulated_torch import Functions, Operators, card_of, storage_of, tensors_in
 
 os.environ.setdefault("TRITON_INTERPRET", "1")  # before any kernel is defined
 CUDA = torch.device("cuda", 0)
-# These give the host a value, or a result whose size depends on the data.
-WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "bincount"}
-WAITING |= {"unique_dim", "unique_consecutive", "isin", "allclose"}
-INDEXING = {"index", "index_put_", "index_put", "_index_put_impl_"}
-FLOAT_ONLY = {"mm", "addmm", "mv", "addmv", "bmm", "dot", "convolution"}
-FREE = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh"}
-FROM_HOST = {"tensor", "as_tensor", "sparse_csr_tensor", "new_tensor"}
-
-
-@cache
-def operators_without_cuda():
-    """By torch's own list of its operators: those with a kernel for the CPU alone."""
-    import torchgen
-
-    text = (
-        Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
-    ).read_text()
-    entries = (entry for entry in text.split("\n- func: ")[1:] if "dispatch:" in entry)
-    return {
-        entry.split("(")[0]
-        for entry in entries
-        if not any(word in entry for word in ("CUDA", "Composite", "structured_delegate"))
-    }
-
-
-def _storage(tensor):
-    with torch._C.DisableTorchFunction():
-        if tensor.layout == torch.strided:
-            return tensor.untyped_storage()
-        with _disable_current_modes():
-            return tensor.values().untyped_storage()
-
-
-def on_device(tensor):
-    return hasattr(_storage(tensor), "simulated")
-
-
-def _tensors(values):
-    for value in values:
-        if isinstance(value, torch.Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
+# With few multiprocessors, since batches follow those, and here each domain takes its own time.
+SMALL_CARD = Speeds(5e-6, 1e-5, 1e12, 5e11, 1e11, multiprocessors=4)
 
 
 class Device(contextlib.ExitStack):
-    """`fails(n)` may raise at the n-th allocation. Any error but lack of memory then sticks."""
+    """`fails(n)` may raise at the n-th allocation. Any error but lack of memory then sticks.
 
-    def __init__(self, memory=8 << 30, fails=lambda number: None, checks=False):
+    A first use does some slow things, and each is left out unless it is asked for. `checks`
+    compares the kernels with the reference, `measures` times the card by `speeds` and stores that,
+    and `cold` looks for the kernels in Triton's cache. Without `true_tiles` they take far larger
+    ones, since the interpreter's time goes by tiles.
+    """
+
+    def __init__(
+        self,
+        memory=8 << 30,
+        fails=lambda number: None,
+        *,
+        cards=1,
+        speeds=SMALL_CARD,
+        name="a simulated device",
+        checks=False,
+        measures=False,
+        cold=False,
+        true_tiles=False,
+    ):
         super().__init__()
-        self._checks = checks  # of the kernels on first use: interpreted, they take 15 seconds
-        self.memory, self._fails, self._stuck, self.aside = memory, fails, None, False
+        self.memory = self._total = memory  # of all cards together
+        self._fails, self._stuck, self.aside = fails, None, False
+        self._cards, self._speeds, self._name = cards, speeds, name
+        self._checks, self._measures, self._cold = checks, measures, cold
+        self._true_tiles = true_tiles
         self.launches = self.syncs = self.uploaded = self.downloaded = 0
-        self.used = self.allocations = self._guards = 0
-        self._copying = []
+        self.used = self.peak = self.allocations = 0
+        self.seconds = 0.0  # as `speeds` would have it, of launches, waits and a few operators
+        self.started_in = None  # the process that started CUDA
+        self.cards_used = set()
+        self._current, self._guards, self._copying = 0, [], []
 
     def __enter__(self):
-        answers = {
-            "is_available": lambda: True,
-            "current_device": lambda: 0,
-            "device_count": lambda: 1,
-            "set_device": lambda index: None,
-            "empty_cache": lambda: None,
-            "get_device_name": lambda *_: "a simulated device",
+        self._answer_for_cuda()
+        self._shorten_first_use()
+        with contextlib.suppress(ImportError):
+            self._interpret_triton()
+        self.enter_context(Operators(self))
+        self.enter_context(Functions(self))
+        return self
+
+    def _answer_for_cuda(self):
+        properties = SimpleNamespace(
+            name=self._name,
+            multi_processor_count=self._speeds.multiprocessors,
+            total_memory=self._total,
+        )
+        starting = {
+            "current_device": lambda: self._current,
+            "set_device": lambda index: setattr(self, "_current", self.index(index)),
+            "get_device_name": lambda *_: self._name,
             "get_device_capability": lambda *_: (8, 0),
+            "get_device_properties": lambda *_: properties,
             "get_arch_list": lambda: ["sm_80"],
+            "mem_get_info": lambda *_: (self._total - self.used, self._total),
+            "set_per_process_memory_fraction": self._cap_memory,
+            "synchronize": lambda *_: self.wait(),
+        }
+        answers = {name: self._after_starting(answer) for name, answer in starting.items()}
+        answers |= {
+            "is_available": self._is_available,
+            "_is_in_bad_fork": self._is_forked,
+            "is_initialized": lambda: self.started_in == os.getpid(),
+            "device_count": lambda: self._cards,
+            "empty_cache": lambda: None,
             "memory_allocated": lambda *_: self.used,
             "memory_reserved": lambda *_: self.used,
-            "mem_get_info": lambda *_: (self.memory - self.used, self.memory),
-            "synchronize": lambda *_: self.wait(),
+            "max_memory_allocated": lambda *_: self.peak,
+            "reset_peak_memory_stats": lambda *_: setattr(self, "peak", self.used),
             "device": self._guard,
         }
         self.enter_context(patch.multiple(torch.cuda, **answers))
-        with contextlib.suppress(ImportError):
-            self._interpret_triton()
+        self.enter_context(patch.object(torch.backends.cuda, "is_built", lambda: True))
+
+    def _shorten_first_use(self):
+        for once in (selection.checked_walker, selection.torch_fault, card.speeds_of):
+            once.cache_clear()
+            self.callback(once.cache_clear)
         if not self._checks:
-            self.enter_context(patch("incbab_kernels.check.comparisons", lambda *_: ()))
-        self.enter_context(_Operators(self))
-        self.enter_context(_Functions(self))
-        return self
+            self.enter_context(patch("incbab_kernels.check.comparisons", lambda *_, **__: ()))
+        if not self._measures:
+            self.enter_context(patch.object(card, "_read", lambda path: self._speeds))
+        self.enter_context(patch.object(card, "perf_counter", lambda: self.seconds))
+        if not (self._cold or selection.triton_obstacle()):
+            marker = Path(self.enter_context(tempfile.TemporaryDirectory()), "filled")
+            marker.touch()
+            self.enter_context(patch("incbab_kernels.cuda.cache.filled_marker", lambda _: marker))
+
+    def _is_forked(self):
+        return self.started_in not in (None, os.getpid())
+
+    def _is_available(self):
+        """It starts the driver, which is enough to spoil a fork."""
+        self.started_in = self.started_in or os.getpid()
+        return True
+
+    def start(self):
+        if self._is_forked():
+            raise RuntimeError("Cannot re-initialize CUDA in forked subprocess")
+        self.started_in = os.getpid()
+
+    def _after_starting(self, answer):
+        return lambda *arguments: self.start() or answer(*arguments)
+
+    def _cap_memory(self, fraction, *_):
+        self.memory = fraction * self._total
+
+    def index(self, device):
+        index = device if isinstance(device, int) else torch.device(device).index
+        if index is not None and index >= self._cards:
+            raise RuntimeError("CUDA error: invalid device ordinal")
+        return self._current if index is None else index
 
     @contextlib.contextmanager
     def _guard(self, device):
-        self._guards += 1
+        self._guards.append(self.index(device))
         try:
             yield
         finally:
-            self._guards -= 1
+            self._guards.pop()
 
     def _interpret_triton(self):
+        import triton.language as tl
         from triton.runtime.interpreter import GridExecutor
 
         run = GridExecutor.__call__
 
         def launch(executor, *arguments, **named):
-            if not all(map(on_device, _tensors([*arguments, *named.values()]))):
-                raise ValueError("Pointer argument cannot be accessed from Triton (cpu tensor?)")
             if not self._guards:
                 raise RuntimeError("a Triton launch needs torch.cuda.device around it")
+            if set(map(card_of, tensors_in([*arguments, *named.values()]))) != {self._guards[-1]}:
+                raise ValueError("Pointer argument cannot be accessed from Triton (cpu tensor?)")
             self.launch()
             with self.unseen(), torch._C.DisableTorchFunction():
                 return run(executor, *arguments, **named)
 
         self.enter_context(patch.object(GridExecutor, "__call__", launch))
-        with contextlib.suppress(AttributeError):  # the interpreter's time goes by tiles
+        if not (self._true_tiles or selection.triton_obstacle()):
             self.enter_context(patch("incbab_kernels.cuda.fused.FusedProgram.tile", 256))
+            self.enter_context(patch("incbab_kernels.cuda.walks.B", tl.constexpr(64)))
+            self.enter_context(patch("incbab_kernels.cuda.program.BLOCK", 2048))
 
     @contextlib.contextmanager
     def unseen(self):
@@ -134,21 +184,28 @@ class Device(contextlib.ExitStack):
         finally:
             self.aside = before
 
-    def launch(self):
+    def launch(self, multiply_adds=0, dtype=None, streamed_bytes=0):
+        self.start()
         if self._stuck:
             raise self._stuck
         self.launches += 1
+        speeds = self._speeds
+        rate = speeds.float64_rate if dtype == torch.float64 else speeds.float32_rate
+        running = multiply_adds / rate + streamed_bytes / speeds.bytes_a_second
+        self.seconds += max(speeds.launch_seconds, running)
 
     def wait(self):
         self.syncs += 1
+        self.seconds += self._speeds.wait_seconds
         with self.unseen():
             while self._copying:
                 target, values = self._copying.pop()
                 target.copy_(values)
 
-    def allocate(self, tensor):
-        if hasattr(storage := _storage(tensor), "simulated"):
+    def allocate(self, tensor, index):
+        if hasattr(storage := storage_of(tensor), "card"):
             return tensor
+        self.start()
         self.allocations += 1
         try:
             self._fails(self.allocations)
@@ -157,20 +214,26 @@ class Device(contextlib.ExitStack):
             raise
         if self.used + (size := storage.nbytes()) > self.memory:
             raise torch.OutOfMemoryError(f"CUDA out of memory. Tried to allocate {size} bytes")
-        storage.simulated, self.used = True, self.used + size
+        storage.card = index
+        self.used += size
+        self.peak = max(self.peak, self.used)
         weakref.finalize(storage, lambda: setattr(self, "used", self.used - size))
+        if index not in self.cards_used and (folder := os.environ.get("SIMULATED_USE")):
+            Path(folder, f"{os.getpid()}-{_card_name(index)}").touch()
+        self.cards_used.add(index)
         return tensor
 
-    def move(self, tensor, upwards, dtype=None, non_blocking=False):
+    def move(self, tensor, index, dtype=None, non_blocking=False):
+        """To the card with this index, or to the host if that is None."""
         self.launch()
         with self.unseen():
             copy = tensor.to(dtype or tensor.dtype, copy=True)
-            size = _storage(copy).nbytes()
-            if upwards:
+            size = storage_of(copy).nbytes()
+            if index is not None:
                 self.uploaded += size
-                if not (non_blocking and hasattr(_storage(tensor), "pinned")):
+                if not (non_blocking and hasattr(storage_of(tensor), "pinned")):
                     self.wait()
-                return self.allocate(copy)
+                return self.allocate(copy, index)
             self.downloaded += size
             if non_blocking:  # the host sees rubbish until it has waited
                 self._copying.append((copy, copy.clone()))
@@ -179,87 +242,13 @@ class Device(contextlib.ExitStack):
             return copy
 
 
-class _Functions(TorchFunctionMode):
-    """What Python sees of a tensor's device, and the ways on and off it."""
-
-    def __init__(self, device):
-        super().__init__()
-        self.device = device
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        device, kwargs, name = self.device, kwargs or {}, function.__name__
-        if device.aside:
-            return function(*args, **kwargs)
-        if name == "__get__":
-            wanted = function.__self__.__name__
-            if wanted in ("device", "is_cuda") and on_device(args[0]):
-                return CUDA if wanted == "device" else True
-        elif name in ("to", "cpu", "cuda"):
-            return self._to(name, args[0], args[1:], kwargs)
-        elif name == "pin_memory":
-            _storage(copy := args[0].clone()).pinned = True
-            return copy
-        elif name in ("numpy", "__array__") and on_device(args[0]):
-            raise TypeError("can't convert cuda:0 device type tensor to numpy")
-        elif name == "tolist" and on_device(args[0]):
-            return device.move(args[0], upwards=False).tolist()
-        elif (name == "new_tensor" and on_device(args[0])) or "cuda" in str(kwargs.get("device")):
-            if kwargs.get("generator") is not None:
-                raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
-            with device.unseen():
-                made = function(*args, **kwargs | {"device": "cpu"})
-            if name in FROM_HOST:
-                return device.move(made, upwards=True)
-            device.launches += name not in FREE
-            return device.allocate(made)
-        return function(*args, **kwargs)
-
-    def _to(self, name, tensor, args, kwargs):
-        target, dtype, non_blocking = torch.device(name if name != "to" else "cpu"), None, False
-        if name == "to":
-            target, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
-            target = CUDA if any(map(on_device, _tensors(args))) else target
-        if target is None or (target.type == "cuda") == on_device(tensor):
-            return tensor.to(dtype or tensor.dtype)
-        return self.device.move(tensor, target.type == "cuda", dtype, non_blocking)
+def _visible_cards():
+    everyone = map(str, range(int(os.environ.get("SIMULATED_CARDS", 1))))
+    return (os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(everyone)).split(",")
 
 
-class _Operators(TorchDispatchMode):
-    """Each operator that would be a launch."""
-
-    def __init__(self, device):
-        super().__init__()
-        self.device = device
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        device, kwargs = self.device, kwargs or {}
-        given = [] if device.aside else list(_tensors([*args, *kwargs.values()]))
-        if operator.is_view or not any(placed := list(map(on_device, given))):
-            return operator(*args, **kwargs)
-        name = operator.overloadpacket.__name__
-        strays = [t for t, there in zip(given, placed, strict=True) if not there and t.dim()]
-        if name == "copy_" and not all(placed) and (strays or placed[1]):
-            device.move(args[1], upwards=placed[0])
-            return operator(*args, **kwargs)
-        if name in INDEXING and placed[0]:  # the host's indices are copied over
-            indices = list(_tensors(args[1]))
-            device.syncs += sum(t.dtype == torch.bool or not on_device(t) for t in indices)
-            strays = [t for t in strays if not any(t is index for index in indices)]
-        if strays or (operator._schema.is_mutable and not placed[0] and "out" not in kwargs):
-            raise RuntimeError(f"Expected all tensors to be on the same device, in {name}")
-        if kwargs.get("generator") is not None:
-            raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
-        whole = name in FLOAT_ONLY and not given[0].is_floating_point()
-        if whole or operator.name().removeprefix("aten::") in operators_without_cuda():
-            raise NotImplementedError(f"{name} is not implemented for CUDA and {given[0].dtype}")
-        if name not in FREE:
-            device.launch()
-        if name in WAITING or (name == "repeat_interleave" and "output_size" not in kwargs):
-            device.wait()
-        result = operator(*args, **kwargs)
-        for tensor in _tensors([result]):
-            device.allocate(tensor)
-        return result
+def _card_name(index):
+    return _visible_cards()[index]
 
 
 def failure_from_environment():
@@ -273,22 +262,42 @@ def failure_from_environment():
     return fails
 
 
+@contextlib.contextmanager
+def simulated_children():
+    """The solvers and the compilers that incbab starts get a simulated device too."""
+    start = subprocess.Popen.__init__
+
+    def start_here(process, words, *others, **settings):
+        if list(words[1:3]) == ["-P", "-m"]:
+            words = [sys.executable, __file__, *words[3:]]
+        start(process, words, *others, **settings)
+
+    with patch.object(subprocess.Popen, "__init__", start_here):
+        yield
+
+
 def main(arguments):
     from incbab.cli.main import main as command
-    from incbab.runs.workers import child, isolation
+    from incbab.runs.workers import child
+    from incbab_kernels import warm
 
-    start = isolation.subprocess.Popen
+    first, *rest = arguments
+    device = Device(
+        fails=failure_from_environment(),
+        cards=len(_visible_cards()),
+        checks=first == "doctor",
+        cold=first == warm.__name__,
+    )
+    with simulated_children(), device:
+        sys.argv[1:] = rest
+        if first == child.__name__:
+            return child.main()
+        if first == warm.__name__:
+            return warm.main(rest)
+        if first == "dask":
+            from dask.cli import run_cli
 
-    def start_here(words, **settings):
-        if child.__name__ in words:
-            words = [sys.executable, __file__, "worker", *words[-2:]]
-        return start(words, **settings)
-
-    device = Device(fails=failure_from_environment(), checks=arguments[0] == "doctor")
-    with patch.object(isolation.subprocess, "Popen", start_here), device:
-        if arguments[0] == "worker":
-            del sys.argv[1]
-            child.main()
+            return run_cli()
         status = command(arguments)
     print(f"{device.launches:,} launches, {device.syncs:,} synchronisations", file=sys.stderr)
     return status

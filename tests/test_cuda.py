@@ -12,15 +12,16 @@ import pytest
 import torch
 
 from incbab import InputError, Session, linear_query
-from incbab.bounds.backend import GPU
+from incbab.bounds.costs import gpu_costs
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.engines.native import NativeEngine
 from incbab.search.expansion import Expansion
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES
-from incbab_kernels import Detail, Region, Schedule, Tasks, check
+from incbab_kernels import Detail, Region, Schedule, Tasks, selection
 from incbab_kernels.reference import ReferenceProgram
 from oracle import as_network, least_excess, random_layers
+from simulated import SMALL_CARD
 from test_kernels import STACKS, fresh_duals, random_system, sampled_region
 from test_verdicts import GAP, random_problem
 
@@ -87,7 +88,7 @@ def test_a_wrong_kernel_falls_back_with_a_warning(monkeypatch):
 
     monkeypatch.setattr("incbab_kernels.cuda.fused.FusedProgram", Wrong)
     with pytest.warns(UserWarning, match="not close.*using plain torch"):
-        assert check.checked_program.__wrapped__(torch.device("cpu")) is ReferenceProgram
+        assert selection.checked_walker.__wrapped__(torch.device("cpu")) is ReferenceProgram
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +115,9 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch, hard):
 def test_the_batch_fits_the_free_memory(monkeypatch):
     from types import SimpleNamespace
 
-    net = SimpleNamespace(costs=GPU, work=[1000], inputs=100, neurons=900, on_graph=False)
+    net = SimpleNamespace(
+        costs=gpu_costs(SMALL_CARD), work=[1000], inputs=100, neurons=900, on_graph=False
+    )
     frontier, sizes = SimpleNamespace(capacity=1 << 30, row_bytes=1), []
     for free in (1 << 30, 4 << 30):
         net.backend = SimpleNamespace(spare_bytes=lambda free=free: free)
@@ -146,7 +149,7 @@ def test_cuda_without_a_gpu_is_a_clear_error(hard):
 
 @pytest.mark.cuda
 def test_triton_passes_its_check_on_the_device():
-    assert check.checked_program(torch.device("cuda")) is not ReferenceProgram
+    assert selection.checked_walker(torch.device("cuda")) is not ReferenceProgram
 
 
 @pytest.mark.cuda

@@ -174,12 +174,11 @@ def test_spare_memory_respects_a_cgroup(tmp_path):
 def test_an_engine_made_during_a_query_has_the_callers_threads(monkeypatch):
     from incbab.bounds import backend
     from incbab.guest import plain_torch
-    from incbab.options import Options
 
     monkeypatch.setattr(backend, "usable_cores", lambda: 8)
     torch.set_num_threads(3)
     try:
         with plain_torch(), plain_torch():
-            assert backend.choose_backend(Options()).threads == 3
+            assert backend.usable_threads() == 3
     finally:
         torch.set_num_threads(1)

@@ -42,7 +42,9 @@ def few_steps(monkeypatch):
     for name in ("PHASES", "INPUTS"):
         mode = getattr(modes, name)
         monkeypatch.setattr(modes, name, mode._replace(margin=mode.margin._replace(steps=3)))
-    monkeypatch.setattr(backend, "GPU", backend.GPU._replace(least_batch=32, most_domains=64))
+    costs = backend.gpu_costs
+    few = {"least_batch": 32, "most_domains": 64}
+    monkeypatch.setattr(backend, "gpu_costs", lambda speeds: costs(speeds)._replace(**few))
 
 
 def problem(seed, sizes, gap):
@@ -247,7 +249,8 @@ def test_the_doctor_checks_every_kernel_on_both_devices():
     report = json.loads(run.stdout)
     assert run.returncode == 0 and "simulated" in report["machine"]["cuda:0"]
     devices = [check["device"] for check in report["kernels"] if check["milliseconds"]]
-    assert devices.count("cpu") == devices.count("cuda:0") == len(report["kernels"]) / 2 > 10
+    assert len(devices) == len(report["kernels"])
+    assert devices.count("cuda:0") > devices.count("cpu") > 10  # the CPU's kernels take no ball
 
 
 def test_an_old_driver_or_card_is_named(tmp_path, monkeypatch):
@@ -257,8 +260,9 @@ def test_an_old_driver_or_card_is_named(tmp_path, monkeypatch):
     )
     monkeypatch.setattr(gpu, "_DRIVER", driver)
     monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
     with pytest.warns(UserWarning, match="driver 580, and it is 535.104.05.*CUDA 12.6"):
         Session(network)
     older = patch.object(torch.cuda, "get_device_capability", lambda: (7, 0))
     with Device(), older, pytest.raises(InputError, match="the card is sm_70"):
-        Session(network, device="cuda")
+        Session(network, device="cuda").verify(linear_query([0, 0], [1, 1], ([1], [0])))

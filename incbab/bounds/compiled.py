@@ -3,18 +3,20 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.backend import CURVE_WORK, INPUT_WORK, NEURON_WORK, Backend, fetch
+from incbab.bounds.backend import Backend, fetch
+from incbab.bounds.costs import CURVE_WORK, INPUT_WORK, NEURON_WORK, Costs
 from incbab.bounds.proof_log import ProofLog
 from incbab.bounds.rounding import UNDERFLOW, LayerError
 from incbab.properties.ball import Ball
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, balls, curves, lines
 from incbab_kernels.reference import ReferenceProgram
-from incbab_kernels.selection import compile_system, walker
+from incbab_kernels.selection import compile_system
 
 _PINNED_BYTES = 1 << 22  # torch keeps pinned memory for good, so large arrays do without
 
@@ -26,7 +28,8 @@ def compiled(
     origins: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> "Compiled":
     """`origins`, for a fold: which of the graph's inputs and neurons it has."""
-    program, ends = compile_system(system, *backend[:3]), np.array(system.starts[1:])
+    program = compile_system(system, backend.device, backend.tuned, backend.threads)
+    ends = np.array(system.starts[1:])
     each = np.where(np.array(system.kinds) > Kind.PRODUCT, CURVE_WORK, NEURON_WORK)
     work = (
         system.weight.indptr[ends]
@@ -48,12 +51,15 @@ class Compiled:
         system: Layout,
         program: Program,
         errors: list[LayerError],
-        work: Sequence[float],
+        multiply_adds: Sequence[float],
         backend: Backend,
     ) -> None:
-        """`work` is that of one pass that starts at each layer."""
-        self.system, self.program, self.errors, self.work = system, program, errors, work
-        self.backend, self.device, self.costs = backend, backend.device, backend.costs
+        """`multiply_adds` are those of one pass that starts at each layer."""
+        self.system, self.program, self.errors = system, program, errors
+        self.backend, self.device = backend, backend.device
+        self.multiply_adds = multiply_adds[-1]  # of a whole pass
+        self.work = [count * backend.costs.multiply_add for count in multiply_adds]
+        self.costs = self._costs()
         self.inputs, self.hidden, self.neurons = system.inputs, system.hidden, system.neurons
         self.own_bytes = 0  # what keeping it alive costs; all but a fold are shared, and free
         self.free, self.origin = np.arange(self.inputs), np.arange(self.neurons)
@@ -67,10 +73,17 @@ class Compiled:
         self.ball: balls.Ball | None = None  # that `program` keeps the inputs in
         self._plain: Compiled | None = None  # the one that it is a copy of, if it has a ball
 
+    def _costs(self) -> Costs:
+        is_fused = hasattr(self.program, "tighten")
+        costs = self.backend.costs
+        return costs if is_fused else costs.layer_by_layer(len(self.system.kinds))
+
     @cached_property
     def walk(self) -> ReferenceProgram:
         """The program as a walk over torch matrices, for what the fused kernels do not do."""
-        return walker(self.device, self.backend.tuned).of(self.matrix, self.device)
+        if self.backend.is_gpu:  # there every program is one
+            return cast(ReferenceProgram, self.program)
+        return ReferenceProgram.of(self.matrix, self.device)
 
     def _program_within(self, ball: balls.Ball) -> Program:
         program = self.walk.within(ball)
@@ -88,6 +101,7 @@ class Compiled:
         net.ball = balls.Ball(ball.norm, centre, scale, ball.radius)
         net._plain = self._plain or self
         net.program = net._plain._program_within(net.ball)
+        net.costs = net._costs()
         return net
 
     def set_twins(self, groups: np.ndarray) -> None:

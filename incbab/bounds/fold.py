@@ -13,8 +13,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab.bounds.backend import NEURON_WORK
 from incbab.bounds.compiled import Compiled, compiled
+from incbab.bounds.costs import NEURON_WORK
 from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.matrices import multiply, product_size, used_columns

@@ -37,11 +37,13 @@ def bound_margins(
             own = Region(box, region.bounds[part], region.scale)
             parts.append(bound_margins(net, own, duals[part], schedule, meter, exact, detail))
         return Bound(*map(torch.cat, zip(*parts, strict=True)))
-    # Where float64 is dear, only a last pass uses it. That takes all, or the host would wait.
-    # A proof, too, needs the bound of the multipliers as they are stored.
-    last_pass, tasks = net.costs.exact_price > 2 or bool(exact and net.log), Tasks(everyone, duals)
-    price = 1 + (exact and not last_pass)
-    passes = (2 * schedule.steps + 2) * price + last_pass * net.costs.exact_price
+    tasks = Tasks(everyone, duals)
+    # The CPU checks only the claimed domains in float64. A GPU checks all in a last pass, since
+    # asking which are claimed makes the host wait. A proof needs that pass too: it is the bound
+    # of the multipliers as they are stored.
+    last_pass = net.backend.is_gpu or (exact and net.log is not None)
+    search_price = net.costs.exact_price if exact and not last_pass else 1
+    passes = (2 * schedule.steps + 2) * search_price + (net.costs.exact_price if last_pass else 0)
     meter.work += (
         max(len(duals), min(24, net.costs.lanes)) * net.work[-1] * passes + 2 * net.costs.call
     )

@@ -181,7 +181,10 @@ def _tighten_on_device(
 def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:
     size = net.costs.chunk / work
     if stores_rows or net.costs.state_bytes or not net.backend.tuned:
-        size = min(size, _CHUNK_ENTRIES / (net.neurons + net.inputs))
+        entries = _CHUNK_ENTRIES
+        if net.backend.is_gpu:  # there a call is dear, so each takes what memory allows
+            entries = net.backend.spare_bytes() // (2 * net.costs.state_bytes)
+        size = min(size, entries / (net.neurons + net.inputs))
     return max(min(16, net.costs.lanes // 2), int(size))
 
 

@@ -39,10 +39,14 @@ def _variants(args: Namespace, settings: tuple[str, ...]) -> dict[str, Namespace
 
 def _checked(options: Options, remote: bool) -> Options:
     """Refuse now what would fail every job; the usual options need no torch to check."""
-    if options.branching != "auto" or (options.device == "cuda" and not remote):
+    if options.branching != "auto":
         from incbab.engines.choice import check_options
 
-        check_options(options.changed({"device": "auto"}) if remote else options)
+        check_options(options.changed({"device": "cpu"}))
+    if options.device == "cuda" and not remote:
+        from incbab.bounds.backend import check_device
+
+        check_device(options.device)
     return options
 
 

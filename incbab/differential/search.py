@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.backend import choose_backend
+from incbab.bounds.backend import choose_backend, usable_threads
 from incbab.differential.bounds import Difference, Parts
 from incbab.differential.system import paired
 from incbab.network.agreement import agrees_within
@@ -29,7 +29,7 @@ class DifferenceSearch:
         parts = difference.start(hull, ends)
         self._width = difference.net.tensor(hull.upper - hull.lower)
         self._settled = torch.full_like(parts.value[0], torch.inf)
-        self._size = int(min(max(_BATCH_WORK / difference.net.work[-1], 1), 256))
+        self._size = int(min(max(_BATCH_WORK / difference.net.multiply_adds, 1), 256))
         self.points = np.empty((0, ends.shape[2]))  # where the latest bounds were least
         batches = torch.arange(len(ends), device=self._width.device).split(self._size)
         self._open, self._blame = _joined([self._bounded(parts.take(own)) for own in batches])
@@ -82,7 +82,9 @@ def differential_search(
     hull = Box.hull(ends := np.stack([box.ends for box in boxes]))
     if not all(one.graph and agrees_within(one.graph, one.runtime, hull.ends) for one in networks):
         return None
-    return DifferenceSearch(Difference(pair, choose_backend(options), meter), hull, ends, meter)
+    backend = choose_backend(options, usable_threads())
+    backend.compile_if_untimed(meter.deadline)
+    return DifferenceSearch(Difference(pair, backend, meter), hull, ends, meter)
 
 
 def _joined(batches: list[tuple[Parts, Tensor]]) -> tuple[Parts, Tensor]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
-from incbab.bounds.backend import choose_device
+from incbab.bounds.backend import check_device
 from incbab.engines.devices import DeviceEngine
 from incbab.engines.enumeration import EnumerationEngine
 from incbab.engines.fallback import FallbackEngine
@@ -22,7 +22,7 @@ from incbab.search.branching import RULES
 
 def check_options(options: Options) -> None:
     """The checks that `Options` cannot make without torch."""
-    choose_device(options.device)
+    check_device(options.device)
     if options.branching not in RULES:
         hint = suggestion(options.branching, RULES)
         raise InputError(f"branching cannot be {options.branching!r}; {hint}")
@@ -50,7 +50,7 @@ def _engine_of(network: Network, options: Options, cache: Path | None) -> Engine
     if network.graph is None:
         kind = EnumerationEngine if network.integers.any() else FallbackEngine
         return kind(network, network.limitation, options)
-    if choose_device(options.device).type == "cpu":
+    if options.device == "cpu":
         return _native(network, options, cache, "cpu")
     return DeviceEngine(network, options.device, partial(_native, network, options, cache))
 

@@ -1,6 +1,5 @@
-"""On a machine with a GPU: which device answers. The CPU takes over if memory runs out."""
+"""Which device answers, where a GPU is allowed. The CPU takes over if its memory runs out."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -9,13 +8,14 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from incbab.bounds.backend import choose_device
 from incbab.engines.protocol import Engine, Screened
 from incbab.errors import OutOfBudget
 from incbab.network.load import Network
 from incbab.properties.query import Query
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
-from incbab.stats import Meter
+from incbab.stats import Handover, Meter
 
 T = TypeVar("T")
 
@@ -24,28 +24,31 @@ _CPU_WORK = 1e10
 
 
 class DeviceEngine:
+    """Making one does not start CUDA, and nor does a query that stays on the CPU."""
+
     def __init__(self, network: Network, device: str, make: Callable[[str], Engine]) -> None:
         """With `auto`, a small network stays on the CPU until a query takes long there."""
-        self._make, self._gpu = (
-            make,
-            None if device == "auto" and network.expansion else make("cuda"),
-        )
+        self._network = network
+        self._make = make
+        self._cpu = make("cpu")
+        self._gpu = make("cuda") if device == "cuda" else None
 
     @cached_property
-    def _cpu(self) -> Engine:
-        return self._make("cpu")
+    def _has_gpu(self) -> bool:
+        return choose_device("auto").type == "cuda"
 
     def _ask(self, question: Callable[[Engine], T], meter: Meter) -> T:
         if self._gpu is None:
-            meter.most_work = meter.work + _CPU_WORK
-            try:
-                return question(self._cpu)
-            except OutOfBudget:
-                if meter.work <= meter.most_work:
-                    raise
-            finally:
-                meter.most_work = math.inf
-            meter.check()
+            if self._network.expansion or not self._has_gpu:
+                meter.handover = Handover(meter.work + _CPU_WORK, lambda: self._has_gpu)
+                try:
+                    return question(self._cpu)
+                except OutOfBudget:
+                    if not (meter.deadline.remaining and meter.handover_is_due()):
+                        raise
+                finally:
+                    meter.handover = Handover()
+                meter.check()
             self._gpu = self._make("cuda")  # for good: related queries are hard too, and inherit
         try:
             return question(self._gpu)
@@ -73,5 +76,5 @@ class DeviceEngine:
         return self._ask(lambda engine: engine.jacobian(x), Meter())
 
     def forget(self) -> None:
-        for engine in filter(None, (self._gpu, vars(self).get("_cpu"))):
+        for engine in filter(None, (self._gpu, self._cpu)):
             engine.forget()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from incbab.attack.gradient import Attack, Refuted, confirm
-from incbab.bounds.backend import choose_backend
+from incbab.bounds.backend import Backend, choose_backend, usable_threads
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.program import DeviceGraph, GraphNet
@@ -44,10 +44,19 @@ class NativeEngine:
     def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
         assert network.graph
         self.network, self.options, self._graph = network, options, network.graph
-        self._backend = backend = choose_backend(options)
-        self._device, self._kept_nets = backend.device, lru_cache(16)(self._compile)
+        self._threads = usable_threads()
+        self._kept_nets = lru_cache(16)(self._compile)
         self._compared: Box | None = None  # where the graph last agreed with onnxruntime
         self.store = Store(network, options, cache)
+
+    @cached_property
+    def _backend(self) -> Backend:
+        """Late, so that CUDA starts only when there is work for it."""
+        return choose_backend(self.options, self._threads)
+
+    @property
+    def _device(self) -> torch.device:
+        return self._backend.device
 
     @cached_property
     def _on_device(self) -> DeviceGraph:
@@ -184,7 +193,7 @@ class NativeEngine:
                     answers[number] = refuted.witness
         for group in in_batches(waiting, expansion.output.weight.shape[1]):
             answers |= self._screen(group, queries, meter) if meter.deadline.remaining else {}
-        if meter.work > meter.most_work:
+        if meter.handover_is_due():
             raise OutOfBudget  # so that a GPU takes over
         return answers
 
@@ -195,7 +204,8 @@ class NativeEngine:
         hull = Box.hull(np.stack([problem.box.ends for problem in own]))
         joint = Problem(hull, tuple(case for problem in own for case in problem.cases))
         meter.enter("load")
-        net, context = self._compiled(joint.forms), self._context(joint, meter)
+        context = self._context(joint, meter)
+        net = self._compiled(joint.forms)
         screen = Screen(net, context, self.network.runtime, own)
         with suppress(OutOfBudget):
             screen.attack()
@@ -257,7 +267,8 @@ class NativeEngine:
         for problem in problems([Case(box, rows) for box in query.boxes], may_pool=True):
             if not self._faithful_in(problem.box):
                 return np.repeat([[-np.inf], [np.inf]], self._graph.outputs, 1)
-            net, context = self._compiled(problem.forms), self._context(problem, meter)
+            context = self._context(problem, meter)
+            net = self._compiled(problem.forms)
             least = np.minimum(least, self._least_rows(net, context).cpu().numpy())
         return np.stack([least[1::2], -least[0::2]])
 
@@ -283,6 +294,7 @@ class NativeEngine:
         moves(context.attack, net.within(problem.box.ball), case, context.boxes)
 
     def _context(self, problem: Problem, meter: Meter) -> Context:
+        self._backend.compile_if_untimed(meter.deadline)
         options, limits = self.options, torch.tensor(problem.limits, device=self._device)
         seed = options.seed if options.attack else None
         attack = Attack(self.network.runtime, problem, limits, meter, seed)

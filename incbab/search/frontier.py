@@ -13,6 +13,7 @@ from incbab.search.modes import Mode
 _WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
 _SWEEP = 8  # one batch in this many takes the worst of all
 _BROAD_BYTES = 16 << 20  # a larger frontier goes depth first
+_CHEAP_CALLS = 4  # a batch makes about twelve, so as much arithmetic as this is hardly felt
 _LEAST_ROWS = 64  # whatever the budget: one dive to a leaf needs about as many
 
 
@@ -113,6 +114,6 @@ class BatchSizer:
 
     def wanted(self) -> float:
         """Fewer domains than this take hardly less time."""
-        cheap = self._costs.call / self.least_work * self._costs.lanes / 8
+        cheap = _CHEAP_CALLS * self._costs.call / self.least_work
         cheap = cheap / 4 if self._retightens else max(cheap, self._costs.lanes)
         return min(max(cheap, self._costs.least_batch * self._fills), self._most)

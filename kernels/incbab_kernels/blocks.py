@@ -34,6 +34,10 @@ class Block(ABC):
             layout.inputs + self.neurons.start, layout.inputs + self.neurons.stop
         )
 
+    def without_tf32(self) -> "Block":
+        """The same layer, with all of float32's digits in its convolutions."""
+        return self
+
     @abstractmethod
     def pull(self, values: Tensor) -> Tensor:
         """z (tasks, width) from all variables (tasks, n + N)."""

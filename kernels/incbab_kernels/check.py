@@ -1,113 +1,169 @@
-"""Each kernel against the reference, on a sample. A GPU's are trusted only once they match."""
+"""Each kernel against the reference on the CPU. A GPU is trusted only once they match."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from functools import cache, partial
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import Descent, Program, Region, Schedule, System, Tasks
-from incbab_kernels.reference import ReferenceProgram
-
-_INPUTS, _STARTS, _DOMAINS = 7, (0, 300, 337, 339), 19  # wider than a block, longer than a tile
+from incbab_kernels.reference import ReferenceProgram, rounds_float32
+from incbab_kernels.samples import Sample, Shape, draw
+from incbab_kernels.windows import convolve_by_sums
 
 Maker = Callable[[System, torch.device], Program]
+Run = Callable[[Any, Sample], Any]  # of a program on a sample
 
-
-class Trial(NamedTuple):
-    name: str
-    tolerance: float
-    run: Callable[[Program, Region], Any]
-
-
-def sample(device: torch.device, second: int = Kind.RELU) -> tuple[System, Region]:
-    rng, neurons = np.random.default_rng(0), _STARTS[-1]
-    weight = np.zeros((neurons, _INPUTS + neurons))
-    for first, last in pairwise(_STARTS):
-        weight[first:last, : _INPUTS + first] = rng.normal(0, 0.1, (last - first, _INPUTS + first))
-    kinds = (Kind.RELU, second, Kind.LINEAR)
-    system = System(csr_array(weight), rng.normal(0, 0.1, neurons), _STARTS, kinds)
-    ends = (np.sort(rng.normal(size=(_DOMAINS, 2, size)), 1) for size in (_INPUTS, neurons))
-    parts = (torch.tensor(part, device=device) for part in (*ends, np.ones(neurons)))
-    return system, Region(*parts)
-
-
-def _margins(exact: bool, steps: int, program: Program, region: Region) -> tuple[Tensor, Tensor]:
-    duals = torch.zeros_like(region.bounds, dtype=torch.float32)
-    duals[:, 0] = 0.25  # not zero: there a curve's line touches twice, and rounding picks the step
-    duals[:, 0, ::2], duals[:, 1, _STARTS[-2] :] = torch.nan, 0.5
-    tasks = Tasks(torch.arange(_DOMAINS, device=duals.device), duals)
-    return program.bound(region, tasks, Schedule(steps), exact).value, duals
-
-
-def _neurons(program: Program, region: Region) -> Tensor:
-    """The ends of one neuron in each domain."""
-    domain = torch.arange(_DOMAINS, device=region.box.device)
-    neuron, bounds = _STARTS[1] + domain, region.bounds.clone()
-    if hasattr(program, "tighten"):
-        bounds[domain, 0, neuron], bounds[domain, 1, neuron] = -1e9, 1e9
-        chosen = domain[:, None] == torch.arange(_STARTS[2] - _STARTS[1], device=domain.device)
-        program.tighten(region._replace(bounds=bounds), 1, chosen, True)
-        return bounds[domain, :, neuron]
-    tasks = {s: Tasks(domain, None, 1, neuron, torch.full_like(domain, s)) for s in (1, -1)}
-    ends = [s * program.bound(region, own, Schedule(), True).value for s, own in tasks.items()]
-    return torch.stack(ends, 1)
-
-
-def _attack(program: Program, region: Region) -> tuple[Tensor, Tensor]:
-    points, limits = region.box.mean(1).float(), region.bounds[:, 1, _STARTS[-2] :].contiguous()
-    return program.descend(points, region.box, limits, Descent(2)), points
-
-
-TRIALS = (
-    Trial("margins in float64", 1e-11, partial(_margins, True, 0)),
-    Trial("optimising in float64", 1e-4, partial(_margins, True, 3)),
-    Trial("margins in float32", 1e-3, partial(_margins, False, 0)),
-    Trial("optimising in float32", 1e-2, partial(_margins, False, 1)),
-    Trial("neurons", 1e-11, _neurons),
-    Trial("attack", 1e-3, _attack),
+SHAPES: Mapping[str, Shape] = MappingProxyType(
+    {
+        "ReLU": Shape(),
+        "sigmoid": Shape(second=Kind.SIGMOID),
+        # Too large for the fused kernel, and held as sparse matrices, as a small convolution is.
+        "sparse": Shape(widths=(1100, 1000, 2), domains=3, density=0.01),
+        "L2 ball": Shape(widths=(9, 5, 2), domains=3, norm=2),
+        "L1 ball": Shape(widths=(9, 5, 2), domains=3, norm=1),
+    }
 )
+_TF32_TOLERANCE = 0.05  # where the caller lets torch round float32 products to ten bits
 
 
-def comparisons(make: Maker, device: torch.device) -> Iterator[tuple[str, Callable[[], Any], str]]:
-    """Each trial's name, a way to run it again, and what was wrong with it, if anything."""
-    for label, second in (("ReLU", Kind.RELU), ("sigmoid", Kind.SIGMOID)):
-        system, region = sample(device, second)
-        program, reference = make(system, device), ReferenceProgram.of(system, device)
-        for name, tolerance, run in TRIALS:
-            # A curve's steps amplify rounding, so only the bounds that they reach are compared.
-            fault, guesses = "", second != Kind.RELU and name.startswith("optimising")
-            tolerance = max(tolerance, 1e-2 * guesses)
-            try:
-                results = run(program, region), run(reference, region)
-                results = (results[0][0], results[1][0]) if guesses else results
-                torch.testing.assert_close(*results, atol=tolerance, rtol=tolerance, equal_nan=True)
-            except torch.OutOfMemoryError:
-                raise
-            except Exception as error:  # unable to compile, or wrong: the answer is the same
-                fault = " ".join(str(error).split())[:200] or repr(error)
-            yield f"{label}, {name}", partial(run, program, region), fault
+class Comparison(NamedTuple):
+    name: str
+    kernel: str  # the Triton kernel that it tests, if any
+    run: Callable[[], Any]  # does it again, for timing
+    fault: str  # what was wrong, if anything
 
 
-@cache
-def checked_program(device: torch.device) -> type[ReferenceProgram]:
-    """This also compiles every Triton kernel, so none compiles later."""
+class _Trial(NamedTuple):
+    name: str
+    run: Run
+    expected: Run  # the same, in float64 where there is a choice
+    tolerance: float
+    fused_kernel: str  # the one that it tests in a small system of ReLUs,
+    layer_kernel: str  # and in any other
+
+
+def _margins(program: Program, sample: Sample, exact: bool, steps: int) -> list[Tensor]:
+    duals = torch.zeros_like(sample.region.bounds, dtype=torch.float32)
+    duals[:, 0] = 0.25  # not zero: there a curve's line touches twice, and rounding picks the step
+    duals[:, 0, ::2] = torch.nan
+    duals[:, 1, sample.system.hidden :] = 0.5
+    tasks = Tasks(torch.arange(len(duals), device=duals.device), duals)
+    return [program.bound(sample.region, tasks, Schedule(steps), exact).value, duals]
+
+
+def _margin_values(program: Program, sample: Sample, exact: bool, steps: int) -> list[Tensor]:
+    """A step goes by its gradient's sign, which rounding may flip. That hardly moves the bound."""
+    return _margins(program, sample, exact, steps)[:1]
+
+
+def _neurons(program: Program, sample: Sample) -> list[Tensor]:
+    """The ends of one neuron of the second layer in each domain."""
+    region = sample.region
+    first, last = sample.system.starts[1:3]
+    domain = torch.arange(len(region.bounds), device=region.box.device)
+    neuron = first + domain % (last - first)
+    if hasattr(program, "tighten"):
+        bounds = region.bounds.clone()
+        bounds[domain, 0, neuron] = -1e9
+        bounds[domain, 1, neuron] = 1e9
+        chosen = neuron[:, None] == torch.arange(first, last, device=domain.device)
+        program.tighten(Region(region.box, bounds, region.scale), 1, chosen, True)
+        return list(bounds[domain, :, neuron].unbind(1))
+    ends = []
+    for side in (1, -1):
+        tasks = Tasks(domain, None, 1, neuron, torch.full_like(domain, side))
+        ends.append(side * program.bound(region, tasks, Schedule(), True).value)
+    return ends
+
+
+def _attack(program: Program, sample: Sample) -> list[Tensor]:
+    points = sample.region.box.mean(1).float()
+    limits = sample.region.bounds[:, 1, sample.system.hidden :].contiguous()
+    return [program.descend(points, sample.region.box, limits, Descent(2)), points]
+
+
+def _trials(shape: Shape, device: torch.device) -> list[_Trial]:
+    """Those in float64 come first."""
+
+    def margins(name: str, run: Callable[..., Any], steps: int, tolerance: float) -> _Trial:
+        exact = name.endswith("float64")
+        if not exact and rounds_float32(device):
+            tolerance = _TF32_TOLERANCE
+        expected = partial(run, exact=True, steps=steps)
+        layer_kernel = "ascend_kernel" if steps else "relax_kernel"
+        own = partial(expected, exact=exact)
+        return _Trial(name, own, expected, tolerance, "bound_kernel", layer_kernel)
+
+    # A curve's steps amplify rounding, and a ball's minimiser has ties.
+    steady = shape.second == Kind.RELU and not shape.norm
+    optimised, tolerance = (_margins, 1e-4) if steady else (_margin_values, 1e-2)
+    return [
+        margins("margins in float64", _margins, 0, 1e-11),
+        _Trial("neurons", _neurons, _neurons, 1e-11, "tighten_kernel", "relax_kernel"),
+        margins("optimising in float64", optimised, 3, tolerance),
+        margins("margins in float32", _margins, 0, 1e-3),
+        margins("optimising in float32", _margin_values, 1, 1e-2),
+        _Trial("attack", _attack, _attack, 1e-3, "descend_kernel", ""),
+    ]
+
+
+def _fault(run: Callable[[], list[Tensor]], expected: list[Tensor], tolerance: float) -> str:
     try:
-        from incbab_kernels.cuda.fused import FusedProgram
-    except ImportError as error:
-        fault = str(error)
-    else:
-        fault = next(filter(None, (f for *_, f in comparisons(FusedProgram.of, device))), "")
-        if not fault:
-            return FusedProgram
-    needs = "they need a C compiler, and `incbab doctor` says more"
-    warnings.warn(
-        f"the Triton kernels failed on {device} ({fault}); using plain torch; {needs}", stacklevel=2
-    )
-    return ReferenceProgram
+        found = [tensor.cpu() for tensor in run()]
+        torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance, equal_nan=True)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # unable to compile, or wrong: the answer is the same
+        return " ".join(str(error).split())[:200] or repr(error)
+    return ""
+
+
+def _program(make: Maker, sample: Sample) -> Program:
+    program: Any = make(sample.system, sample.region.box.device)
+    return program if sample.ball is None else program.within(sample.ball)
+
+
+def compare_on(
+    name: str, shape: Shape, make: Maker, device: torch.device, proofs_only: bool = False
+) -> Iterator[Comparison]:
+    """Each trial on one sample; with `proofs_only`, those whose result a verdict can rest on."""
+    host = draw(shape)
+    sample = host.to(device)
+    program = _program(make, sample)
+    reference = _program(ReferenceProgram.of, host)
+    for trial in _trials(shape, device)[: 2 if proofs_only else None]:
+        run = partial(trial.run, program, sample)
+        fault = _fault(run, trial.expected(reference, host), trial.tolerance)
+        kernel = trial.fused_kernel if hasattr(program, "tighten") else trial.layer_kernel
+        yield Comparison(f"{name}, {trial.name}", kernel, run, fault)
+
+
+def _compare_convolutions(device: torch.device) -> Comparison:
+    """Each result must be good to its own terms, although its neighbours are far larger."""
+    random = torch.Generator().manual_seed(0)
+    sizes = 10.0 ** torch.linspace(-20, 20, 40, dtype=torch.float64)
+    x = sizes * torch.randn(2, 2, 3, 40, dtype=torch.float64, generator=random)
+    filters = torch.randn(2, 5, 3, 3, dtype=torch.float64, generator=random)
+    taps = torch.arange(39) + torch.arange(3)[:, None]
+    terms = convolve_by_sums(x.abs(), filters.abs(), taps)
+    expected = convolve_by_sums(x, filters, taps) / terms
+
+    def run() -> list[Tensor]:
+        return [convolve_by_sums(*(part.to(device) for part in (x, filters, taps))).cpu() / terms]
+
+    return Comparison("convolution in float64", "", run, _fault(run, [expected], 1e-14))
+
+
+def comparisons(
+    make: Maker, device: torch.device, proofs_only: bool = False
+) -> Iterator[Comparison]:
+    """On every kind of sample that the programs of `make` can take."""
+    takes_balls = hasattr(make(draw(SHAPES["L2 ball"]).system, device), "within")
+    for name, shape in SHAPES.items():
+        if takes_balls or not shape.norm:
+            yield from compare_on(name, shape, make, device, proofs_only)
+    yield _compare_convolutions(device)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,18 @@ from incbab_kernels.interface import (
     Tasks,
 )
 from incbab_kernels.lines import Layer, Pace
+
+BlockMaker = Callable[[int, torch.dtype], Block]  # a layer's, in one precision
+
+
+def rounds_float32(device: torch.device) -> bool:
+    """Whether the caller lets torch's products cut float32 short, as TF32 does to ten bits."""
+    backends: Any = torch.backends
+    if device.type == "cuda":
+        settings = [backends.cuda.matmul]  # a convolution is told for each call
+    else:
+        settings = [backends.mkldnn.matmul, backends.mkldnn.conv]
+    return any(setting.fp32_precision not in ("none", "ieee") for setting in settings)
 
 
 class Batch:
@@ -59,8 +72,7 @@ class ReferenceProgram:
     relax = staticmethod(lines.relax)
     ascend = staticmethod(lines.ascend)
 
-    def __init__(self, system: Layout, block: Callable[[int, torch.dtype], Block]) -> None:
-        """`block` makes a layer's in one precision."""
+    def __init__(self, system: Layout, block: BlockMaker) -> None:
         self.system, self._block = system, block
         self.stops_early = False  # once every task is done; asking a GPU that makes the host wait
         self._ball: Ball | None = None
@@ -75,6 +87,11 @@ class ReferenceProgram:
     @classmethod
     def of(cls, system: System, device: torch.device) -> "ReferenceProgram":
         return cls(system, lambda layer, dtype: MatrixBlock(system, layer, device, dtype))
+
+    @classmethod
+    def over(cls, layout: Layout, block: BlockMaker) -> "ReferenceProgram":
+        """For a system whose W is not written out."""
+        return cls(layout, block)
 
     @cached_property
     def _double(self) -> list[Block]:
@@ -176,8 +193,11 @@ class ReferenceProgram:
         x, velocity = points.clamp_(low, high).clone(), torch.zeros_like(points)
         x = self._ball.pulled_in(x, low, high) if self._ball else x
         least = points.new_full((len(points),), torch.inf)
+        blocks = self._attack_blocks(points.device)
+        dtype = blocks[0].bias.dtype
         for step in range(descent.steps + 1):
-            worst, gradient = self._worst_row(x, limits.float(), step < descent.steps)
+            found = self._worst_row(blocks, x.to(dtype), limits.to(dtype), step < descent.steps)
+            worst, gradient = (part.float() for part in found)
             points.copy_(torch.where((worst < least).unsqueeze(1), x, points))
             least = least.fmin(worst)
             velocity = 0.5 * velocity + gradient
@@ -188,10 +208,21 @@ class ReferenceProgram:
                 x = (x - size * (high - low) * slope.sign()).clamp(low, high)
         return least
 
-    def _worst_row(self, x: Tensor, limits: Tensor, moves: bool) -> tuple[Tensor, Tensor]:
+    def _attack_blocks(self, device: torch.device) -> list[Block]:
+        """A point is tried on the model only if it nearly succeeds here, so TF32 would hide some.
+
+        A matrix product obeys the caller's global setting, which float64 escapes.
+        """
+        if rounds_float32(device):
+            return self._double
+        return [block.without_tf32() for block in self._single]
+
+    def _worst_row(
+        self, blocks: list[Block], x: Tensor, limits: Tensor, moves: bool
+    ) -> tuple[Tensor, Tensor]:
         """The largest excess over a limit, and a gradient that weighs each row by its excess."""
         values, slopes = torch.nn.functional.pad(x, (0, self.system.neurons)), []
-        *hidden, top = self._single
+        *hidden, top = blocks
         for block in hidden:
             z = block.pull(values)
             values[:, block.variables].copy_(lines.activate(block.kind, z))

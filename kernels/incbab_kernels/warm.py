@@ -1,21 +1,18 @@
-"""Compile the kernels, or load them from disk: `python -m incbab_kernels.warm`."""
+"""Compile the kernels, or load them from disk: `python -m incbab_kernels.warm [DEVICE ...]`."""
 
 import contextlib
-import subprocess
 import sys
-import time
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 
-from incbab_kernels.check import checked_program
+from incbab_kernels.background import compile_in_background
 from incbab_kernels.cpu import cache, clauses, convolve, threads
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import Descent, Region, Schedule, System, Tasks
-
-_COMPILE_SECONDS = 300  # a generous guess, after which a background compiler counts as dead
+from incbab_kernels.selection import checked_walker
 
 
 def is_warm() -> bool:
@@ -44,19 +41,20 @@ def warm() -> None:
 
 
 def warm_in_background() -> None:
-    """Start a process that fills the cache and outlives this one, unless one is at it."""
-    started = cache.filled_marker().with_suffix(".started")
-    with contextlib.suppress(OSError):
-        if not started.exists() or time.time() - started.stat().st_mtime > _COMPILE_SECONDS:
-            started.touch()
-            quiet = subprocess.DEVNULL
-            command = [sys.executable, "-P", "-m", "incbab_kernels.warm"]
-            subprocess.Popen(
-                command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
-            )
+    compile_in_background(cache.filled_marker(), "cpu")
+
+
+def main(devices: list[str]) -> None:
+    """For these devices; by default, for the CPU and every GPU."""
+    if not devices:
+        cards = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        devices = ["cpu", *(f"cuda:{index}" for index in range(cards))]
+    for device in map(torch.device, devices):
+        if device.type == "cpu":
+            warm()
+        else:
+            checked_walker(device)
 
 
 if __name__ == "__main__":
-    warm()
-    if torch.cuda.is_available():
-        checked_program(torch.device("cuda"))
+    main(sys.argv[1:])

@@ -3,6 +3,8 @@
 None stands for a batch of zeros, which costs nothing.
 """
 
+import copy
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -18,6 +20,7 @@ from incbab.errors import InputError
 from incbab.network import nodes
 from incbab.network.graph import evaluate
 from incbab.network.nodes import Convolution, Node
+from incbab_kernels.windows import convolve_by_sums
 
 if TYPE_CHECKING:
     from incbab_kernels.cpu.convolve import Filters
@@ -32,6 +35,13 @@ class Operators:
         self.backend, self.device = backend, backend.device
         self.fused = backend.tuned and self.device.type == "cpu"
         self._kept: WeakKeyDictionary[Node, dict[Hashable, Any]] = WeakKeyDictionary()
+        self._tf32 = True  # a float32 convolution only proposes multipliers, so it may be rough
+
+    def without_tf32(self) -> "Operators":
+        """On the same weights."""
+        operators = copy.copy(self)
+        operators._tf32 = False
+        return operators
 
     def _keep(self, node: Node, key: Hashable, make: Callable[[], T]) -> T:
         if key not in (kept := self._kept.setdefault(node, {})):
@@ -124,14 +134,36 @@ class Operators:
     def convolve(
         self, node: Convolution, x: Tensor, absolute: bool = False, backwards: bool = False
     ) -> Tensor:
-        if node.axes and self.fused and x.dtype == torch.float64:  # torch's is 3 to 10 times slower
+        dense = not node.axes
+        if not dense and x.dtype == torch.float64:
+            return self._convolve_exactly(node, x, absolute, backwards)
+        weights = self.weights(node, x.dtype, absolute)
+        widens = node.transposed != backwards
+        if dense:
+            weights = weights if widens else weights.T
+            return (x.reshape(-1, len(weights)) @ weights).reshape(len(x), -1)
+        return (_widen if widens else _narrow)(node, x, weights, self._tf32).reshape(len(x), -1)
+
+    def _convolve_exactly(
+        self, node: Convolution, x: Tensor, absolute: bool, backwards: bool
+    ) -> Tensor:
+        """Bounds rest on this, so each result is a plain sum of its own terms."""
+        if self.fused:  # 3 to 10 times as fast as torch's operators
             size = node.sources[0].size if backwards else node.size
             return _fused(self.filters(node, absolute, backwards), x, size)
-        weights, widens = self.weights(node, x.dtype, absolute), node.transposed != backwards
-        if node.axes:
-            return (_widen if widens else _narrow)(node, x, weights).reshape(len(x), -1)
-        weights = weights if widens else weights.T
-        return (x.reshape(-1, len(weights)) @ weights).reshape(len(x), -1)
+        widens = node.transposed != backwards
+        weights = self.weights(node, x.dtype, absolute)
+        filters = weights.reshape(node.groups, len(weights) // node.groups, weights.shape[1], -1)
+        filters = filters.transpose(1, 2) if widens else filters
+        positions = math.prod(axis.windows if widens else axis.places for axis in node.axes)
+
+        def make_taps() -> Tensor:
+            taps = nodes.tap_table(node.axes, widens).T
+            return torch.from_numpy(np.where(taps < 0, positions, taps).copy()).to(self.device)
+
+        taps = self._keep(node, ("taps", widens), make_taps)
+        images = x.reshape(-1, node.groups, filters.shape[2], positions)
+        return convolve_by_sums(images, filters, taps).view(len(x), -1)
 
 
 def _fused(filters: "Filters", x: Tensor, size: int) -> Tensor:
@@ -146,10 +178,27 @@ def _fused(filters: "Filters", x: Tensor, size: int) -> Tensor:
     return result.T.contiguous()
 
 
-def _routine(name: str, node: Convolution) -> Callable[..., Tensor]:
+def _convolution(
+    node: Convolution, x: Tensor, weights: Tensor, padding: Sequence[int], widens: bool, tf32: bool
+) -> Tensor:
+    """torch's own, in float32. Only this form of it takes TF32's setting for one call."""
     if len(node.axes) > 3:
         raise InputError("torch has no convolution over more than three axes")
-    return getattr(functional, f"{name}{len(node.axes)}d")
+    return torch._convolution(
+        x,
+        weights,
+        bias=None,
+        stride=[axis.stride for axis in node.axes],
+        padding=padding,
+        dilation=[axis.dilation for axis in node.axes],
+        transposed=widens,
+        output_padding=[0] * len(node.axes),
+        groups=node.groups,
+        benchmark=False,  # these two let a run repeat
+        deterministic=True,
+        cudnn_enabled=torch.backends.cudnn.enabled,
+        allow_tf32=tf32,
+    )
 
 
 def _resized(x: Tensor, changes: list[tuple[int, int]]) -> Tensor:
@@ -160,20 +209,18 @@ def _resized(x: Tensor, changes: list[tuple[int, int]]) -> Tensor:
     return x
 
 
-def _narrow(node: Convolution, x: Tensor, weights: Tensor) -> Tensor:
+def _narrow(node: Convolution, x: Tensor, weights: Tensor, tf32: bool) -> Tensor:
     """From places to windows."""
-    places, _, _, strides, dilations, padding = zip(*node.axes, strict=True)
-    x = x.reshape(-1, node.groups * weights.shape[1], *places)
+    x = x.reshape(-1, node.groups * weights.shape[1], *(axis.places for axis in node.axes))
+    padding = [axis.before for axis in node.axes]
     if not all(0 <= a.before - a.after < a.stride and a.before >= 0 for a in node.axes):
-        x, padding = _resized(x, [(a.before, a.after) for a in node.axes]), (0,) * len(places)
-    return _routine("conv", node)(x, weights, None, strides, padding, dilations, node.groups)
+        x = _resized(x, [(axis.before, axis.after) for axis in node.axes])
+        padding = [0] * len(node.axes)
+    return _convolution(node, x, weights, padding, widens=False, tf32=tf32)
 
 
-def _widen(node: Convolution, x: Tensor, weights: Tensor) -> Tensor:
+def _widen(node: Convolution, x: Tensor, weights: Tensor, tf32: bool) -> Tensor:
     """From windows to places."""
-    _, windows, _, strides, dilations, _ = zip(*node.axes, strict=True)
-    x = x.reshape(-1, len(weights), *windows)
-    whole = _routine("conv_transpose", node)(
-        x, weights, None, strides, 0, 0, node.groups, dilations
-    )
+    x = x.reshape(-1, len(weights), *(axis.windows for axis in node.axes))
+    whole = _convolution(node, x, weights, [0] * len(node.axes), widens=True, tf32=tf32)
     return _resized(whole, [(-axis.before, -axis.after) for axis in node.axes])

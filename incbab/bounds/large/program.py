@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.backend import INPUT_WORK
 from incbab.bounds.compiled import Compiled
+from incbab.bounds.costs import INPUT_WORK, Costs
 from incbab.bounds.large.layers import GraphLayout, Layer, hidden_layers, row_layer
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.rounding import PER_ROUNDING, LayerError, growth
@@ -23,7 +23,8 @@ from incbab_kernels import Bound, Descent, Detail, Kind, Region, Schedule, Tasks
 from incbab_kernels.balls import Ball
 from incbab_kernels.blocks import Block
 from incbab_kernels.cpu.threads import Helpers
-from incbab_kernels.selection import walker
+from incbab_kernels.reference import ReferenceProgram
+from incbab_kernels.selection import Walker, fastest_walk
 
 T = TypeVar("T")
 
@@ -69,6 +70,11 @@ class GraphBlock(Block):
         self._operators, self._places, self._layer = operators, layout.places, layout.layers[layer]
         self.bias = self._z({}, torch.ones(1, 1, dtype=dtype, device=operators.device))[0]
 
+    def without_tf32(self) -> "GraphBlock":
+        block = copy.copy(self)
+        block._operators = self._operators.without_tf32()
+        return block
+
     def _z(self, values: dict[Node, Tensor], ones: Tensor, absolute: bool = False) -> Tensor:
         z = self._operators.forward(self._layer, values, ones, absolute)
         return by_position(z, self._layer.channels)
@@ -96,14 +102,19 @@ class GraphProgram:
 
     def __init__(self, operators: Operators, layout: GraphLayout, team: Team) -> None:
         backend, self._team = operators.backend, team
-        self._walk = walker(backend.device, backend.tuned)(
-            layout, partial(GraphBlock, operators, layout)
-        )
-        self._walk.stops_early = True  # a pass takes far longer than any wait
+
+        def make(walker: Walker) -> ReferenceProgram:
+            walk = walker.over(layout, partial(GraphBlock, operators, layout))
+            walk.stops_early = True  # a pass takes far longer than any wait
+            return walk
+
+        self._walk = fastest_walk(make, backend.device, backend.tuned)
         room = backend.budget / (2 * team.threads)
         room = min(room, _PART_BYTES) if backend.device.type == "cpu" else room
         self._room = room / (layout.inputs + layout.neurons)
-        self.intervals = self._walk.intervals
+
+    def intervals(self, layer: int, values: Tensor) -> Tensor:
+        return self._walk.intervals(layer, values)
 
     def within(self, ball: Ball) -> "GraphProgram":
         program = copy.copy(self)
@@ -193,12 +204,14 @@ class GraphNet(Compiled):
         work = (np.cumsum(work) + INPUT_WORK * layout.inputs).tolist()
         program = GraphProgram(self.operators, layout, self.team)
         super().__init__(layout, program, errors, work, self.operators.backend)
-        lanes = 2 if self.device.type == "cpu" else 8  # one task is work enough for a core
-        self.costs = self.costs._replace(lanes=lanes, state_bytes=STATE_BYTES, batch_bytes=np.inf)
         if any(layer.h in layout.wanted for layer in layout.layers):
             self.wanted = torch.cat(
                 [by_position(self.mask(layer), layer.channels) for layer in layout.layers]
             )
+
+    def _costs(self) -> Costs:
+        lanes = 8 if self.backend.is_gpu else 2  # one task is work enough for a core
+        return super()._costs()._replace(lanes=lanes, state_bytes=STATE_BYTES, batch_bytes=np.inf)
 
     def _program_within(self, ball: Ball) -> GraphProgram:
         assert isinstance(self.program, GraphProgram)

@@ -128,7 +128,7 @@ class _Folding:
 def _fold(net: GraphNet, box: Box, known: Tensor, meter: Meter) -> Root | None:
     sweep = Sweep(net, box, meter, known).track_columns()
     folding = _Folding(box.ends[:, sweep.free])
-    most = min(net.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * net.work[-1])
+    most = min(net.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * net.multiply_adds)
     opened = int(net.relaxed(known[None]).sum())
     most = min(most, _FOLD_CROWN / max(2 * opened, 1))
     for swept in sweep.run(level=True):

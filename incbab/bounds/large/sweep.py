@@ -108,7 +108,8 @@ class Sweep:
             ones = self._state.new_tensor(constants)[:, None]
             return self._net.operators.forward(layer, values, ones, absolute=bool(which))
 
-        self._meter.work += 8 * layer.work + self._net.costs.call
+        costs = self._net.costs
+        self._meter.work += 8 * layer.work * costs.multiply_add + costs.call
         jobs = [partial(part, 0, [1, 1] + [0] * PROBES), partial(part, 1, [1, 0, 0])]
         return Enclosure(*self._net.team.run(jobs))
 
@@ -128,7 +129,8 @@ class Sweep:
 
         results = self._net.team.run([partial(push, chunk) for chunk in self._chunks])
         for chunk in self._chunks:
-            self._meter.work, chunk.work = self._meter.work + chunk.work, 0
+            self._meter.work += chunk.work * self._net.costs.multiply_add
+            chunk.work = 0
         if sum(used) > self._room:
             self._chunks, self.tracking = [], False
             return [], radius

@@ -1,7 +1,6 @@
 """`incbab doctor`: what would be used here, and whether each kernel is right on it."""
 
 import platform
-import shutil
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -11,13 +10,16 @@ from typing import Any
 import torch
 
 from incbab import __version__
+from incbab.bounds.card import speeds_file, speeds_of
+from incbab.bounds.costs import gpu_costs
 from incbab.cli.progress import log, print_result
-from incbab.gpu import driver_version, gpu_obstacle
+from incbab.gpu import current_gpu, driver_version, gpu_obstacle
 from incbab.guest import plain_torch
 from incbab.process import spare_memory, usable_cores
 from incbab_kernels import Program, System
 from incbab_kernels.check import Maker, comparisons
 from incbab_kernels.cpu.program import CpuProgram
+from incbab_kernels.selection import c_compiler, triton_obstacle
 from incbab_kernels.warm import is_warm, warm
 
 _LIBRARIES = (
@@ -37,8 +39,7 @@ def _machine(threads: int) -> dict[str, Any]:
     }
     facts |= {name: _version(name) for name in _LIBRARIES.split()}
     facts |= {"torch's CUDA": torch.version.cuda or "none", "driver": driver_version() or "none"}
-    compiler = next((name for name in ("gcc", "clang", "cc") if shutil.which(name)), "")
-    facts["C compiler"] = compiler or "none; Triton needs one"
+    facts["C compiler"] = c_compiler() or "none; Triton needs one"
     facts["cpu"] = f"{threads} threads, {spare_memory() / 2**30:.1f} GB free"
     if obstacle := gpu_obstacle():
         return facts | {"gpu": f"not used: {obstacle}"}
@@ -46,6 +47,12 @@ def _machine(threads: int) -> dict[str, Any]:
         major, minor = torch.cuda.get_device_capability(index)
         free = f"{torch.cuda.mem_get_info(index)[0] / 2**30:.1f} GB free"
         facts[f"cuda:{index}"] = f"{torch.cuda.get_device_name(index)}, sm_{major}{minor}, {free}"
+    speeds = speeds_of(current_gpu())
+    price = gpu_costs(speeds).exact_price
+    facts["gpu speeds"] = (
+        f"a launch takes {1e6 * speeds.launch_seconds:.1f} microseconds, and float64 "
+        f"{price:.1f} times as long as float32; from {speeds_file(current_gpu())}"
+    )
     return facts
 
 
@@ -60,14 +67,16 @@ def _milliseconds(run: Callable[[], Any], device: torch.device) -> float:
 def _checks(make: Maker, device: torch.device) -> Iterator[dict[str, Any]]:
     found: dict[str, Any] = {"device": str(device), "kernel": "all", "milliseconds": None}
     try:
-        for name, run, fault in comparisons(make, device):
+        for name, _, run, fault in comparisons(make, device):
             spent = None if fault else _milliseconds(run, device)
             yield found | {"kernel": name, "milliseconds": spent, "fault": fault}
-    except (ImportError, RuntimeError) as error:
+    except RuntimeError as error:
         yield found | {"fault": " ".join(str(error).split())[:200]}
 
 
 def _on_gpu(system: System, device: torch.device) -> Program:
+    if obstacle := triton_obstacle():
+        raise RuntimeError(obstacle)
     from incbab_kernels.cuda.fused import FusedProgram
 
     return FusedProgram.of(system, device)
@@ -88,7 +97,7 @@ def main(args: Namespace) -> None:
         outcome = (
             f"FAILED: {check['fault']}" if check["fault"] else f"ok {check['milliseconds']:9.2f} ms"
         )
-        lines.append(f"{check['device']:8}{check['kernel']:32}{outcome}")
+        lines.append(f"{check['device']:8}{check['kernel']:34}{outcome}")
     print_result(args, {"machine": machine, "kernels": checks}, "\n".join(lines))
     if failed := sum(bool(check["fault"]) for check in checks):
         raise RuntimeError(

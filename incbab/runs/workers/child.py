@@ -8,9 +8,18 @@ import queue
 import signal
 import sys
 import threading
+from enum import IntEnum
 from typing import Any, BinaryIO
 
 from incbab.process import tune_process
+
+
+class Need(IntEnum):
+    """What a solver makes ready before its first job. Each includes those before it."""
+
+    CPU = 0
+    GPU = 1
+    TRITON = 2
 
 
 def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
@@ -22,20 +31,33 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
         os._exit(0)
 
 
-def _start(rank: int, uses_gpu: bool) -> Any:
+def _ready_the_gpu(rank: int, tuned: bool) -> None:
+    """All that a first query would wait for, so that it is outside the first job's time limit."""
     import torch
 
-    from incbab.gpu import gpu_obstacle
+    from incbab import gpu
+    from incbab.bounds.card import speeds_of
+    from incbab_kernels.selection import checked_walker
+
+    # Whatever fails here fails again in the first job, whose row then says why.
+    with contextlib.suppress(RuntimeError):
+        gpu.take_gpu(rank)
+        if not gpu.gpu_obstacle():
+            speeds_of(gpu.current_gpu())
+            if tuned:
+                checked_walker(gpu.current_gpu())
+            torch.cuda.empty_cache()
+
+
+def _start(rank: int, need: Need) -> Any:
+    import torch
+
     from incbab.runs.workers.workbench import Workbench
-    from incbab_kernels.check import checked_program
     from incbab_kernels.warm import warm
 
     torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
-    if not gpu_obstacle():
-        torch.cuda.set_device(index := rank % torch.cuda.device_count())
-        if uses_gpu:  # Triton compiles now, and not inside the first job's time limit
-            with contextlib.suppress(torch.OutOfMemoryError):
-                checked_program(torch.device("cuda", index))
+    if need > Need.CPU:
+        _ready_the_gpu(rank, tuned=need is Need.TRITON)
     warm()
     gc.freeze()
     return Workbench()
@@ -48,7 +70,7 @@ def main() -> None:
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(sys.stdin.buffer, inbox), daemon=True).start()
     tune_process()
-    workbench, reply = _start(int(sys.argv[1]), sys.argv[2] == "gpu"), "ready"
+    workbench, reply = _start(int(sys.argv[1]), Need[sys.argv[2]]), "ready"
     while True:
         pickle.dump(reply, replies)
         replies.flush()

@@ -11,8 +11,10 @@ import threading
 import time
 from typing import IO, Any, NamedTuple
 
+from incbab.options import Options
 from incbab.process import usable_cores
 from incbab.runs.jobs import Job, Output, spoils_the_solver
+from incbab.runs.workers.child import Need
 
 
 class Seat(NamedTuple):
@@ -38,14 +40,23 @@ def _cause_of_death(status: int) -> str:
     return f"the solver crashed ({signal.strsignal(-status)})"
 
 
+def _need_of(options: Options) -> Need:
+    if options.device == "cpu":
+        return Need.CPU
+    return Need.TRITON if options.kernels == "tuned" else Need.GPU
+
+
 class IsolatedSolver:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._ready_for = Need.CPU
 
     def run(self, job: Job, seat: Seat) -> Output:
-        if self._process is None or self._process.poll() is not None:
-            self._start(seat, job.options.device != "cpu" and job.options.kernels == "tuned")
+        need = _need_of(job.options)
+        if self._process is None or self._process.poll() is not None or need > self._ready_for:
+            self._ready_for = max(need, self._ready_for)
+            self._start(seat)
         assert self._process and self._process.stdin
         start = time.perf_counter()
         limit = job.time_limit
@@ -69,12 +80,12 @@ class IsolatedSolver:
             _cause_of_death(self._process.wait()), time.perf_counter() - start
         )
 
-    def _start(self, seat: Seat, uses_gpu: bool) -> None:
+    def _start(self, seat: Seat) -> None:
         self.close()
         threads = str(seat.threads or max(1, usable_cores() // seat.neighbours))
         counts = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), threads)
         command = [sys.executable, "-P", "-m", "incbab.runs.workers.child", str(seat.rank)]
-        command.append("gpu" if uses_gpu else "cpu")
+        command.append(self._ready_for.name)
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | counts
         )

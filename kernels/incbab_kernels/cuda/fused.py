@@ -1,15 +1,17 @@
 """A small system of ReLUs on a GPU, where launches would cost more than the arithmetic."""
 
+from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from incbab_kernels.balls import Ball
 from incbab_kernels.cuda.program import TritonProgram, launch
 from incbab_kernels.cuda.walks import bound_kernel, descend_kernel, tighten_kernel
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import ROUNDING, Descent, Region, Schedule, System
-from incbab_kernels.reference import Batch, ReferenceProgram
+from incbab_kernels.interface import ROUNDING, Descent, Layout, Region, Schedule, System
+from incbab_kernels.reference import Batch, BlockMaker, ReferenceProgram
 
 _MOST_ENTRIES = 1 << 22  # of the dense W; past this a layer's product outlasts its launch
 _PROGRAMS = 512  # that share one layer's tightening: a few for each multiprocessor
@@ -40,6 +42,18 @@ class FusedProgram(TritonProgram):
             t: (*(w.to(t) for w in weights), *rest) for t in (torch.float32, torch.float64)
         }
         return program
+
+    @classmethod
+    def over(cls, layout: Layout, block: BlockMaker) -> ReferenceProgram:
+        return TritonProgram(layout, block)
+
+    @cached_property
+    def _by_layers(self) -> ReferenceProgram:
+        return self.over(self.system, self._block)
+
+    def within(self, ball: Ball) -> ReferenceProgram:
+        """The fused kernels know only boxes."""
+        return self._by_layers.within(ball)
 
     _nets: dict[torch.dtype, tuple]
 

@@ -12,7 +12,12 @@ from incbab_kernels.lines import Layer, Pace
 from incbab_kernels.reference import ReferenceProgram
 
 BLOCK = 256
-OPTIONS = {"num_stages": 1}  # no load may be moved ahead of the barrier that it follows
+OPTIONS = {
+    "num_stages": 1,  # no load may be moved ahead of the barrier that it follows
+    "num_warps": 8,  # with four, each thread holds so much of a tile that it spills registers
+    "maxnreg": 255,  # the most there are; left to itself, ptxas spills some to stay within 128
+    "enable_fp_fusion": True,  # a fused multiply-add only rounds less
+}
 
 
 def launch(kernel: Any, grid: tuple[int, ...], first: Tensor, *others: Any) -> None:

@@ -25,7 +25,7 @@ from incbab_kernels.cuda.relu import (
     relax,
 )
 
-B = tl.constexpr(64)
+B = tl.constexpr(32)  # with 64, every kernel in float64 spills registers
 ROUNDING, NOVELTY = tl.constexpr(interface.ROUNDING), tl.constexpr(1 - interface.AVERAGING)
 INFINITY = tl.constexpr(float("inf"))
 
