@@ -46,6 +46,13 @@ def gpu_obstacle() -> str:
         return FORKED
     if not torch.cuda.is_available():
         return _why_unavailable()
+    try:
+        return _fault_of_the_card()
+    except RuntimeError as error:  # as when another process has it alone, or has filled it
+        return f"CUDA fails on it ({str(error).splitlines()[0]})"
+
+
+def _fault_of_the_card() -> str:
     major, minor = torch.cuda.get_device_capability()
     built = [int(re.sub(r"\D", "", name)) for name in torch.cuda.get_arch_list()]
     if 10 * major + minor < min(built, default=0):

@@ -53,7 +53,7 @@ def plain_torch(threaded: bool = False) -> Iterator[None]:
     with ExitStack() as stack:
         if not threaded:
             stack.enter_context(_one_torch_thread())
-        if torch.get_default_device().type != "cpu":
+        if torch.empty(0).device.type != "cpu":
             stack.enter_context(torch.device("cpu"))
         if torch.is_inference_mode_enabled() or not torch.is_grad_enabled():
             stack.enter_context(torch.inference_mode(False))

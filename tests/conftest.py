@@ -56,8 +56,3 @@ def treat_as_large(patch, folds=True, columns=True, probes=False):
     patch.setattr("incbab.bounds.large.root._COLUMN_SHARE", 1e9)
     if probes:
         patch.setattr("incbab.bounds.large.enclosure._NEGLIGIBLE", 0)
-
-
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
-        pytest.skip("there is no CUDA device")

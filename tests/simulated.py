@@ -159,6 +159,7 @@ class Device(contextlib.ExitStack):
         import triton.language as tl
         from triton.runtime.interpreter import GridExecutor
 
+        self.enter_context(mended_interpreter())
         run = GridExecutor.__call__
 
         def launch(executor, *arguments, **named):
@@ -240,6 +241,55 @@ class Device(contextlib.ExitStack):
                 return copy.fill_(1)
             self.wait()
             return copy
+
+
+@contextlib.contextmanager
+def few_steps():
+    """Shorter schedules and smaller batches: the interpreter takes a tenth of a second a step."""
+    from incbab.bounds import backend
+    from incbab.search import expansion, modes
+
+    changes = {"ROOT": modes.ROOT._replace(steps=2)}
+    for name in ("PHASES", "INPUTS"):
+        mode = getattr(modes, name)
+        changes[name] = mode._replace(margin=mode.margin._replace(steps=3))
+    costs, few = backend.gpu_costs, {"least_batch": 32, "most_domains": 64}
+    with (
+        patch.multiple(modes, **changes),
+        patch.object(expansion, "LINEAR_DOMAIN", modes.LINEAR_DOMAIN._replace(steps=3)),
+        patch.object(backend, "gpu_costs", lambda speeds: costs(speeds)._replace(**few)),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def mended_interpreter():
+    """Two changes to how Triton's interpreter takes over the language. Neither alters a result."""
+    from triton.runtime import interpreter
+
+    patch_tensor, patch_language = interpreter._patch_lang_tensor, interpreter._patch_lang
+    run, patched = interpreter.GridExecutor.__call__, set()
+
+    def with_index(tensor, *scope):
+        """Up to Triton 3.6 it takes `int` of an array of one number, which NumPy 2.4 refuses."""
+        patch_tensor(tensor, *scope)
+        tensor.__index__ = lambda self: int(self.handle.data.item())
+
+    def once_a_launch(function):
+        """Doing it again for every inner call takes most of the interpreter's time."""
+        if function.__module__ not in patched:
+            patched.add(function.__module__)
+            return patch_language(function)
+
+    def launch(*arguments, **named):
+        patched.clear()
+        return run(*arguments, **named)
+
+    with (
+        patch.multiple(interpreter, _patch_lang_tensor=with_index, _patch_lang=once_a_launch),
+        patch.object(interpreter.GridExecutor, "__call__", launch),
+    ):
+        yield
 
 
 def _visible_cards():

@@ -118,7 +118,7 @@ class RelatedQueries(RuleBasedStateMachine):
     def teardown(self):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
-            for _, record, _ in session._engine._plain.store.memory._slots.values():
+            for _, record, _ in session._engine._plain._cpu.store.memory._slots.values():
                 pools = [fact.pool.conflicts() for fact in record.only(LearnedConflicts).facts]
                 cases, lengths, flat = Conflicts.joined(pools)
                 conflicts = list(zip(cases, np.split(flat, lengths.cumsum()), strict=False))
@@ -243,7 +243,7 @@ def test_naming_a_query_that_is_not_refined_raises(hard):
 def test_memory_keeps_to_its_budget(hard):
     network, query = hard
     session = Session(network)
-    session._engine._plain.store.memory = memory = Memory(20_000)
+    session._engine._plain._cpu.store.memory = memory = Memory(20_000)
     for radius in np.linspace(0.01, 0.1, 30):
         assert session.verify(query(radius)).stats.domains > 0
         assert 0 < memory.nbytes <= 20_000

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -16,12 +17,10 @@ import simulated
 from conftest import treat_as_large
 from graphs import MAKERS, RandomGraph
 from incbab import InputError, Session, certify, compare, explain, gpu, linear_query, radius, split
-from incbab.bounds import backend
 from incbab.cli.main import main
 from incbab.network.export import dense_model
 from incbab.network.load import network_from_onnx
 from incbab.properties.vnnlib.writer import query_text
-from incbab.search import modes
 from incbab.search.tree import Tree
 from incbab.workflows.docking import system
 from oracle import as_network, least_excess, random_layers
@@ -36,15 +35,9 @@ PLAIN = {"device": "cuda", "kernels": "reference"}
 
 
 @pytest.fixture(autouse=True)
-def few_steps(monkeypatch):
-    """The interpreter takes a quarter of a second for each."""
-    monkeypatch.setattr(modes, "ROOT", modes.ROOT._replace(steps=2))
-    for name in ("PHASES", "INPUTS"):
-        mode = getattr(modes, name)
-        monkeypatch.setattr(modes, name, mode._replace(margin=mode.margin._replace(steps=3)))
-    costs = backend.gpu_costs
-    few = {"least_batch": 32, "most_domains": 64}
-    monkeypatch.setattr(backend, "gpu_costs", lambda speeds: costs(speeds)._replace(**few))
+def few_steps():
+    with simulated.few_steps():
+        yield
 
 
 def problem(seed, sizes, gap):
@@ -266,3 +259,24 @@ def test_an_old_driver_or_card_is_named(tmp_path, monkeypatch):
     older = patch.object(torch.cuda, "get_device_capability", lambda: (7, 0))
     with Device(), older, pytest.raises(InputError, match="the card is sm_70"):
         Session(network, device="cuda").verify(linear_query([0, 0], [1, 1], ([1], [0])))
+
+
+def test_bench_gives_the_published_verdict_in_each_family_of_the_race(shared, tmp_path):
+    """On plain torch: the interpreted kernels take five minutes for these."""
+    chosen = (
+        "1_4.*prop_3 256x2.*prop_10_0.05 medical.*_170 img4549 prop_11_ N=8_3 vdp_4 5_2.*prop_2"
+    )
+    folder, lines, expected = shared / "benchmarks", [], []
+    for pattern in chosen.split():
+        line = re.search(f".*{pattern}.*", (folder / "race.csv").read_text())[0]
+        network, spec, _ = line.split(",")
+        family = network.split("/")[0]
+        for row in csv.DictReader((folder / family / "expected.csv").read_text().splitlines()):
+            if (f"{family}/{row['onnx']}", f"{family}/{row['vnnlib']}") == (network, spec):
+                expected.append(row["verdict"])
+        lines.append(f"{folder / network},{folder / spec},200\n")
+    (tmp_path / "list.csv").write_text("".join(lines))
+    flags = "--device", "cuda", "--kernels", "reference", "--out", tmp_path / "run"
+    on_device("bench", tmp_path / "list.csv", *flags)
+    rows = list(csv.DictReader((tmp_path / "run" / "results.csv").read_text().splitlines()))
+    assert [row["verdict"] for row in rows] == expected

@@ -24,7 +24,6 @@ from incbab.runs.jobs import OUT_OF_MEMORY, Batch, Job, Output
 from incbab.session import Session
 from incbab.workflows.certify import Ladder, screen
 from incbab.workflows.explain import explain
-from incbab.workflows.picture import draw_explanation
 from incbab.workflows.prediction import Prediction
 from incbab.workflows.radius import radius
 from incbab.workflows.split import split
@@ -163,6 +162,8 @@ def _radius(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Ou
 
 
 def _explain(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Output:
+    from incbab.workflows.picture import draw_explanation  # no other job needs Pillow
+
     settings = dict(job.settings)
     keep_witnesses = settings.pop("witnesses")
     result = explain(session, x, timeout=job.timeout, proof=proof, **settings)

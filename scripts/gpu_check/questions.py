@@ -1,0 +1,26 @@
+"""A question that keeps a search busy on any network, for timing."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import incbab
+from gpu_check import models
+from incbab.network.load import Network
+
+
+def endless_query(network: Network, epsilon: float) -> Any:
+    """Can the first output fall below its value at the centre of a box?
+
+    It can, so no bound ends the search. Within `without_witnesses`, nothing else does either.
+    """
+    x = models.point(network.inputs)
+    at_centre = incbab.Session(network, device="cpu").predict(x)[0]
+    first = np.eye(network.outputs)[0]
+    return incbab.linear_query(x - epsilon, x + epsilon, (first, [at_centre]))
+
+
+def without_witnesses() -> AbstractContextManager[Any]:
+    return patch("incbab.attack.gradient.confirm", lambda *_: None)
