@@ -53,12 +53,15 @@ def least_excess(layers, lower, upper, matrix, limits, phases=()):
     constraints = LinearConstraint(
         np.vstack([r[0] for r in rows]), ub=np.hstack([r[1] for r in rows])
     )
-    result = milp(
-        unit[-1],
-        constraints=constraints,
-        bounds=Bounds(low, high),
-        integrality=np.r_[np.zeros(inputs + hidden), np.ones(hidden), 0],
-        options={"mip_rel_gap": 0, "presolve": False},
-    )
-    assert result.status in (0, 2), result.message
-    return result.fun if result.status == 0 else np.inf
+    least = np.inf
+    for presolve in (False, True):  # either way, some version of HiGHS misses some optimum
+        result = milp(
+            unit[-1],
+            constraints=constraints,
+            bounds=Bounds(low, high),
+            integrality=np.r_[np.zeros(inputs + hidden), np.ones(hidden), 0],
+            options={"mip_rel_gap": 0, "presolve": presolve},
+        )
+        assert result.status in (0, 2), result.message
+        least = min(least, result.fun if result.status == 0 else np.inf)
+    return least

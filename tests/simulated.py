@@ -171,7 +171,12 @@ class Device(contextlib.ExitStack):
             with self.unseen(), torch._C.DisableTorchFunction():
                 return run(executor, *arguments, **named)
 
-        self.enter_context(patch.object(GridExecutor, "__call__", launch))
+        # The data is on the host already. Under torch 2.9, "copying" it would lose its card.
+        in_place = {
+            "_init_args_hst": lambda _, arguments, named: (list(arguments), named),
+            "_restore_args_dev": lambda *_: None,
+        }
+        self.enter_context(patch.multiple(GridExecutor, __call__=launch, **in_place))
         if not (self._true_tiles or selection.triton_obstacle()):
             self.enter_context(patch("incbab_kernels.cuda.fused.FusedProgram.tile", 256))
             self.enter_context(patch("incbab_kernels.cuda.walks.B", tl.constexpr(64)))
