@@ -19,7 +19,7 @@ from incbab.clock import NEVER, Deadline
 from incbab.engines.choice import check_options, choose_engine
 from incbab.engines.proving import NoProof, Prover, Replayer
 from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike, cleared, write_atomically
+from incbab.files import PathLike
 from incbab.gpu import is_lost_to_fork
 from incbab.guest import Turns, plain_torch
 from incbab.inputs.reader import Source, hold, one_input
@@ -35,6 +35,7 @@ from incbab.proving.hints import OldProof
 from incbab.reuse.refinement import refines
 from incbab.reuse.store import Owners
 from incbab.stats import Meter, Progress, Stats
+from incbab.writing import cleared, write_atomically
 
 Model = PathLike | torch.nn.Module | Network
 Question = Query | Robustness | PathLike
@@ -55,6 +56,10 @@ class Result:
     reason: str = ""  # why the verdict is unknown, where that is not for rounding; or has no proof
     proof: Path | None = None  # the file, if one was wanted and written
     arithmetic: str = "real"  # what an unsat covers
+
+    def __bool__(self) -> bool:
+        """Only `unsat` is true, so that `assert session.verify(query)` means what it seems to."""
+        return self.verdict == "unsat"
 
 
 def loaded(model: Any, input_shape: Sequence[Any] | None) -> Network:
@@ -271,6 +276,8 @@ class Session:
         x, y = witness or (None, None)
         seconds, stored = time.perf_counter() - start, meter.witness_was_stored
         reason = meter.reason if verdict == "unknown" else ""
+        if verdict == "unsat" and query is not None:
+            reason = query.vacuous
         rest = (query, self._identity, stored, reason, None, self._options.arithmetic)
         return Result(verdict, x, y, meter.stats, seconds, *rest)
 

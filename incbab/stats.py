@@ -23,6 +23,7 @@ class Stats:
     implied: int = 0  # phases that conflicts fixed
     inherited: int = 0  # cases, domains and stored witnesses taken over from earlier queries
     queries: int = 0
+    cached: int = 0  # records and witnesses that the cache on disk supplied
     seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
 
     @property
@@ -33,6 +34,7 @@ class Stats:
         for name in COUNTERS:
             if name != "propagations":
                 setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.cached += other.cached
         for stage, seconds in other.seconds.items():
             self.seconds[stage] += seconds
 

@@ -98,6 +98,7 @@ class Device(contextlib.ExitStack):
             "_is_in_bad_fork": self._is_forked,
             "is_initialized": lambda: self.started_in == os.getpid(),
             "device_count": lambda: self._cards,
+            "is_current_stream_capturing": lambda: False,
             "empty_cache": lambda: None,
             "memory_allocated": lambda *_: self.used,
             "memory_reserved": lambda *_: self.used,

@@ -59,9 +59,10 @@ def test_verify_writes_a_witness_that_replays(folder):
     )
 
 
-def test_json_follows_the_verdict(folder, capsys):
+def test_json_is_one_line(folder, capsys):
     assert main(["verify", "abs.onnx", "safe.vnnlib", "--json"]) == 0
-    verdict, summary = capsys.readouterr().out.splitlines()
+    (summary,) = capsys.readouterr().out.splitlines()
+    verdict = json.loads(summary)["verdict"]
     assert verdict == json.loads(summary)["verdict"] == "unsat"
 
 
@@ -155,7 +156,7 @@ def test_the_referee_accepts_the_small_families(shared, tmp_path, family, flags)
 def test_json_alone(folder, capsys, line, key, expected):
     (folder / "list.csv").write_text("abs.onnx,safe.vnnlib,9\ncut.onnx,safe.vnnlib,9")
     np.save("x.npy", np.zeros((1, 1)))
-    assert main([*line.split(), "--json-only", "--threads", "1"]) == 0
+    assert main([*line.split(), "--json", "--threads", "1"]) == 0
     assert json.loads(capsys.readouterr().out)[key] == expected
 
 

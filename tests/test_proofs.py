@@ -228,7 +228,7 @@ def test_the_commands(tmp_path, capsys):
                     str(one.proof),
                     "--arithmetic",
                     arithmetic,
-                    "--json-only",
+                    "--json",
                 ]
             )
             == 0

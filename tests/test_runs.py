@@ -18,7 +18,6 @@ import pytest
 
 from incbab import linear_query
 from incbab.cli.main import main
-from incbab.files import exclusive
 from incbab.network.export import dense_model
 from incbab.options import Options
 from incbab.properties.vnnlib.writer import query_text
@@ -28,6 +27,7 @@ from incbab.runs.tables import read_rows
 from incbab.runs.workers import cluster
 from incbab.runs.workers.dispatch import Dispatcher
 from incbab.runs.workers.isolation import IsolatedSolver, Seat
+from incbab.writing import exclusive
 from oracle import random_layers
 
 BENCH = [sys.executable, "-m", "incbab", "bench", "list.csv", "--out", "run"]

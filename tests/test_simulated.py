@@ -231,14 +231,14 @@ def test_commands_agree_with_the_cpu(tmp_path, capsys):
 
 def test_docking_runs_on_the_device(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(system, "cells", lambda limit, every=system.cells: every(limit)[::150])
-    words = "docking --samples 300 --max-rounds 1 --timeout 2 --kernels reference --json-only"
+    words = "docking --samples 300 --max-rounds 1 --timeout 2 --kernels reference --json"
     with Device() as device:
         assert main([*words.split(), "--device", "cuda", "--out", str(tmp_path)]) == 0
     assert device.launches and json.loads(capsys.readouterr().out)
 
 
 def test_the_doctor_checks_every_kernel_on_both_devices():
-    run = on_device("doctor", "--json-only")
+    run = on_device("doctor", "--json")
     report = json.loads(run.stdout)
     assert run.returncode == 0 and "simulated" in report["machine"]["cuda:0"]
     devices = [check["device"] for check in report["kernels"] if check["milliseconds"]]

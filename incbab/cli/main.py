@@ -19,7 +19,8 @@ BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 1, 130
 def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
     started = time.monotonic()
     args = make_parser().parse_args(arguments)
-    args.started, args.own_process, args.json = started, own_process, args.json or args.json_only
+    args.started = started
+    args.own_process = own_process
     try:
         import_module(f"incbab.cli.commands.{args.module}").main(args)
     except KeyboardInterrupt:

@@ -114,9 +114,7 @@ def command(
         _add_option(parser, options.pop("device"))
         _add_option(parser, options.pop("arithmetic"))
     add("--threads", type=count, metavar="N", help="for each worker (default: share the cores)")
-    first = "; the verdict stays on line 1" if module == "verify" else ""
-    add("--json", action="store_true", help=f"print the result as JSON{first}")
-    add("--json-only", action="store_true", help="print one line of JSON and nothing else")
+    add("--json", action="store_true", help="print one line of JSON and nothing else")
     add("--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks")
     if solves:
         group = parser.add_argument_group("the engine", "None changes what a verdict means.")

@@ -109,6 +109,7 @@ class NativeEngine:
             meter.enter("reuse")
         inheritance = self._inheritance(problem, owners)
         meter.stats.inherited += int(inheritance.proved.sum())
+        meter.stats.cached += inheritance.cached
         if inheritance.proved.all():
             return "unsat"
         meter.enter("load")
@@ -230,6 +231,7 @@ class NativeEngine:
                 near = case.holds(x, y) and case.box.holds_rounded(x)
                 if near and (witness := confirm(runtime, case, x)):
                     meter.stats.inherited += 1
+                    meter.stats.cached += 1
                     meter.witness_was_stored = True
                     raise Refuted(witness)
 

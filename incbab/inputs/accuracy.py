@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,3 +72,9 @@ def chance_doubt(correct: Sequence[bool], classes: int) -> str:
         "that is missing or made twice (see mean and std), pixels on another scale, channels in "
         "another order, and labels that number the classes differently"
     )
+
+
+def accuracy_of(rows: list[dict[str, Any]], radii: int) -> Accuracy:
+    """Of `certify`'s rows. One that failed counts as neither correct nor refuted."""
+    verdicts = [row.get("verdicts", ["unknown"] * radii) for row in rows]
+    return Accuracy.of([row.get("correct", False) for row in rows], verdicts)

@@ -214,6 +214,7 @@ class Query:
     unbounded: str = ""  # if so, why the boxes are only a part of the region: `sat` alone counts
     lists_outputs: bool = True  # if not, the network may have more, which the query does not use
     view: View | None = None
+    vacuous: str = ""  # if its file leaves no input to ask about, which range is empty
 
     def check_fits(self, inputs: int, outputs: int, element: str) -> None:
         if self.view:  # each of its networks is checked when they are put together

@@ -58,6 +58,7 @@ class Inheritance:
     resumes: np.ndarray | None = None  # (cases,) the frontier's case that each refines, or -1
     hints: "Hints | None" = None
     stalled: bool = False
+    cached: int = 0  # how many records on disk added to this
 
 
 class Fact(Protocol):

@@ -56,7 +56,7 @@ class Store:
         inheritance = self.memory.inheritance(problem, owners)
         if self._disk and owners is None and not inheritance.proved.all():
             for record in self._disk.records(problem.box):
-                self._within_level(record).apply(problem, inheritance)
+                inheritance.cached += self._within_level(record).apply(problem, inheritance)
                 if inheritance.proved.all():
                     break
         return inheritance

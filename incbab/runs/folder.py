@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from incbab.errors import InputError
-from incbab.files import exclusive, write_atomically
 from incbab.runs import manifest, tables
 from incbab.runs.jobs import Output, ran_out_of_memory
+from incbab.writing import exclusive, write_atomically
 
 _SYNC_SECONDS = 1.0  # the rows that a power cut may cost, against a wait for the disk on each
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from incbab.errors import InputError
-from incbab.inputs.accuracy import Accuracy
 from incbab.runs.jobs import Row
 from incbab.stats import Stats
 
@@ -88,9 +87,3 @@ def solved(row: Row) -> bool:
 def stats_of(row: Row) -> Row:
     """The counters and the stages' times, which a CSV row holds among its own columns."""
     return dict(row.get("stats", row))
-
-
-def accuracy_of(rows: list[Row], radii: int) -> Accuracy:
-    """Of `certify`'s rows. One that failed counts as neither correct nor refuted."""
-    verdicts = [row.get("verdicts", ["unknown"] * radii) for row in rows]
-    return Accuracy.of([row.get("correct", False) for row in rows], verdicts)

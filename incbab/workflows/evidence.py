@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from incbab.files import PathLike, cleared, write_atomically
+from incbab.files import PathLike
 from incbab.properties.vnnlib.writer import query_text
 from incbab.session import Question, Session
 from incbab.workflows.task import Task
+from incbab.writing import cleared, write_atomically
 
 # Of a time limit, for the workflow itself. Its last proof is then found once more, without reuse.
 _SEARCH_SHARE = 0.55

@@ -15,10 +15,9 @@ from incbab.cli.parser import options_from
 from incbab.cli.progress import log
 from incbab.cli.runs import execute
 from incbab.files import blaming
-from incbab.inputs.accuracy import batch_size, chance_doubt, check_units
+from incbab.inputs.accuracy import accuracy_of, batch_size, chance_doubt, check_units
 from incbab.inputs.datasets import labels_of
 from incbab.runs.jobs import Batch, Job, Row
-from incbab.runs.tables import accuracy_of
 
 
 def _batches(loaded: Loaded, labels: np.ndarray | None) -> list[Batch]:

@@ -29,7 +29,7 @@ def main(args: Namespace) -> None:
         answer.more |= {"seconds": found.seconds, "stats": found.stats.as_dict()}
 
     def show() -> None:
-        if answer.more["verdict"] and not args.json_only:
+        if answer.more["verdict"] and not args.json:
             print(answer.more["verdict"])
         answer.show(warns=answer.more["witness"] is None)
         if answer.more["witness"] and not args.json:

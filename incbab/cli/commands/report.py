@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from incbab.cli.progress import log, print_result
-from incbab.files import write_atomically
 from incbab.runs.report.page import render
 from incbab.runs.report.runs import load_runs, unequal_limits
+from incbab.writing import write_atomically
 
 
 def main(args: Namespace) -> None:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from incbab.cli.progress import log, search_progress, status_line
 from incbab.cli.startup import deadline_of, open_session, watchdog
 from incbab.errors import InputError, OutOfBudget
-from incbab.files import cleared
 from incbab.properties.query import Query
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness, by_variable, witness_text
+from incbab.writing import cleared
 
 if TYPE_CHECKING:
     from incbab.network.load import Network
@@ -91,9 +91,9 @@ def _serialise(args: Namespace, query: Query, witness: Witness) -> None:
 
 
 def _answer(args: Namespace, query: Query | None, result: "Result | None") -> None:
-    verdict, text = result.verdict if result else "timeout", ""
+    verdict, text = result.verdict if result is not None else "timeout", ""
     summary = dict.fromkeys(("verdict", "seconds", "witness", "stats")) | {"verdict": verdict}
-    if result and query:
+    if result is not None and query:
         summary |= {"seconds": result.seconds, "stats": result.stats.as_dict()}
         summary |= {"arithmetic": args.arithmetic} if args.arithmetic != "real" else {}
         summary |= (
@@ -109,7 +109,7 @@ def _answer(args: Namespace, query: Query | None, result: "Result | None") -> No
             if args.serialise_assignments:
                 _serialise(args, query, witness)
     # The standard's command line has its own word; result files keep the scorer's.
-    if not args.json_only:
+    if not args.json:
         print("timed-out" if args.network and verdict == "timeout" else verdict)
     if args.json:
         print(json.dumps(summary))
@@ -118,7 +118,7 @@ def _answer(args: Namespace, query: Query | None, result: "Result | None") -> No
     sys.stdout.flush()
     if args.result:
         args.result.write_text(f"{verdict}\n{text}")
-    if result and result.reason:
+    if result is not None and result.reason:
         log(f"incbab: {args.net}: {result.reason}")
-    if result:
+    if result is not None:
         log(f"{result.stats.domains:,} domains in {result.seconds:.2f} s")

@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
 
+from incbab.inputs.accuracy import accuracy_of
 from incbab.options import Options
 from incbab.runs.jobs import Row
 from incbab.runs.report import markup, plots
 from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name, unequal_limits
-from incbab.runs.tables import accuracy_of, solved, stats_of
+from incbab.runs.tables import solved, stats_of
 from incbab.stats import COUNTERS
 
 _MAX_PICTURES = 120  # each is embedded, and makes the page slower to open

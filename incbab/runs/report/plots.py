@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
+from incbab.inputs.accuracy import accuracy_of
 from incbab.runs.report.runs import Run
-from incbab.runs.tables import accuracy_of, solved, stats_of
+from incbab.runs.tables import solved, stats_of
 from incbab.stats import STAGES
 
 _SHORTEST = 1e-3  # seconds; a logarithmic axis has no zero

@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from incbab.errors import InputError
-from incbab.files import PathLike, write_atomically
+from incbab.files import PathLike
 from incbab.network.export import Dense, dense_model
 from incbab.network.load import load_network
 from incbab.properties.vnnlib.writer import query_text
 from incbab.workflows.docking.state import State
 from incbab.workflows.docking.system import GOAL, Cell, dynamics
+from incbab.writing import write_atomically
 from incbab_kernels import Kind
 
 _LISTED_TIMEOUT = 60

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from incbab.errors import InputError
-from incbab.files import PathLike, exclusive
+from incbab.files import PathLike
 from incbab.guest import plain_torch
 from incbab.network.export import dense_model
 from incbab.network.load import network_from_onnx
@@ -19,6 +19,7 @@ from incbab.options import Options
 from incbab.session import Result, Session
 from incbab.workflows.docking import artefacts, system, training
 from incbab.workflows.docking.state import State
+from incbab.writing import exclusive
 
 _FEEDBACK = 50_000  # points of each kind, each round
 _NEIGHBOURHOOD = np.array([0.1, 0.1, 0.05, 0.05])

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from incbab.errors import InputError
-from incbab.files import write_atomically
 from incbab.network.export import Dense
+from incbab.writing import write_atomically
 
 FORMAT = 1
 
