@@ -25,3 +25,7 @@ class TooLarge(Undecided):
             f"{step} would need {needed / 2**20:,.0f} MB, "
             f"but the budget (--budget-mb) is {budget / 2**20:,.0f} MB"
         )
+
+
+class WithinRounding(Undecided):
+    """Some point is safe by less than the model can round, so no search can end in a proof."""

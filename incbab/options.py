@@ -19,10 +19,23 @@ def suggestion(word: object, known: Collection[str]) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """How to solve. Only `arithmetic` changes what a verdict means."""
+    """How to solve. Only `arithmetic` and `nnet_units` change what a verdict means."""
 
     arithmetic: str = _option(
-        "real", "what unsat covers: the reals, or every float32 evaluation too", "real", "float32"
+        "model",
+        "what unsat covers: the model as it runs, the reals alone, or float32's worst case; "
+        "estimated is model, for networks so deep that our own rounding can only be estimated",
+        "model",
+        "real",
+        "float32",
+        "estimated",
+    )
+    nnet_units: str = _option(
+        "auto",
+        "whether a .nnet file's inputs and outputs are raw, so that its header applies",
+        "auto",
+        "raw",
+        "normalised",
     )
     reuse: str = _option(
         "full", "what a query takes over from earlier ones", "off", "conflicts", "full"
@@ -79,6 +92,11 @@ class Options:
                 raise InputError(f"{name} cannot be {value!r}; {suggestion(value, choices)}")
             if type(value) is int and not least <= value < 2**63:
                 raise InputError(f"{name} must be at least {least} and below 2^63, but is {value}")
+
+    @property
+    def has_room(self) -> bool:
+        """Whether an `unsat` must leave room for the model's own rounding."""
+        return self.arithmetic != "real"
 
     def changed(self, changes: Mapping[str, Any]) -> "Options":
         names = [option.name for option in fields(self)]

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
 import torch
 from numpy.typing import ArrayLike
 
@@ -19,11 +20,11 @@ from incbab.clock import NEVER, Deadline
 from incbab.engines.choice import check_options, choose_engine
 from incbab.engines.proving import NoProof, Prover, Replayer
 from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike
+from incbab.files import PathLike, blaming
 from incbab.gpu import is_lost_to_fork
 from incbab.guest import Turns, plain_torch
 from incbab.inputs.reader import Source, hold, one_input
-from incbab.network.load import Network, load_network
+from incbab.network.load import Network, load_network, network_from_onnx
 from incbab.network.modules import network_from_module
 from incbab.options import Options
 from incbab.properties.build import constrained, make_box, make_rows
@@ -37,7 +38,7 @@ from incbab.reuse.store import Owners
 from incbab.stats import Meter, Progress, Stats
 from incbab.writing import cleared, write_atomically
 
-Model = PathLike | torch.nn.Module | Network
+Model = PathLike | onnx.ModelProto | torch.nn.Module | Network
 Question = Query | Robustness | PathLike
 
 
@@ -55,17 +56,24 @@ class Result:
     from_cache: bool = False  # the witness was one that the cache on disk had kept
     reason: str = ""  # why the verdict is unknown, where that is not for rounding; or has no proof
     proof: Path | None = None  # the file, if one was wanted and written
-    arithmetic: str = "real"  # what an unsat covers
+    arithmetic: str = "model"  # what an unsat covers
 
     def __bool__(self) -> bool:
         """Only `unsat` is true, so that `assert session.verify(query)` means what it seems to."""
         return self.verdict == "unsat"
 
 
-def loaded(model: Any, input_shape: Sequence[Any] | None) -> Network:
+def loaded(model: Any, input_shape: Sequence[Any] | None, options: Options) -> Network:
     if isinstance(model, torch.nn.Module):
         return network_from_module(model, input_shape)
-    return model if isinstance(model, Network) else load_network(model)
+    if isinstance(model, onnx.ModelProto):
+        with blaming("the ONNX model"):
+            return network_from_onnx(model.SerializeToString(), "the ONNX model")
+    if not isinstance(model, Network | str | os.PathLike):
+        kind = type(model).__name__
+        raise InputError(f"a path, an ONNX model or a torch module is needed, not a {kind}")
+    network = model if isinstance(model, Network) else load_network(model)
+    return network.in_units(options.nnet_units)
 
 
 class Session:
@@ -84,7 +92,7 @@ class Session:
     ) -> None:
         check_options(settings := Options().changed(options))
         given = network if isinstance(network, Mapping) and network else {"": network}
-        networks = {name: loaded(model, input_shape) for name, model in given.items()}
+        networks = {name: loaded(model, input_shape, settings) for name, model in given.items()}
         self._network, self._options = next(iter(networks.values())), settings
         folder = None if cache is None else Path(cache)
         self._make_engine = partial(choose_engine, networks, cache=folder)
@@ -180,8 +188,7 @@ class Session:
                 resolved = self._resolve(query, meter.deadline)
                 owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
                 if path is None:
-                    warm = old and self._replay(resolved, owners, meter, old)
-                    verdict, witness = warm or self._engine.solve(resolved, owners, meter)
+                    verdict, witness = self._solve(resolved, owners, meter, old)
                 else:
                     verdict, witness, lack = self._prove(resolved, owners, meter, path, old)
             if verdict == "unsat":
@@ -201,21 +208,31 @@ class Session:
     def _replayer(self) -> Replayer:
         return Replayer(self._network, self._options)
 
-    def _replay(
-        self, query: Query, owners: Owners, meter: Meter, old: OldProof
-    ) -> tuple[str, Witness | None] | None:
+    def _solve(
+        self, query: Query, owners: Owners, meter: Meter, old: OldProof | None
+    ) -> tuple[str, Witness | None]:
         ours = self._network.graph and self._options.engine == "native"
-        return self._replayer.replay(query, owners, meter, old) if ours else None
+        warm = self._replayer.replay(query, owners, meter, old) if old and ours else None
+        return warm or self._engine.solve(query, owners, meter)
 
     def _prove(
         self, query: Query, owners: Owners, meter: Meter, path: Path, old: OldProof | None
     ) -> tuple[str, Witness | None, str]:
         """The verdict, its witness, and why there is no proof."""
+        settled: tuple[str, Witness | None] | None = None
         try:
+            if not self._prover.suffices():  # a proof is about the reals, and the verdict is not
+                settled = self._solve(query, owners, meter, old)
+                if settled[0] != "unsat":
+                    return *settled, ""
             verdict, witness, proof = self._prover.prove(query, meter, old)
         except NoProof as lack:
             meter.reason = ""
-            return *self._engine.solve(query, owners, meter), str(lack)
+            return *(settled or self._engine.solve(query, owners, meter)), str(lack)
+        except OutOfBudget:
+            if settled is None:
+                raise
+            return *settled, "the budget ran out while it was searched for"
         if isinstance(proof, bytes):
             write_atomically(path, proof)
         return verdict, witness, proof if isinstance(proof, str) else ""

@@ -72,6 +72,7 @@ class Meter:
         self.work, self.most_work = 0.0, math.inf
         self.handover = Handover()
         self.witness_was_stored = False
+        self.met_rounding = False  # a search gave up at a point within rounding of unsafe
         self.reason = ""  # why the verdict is `unknown`, if there is more to say
         self._stage, self._since = "reuse", time.perf_counter()
 

@@ -302,12 +302,12 @@ def test_a_gpu_whose_operators_are_wrong_is_not_used(broken, monkeypatch):
     elif broken == "ball":
         monkeypatch.setattr(Ball, "least", wrong_on_the_gpu(Ball.least))
     else:
-        sparse = blocks._sparse
+        sparse = blocks.sparse_tensor
 
         def scaled(matrix, device, dtype):
             return sparse(matrix * (1 + 1e-9 * (device.type == "cuda")), device, dtype)
 
-        monkeypatch.setattr(blocks, "_sparse", scaled)
+        monkeypatch.setattr(blocks, "sparse_tensor", scaled)
     network = made(models.dense((3, 4, 2)))
     with Device(checks=True), pytest.raises(InputError, match=f"other results there.*{broken}"):
         Session(network, **PLAIN).verify(easy(network))

@@ -17,6 +17,7 @@ from incbab.stats import Meter
 from incbab_kernels import Descent
 
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
+_THIN = 1e-4  # of the largest output: a witness by less may depend on the order of some sums
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
 _POLISH = Descent(50, 0.03, 0.9)
 _TO_CORNERS = Descent(2, 1.0, 0.5)
@@ -32,6 +33,21 @@ class _Starts(NamedTuple):
     points: Tensor  # (P, n)
 
 
+class NearMiss(NamedTuple):
+    """The point that came nearest to being unsafe. It stays on the device until it is needed."""
+
+    margin: float
+    case: Tensor  # ()
+    values: Tensor  # of the inputs `free`
+    free: np.ndarray
+
+    def point(self, problem: Problem) -> np.ndarray:
+        box = problem.cases[int(self.case)].box
+        x = box.lower.copy()
+        x[self.free] = self.values.cpu().numpy()
+        return np.asarray(x.clip(box.lower, box.upper))
+
+
 class Refuted(Exception):
     """Ends a search: the witness is confirmed."""
 
@@ -45,9 +61,24 @@ def confirm(runtime: Runtime, case: Case, x: np.ndarray) -> Witness | None:
     if not np.isfinite(point).all() or (case.box.ball and not case.box.ball.holds(point)):
         return None
     y = runtime(point)
-    if case.holds(point, y.ravel()):
+    if case.holds(point, y.ravel()) and not _fails_when_optimised(runtime, case, point, y.ravel()):
         return Witness(point.reshape(runtime.shape), y)
     return None
+
+
+def _fails_when_optimised(runtime: Runtime, case: Case, x: np.ndarray, y: np.ndarray) -> bool:
+    """Whoever replays a thin witness does so with onnxruntime's optimiser, which rounds otherwise.
+
+    Where that computes another function altogether, the file's own meaning decides.
+    """
+    size = _THIN * float(np.nan_to_num(np.abs(y), posinf=0).max())
+    rows = case.rows if case.stated is None else case.stated
+    weights = [sum(abs(c) for _, c in row.form.outputs) for row in rows]
+    gaps = [row.limit - sum(row.terms(x, y)) for row in rows]
+    if runtime.original or all(gap >= size * w for gap, w in zip(gaps, weights, strict=True)):
+        return False
+    other = runtime.optimised(x)
+    return other is not None and not runtime.departure(x) and not case.holds(x, other.ravel())
 
 
 class Attack:
@@ -60,6 +91,7 @@ class Attack:
     ) -> None:
         self._runtime, self._problem, self._limits, self._meter = runtime, problem, limits, meter
         self._seed, self.work = seed, 0.0
+        self.nearest: NearMiss | None = None
 
     @cached_property
     def _random(self) -> np.random.Generator:
@@ -87,6 +119,10 @@ class Attack:
         value = net.program.descend(points, box, self._limits.index_select(0, case), descent)
         best = value.topk(min(self.replays, len(value)), largest=False)
         for margin, index in zip(*fetch(*best), strict=True):
+            if margin < (np.inf if self.nearest is None else self.nearest.margin):
+                self.nearest = NearMiss(
+                    margin, case[index].clone(), points[index].clone(), net.free
+                )
             if margin <= _NEAR:
                 self.replay(net, int(case[index]), points[index].cpu().numpy())
         return value

@@ -7,14 +7,17 @@ from typing import cast
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
 from incbab.bounds.backend import Backend, fetch
 from incbab.bounds.costs import CURVE_WORK, INPUT_WORK, NEURON_WORK, Costs
 from incbab.bounds.proof_log import ProofLog
-from incbab.bounds.rounding import UNDERFLOW, LayerError
+from incbab.bounds.rounding import UNDERFLOW, LayerError, OverflowTest
+from incbab.matrices import widened
 from incbab.properties.ball import Ball
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, balls, curves, lines
+from incbab_kernels.blocks import sparse_tensor
 from incbab_kernels.reference import ReferenceProgram
 from incbab_kernels.selection import compile_system
 
@@ -66,6 +69,8 @@ class Compiled:
         self.kinds = np.repeat(np.array(system.kinds, np.int8), np.diff(system.starts))
         self.smooth_layers = any(kind > Kind.RELU for kind in system.kinds)
         self.on_graph = not isinstance(system, System)
+        self.has_room = False  # its scales cover the model's own rounding
+        self.overflow: OverflowTest | None = None
         self.floors: dict[int, float] = {}  # of some layers' z, for any input
         self.twins: Tensor | None = None  # (N,) for each neuron, the first with the very same z
         self.log: ProofLog | None = None  # of the one problem that this copy serves
@@ -124,16 +129,39 @@ class Compiled:
     def intervals(self, layer: int, values: Tensor) -> Tensor:
         """From ends (2, n + N) of x and h, a layer's lower ends, upper ends and scales."""
         result, ends = fetch(self.program.intervals(layer, values), values)
-        factor, offset, weight = self.errors[layer]
+        factor, offset, weight, gain = self.errors[layer]
         with np.errstate(all="ignore"):  # NaN and overflow prove nothing
+            magnitudes = np.abs(ends).max(0)
             scale = factor * result[2] + offset
             if weight is not None:
-                scale += weight @ np.abs(ends[:, : weight.shape[1]]).max(0)
+                scale += gain * (weight @ magnitudes[: weight.shape[1]])
             scale += UNDERFLOW * (scale > 0)
+            if layer == len(self.errors) - 1 and self.overflow and self.overflow.fails(magnitudes):
+                scale[:] = np.inf  # the rows may be anything
             result[0] -= ROUNDING * scale
             result[1] += ROUNDING * scale
         result[2] = scale
         return self.tensor(result)
+
+    @cached_property
+    def scale_map(self) -> tuple[csr_array, np.ndarray] | None:
+        """M and c, if every neuron's scale is `M @ magnitudes + c`: see `rounding`."""
+        parts = []
+        for factor, _, weight, gain in self.errors:
+            if factor or weight is None:
+                return None
+            parts.append(widened(gain * weight, self.inputs + self.neurons))
+        offset = np.concatenate([error.offset for error in self.errors])
+        return vstack(parts, format="csr"), offset + UNDERFLOW
+
+    @cached_property
+    def device_scale_map(self) -> tuple[Tensor, Tensor] | None:
+        if self._plain:
+            return self._plain.device_scale_map
+        if self.scale_map is None:
+            return None
+        matrix, offset = self.scale_map
+        return sparse_tensor(matrix, self.device, torch.float64), self.tensor(offset)
 
     def columns_from(self, origin: np.ndarray, rows: Tensor, absent: Tensor | int = 0) -> Tensor:
         """`rows` (..., len(origin)) over another system's neurons, as a copy over this one's."""

@@ -5,7 +5,8 @@ can be multiplied out. That is done a layer at a time, and only where the produc
 than its factors: for dense layers it nearly always is, while a convolution stays sparse.
 
 Each neuron's scale (see `rounding`) takes in those of the neurons multiplied into it, and the
-roundings of that product. It stays with the fold, whichever smaller box the fold is used in.
+roundings of that product. It stays with the fold, whichever smaller box the fold is used in. Where
+inputs are few enough to be split, it stays a function of the remaining variables' magnitudes.
 """
 
 from itertools import pairwise
@@ -15,9 +16,11 @@ from scipy.sparse import csr_array
 
 from incbab.bounds.compiled import Compiled, compiled
 from incbab.bounds.costs import NEURON_WORK
+from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.matrices import multiply, product_size, used_columns
+from incbab.properties.problem import HALVABLE_INPUTS
 from incbab.stats import Meter
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Region, System
 
@@ -47,17 +50,32 @@ class _Folding:
         error = np.where(inactive, beyond[1], np.where(active, beyond[0], 0))
         constants = np.concatenate([np.where(pinned, box[0, 0], 0), np.zeros(system.neurons)])
         self.bias = system.bias + system.weight @ constants
-        self.scale = scale * (1 + PER_ROUNDING * pinned.sum())
+        # A neuron's scale is `scale + scale_weight @ magnitudes`.
+        self.scale, self.scale_weight = scale.copy(), None
+        if len(self.free) <= HALVABLE_INPUTS and root.net.scale_map:
+            self.scale_weight, self.scale = root.net.scale_map
+            self.magnitudes = magnitudes_in(root.net, root.region).cpu().numpy()
+        self._widen(np.full(system.neurons, 1 + PER_ROUNDING * pinned.sum()))
         if error.any():
             self.scale += 2 * (abs(system.weight) @ np.append(np.zeros(system.inputs), error))
         self.weight: csr_array = system.weight
         self._keep(~inactive, ~pinned)
+
+    def _widen(self, factors: np.ndarray) -> None:
+        """Multiply each neuron's scale."""
+        self.scale = self.scale * factors
+        if self.scale_weight is not None:
+            self.scale_weight = self.scale_weight * float(factors.max())
 
     def _keep(self, rows: np.ndarray, inputs: np.ndarray | None = None) -> None:
         columns = np.concatenate(
             [np.ones(len(self.free), bool) if inputs is None else inputs, rows]
         )
         self.weight = self.weight[np.flatnonzero(rows)][:, np.flatnonzero(columns)]
+        if self.scale_weight is not None:  # a variable that goes keeps the root's magnitude
+            self.scale = self.scale + self.scale_weight @ np.where(columns, 0, self.magnitudes)
+            self.scale_weight = self.scale_weight[np.flatnonzero(rows)][:, np.flatnonzero(columns)]
+            self.magnitudes = self.magnitudes[columns]
         self.neurons, self.bias, self.scale = self.neurons[rows], self.bias[rows], self.scale[rows]
 
     def simplify(self, first: int, last: int) -> None:
@@ -74,7 +92,9 @@ class _Folding:
                 self.weight = self.weight + multiply(readers, source)
                 self.bias = self.bias + readers @ self.bias[linear]
                 self.scale = self.scale + abs(readers) @ self.scale[linear]
-                self.scale *= 1 + 2 * PER_ROUNDING * np.diff(readers.indptr)
+                if (own := self.scale_weight) is not None:
+                    self.scale_weight = own + multiply(abs(readers), own[linear])
+                self._widen(1 + 2 * PER_ROUNDING * np.diff(readers.indptr))
                 dropped[linear] = True
         if dropped.any():
             self._keep(~dropped)
@@ -96,14 +116,19 @@ def fold(root: Root, meter: Meter) -> Root:
     starts = np.searchsorted(folding.neurons, system.starts)
     kinds = tuple(kind for kind, width in zip(system.kinds, np.diff(starts), strict=True) if width)
     folded = System(folding.weight, folding.bias, tuple(np.unique(starts).tolist()), kinds)
-    errors = [LayerError(0.0, folding.scale[a:b]) for a, b in pairwise(folded.starts)]
+    scale, scale_weight = folding.scale, folding.scale_weight
+    errors = [
+        LayerError(0.0, scale[a:b], None if scale_weight is None else scale_weight[a:b])
+        for a, b in pairwise(folded.starts)
+    ]
+    if scale_weight is not None:
+        scale = scale + scale_weight @ folding.magnitudes
     origins = (net.free[folding.free], net.origin[folding.neurons])
     small = compiled(folded, errors, net.backend, origins)
     small.log = net.log
+    small.has_room = net.has_room
     if net.twins is not None:
         small.set_twins(net.twins.cpu().numpy()[folding.neurons])
     box = root.region.box.index_select(2, net.tensor(folding.free))
     bounds = root.region.bounds.index_select(2, net.tensor(folding.neurons))
-    return Root(
-        small.within(root.box.ball), root.box, Region(box, bounds, net.tensor(folding.scale))
-    )
+    return Root(small.within(root.box.ball), root.box, Region(box, bounds, net.tensor(scale)))

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, vstack
 
 from incbab.bounds.backend import Backend
 from incbab.bounds.compiled import Compiled, compiled
-from incbab.bounds.rounding import import_errors
+from incbab.bounds.rounding import OverflowTest, import_errors
 from incbab.matrices import used_columns, widened
 from incbab.network.expansion import Expansion
 from incbab.network.linear import LinearMap
@@ -30,7 +30,11 @@ def lower(graph: Expansion, forms: Sequence[Form], backend: Backend) -> Compiled
     rows = _coefficients([form.outputs for form in forms], len(graph.output.bias)).after(
         graph.output
     )
-    rows = rows.plus(_coefficients([form.inputs for form in forms], graph.inputs))
+    on_inputs = _coefficients([form.inputs for form in forms], graph.inputs)
+    source = graph.graph
+    if source and source.input in source.rooms and not on_inputs.constant:
+        on_inputs = on_inputs.rounded(source.rooms[source.input])  # a witness's input is rounded
+    rows = rows.plus(on_inputs)
     maps = [*(layer.linear for layer in graph.hidden), rows]
     starts = np.cumsum([0, *(len(linear.bias) for linear in maps)]).tolist()
     variables = graph.inputs + starts[-1]
@@ -40,7 +44,11 @@ def lower(graph: Expansion, forms: Sequence[Form], backend: Backend) -> Compiled
         tuple(starts),
         (*(layer.kind for layer in graph.hidden), Kind.LINEAR),
     )
-    net = compiled(system, import_errors(maps, variables), backend)
+    has_room = any(linear.room_share for linear in maps)
+    net = compiled(system, import_errors(maps, variables, has_room), backend)
+    net.has_room = has_room
+    if source:
+        net.overflow = OverflowTest.of(source, [layer.node for layer in graph.hidden], starts)
     net.floors = {n: layer.floor for n, layer in enumerate(graph.hidden) if layer.floor > -np.inf}
     if any(layer.twins is not None for layer in graph.hidden):
         twins = np.arange(system.neurons)

@@ -1,6 +1,7 @@
 """Bounds on the neurons themselves: by intervals, CROWN and alpha-CROWN, layer by layer."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ class Root:
     @property
     def open_neurons(self) -> int:
         return int(self.net.relaxed(self.region.bounds).sum())
+
+    @cached_property
+    def rows_are_finite(self) -> bool:
+        """If not, the model may overflow somewhere in the box."""
+        return bool(self.region.scale[self.net.hidden :].isfinite().all())
 
     def impose(self, bounds: Tensor, path: Tensor) -> Tensor:
         """Cut copies (count, 2, N) of its bounds, in place, by the phases in `path` (count, N)."""

@@ -197,17 +197,24 @@ class _Forest:
 
 
 def probe(
-    root: Root, splits: int, meter: Meter, old: NeuronTrees | None = None
+    root: Root,
+    splits: int,
+    meter: Meter,
+    old: NeuronTrees | None = None,
+    chosen: np.ndarray | None = None,
 ) -> NeuronTrees | None:
     """Tighten `root`'s open ReLUs in place; give the trees, unless they are too large to keep.
 
     With `old`, an earlier root's trees are bounded again, and the smaller ones grow a little.
+    With `chosen` (N,), only those neurons get trees.
     """
     net, parts, entries = root.net, [], 0
     size = max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons))
     rounds = splits if old is None else 0 if old.from_proof else _REGROWTH
     for layer in _relu_layers(root):
-        for neuron in filter(len, _open_neurons(root, layer).split(size)):
+        neurons = _open_neurons(root, layer)
+        neurons = neurons if chosen is None else neurons[net.tensor(chosen)[neurons]]
+        for neuron in filter(len, neurons.split(size)):
             forest = _Forest(root, layer, neuron, meter)
             forest.plant(old, rounds)
             for _ in range(rounds):

@@ -6,7 +6,12 @@ A kernel gives up `ROUNDING * scale` for each unit of a neuron's multipliers. Th
   relative to the absolute terms in the neuron's z;
 - what merging the model's linear steps rounded, which each `LinearMap` records;
 - on a large network's graph, what its operators round;
-- in a fold, what folding rounded. The fold states that as a scale, valid throughout its box.
+- in a fold, what folding rounded;
+- the room for the model's own rounding, unless the question is about the reals.
+
+All of these grow with the magnitudes of the variables. Ours are too small for that to matter, but
+the room is not: a wide box's loose bounds would inflate it for good. So a system with room states
+its scale as a function of the magnitudes, which a search can take from each batch.
 """
 
 from collections.abc import Sequence
@@ -15,8 +20,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from incbab.network.graph import Graph
 from incbab.network.linear import LinearMap
-from incbab.network.nodes import UNIT
+from incbab.network.nodes import UNIT, Node
 from incbab_kernels import ROUNDING
 
 PER_ROUNDING = UNIT / ROUNDING  # what one more rounding of some terms adds to a scale
@@ -26,11 +32,15 @@ UNDERFLOW = 1e-270  # the least scale, but for that of a z with no terms, which 
 
 
 class LayerError(NamedTuple):
-    """A layer's scale is `factor * terms + offset + weight @ |variables|`."""
+    """A layer's scale is `factor * terms + offset + gain * weight @ magnitudes`.
+
+    The terms are those that `Program.intervals` gives, over both ends of each variable.
+    """
 
     factor: float
     offset: np.ndarray  # (width,)
     weight: csr_array | None = None
+    gain: float = 1.0
 
 
 def growth(variables: int) -> float:
@@ -38,10 +48,44 @@ def growth(variables: int) -> float:
     return max(1.0, variables / _VARIABLES_COVERED)
 
 
-def import_errors(layers: Sequence[LinearMap], variables: int) -> list[LayerError]:
+def import_errors(layers: Sequence[LinearMap], variables: int, has_room: bool) -> list[LayerError]:
     errors = []
     for layer in layers:
-        share = PER_ROUNDING * layer.roundings
-        weight = None if layer.weight_terms is None else share * layer.weight_terms
-        errors.append(LayerError(growth(variables) + share, share * layer.bias_terms, weight))
+        merging = PER_ROUNDING * layer.roundings
+        factor = growth(variables) + merging
+        if has_room:
+            # The kernels' terms add both ends, so they are at most twice the magnitudes'.
+            gain = 2 * factor + merging + layer.room_share / ROUNDING
+            offset = gain * layer.bias_terms + layer.floor() / ROUNDING
+            errors.append(LayerError(0.0, offset, layer.terms(), gain))
+        else:
+            errors.append(
+                LayerError(factor, merging * layer.bias_terms, layer.weight_terms, merging)
+            )
     return errors
+
+
+class OverflowTest(NamedTuple):
+    """Whether the model can pass the greatest number of a type, given its variables' magnitudes."""
+
+    starts: np.ndarray  # the first variable of the input, of each hidden layer and of the rows
+    weights: np.ndarray  # on the largest magnitude in each of those
+    limit: float
+
+    @classmethod
+    def of(
+        cls, graph: Graph, activations: Sequence[Node | None], starts: Sequence[int]
+    ) -> "OverflowTest | None":
+        """`activations` are those of the hidden layers. Their `starts` go on to the rows."""
+        if graph.overflow is None:
+            return None
+        weights, limit = graph.overflow.weights([graph.input, *activations])
+        return cls(
+            np.append(0, graph.inputs + np.array(starts[: len(activations) + 1])), weights, limit
+        )
+
+    def fails(self, magnitudes: np.ndarray) -> bool:
+        """`magnitudes` (n + N) are of x and of h."""
+        sizes = np.maximum.reduceat(magnitudes, self.starts)[:-1]
+        counted = self.weights > 0
+        return not self.weights[counted] @ sizes[counted] < self.limit

@@ -75,8 +75,10 @@ def differential_search(
     networks: Sequence[Network], boxes: Sequence[Box], options: Options, meter: Meter
 ) -> DifferenceSearch | None:
     """With the whole boxes bounded; None where the method does not apply."""
-    if options.arithmetic != "real" or options.engine != "native":
+    if options.engine != "native":
         return None
+    if not options.has_room:
+        networks = [network.over_the_reals for network in networks]
     if not (pair := paired(*(network.graph for network in networks))):
         return None
     hull = Box.hull(ends := np.stack([box.ends for box in boxes]))

@@ -1,6 +1,6 @@
 """Which engine a network gets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from incbab.engines.last_operator import LastOperatorEngine
 from incbab.engines.native import NativeEngine
 from incbab.engines.pinning import PinningEngine
 from incbab.engines.protocol import Engine
-from incbab.engines.proving import Float32Engine
+from incbab.engines.rounded import RoundedEngine
 from incbab.engines.views import ViewEngine
 from incbab.errors import InputError
 from incbab.network.load import Network
@@ -33,30 +33,26 @@ def choose_engine(networks: Mapping[str, Network], options: Options, cache: Path
 
 
 def _engine_of(network: Network, options: Options, cache: Path | None) -> Engine:
-    if options.arithmetic == "float32":
-        if (
-            network.graph is None
-            or options.engine != "native"
-            or network.runtime.dtype.name != "float32"
-        ):
-            raise InputError(
-                f"{network.source}: float32 arithmetic needs a float32 model, and our own bounds"
-            )
-        return Float32Engine(
-            network, options, _engine_of(network, options.changed({"arithmetic": "real"}), None)
+    is_ours = network.graph is not None and options.engine == "native"
+    if options.arithmetic == "float32" and not (is_ours and network.runtime.dtype == "float32"):
+        raise InputError(
+            f"{network.source}: float32 arithmetic needs a float32 model, and our own bounds"
         )
-    if options.engine == "auto_lirpa":
-        return FallbackEngine(network, network.limitation, options)
-    if network.graph is None:
-        kind = EnumerationEngine if network.integers.any() else FallbackEngine
+    if not is_ours:
+        enumerates = network.integers.any() and options.engine == "native"
+        kind = EnumerationEngine if enumerates else FallbackEngine
         return kind(network, network.limitation, options)
+    network = network if options.has_room else network.over_the_reals
     if options.device == "cpu":
-        return _native(network, options, cache, "cpu")
-    return DeviceEngine(network, options.device, partial(_native, network, options, cache))
+        return _on_device(network, options, cache, "cpu")
+    return DeviceEngine(network, options.device, partial(_on_device, network, options, cache))
 
 
-def _native(network: Network, options: Options, cache: Path | None, device: str) -> Engine:
+def _on_device(network: Network, options: Options, cache: Path | None, device: str) -> Engine:
     assert network.graph
     kind = LastOperatorEngine if network.graph.final else NativeEngine
+    make: Callable[[Network], Engine]
     make = partial(kind, options=options.changed({"device": device}), cache=cache)
+    if options.has_room:
+        make = partial(RoundedEngine, make=make, worst_case=options.arithmetic == "float32")
     return PinningEngine(network, make) if network.graph.stairs else make(network)

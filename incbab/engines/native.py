@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from incbab.attack.gradient import Attack, Refuted, confirm
+from incbab.attack.sampling import climb, sample
 from incbab.bounds.backend import Backend, choose_backend, usable_threads
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.large.operators import Operators
@@ -22,7 +23,7 @@ from incbab.bounds.neurons import bound_root
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.engines.protocol import Screened
 from incbab.engines.screening import Screen, in_batches
-from incbab.errors import OutOfBudget, Undecided
+from incbab.errors import OutOfBudget, Undecided, WithinRounding
 from incbab.network.agreement import agrees_within
 from incbab.network.load import Network
 from incbab.options import Options
@@ -37,7 +38,11 @@ from incbab.search.context import Context
 from incbab.stats import Meter
 
 _EASY_BOXES = 8
-_UNFAITHFUL = "the imported network differs from onnxruntime on these inputs, so nothing is proved"
+_UNFAITHFUL = "the imported network differs from the model on these inputs, so nothing is proved"
+_MAY_WRAP = "an integer in the model may pass the ends of its type on these inputs"
+# Runs of the model: before any `unsat`; and where rounding is in the way, at random and climbing.
+_SAMPLES, _SAMPLES_IN_DOUBT, _CLIMB = 4, 64, 2000
+_SMALL_RUN = 1e6  # multiply-adds, which take about as long as the call to onnxruntime around them
 
 
 class NativeEngine:
@@ -60,7 +65,7 @@ class NativeEngine:
 
     @cached_property
     def _on_device(self) -> DeviceGraph:
-        return DeviceGraph(self._graph, Operators(self._backend))
+        return DeviceGraph(self._graph, Operators(self._backend), self.options.arithmetic)
 
     def _compiled(self, forms: tuple[Form, ...]) -> Compiled:
         return self._kept_nets(forms)
@@ -122,7 +127,7 @@ class NativeEngine:
         if inheritance.stalled or (inheritance.hints and not inheritance.hints.multipliers):
             attack_first = False  # it has withstood one, or held for other weights
         try:
-            plan.run(attack_first and attack and not seeds)  # earlier witnesses beat random starts
+            self._run(plan, context, attack_first and attack)
         except Refuted:
             self._leave_record(query, plan, problem, meter)
             raise
@@ -130,12 +135,33 @@ class NativeEngine:
             if not self._leave_record(query, plan, problem, meter):
                 raise
             return "unsat"
+        except WithinRounding:
+            meter.met_rounding = True
+            meter.reason = "" if self._graph.rounds_to else _MAY_WRAP
         except Undecided as error:
             meter.reason = str(error)
         if self._leave_record(query, plan, problem, meter):
             return "unsat"
         meter.reason = meter.reason or "; ".join({n.doubt: 0 for n in self._graph.partial[:3]})
         return "unknown"
+
+    def _run(self, plan: Plan, context: Context, attack_first: bool) -> None:
+        """Where it does not find a witness by gradients, the model itself gets a try."""
+        runtime, problem, meter = self.network.runtime, context.problem, context.meter
+        try:
+            plan.run(attack_first)
+        except WithinRounding:
+            meter.enter("attack")
+            miss = context.attack.nearest
+            case = problem.cases[int(miss.case) if miss else 0]
+            start = miss.point(problem) if miss else case.box.ends.mean(0)
+            sample(runtime, problem, self._runs(_SAMPLES_IN_DOUBT), self.options.seed)
+            climb(runtime, case, start, self._runs(_CLIMB), self.options.seed, meter.deadline)
+            raise
+
+    def _runs(self, wanted: int) -> int:
+        """Of the model, in place of so many runs of a small one."""
+        return max(2, int(wanted / max(1, self._graph.work / _SMALL_RUN)))
 
     def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
         return self.store.inheritance(problem, owners)
@@ -151,12 +177,22 @@ class NativeEngine:
 
     def _leave_record(self, query: Query, plan: Plan, problem: Problem, meter: Meter) -> bool:
         """Say whether the whole problem is proved."""
-        meter.enter("load")
-        if not self._faithful_in(problem.box):
+        proved = bool(plan.proved.all())
+        if not self._may_believe(problem, proved, meter):
             return False
         meter.enter("reuse")
         self.store.keep(query, plan.record())
-        return bool(plan.proved.all())
+        return proved
+
+    def _may_believe(self, problem: Problem, proved: bool, meter: Meter) -> bool:
+        """Hold the search's findings against the model itself. That may raise `Refuted`."""
+        if proved:
+            meter.enter("attack")
+            sample(self.network.runtime, problem, self._runs(_SAMPLES), self.options.seed)
+        meter.enter("load")
+        faithful = self._faithful_in(problem.box)
+        meter.reason = meter.reason if faithful else _UNFAITHFUL
+        return faithful
 
     def falsify(
         self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
@@ -219,8 +255,13 @@ class NativeEngine:
                 self.store.keep_witness(witness.x, problem)
                 answers[number] = witness
             elif place in screen.neurons:
-                self.store.keep(queries[number], Record(problem, screen.facts(place)))
-                answers |= {number: None} if screen.proved(place).all() else {}
+                try:
+                    if screen.proved(place).all():
+                        sample(self.network.runtime, problem, 2, self.options.seed)
+                        answers[number] = None
+                    self.store.keep(queries[number], Record(problem, screen.facts(place)))
+                except Refuted as refuted:
+                    answers[number] = refuted.witness
         return answers
 
     def _replay_stored(self, problem: Problem, meter: Meter) -> None:
@@ -253,7 +294,6 @@ class NativeEngine:
         last = self._compared
         if last is None or not (last.contains(box) or last.overlap(box) > 0.5):
             if not self._agrees(box):
-                warnings.warn(_UNFAITHFUL, stacklevel=2)
                 return False
             self._compared = box
         return True
@@ -268,6 +308,7 @@ class NativeEngine:
         rows, least = tuple(Row(form, 0.0) for form in forms), np.full(len(forms), np.inf)
         for problem in problems([Case(box, rows) for box in query.boxes], may_pool=True):
             if not self._faithful_in(problem.box):
+                warnings.warn(_UNFAITHFUL, stacklevel=2)
                 return np.repeat([[-np.inf], [np.inf]], self._graph.outputs, 1)
             context = self._context(problem, meter)
             net = self._compiled(problem.forms)

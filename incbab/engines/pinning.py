@@ -4,10 +4,12 @@ Bounds allow both values at a jump. So the model is imported again with those in
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from incbab.engines.protocol import Engine, Screened
+from incbab.errors import Unsupported
 from incbab.network.load import Network
 from incbab.properties.query import Box, Query
 from incbab.properties.witness import Witness
@@ -29,7 +31,8 @@ class PinningEngine:
             assert graph
             engine = self._general
             if graph.sits_on_a_jump(pinned):
-                engine = self._make(self._network.with_pinned(pinned, meter.deadline))
+                with suppress(Unsupported):  # as for an index that rounding could change
+                    engine = self._make(self._network.with_pinned(pinned, meter.deadline))
             self._latest = pinned.tobytes(), engine
         return self._latest[1]
 

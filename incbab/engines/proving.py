@@ -1,8 +1,7 @@
-"""The search on the checker's reading of a model: for proofs, and for float32 arithmetic."""
+"""The search on the checker's reading of a model: for proofs, and for starting from one."""
 
 import copy
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,11 +10,11 @@ import numpy as np
 
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.proof_log import ProofLog
-from incbab.engines.last_operator import restated
 from incbab.engines.native import NativeEngine
-from incbab.engines.protocol import Engine, Screened
+from incbab.engines.restating import restated
 from incbab.errors import InputError, Undecided
 from incbab.files import extension, locate, read_text
+from incbab.network.graph import Folding
 from incbab.network.load import Network
 from incbab.options import Options
 from incbab.planning.plan import Plan
@@ -44,10 +43,10 @@ class NoProof(Exception):
 class CheckerEngine(NativeEngine):
     """Its facts stay in memory: its neurons are not the cache's."""
 
-    def __init__(self, network: Network, options: Options) -> None:
+    def __init__(self, network: Network, options: Options, reading: str) -> None:
+        """`reading` is one of the checker's arithmetics."""
         device = "cpu" if options.device == "auto" else options.device
-        milp = options.milp and options.arithmetic == "real"  # its encoding has no float32 error
-        super().__init__(network, options.changed({"device": device, "milp": milp}), None)
+        super().__init__(network, options.changed({"device": device, "arithmetic": reading}), None)
         self._orders: dict[tuple[Form, ...], np.ndarray] = {}
 
     @cached_property
@@ -68,7 +67,23 @@ class CheckerEngine(NativeEngine):
             net, self._orders[forms] = lowering.lower(self.model, forms, self._backend)
         except BadFile as error:
             raise Undecided(str(error)) from error
+        net.has_room = self.options.has_room
+        if self.network.runtime.dtype == np.float64:
+            # The checker pays for merging each operator as much as float64 can round in it.
+            # Paying that twice leaves room for the model's own rounding too.
+            net.errors = [e._replace(offset=2 * e.offset, gain=2 * e.gain) for e in net.errors]
         return net
+
+    @property
+    def covers_the_model(self) -> bool:
+        """Whether its `unsat` is about the model as it runs, and not only about the reals."""
+        graph = self.network.graph
+        if graph is None or graph.folding != Folding.EXACT:
+            return False
+        plain = not self.model.softmax and all(
+            n in ("Relu", "Linear") for n, _ in self.model.layers
+        )
+        return self.options.has_room or (plain and self.network.runtime.dtype == np.float64)
 
     def _problems(self, cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
         return problems(cases, may_pool)
@@ -85,50 +100,13 @@ class CheckerEngine(NativeEngine):
         return lowering.agrees(self.model, self.network.runtime, box.ends)
 
 
-class Float32Engine(CheckerEngine):
-    """Where float32 cannot be bounded, `plain` may still find a witness."""
-
-    def __init__(self, network: Network, options: Options, plain: Engine) -> None:
-        super().__init__(network, options)
-        self._plain = plain
-
-    def solve(
-        self, query: Query, owners: Owners, meter: Meter, owner: Query | None = None
-    ) -> tuple[str, Witness | None]:
-        try:
-            return super().solve(query, owners, meter, owner)
-        except Undecided as error:
-            meter.reason = f"float32 arithmetic cannot be bounded: {error}"
-        witness = self._plain.falsify(query, None, 4, meter)
-        return "sat" if witness else "unknown", witness
-
-    def falsify(
-        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
-    ) -> Witness | None:
-        return self._plain.falsify(query, start, effort, meter)
-
-    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
-        return {}  # each box must first be shown not to overflow
-
-    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
-        try:
-            if query.boxes and (
-                doubt := self._undefined_in(
-                    Problem(Box.hull(np.stack([b.ends for b in query.boxes])), ())
-                )
-            ):
-                raise Undecided(doubt)
-            return super().enclose(query, meter)
-        except Undecided as error:
-            warnings.warn(f"float32 arithmetic cannot be bounded: {error}", stacklevel=2)
-            return np.repeat([[-np.inf], [np.inf]], self.network.outputs, 1)
-
-
 class Replayer(CheckerEngine):
     """Starts from an old proof's leaves, wherever they fit."""
 
-    def __init__(self, network: Network, options: Options) -> None:
-        super().__init__(network, options)
+    def __init__(self, network: Network, options: Options, reading: str = "") -> None:
+        self._needs_room = options.has_room
+        single = options.has_room and network.runtime.dtype == np.float32
+        super().__init__(network, options, reading or ("float32" if single else "real"))
         self._old: hints.OldProof | None = None
 
     def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
@@ -149,6 +127,8 @@ class Replayer(CheckerEngine):
         try:
             if query.view or (self.model.softmax and not restated(query, "Softmax")):
                 return None
+            if self._needs_room and not self.covers_the_model:
+                raise Undecided("for this model, it can only help with --arithmetic real")
             self._old = old
             verdict, witness = self.solve(query, owners, meter)
         except Undecided as error:
@@ -165,7 +145,8 @@ class Prover(Replayer):
             raise NoProof("only our own bounds come with one")
         if extension(network.source) == ".nnet":
             raise NoProof("the checker reads ONNX alone")
-        super().__init__(network, options.changed(_LOGGED))
+        reading = "float32" if options.arithmetic == "float32" else "real"
+        super().__init__(network, options.changed(_LOGGED), reading)
         self._log, self._parts = ProofLog(0), list[Part | None]()
 
     def _compiled(self, forms: tuple[Form, ...]) -> Compiled:
@@ -186,7 +167,7 @@ class Prover(Replayer):
         meter.enter("reuse")
         if not (
             self._log.solved.issuperset(np.flatnonzero(~plan.proved).tolist())
-            and self._faithful_in(problem.box)
+            and self._may_believe(problem, True, meter)
         ):
             return False
         self._parts.append(
@@ -225,10 +206,17 @@ class Prover(Replayer):
             return (
                 verdict,
                 None,
-                "a solver that writes none proved it, and splitting did not in time",
+                "clause learning proved it, and splitting did not follow in time",
             )
         proof = Proof(self.options.arithmetic, whole)
         return verdict, None, self._doubt(query, proof) or proof.to_bytes()
+
+    def suffices(self) -> bool:
+        """Whether its verdict can stand alone, with no other search for the model's rounding."""
+        try:
+            return not self._needs_room or self.covers_the_model
+        except Undecided:
+            return False
 
     def _doubt(self, query: Query, proof: Proof) -> str:
         """Try the checker at once where it might choose other default slopes, or read less."""

@@ -14,6 +14,7 @@ import numpy as np
 from pysat.solvers import Solver
 
 from incbab.bounds.neurons import Root
+from incbab.bounds.rounding import UNDERFLOW, growth
 from incbab.exact import highs, milp
 from incbab.stats import Meter
 from incbab_kernels import ROUNDING
@@ -38,15 +39,24 @@ class ClauseLearner:
             meter,
             root.net.inputs,
         )
-        # Each constraint is within its neuron's margin, and a check rounds by a few times that.
-        self._margin = 16 * ROUNDING * float(root.region.scale.max())
+        # The program's rows allow for each neuron's own error. This is for the check's rounding:
+        # with multipliers that sum to 1, no sum in it has terms beyond those of the largest row.
+        sizes = abs(program.matrix) @ np.abs(program.columns).max(0)
+        ends = np.abs(np.where(np.isfinite(program.rows), program.rows, 0)).max(0)
+        self._margin = 16 * ROUNDING * growth(sum(program.matrix.shape)) * (sizes + ends).max()
+        self._margin += UNDERFLOW
+        self._patient = False
         self.conflicts: list[np.ndarray] = []  # of literals: +-(1 + a switch's number)
         self.rays: list[np.ndarray] = []  # each conflict's multipliers, on the program's rows
         self._ray = np.zeros(0)  # of the latest refutation
         self.point: np.ndarray | None = None
 
-    def run(self, most_conflicts: float = math.inf) -> bool:
-        """Whether the case is proved empty. If not, `point` may be one of its points."""
+    def run(self, most_conflicts: float = math.inf, patient: bool = False) -> bool:
+        """Whether the case is proved empty. If not, `point` may be one of its points.
+
+        Unless it is `patient`, it gives up as soon as the conflicts turn out to be long.
+        """
+        self._patient = patient
         with Solver(name="cadical300") as clauses:
             clauses.set_phases((-1 - np.arange(len(self._switches))).tolist())
             while len(self.conflicts) < most_conflicts:
@@ -71,7 +81,8 @@ class ClauseLearner:
             if not len(conflict):
                 return True
             clauses.add_clause((-conflict).tolist())
-            if sum(map(len, self.conflicts)) > _SHORT * max(len(self.conflicts), _TRIAL):
+            long = sum(map(len, self.conflicts)) > _SHORT * max(len(self.conflicts), _TRIAL)
+            if long and not self._patient:
                 return False
         return None
 
@@ -98,6 +109,7 @@ class ClauseLearner:
         low, high = self._program.rows
         y = np.asarray(solver.getDualRay()[2])
         y = np.where(np.isfinite(end := np.where(y > 0, low, high)), y, 0)
+        y /= np.abs(y).sum() or 1  # so that no product below underflows unpaid
         slope = self._transposed @ y
         gap = (
             y @ np.where(y != 0, end, 0)

@@ -1,8 +1,10 @@
 """ReLUs as a MILP: a whole small case, for where presolve and cuts succeed and bounds do not, or
 the ends of single neurons.
 
-HiGHS works to tolerances near 1e-7 and gives no certificate that we could check. So it gets
-only well-scaled systems, and its answers must clear far more than those tolerances.
+HiGHS works to tolerances near 1e-7, gives no certificate that we could check, and is wrong where
+neurons have tiny ranges. So it only proposes: points to replay, cases to refute by clause learning,
+and neurons to tighten by our own trees. The encoding itself is sound, since clause learning checks
+its multipliers against it.
 """
 
 from itertools import pairwise
@@ -10,13 +12,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 
+from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
 from incbab.clock import Deadline
 from incbab.exact import highs
 from incbab.exact.highs import LinearProgram
 from incbab.matrices import widened
 from incbab.stats import Meter
-from incbab_kernels import Kind
+from incbab_kernels import ROUNDING, Kind
 
 _MAX_WEIGHTS, _MAX_BINARIES = 25_000, 1000  # of a whole case; `sat_relu` fits, and is the use
 TINY = 40  # open ReLUs; on random networks up to there, heuristics and restarts cost HiGHS 60% more
@@ -29,14 +32,21 @@ _PLAIN_SEARCH = dict.fromkeys(
 ) | {"mip_allow_restart": False, "mip_heuristic_effort": 0.0}
 _SMALLEST, _LARGEST = 1e-7, 1e4  # of a weight, and of the terms in a neuron
 _LOOSENING = 1e-5  # of the terms in a row
+_NARROWER = 0.9  # of an end's distance from zero
 _NODE_WORK = 3000  # of one of HiGHS's nodes, for each weight
 
 
 def encodable(root: Root) -> bool:
     if root.net.on_graph or root.net.ball:
         return False
-    weights, (box, _, scale) = root.net.matrix.weight.data, root.region
-    sizes = (scale.max().item(), box.abs().max().item(), np.abs(weights).max(initial=0))
+    weight = root.net.matrix.weight
+    terms = abs(weight) @ magnitudes_in(root.net, root.region).cpu().numpy()
+    sizes = (
+        terms.max(),
+        root.region.box.abs().max().item(),
+        np.abs(weight.data).max(initial=0),
+        ROUNDING * root.region.scale.max().item(),
+    )
     return not root.net.smooth_layers and all(size <= _LARGEST for size in sizes)
 
 
@@ -65,8 +75,10 @@ def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
         [gap[is_open], diags_array(-low[is_open])],  # h <= z - l (1 - on)
         [h[is_open], diags_array(-high[is_open])],  # h <= u on
     ]
-    upper = [np.where(np.isin(live, is_open), np.inf, bias[live]), (bias - low)[is_open]]
-    lower = np.concatenate([bias[live], np.full(2 * len(is_open), -np.inf)])
+    error = ROUNDING * root.region.scale[:count].cpu().numpy()  # of each z
+    least, most = bias - error, bias + error
+    upper = [np.where(np.isin(live, is_open), np.inf, most[live]), (most - low)[is_open]]
+    lower = np.concatenate([least[live], np.full(2 * len(is_open), -np.inf)])
     rows = np.stack([lower, np.concatenate([*upper, np.zeros(len(is_open))])])
     ends = np.where(relu, np.maximum([low, high], 0), [low, high])
     columns = np.hstack([box, ends, np.repeat([[0], [1]], len(is_open), 1)])
@@ -81,8 +93,11 @@ def encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgra
     cost, columns, matrix, rows, integer, _ = _encode_neurons(root, box, net.hidden)
     assert integer is not None
     z = widened(net.matrix.weight[net.hidden + used, : net.inputs + net.hidden], len(cost))
-    excess = -_LOOSENING * (1 + root.region.scale.cpu().numpy()[net.hidden + used, None])
-    upper = limits[used] - net.matrix.bias[net.hidden + used]
+    bias = net.matrix.bias[net.hidden + used]
+    terms = abs(z) @ np.abs(columns).max(0) + np.abs(bias)
+    excess = -_LOOSENING * (1 + terms[:, None])
+    error = ROUNDING * (root.region.scale.cpu().numpy()[net.hidden + used] + np.abs(limits[used]))
+    upper = limits[used] - bias + error
     return LinearProgram(
         np.append(cost, 1),
         np.hstack([columns, [[-1], [1]]]),
@@ -108,7 +123,7 @@ def multipliers(root: Root, limits: np.ndarray, ray: np.ndarray) -> np.ndarray:
 def solve_case(
     root: Root, box: np.ndarray, limits: np.ndarray, nodes: int, deadline: Deadline
 ) -> tuple[bool, np.ndarray | None]:
-    """Whether the case is infeasible and, if HiGHS found one, a point to replay."""
+    """Whether HiGHS takes the case for infeasible and, if it found one, a point to replay."""
     solver = highs.solve(
         encode_case(root, box, limits),
         deadline,
@@ -135,7 +150,7 @@ def _without_tiny_weights(program: LinearProgram) -> LinearProgram:
 
 
 def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
-    """HiGHS's lower bound on the minimum; minus infinity if it has none to trust."""
+    """HiGHS's lower bound on the minimum; minus infinity if it has none."""
     meter.work += _NODE_WORK * nodes * program.matrix.nnz
     solver = highs.solve(
         program,
@@ -153,18 +168,19 @@ def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
     return info.objective_function_value if status == "kOptimal" else -np.inf
 
 
-def tighten(root: Root, nodes: int, meter: Meter) -> None:
-    """In place and layer by layer, with a MILP for each end of each open ReLU."""
-    net, (box, bounds, scale) = root.net, root.region
+def worth_tightening(root: Root, nodes: int, meter: Meter) -> np.ndarray:
+    """(N,) the open ReLUs whose range a MILP for each end says is far narrower than it is known."""
+    net = root.net
+    box, bounds = (part[0].cpu().numpy() for part in root.region[:2])
+    is_open, chosen = net.relaxed(root.region.bounds)[0].cpu().numpy(), np.zeros(net.neurons, bool)
     for first, last in pairwise(net.system.starts[1:-1]):
-        program = _without_tiny_weights(_encode_neurons(root, box[0].cpu().numpy(), first))
-        for neuron in (first + net.relaxed(bounds)[0, first:last].nonzero()[:, 0]).tolist():
+        program = _without_tiny_weights(_encode_neurons(root, box, first))
+        for neuron in (first + np.flatnonzero(is_open[first:last])).tolist():
             row = net.matrix.weight[[neuron], : net.inputs + first]
-            cost, margin = widened(row, len(program.cost)).toarray()[0], 1 + float(scale[neuron])
-            for end, side in enumerate((1, -1)):
+            cost = widened(row, len(program.cost)).toarray()[0]
+            for side, end in zip((1, -1), bounds[:, neuron], strict=True):
                 least = _least(program._replace(cost=side * cost), nodes, meter)
-                least += side * net.matrix.bias[neuron] - _LOOSENING * margin
-                if least > side * bounds[0, end, neuron]:
-                    bounds[0, end, neuron] = side * least
-                if least > 0:
-                    break  # it is stable
+                if least + side * net.matrix.bias[neuron] > _NARROWER * side * end:
+                    chosen[neuron] = True
+                    break
+    return chosen

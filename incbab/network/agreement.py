@@ -17,7 +17,7 @@ from incbab.network.importer.tensors import Symbol, Value
 from incbab.network.importer.translate import SOFTMAXES, last_function
 from incbab.network.nodes import Activate, Node
 from incbab.network.onnx_file import names_read
-from incbab.network.runtime import Evaluator, Runtime
+from incbab.network.runtime import Evaluator, Runtime, input_ports
 from incbab_kernels import FUNCTIONS, Kind
 
 _TOLERANCE = 1e-4  # of the terms in a result; float32 inference is good to about 1e-6
@@ -25,17 +25,6 @@ _FLOOR = 1e-6  # onnxruntime's sigmoid and tanh have an absolute error
 _JITTER, _JITTERED_RUNS = 2e-5, 8  # well above float32's rounding, and tried only on a mismatch
 _HALF = 200  # how much coarser float16 is allowed to be
 _TIES = 1e-3  # of the results of stairs may differ: those that float32 puts across a jump
-_PREDICATES = {
-    "And",
-    "Equal",
-    "Greater",
-    "GreaterOrEqual",
-    "Less",
-    "LessOrEqual",
-    "Not",
-    "Or",
-    "Xor",
-}
 
 
 class _Expected(NamedTuple):
@@ -49,15 +38,14 @@ class NodeCheck:
 
     def __init__(self, runtime: Runtime) -> None:
         self._random, self._draws = np.random.default_rng(0), dict[Node, np.ndarray]()
-        self._types, self._feeds = (
-            dict.fromkeys(runtime.shapes, runtime.dtype),
-            dict[str, np.ndarray](),
-        )
+        self._feeds: dict[str, np.ndarray] = {}
         self._float = runtime.dtype
         self._nodes: list[NodeProto] = []
         self._expected: dict[str, _Expected] = {}
 
-    def observe(self, node: NodeProto, values: Mapping[str, Value]) -> None:
+    def observe(
+        self, node: NodeProto, values: Mapping[str, Value], types: Mapping[str, np.dtype]
+    ) -> None:
         self._nodes.append(alone := NodeProto())
         alone.CopyFrom(node)
         symbols = {
@@ -65,13 +53,12 @@ class NodeCheck:
         }
         for name, symbol in symbols.items():
             if symbol.node not in self._draws:
-                self._draws[symbol.node] = self._draw(symbol, self._types[name])
+                self._draws[symbol.node] = self._draw(symbol, types[name])
             draw = self._draws[symbol.node].reshape(symbol.shape)
-            self._feeds[name] = draw.astype(self._types[name], copy=False)
+            self._feeds[name] = draw.astype(types[name], copy=False)
         operands = {symbol.node: self._draws[symbol.node] for symbol in symbols.values()}
         for index, name in enumerate(node.output):
             if isinstance(result := values.get(name), Symbol):
-                self._types[name] = self._type_of(node, values)
                 alone.output[index] = f"{name} computed alone"
                 self._expected[alone.output[index]] = _Expected(node, result, operands)
 
@@ -81,27 +68,6 @@ class NodeCheck:
             return np.asarray(np.abs(1.2 * draw).round().clip(*symbol.ends.clip(-1e4, 1e4).round()))
         return draw.astype(dtype) if dtype == np.float16 else draw
 
-    def _type_of(self, node: NodeProto, values: Mapping[str, Value]) -> np.dtype:
-        if node.op_type == "Cast":
-            return np.dtype(
-                helper.tensor_dtype_to_np_dtype(next(a.i for a in node.attribute if a.name == "to"))
-            )
-        if node.op_type in _PREDICATES or node.op_type in ("ArgMax", "ArgMin"):
-            return np.dtype(bool if node.op_type in _PREDICATES else np.int64)
-        if node.op_type == "QuantizeLinear" and not any(node.input[2:]):
-            return np.dtype(np.uint8)
-        if node.op_type in ("DequantizeLinear", "If", "Loop"):
-            return self._float
-        like = node.input[{"OneHot": 2, "QuantizeLinear": 2, "Where": 1}.get(node.op_type, 0)]
-        if isinstance(value := values[like], np.ndarray) and value.dtype.kind != "f":
-            return value.dtype
-        known = (self._types[name] for name in (like, *node.input) if name in self._types)
-        return (
-            self._types[like]
-            if like in self._types
-            else next((t for t in known if t.kind == "f"), self._float)
-        )
-
     def run(self, model: ModelProto, deadline: Deadline) -> None:
         """Raise at the first node that differs. `model` is taken apart for this."""
         if not self._expected:
@@ -109,9 +75,7 @@ class NodeCheck:
         graph, feeds = model.graph, self._feeds
         constants = {tensor.name for tensor in graph.initializer}
         inputs = [port for port in graph.input if port.name in constants]
-        for name, values in feeds.items():
-            element = helper.np_dtype_to_tensor_dtype(values.dtype)
-            inputs.append(helper.make_tensor_value_info(name, element, values.shape))
+        inputs += input_ports(feeds)
         outputs = [helper.make_empty_tensor_value_info(name) for name in self._expected]
         for field, items in (("node", self._nodes), ("input", inputs), ("output", outputs)):
             graph.ClearField(field)  # type: ignore[arg-type]

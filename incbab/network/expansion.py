@@ -25,12 +25,14 @@ class Layer(NamedTuple):
     linear: LinearMap  # (width, the variables before this layer)
     floor: float = -np.inf  # of z, for any input
     twins: np.ndarray | None = None  # (width,) for each neuron, the first with the very same z
+    node: Node | None = None  # the activation, unless the layer only parts two linear steps
 
 
 class Expansion(NamedTuple):
     inputs: int
     hidden: tuple[Layer, ...]
     output: LinearMap
+    graph: Graph | None = None  # that it computes
 
     @property
     def maps(self) -> list[tuple[int, LinearMap]]:
@@ -86,12 +88,13 @@ class _Expander:
     def __init__(self, inputs: int, reorders: bool) -> None:
         self.variables, self.layers, self._reorders = inputs, list[Layer](), reorders
 
-    def layer(self, kind: int, z: LinearMap, floor: float = -np.inf) -> LinearMap:
+    def layer(self, kind: int, z: LinearMap, node: nodes.Activate | None = None) -> LinearMap:
         size = len(z.bias)
+        floor = -np.inf if node is None else node.floor
         order = (
             locality_order(z.weight) if self._reorders and kind != Kind.PRODUCT else np.arange(size)
         )
-        self.layers.append(Layer(kind, z.rows(order).widened(self.variables), floor))
+        self.layers.append(Layer(kind, z.rows(order).widened(self.variables), floor, node=node))
         columns = (self.variables + np.argsort(order)).astype(np.int32)
         self.variables += size
         parts = (np.ones(size), columns, np.arange(size + 1, dtype=np.int32))
@@ -101,7 +104,7 @@ class _Expander:
         """Linear steps are merged, unless that makes them much larger: then a layer parts them."""
         inner = maps[0]
         if isinstance(node, nodes.Activate):
-            h = self.layer(node.kind, inner, node.floor)
+            h = self.layer(node.kind, inner, node)
             if node.kind == Kind.PRODUCT and isinstance(pairs := node.sources[0], nodes.Gather):
                 _, first, places = np.unique(pairs.index, return_index=True, return_inverse=True)
                 self.layers[-1] = self.layers[-1]._replace(twins=first[places])
@@ -127,7 +130,15 @@ class _Expander:
 def expand(graph: Graph, reorders: bool = True) -> Expansion:
     """Without `reorders`, neurons keep the model's order, whichever weights are zero."""
     expander = _Expander(graph.inputs, reorders)
-    identity = LinearMap.exact(eye_array(graph.inputs, format="csr"))
+
+    def rounded(node: Node, exact: LinearMap) -> LinearMap:
+        return exact.rounded(graph.rooms[node]) if node in graph.rooms else exact
+
+    def step(node: Node, maps: list[LinearMap]) -> LinearMap:
+        return rounded(node, expander.step(node, maps))
+
+    identity = rounded(graph.input, LinearMap.exact(eye_array(graph.inputs, format="csr")))
     with np.errstate(all="ignore"):  # what overflows proves nothing
-        output = evaluate(graph.nodes, {graph.input: identity}, expander.step)[graph.output]
-    return Expansion(graph.inputs, tuple(expander.layers), output.widened(expander.variables))
+        output = evaluate(graph.nodes, {graph.input: identity}, step)[graph.output]
+    hidden = tuple(expander.layers)
+    return Expansion(graph.inputs, hidden, output.widened(expander.variables), graph)

@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from incbab.network.nodes import Activate, Node, Weighted
+from incbab.network.room import Overflow, Rooms
 from incbab_kernels import FUNCTIONS
 
 T = TypeVar("T")
@@ -43,12 +45,27 @@ def evaluate(
     return values
 
 
+class Folding(IntEnum):
+    """How the constants that the model computes from other constants came about."""
+
+    EXACT = 0
+    ROUNDED = 1  # some differ from their values over the reals
+    ORDERED = 2  # some even depend on the order in which a library adds
+
+
 @dataclass(frozen=True, eq=False)
 class Graph:
     input: Node
     output: Node
     output_range: np.ndarray  # (2, outputs): ends that hold exactly, for any input
     final: str | None = None  # an operator that keeps order: the model ends in it, after `output`
+    rooms: Rooms = field(default_factory=dict)  # over the reals, only the limits of integers
+    rounds_to: np.dtype | None = None  # the type of `output`; None if the graph is over the reals
+    folding: Folding = Folding.EXACT
+
+    @cached_property
+    def overflow(self) -> Overflow | None:
+        return Overflow(self.input, self.nodes, self.rooms) if self.rooms else None
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -61,6 +78,10 @@ class Graph:
     @property
     def outputs(self) -> int:
         return self.output.size
+
+    @cached_property
+    def work(self) -> int:
+        return sum(node.work for node in self.nodes)
 
     @property
     def weights(self) -> list[np.ndarray]:

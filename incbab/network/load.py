@@ -11,24 +11,28 @@ from incbab.clock import NEVER, Deadline
 from incbab.errors import InputError, Unsupported
 from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, read_bytes
 from incbab.network.agreement import NodeCheck
+from incbab.network.batches import batch_size, open_length
 from incbab.network.expansion import Expansion, expand, is_small
 from incbab.network.graph import Graph
 from incbab.network.importer.integers import integer_inputs
 from incbab.network.importer.translate import translate
-from incbab.network.nnet import nnet_to_onnx
-from incbab.network.onnx_file import embed_weights, keep_numeric_outputs, parse_model
-from incbab.network.runtime import Runtime
+from incbab.network.nnet import Header, read_nnet
+from incbab.network.onnx_file import embed_weights, keep_numeric_outputs, parse_model, plain_model
+from incbab.network.runtime import Original, Runtime
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    graph: Graph | None  # None where the model is beyond our operators
+    graph: Graph | None  # the model as it runs; None where it is beyond our operators
     limitation: str  # why so
     runtime: Runtime
     outputs: int
     model: bytes
     source: str  # for messages
     integers: np.ndarray  # without a graph: a mask of the inputs that are read only as integers
+    whole_model: bytes | None = None  # with the integer outputs that `model` leaves out, if any
+    header: Header | None = None  # of a .nnet file, while its units are still in doubt
+    pinned: np.ndarray | None = None  # the inputs that `graph` takes as constants; NaN for others
 
     @property
     def inputs(self) -> int:
@@ -38,8 +42,9 @@ class Network:
     def nbytes(self) -> int:
         """About what keeping it loaded costs."""
         nodes = self.graph.nodes if self.graph else []
-        expanded = 24 * sum(node.work for node in nodes) if vars(self).get("expansion") else 0
-        return 3 * len(self.model) + expanded
+        expanded = 32 * sum(node.work for node in nodes) if vars(self).get("expansion") else 0
+        others = (vars(self).get(name) for name in ("over_the_reals", "with_all_outputs"))
+        return 3 * len(self.model) + expanded + sum(o.nbytes for o in others if o and o is not self)
 
     @cached_property
     def expansion(self) -> Expansion | None:
@@ -47,55 +52,98 @@ class Network:
         return expand(self.graph) if self.graph and is_small(self.graph) else None
 
     @cached_property
-    def batch(self) -> int:
-        """How many separate inputs the model takes at once, as far as its shapes show."""
-        given, result = self.runtime.shape, self.runtime(np.zeros(self.runtime.shape)).shape
-        separate = len(given) > 1 and given[0] < self.inputs and result[:1] == given[:1]
-        return given[0] if separate and (len(result) > 1 or len(given) > 3) else 1
+    def over_the_reals(self) -> "Network":
+        """Imported again, with no room for rounding and with exact arithmetic on its constants."""
+        return replace(self, graph=self._imported(NEVER, rounds=False) if self.graph else None)
+
+    @cached_property
+    def with_all_outputs(self) -> "Network":
+        """Its integer outputs too, in the file's order."""
+        assert self.whole_model
+        with blaming(self.source):
+            return network_from_onnx(self.whole_model, self.source, all_outputs=True)
 
     def with_pinned(self, pinned: np.ndarray, deadline: Deadline) -> "Network":
         """Imported again, with the inputs that are not NaN in `pinned` taken as constants."""
+        assert self.graph
+        own = replace(self, pinned=pinned)
+        return replace(own, graph=own._imported(deadline, self.graph.rounds_to is not None))
+
+    def _imported(self, deadline: Deadline, rounds: bool) -> Graph:
         model, shapes = parse_model(self.model), self.runtime.shapes
         with blaming(self.source):
-            return replace(self, graph=translate(model, shapes, deadline, lambda *_: None, pinned))
+            return translate(model, shapes, deadline, lambda *_: None, rounds, self.pinned)
 
-    def require_one_input(self) -> None:
-        if self.batch > 1:
-            raise InputError(
-                f"{self.source}: the input shape {self.runtime.shape} is a batch of {self.batch}, "
+    def in_units(self, units: str) -> "Network":
+        """`units` says whether a .nnet file's header applies. No other network has a choice."""
+        if self.header is None or units == "auto":
+            return self
+        if units == "normalised":
+            return replace(self, header=None)
+        return network_from_onnx(self.header.raw_model, self.source)
+
+    @cached_property
+    def _batch_fault(self) -> str:
+        if axis := open_length(self.runtime):
+            return (
+                f"the input's axis {axis} has no fixed length and is not a batch, so data could be "
+                "cut into inputs in several ways; export the model with that length fixed"
+            )
+        if (count := batch_size(self.runtime)) > 1:
+            return (
+                f"the input shape {self.runtime.shape} is a batch of {count}, "
                 "but a prediction is of one input; export the model with a batch size of 1"
             )
+        return ""
+
+    def require_one_input(self) -> None:
+        if self._batch_fault:
+            raise InputError(f"{self.source}: {self._batch_fault}")
 
 
 def load_network(path: PathLike, deadline: Deadline = NEVER) -> Network:
     with blaming(path):
         data = read_bytes(path, MAX_MODEL_BYTES)
-        data = nnet_to_onnx(decode(data), str(path)) if extension(path) == ".nnet" else data
-        return network_from_onnx(data, str(path), deadline, Path(path).parent)
+        if extension(path) != ".nnet":
+            return network_from_onnx(data, str(path), deadline, Path(path).parent)
+        model, header = read_nnet(decode(data))
+        return replace(network_from_onnx(model, str(path), deadline), header=header)
 
 
 def network_from_onnx(
-    data: bytes, source: str, deadline: Deadline = NEVER, folder: Path | None = None
+    data: bytes,
+    source: str,
+    deadline: Deadline = NEVER,
+    folder: Path | None = None,
+    *,
+    original: Original | None = None,
+    all_outputs: bool = False,
 ) -> Network:
-    model = parse_model(data)
-    if bool(embed_weights(model, folder)) | keep_numeric_outputs(model):
-        data = model.SerializeToString()
-    runtime, graph, limitation, integers = Runtime(model, data), None, "", np.zeros(0, bool)
+    """`original`, if the model was made from something else, is that: see `Runtime`."""
+    given = parse_model(data)
+    embedded = embed_weights(given, folder)
+    model, changed = plain_model(given)
+    data = model.SerializeToString() if embedded or changed else data
+    whole_model = None
+    if not all_outputs and keep_numeric_outputs(model):
+        whole_model, data = data, model.SerializeToString()
+    runtime = Runtime(model, data, original)
+    graph, limitation, integers = None, "", np.zeros(0, bool)
     try:
         check = NodeCheck(runtime)
-        graph = translate(model, runtime.shapes, deadline, check.observe)
+        graph = translate(model, runtime.shapes, deadline, check.observe, rounds=True)
         check.run(model, deadline)
     except Unsupported as error:
         limitation, integers = str(error), integer_inputs(model, runtime.shapes, deadline)
         if not integers.any():
             require_fallback(limitation)
     outputs = graph.outputs if graph else runtime(np.zeros(runtime.shape)).size
-    return Network(graph, limitation, runtime, outputs, data, source, integers)
+    return Network(graph, limitation, runtime, outputs, data, source, integers, whole_model)
 
 
 def require_fallback(limitation: str) -> None:
     if find_spec("onnx2torch") is None:
         raise InputError(
             f"{limitation}; install onnx2torch to look for counterexamples anyway, "
-            "and auto_LiRPA as well for proofs"
+            "and auto_LiRPA as well for proofs with --engine auto_lirpa"
         )

@@ -1,4 +1,4 @@
-"""A `torch.nn.Module`, by way of ONNX, so that it is checked and replayed like any model."""
+"""A `torch.nn.Module`, by way of ONNX. The module stays the judge of imports and witnesses."""
 
 import copy
 import io
@@ -7,12 +7,15 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from incbab.errors import InputError
 from incbab.files import blaming
 from incbab.guest import plain_torch
 from incbab.network.load import Network, network_from_onnx
+from incbab.network.runtime import Original, end_to_end
+from incbab.network.tracing import require_faithful_trace, tensors_in
 
 _EXPORTING = threading.Lock()  # torch's exporter keeps global state, and so do warning filters
 
@@ -46,6 +49,20 @@ def _export(module: torch.nn.Module, example: tuple[torch.Tensor, ...]) -> bytes
             raise InputError(f"torch cannot export it to ONNX: {first}") from second
 
 
+def _as_original(module: torch.nn.Module, example: tuple[torch.Tensor, ...]) -> Original:
+    """Its results in the order of the export, and like that without labels beside floats."""
+
+    def run(x: np.ndarray) -> np.ndarray:
+        with plain_torch(), torch.no_grad():
+            parts = torch.tensor(x).split([one.numel() for one in example])
+            result = module(*(p.view_as(one) for p, one in zip(parts, example, strict=True)))
+        results = list(tensors_in(result))
+        floats = [y for y in results if y.is_floating_point()]
+        return end_to_end([y.detach().numpy().copy() for y in floats or results])
+
+    return run
+
+
 def network_from_module(module: torch.nn.Module, shape: Sequence[Any] | None) -> Network:
     """The module as it is now, in evaluation mode; the caller's own is left untouched."""
     source = f"the module {type(module).__name__}"
@@ -63,6 +80,8 @@ def network_from_module(module: torch.nn.Module, shape: Sequence[Any] | None) ->
         )  # ours is fixed
         module = copy.deepcopy(module).cpu().eval()
         shapes = shape if len(shape) and isinstance(shape[0], Sequence) else [shape]
-        model = _export(module, _example(module, [tuple(one) for one in shapes]))
+        example = _example(module, [tuple(one) for one in shapes])
+        require_faithful_trace(module, example)
+        model = _export(module, example)
     with blaming(source):
-        return network_from_onnx(model, source)
+        return network_from_onnx(model, source, original=_as_original(module, example))

@@ -202,6 +202,11 @@ class Convolution(Weighted):
         weights = weights.reshape(self.groups, len(weights) // self.groups, weights.shape[1], -1)
         return weights.swapaxes(1, 2) if self.transposed else weights
 
+    @cached_property
+    def greatest_gain(self) -> float:
+        """The greatest sum of absolute weights behind one result."""
+        return float(self.filters(absolute=True).sum((2, 3), dtype=float).max(initial=0))
+
     def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
         filters, points = self.filters(absolute), len(operands[0])
         x = operands[0].reshape(-1, self.groups, filters.shape[2], self.read_positions)

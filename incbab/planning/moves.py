@@ -11,10 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.attack.gradient import NearMiss
 from incbab.bounds.hull import hull_refutes, hull_work
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
+from incbab.errors import WithinRounding
 from incbab.exact import milp
+from incbab.planning.hopeless import is_within_rounding
 from incbab.planning.tightening import Tightening, price
 from incbab.properties.problem import FEW_INPUTS, HALVABLE_INPUTS
 from incbab.search import modes
@@ -34,6 +37,7 @@ _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time o
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
 _PROVING_AGAIN = 5e11  # about a minute; after it, the verdict stands without a proof
 _ADOPT_AFTER = 100  # calls: about what testing old conflicts costs. At once, `explain` lost 12%
+_DOUBT_AFTER = 200  # calls: ten times what it costs to test a near miss
 _MOST_CONFLICTS = 2000  # of clause learning: `sat_relu` needs under a thousand
 RIVAL_INPUTS = range(4, HALVABLE_INPUTS + 1)  # with fewer, splitting inputs always wins
 _RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
@@ -67,10 +71,12 @@ class Search:
         self._milp_after, self._milp_frontier, self._milp_nodes = _MILP_AFTER, _TINY_FRONTIER, 200
         self._restarts, self._tiny = 64, tree.root.open_neurons <= milp.TINY
         self._learns = True  # until clause learning has failed once
-        self._refuter: ClauseLearner | None = None  # of the latest case, if that is what solved it
+        self._refuter: ClauseLearner | None = None  # of the latest case
         self._rival: Tree | None = None
         self._adopts = True
         self._hull_tried: Root | None = None
+        self._doubt_after = _DOUBT_AFTER * tree.root.net.costs.call
+        self._doubted: NearMiss | None = None
 
     def run(self) -> None:
         moves = (
@@ -81,11 +87,14 @@ class Search:
             self._solve_whole,
             self._add_rival,
             self._branch,
+            self._give_up_near_rounding,
         )
         while not self.tree.finished:
             for move in moves:
                 if not self.tree.finished:
                     move()
+        if self.tree.undecided and self.tree.root.net.has_room:
+            raise WithinRounding
 
     def _restarted(self, root: Root, split_inputs: bool) -> Tree:
         context = self._context
@@ -118,11 +127,7 @@ class Search:
         tree, root = self.tree, self.tree.root
         if root is self._hull_tried or tree.mode.split_inputs or not root.level or root.net.log:
             return
-        if (
-            self.work < hull_work(root) / 2
-            or self._tiny
-            or self._context.options.arithmetic != "real"
-        ):
+        if self.work < hull_work(root) / 2 or self._tiny:
             return
         self._hull_tried, domains = root, self._context.whole_cases(root, tree.open_cases())
         self._meter.enter("root")
@@ -194,28 +199,36 @@ class Search:
                 tree.drop_cases(case)
 
     def _solve_case(self, case: int, box: np.ndarray) -> bool:
-        """By clause learning where its conflicts are short, and otherwise as a MILP."""
-        context, root, limits = self._context, self.tree.root, self._context.problem.limits[case]
-        self._refuter = None
-        if self._learns and not (self._tiny and context.options.milp):
-            from incbab.exact.clause_learning import ClauseLearner  # loads CaDiCaL
+        """By clause learning, whose every conflict is checked. The MILP solver only proposes.
 
-            if (learner := ClauseLearner(root, box, limits, self._meter)).run(_MOST_CONFLICTS):
-                self._refuter = learner
+        Its point is replayed. Its `infeasible` says that long conflicts will end in a proof too.
+        """
+        if self._learns and not (self._tiny and self._context.options.milp):
+            if self._learn(case, box, patient=False):
                 return True
             self._learns = False
-            if learner.point is not None:
-                context.attack.replay(root.net, case, learner.point)
-        if not context.options.milp:
+        if not self._context.options.milp:
             return False
-        nodes = min(self._milp_nodes, 2**30)
-        proved, point = milp.solve_case(root, box, limits, nodes, self._meter.deadline)
+        context, root = self._context, self.tree.root
+        limits, nodes = context.problem.limits[case], min(self._milp_nodes, 2**30)
+        infeasible, point = milp.solve_case(root, box, limits, nodes, self._meter.deadline)
         if point is not None:
             context.attack.replay(root.net, case, point)
-        return proved
+        return infeasible and self._learn(case, box, patient=True)
+
+    def _learn(self, case: int, box: np.ndarray, patient: bool) -> bool:
+        from incbab.exact.clause_learning import ClauseLearner  # loads CaDiCaL
+
+        root, limits = self.tree.root, self._context.problem.limits[case]
+        self._refuter = learner = ClauseLearner(root, box, limits, self._meter)
+        if learner.run(_MOST_CONFLICTS, patient):
+            return True
+        if learner.point is not None:
+            self._context.attack.replay(root.net, case, learner.point)
+        return False
 
     def _proved_again(self, case: int) -> bool:
-        """Solvers write no proof, but learned conflicts give leaves that can be bounded."""
+        """Clause learning writes no proof, but its conflicts give leaves that can be bounded."""
         from incbab.planning.refutation import leaves_from
 
         context, meter, root = self._context, self._meter, self.tree.root
@@ -231,6 +244,19 @@ class Search:
         while not tree.finished:
             tree.step()
         return not tree.undecided
+
+    def _give_up_near_rounding(self) -> None:
+        """Over the reals the margin that bounds give up is so small that a search can go on."""
+        root, miss = self.tree.root, self._context.attack.nearest
+        if not (root.net.has_room or root.net.overflow):
+            return
+        if self.tree.undecided or not (root.rows_are_finite or self.tree.mode.clip):
+            raise WithinRounding
+        if miss and miss is not self._doubted and self.work > self._doubt_after:
+            self._doubt_after = 2 * self.work
+            self._doubted = miss
+            if is_within_rounding(self._context, root, miss):
+                raise WithinRounding
 
     def _add_rival(self) -> None:
         """A stalling tree gets a rival that makes the other kind of split."""

@@ -8,6 +8,7 @@ import math
 
 from incbab.bounds.fold import fold, fold_work
 from incbab.bounds.large.root import refolded, worth_refolding
+from incbab.bounds.magnitudes import rescaled
 from incbab.bounds.neurons import Root, tighten, tightening_work
 from incbab.bounds.probing import NeuronTrees, probe, probing_work
 from incbab.exact import milp
@@ -15,6 +16,7 @@ from incbab.search import modes
 from incbab.search.context import Context
 
 _PROBED = 3
+_MILP_BOOST = 4  # times as many splits, since only the neurons that HiGHS picks get any
 _STALLED_PASSES = 30_000  # about a thousand domains
 
 
@@ -53,22 +55,26 @@ class Tightening:
             level = _PROBED
         elif level == 2:
             tighten(root.net, root.region, modes.NEURONS, self._meter, first_layer=1)
-        elif (
-            level > 2
-            and self._context.options.tighten == "milp"
-            and self._context.options.milp
-            and milp.encodable(root)
-        ):
+        elif level > 2 and self._asks_milp(root):
             self._meter.enter("solver")
-            milp.tighten(root, _splits(root.level), self._meter)
+            chosen = milp.worth_tightening(root, _splits(root.level), self._meter)
+            probe(root, _MILP_BOOST * _splits(root.level), self._meter, chosen=chosen)
         elif level > 2:
             self.neuron_trees = probe(root, _splits(root.level), self._meter) or self.neuron_trees
         self._context.note_phases(root)
-        if self._context.options.arithmetic == "float32":
-            return root.at_level(level)  # a fold would pass its errors on through |W|
+        root = rescaled(root, root.region)
+        # A fold would keep the chance of an overflow for good, and pass room on through |W|.
+        if not root.rows_are_finite or (
+            root.net.log and self._context.options.arithmetic != "real"
+        ):
+            return root.at_level(level)
         if not root.graph:
             return fold(root, self._meter).at_level(level)
         return (refolded(root, self._meter) if worth_refolding(root) else root).at_level(level)
+
+    def _asks_milp(self, root: Root) -> bool:
+        options = self._context.options
+        return options.tighten == "milp" and options.milp and milp.encodable(root)
 
     def after_stalling(self, root: Root) -> Root:
         """The first levels at once, where they cost less than a small tree would."""

@@ -50,9 +50,13 @@ class Row(NamedTuple):
         inputs, outputs = (tuple((i, Fraction(c)) for i, c in part) for part in self.form)
         return ExactRow(inputs, outputs, Fraction(self.limit))
 
-    def holds(self, x: np.ndarray, y: np.ndarray) -> bool:
+    def terms(self, x: np.ndarray, y: np.ndarray) -> list[float]:
+        """Of the form, at this input and output."""
         terms = [c * float(x[i]) for i, c in self.form.inputs]
-        terms += [c * float(y[i]) for i, c in self.form.outputs]
+        return terms + [c * float(y[i]) for i, c in self.form.outputs]
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> bool:
+        terms = self.terms(x, y)
         excess, size = sum(terms) - self.limit, sum(map(abs, terms)) + abs(self.limit)
         if not math.isfinite(size) or abs(excess) > 1e-9 * size + 1e-300:
             return excess < 0

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
+from incbab.bounds.magnitudes import rescaled
 from incbab.bounds.neurons import Root
 from incbab.search.context import Context
 from incbab.search.domains import Domains, folded
@@ -135,11 +136,13 @@ class Tree:
         frontier, root, consulted, self._consulted = self.frontier, self.root, self._consulted, 0
         taken = [frontier.pop_newest(min(consulted, size)) if consulted else frontier.pop(size)]
         count = taken[0].size
-        expansion = Expansion(
-            self._context, root, self.mode, self._learner, self.undecided, self._levels
-        )
         try:
             batch, asks = taken[0], self._learner.wants(count)
+            # Only where boxes shrink do the magnitudes fall far below the root's.
+            own = rescaled(root, batch.region(root)) if self.mode.clip and count else root
+            expansion = Expansion(
+                self._context, own, self.mode, self._learner, self.undecided, self._levels
+            )
             if asks and not consulted:
                 batch = self._learner.apply(root, batch, self._learner.question(root, batch)())
             if asks and self._context.overlap and frontier.size:

@@ -218,7 +218,9 @@ def compare(
     if tolerance is not None and not 0 <= tolerance < math.inf:
         raise InputError(f"the tolerance must be finite and not negative, but is {tolerance}")
     task = Task(_DEFAULT_SECONDS if timeout is None and tolerance is None else timeout)
-    _check_alike(*(pair := [loaded(model, input_shape) for model in (network, other)]))
+    settings = Options().changed(options)
+    pair = [loaded(model, input_shape, settings) for model in (network, other)]
+    _check_alike(*pair)
     comparer = _Comparer(pair, query, tolerance, task, options | {"cache": cache})
     verdict = "timeout"
 
@@ -227,7 +229,7 @@ def compare(
             progress(comparer.result())
 
     with plain_torch(), suppress(OutOfBudget):
-        comparer.begin(Options().changed(options))
+        comparer.begin(settings)
         report()
         seconds, halves = _FIRST_TURN, comparer.few_inputs
         while task.remaining and not comparer.decided:

@@ -14,7 +14,7 @@ _ALWAYS_DENSE = 1 << 18  # entries
 _DENSE_SHARE = 0.05
 
 
-def _sparse(matrix: csr_array, device: torch.device, dtype: torch.dtype) -> Tensor:
+def sparse_tensor(matrix: csr_array, device: torch.device, dtype: torch.dtype) -> Tensor:
     matrix = matrix.sorted_indices()
     parts = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
     with warnings.catch_warnings():
@@ -69,8 +69,8 @@ class MatrixBlock(Block):
         if self._dense:
             self._weight = torch.tensor(rows.toarray(), dtype=dtype, device=device)
         else:
-            self._weight = _sparse(rows, device, dtype)
-            self._transposed = _sparse(rows.T.tocsr(), device, dtype)
+            self._weight = sparse_tensor(rows, device, dtype)
+            self._transposed = sparse_tensor(rows.T.tocsr(), device, dtype)
 
     def pull(self, values: Tensor) -> Tensor:
         if self._dense:

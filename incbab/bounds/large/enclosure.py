@@ -1,16 +1,15 @@
 """What a sweep knows of a tensor, beside its columns: an interval, a centre, and their errors.
 
 Each element is `centre + columns @ (variables - their centres) + error`, and also lies within
-`middle +- reach`. The error is what float64 rounded. It is bounded in two ways:
+`middle +- reach`. The error is what float64 rounded, and it has two rigorous bounds:
 
-- Rigorously, by sending its absolute value through the absolute weights. That grows 10 to 40
-  times in each layer, so it serves only shallow networks.
-- By sending `PROBES` copies with random signs through the real weights. If the worst case
-  of N roundings reaches a neuron as a vector v, they add up to at most `sqrt(N) |v|`, and each
-  probe is normal with deviation `|v|`. Four all fall below `|v| / _SAFETY` once in 10^9 times,
-  and real roundings stay a million times below that worst case.
+- One for each element, through the absolute weights. That grows 10 to 70 times in each layer.
+- One on its 2-norm over the tensor, which grows by the layer's spectral norm: see `norms`.
 
-The second is used only where the first has grown past `_NEGLIGIBLE`.
+Only `--arithmetic estimated` adds a third, for networks that are too deep for both. It sends
+`PROBES` copies of the error with random signs through the real weights. If the worst case of N
+roundings reaches a neuron as a vector v, they add up to at most `sqrt(N) |v|`, and each probe is
+normal with deviation `|v|`. Four all fall below `|v| / _SAFETY` once in 10^9 times.
 """
 
 from typing import NamedTuple
@@ -23,13 +22,13 @@ from incbab.network.nodes import UNIT
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, curves, lines
 
 PROBES, _SAFETY = 4, 100
-_NEGLIGIBLE = 1e-9  # of a neuron's terms
+_NEGLIGIBLE = 1e-9  # of a neuron's terms: a rigorous bound below this needs no estimate
 _OWN_ROUNDINGS = 16  # in relaxing a neuron and in taking its ends, beside its layer's operators
 _SUM_ERROR = 1e-10  # of a sum over as many columns as any memory holds
 
 
 class Enclosure(NamedTuple):
-    signed: Tensor  # (2 + PROBES, size): the centre, the middle, the probes
+    signed: Tensor  # (2 + probes, size): the centre, the middle, the probes
     absolute: Tensor  # (3, size): a bound on the terms behind all the rest, the error, the reach
 
     @classmethod
@@ -41,85 +40,125 @@ class Enclosure(NamedTuple):
         return cls(signed, torch.stack([terms, error, ends[1] / 2 - ends[0] / 2 + error]))
 
 
-class Neurons:
-    """A layer's z, once its operators have run. All is in the order of its tensor."""
-
-    def __init__(
-        self, z: Enclosure, radius: Tensor, roundings: float, noise: Tensor, sources: int
-    ) -> None:
-        """`radius` is that of the columns; `sources` counts the neurons rounded so far."""
-        self.terms, error, reach = z.absolute
-        self.centre, middle, self._noise = z.signed[0], z.signed[1], noise
-        self._fresh = fresh = UNIT * (roundings + _OWN_ROUNDINGS) * self.terms
-        fresh.add_(self.terms > 0, alpha=ROUNDING * UNDERFLOW)
-        self._probes = torch.addcmul(z.signed[2:], fresh, noise)
-        self._spread = self._probes.abs().amax(0)
-        estimate = (_SAFETY * sources**0.5 * self._spread).maximum(_NEGLIGIBLE * self.terms)
-        self.error = (error + fresh).minimum(estimate)
-        self._radius, reach = radius * (1 + _SUM_ERROR), reach + fresh
-        self.interval = torch.stack([middle - reach, middle + reach])
-
-    def symbolic_ends(self) -> Tensor:
-        reach = self._radius + self.error + 2 * UNIT * self.terms
-        return torch.stack([self.centre - reach, self.centre + reach])
-
-    def _classes(self, kind: int, ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The slopes where f is linear; the open neurons; and the ReLUs that pass zero only by
-        rounding, as many in a pool do. Those count as linear, with that much more error.
-        """
-        low, high = ends
-        if kind != Kind.RELU:
-            everyone = torch.arange(len(low) * (kind != Kind.LINEAR), device=low.device)
-            return torch.ones_like(low), everyone, everyone[:0]
-        index = ((low < 0) & (high > 0)).nonzero().squeeze(1)
-        nearly = (-low[index]).minimum(high[index]) <= 4 * self._fresh[index]
-        return (high > -low).double(), index[~nearly], index[nearly]
-
-    def activate(self, kind: int, ends: Tensor, tracked: Tensor, level: bool) -> "Activated":
-        """Enclose f over `ends` between two parallel lines, or `level` ones.
-
-        The gap between them becomes a new variable, where z moves and its columns are `tracked`.
-        """
-        (low, high), outer = ends, lines.image(kind, ends)
-        slope, index, nearly = self._classes(kind, ends)
-        moves = tracked[index] & (self._radius[index] > self._spread[index])
-        narrow = self._radius[index] < 2 * (high - low)[index]  # or the columns add more than f can
-        if kind == Kind.PRODUCT:
-            moves, narrow = moves | curves.partner(moves), narrow & curves.partner(narrow)
-        elif FUNCTIONS[kind].stairs:  # the least error can cross a jump
-            moves = tracked & (outer[0] < outer[1])
-        tilted = moves & narrow & (not level)
-        slope[index], offset, gap = _band(kind, ends[:, index], outer[:, index], tilted)
-        signed, absolute = slope.new_empty(2 + PROBES, len(low)), slope.new_empty(3, len(low))
-        torch.mul(self.centre, slope, out=signed[0]).index_add_(0, index, offset)
-        torch.mul(self._probes, slope, out=signed[2:])
-        torch.mul(self.error, slope.abs(), out=absolute[1])
-        terms = slope.abs() * (self.centre.abs() + self._radius + self.error)
-        terms.index_add_(0, index, offset.abs() + gap)
-        torch.maximum(terms, outer.abs().amax(0), out=absolute[0])
-        torch.add(outer[0] / 2, outer[1], alpha=0.5, out=signed[1])
-        torch.sub(outer[1] / 2, outer[0], alpha=0.5, out=absolute[2])
-        beyond = (-low[nearly]).minimum(high[nearly])
-        absolute[:2, nearly] += beyond
-        signed[2:, nearly] += beyond * self._noise[:, nearly].flip(0)
-        # Where z only wavers by its error, the gap is that error passed on, and so for the probes.
-        still, wavering = index[~moves], gap[~moves]
-        share = (self._spread + self._radius)[still] / (self.error + self._radius)[still]
-        absolute[1, still] = wavering
-        signed[2:, still] = (
-            wavering * share.nan_to_num(1).clamp(max=1) * self._noise[:, still].flip(0)
-        )
-        return Activated(
-            Enclosure(signed, absolute), slope * tracked, index[moves], offset[moves], gap[moves]
-        )
-
-
 class Activated(NamedTuple):
     h: Enclosure
     slope: Tensor  # (size,) the factor on z's columns
     variables: Tensor  # the elements that get a column of their own,
     centres: Tensor  # and the ranges of those variables
     radii: Tensor
+    stretch: float  # h's error is at most this times z's, element by element,
+    added: Tensor  # and this (size,) more
+
+
+def norm_of(errors: Tensor) -> float:
+    """Their 2-norm, but never less: small ones would vanish when they are squared."""
+    norm = torch.linalg.vector_norm(errors).nan_to_num(torch.inf, torch.inf)
+    return float(norm + 1e-150 * errors.any())
+
+
+class Neurons:
+    """A layer's z, once its operators have run. All is in the order of its tensor."""
+
+    def __init__(self, z: Enclosure, radius: Tensor, roundings: float, room: Tensor) -> None:
+        """`radius` is that of the columns; `room` is for the model's own rounding."""
+        self.terms, error, reach = z.absolute
+        self.centre, middle = z.signed[:2]
+        self.fresh = UNIT * (roundings + _OWN_ROUNDINGS) * self.terms + room
+        self.fresh.add_(self.terms > 0, alpha=ROUNDING * UNDERFLOW)
+        self.error = error * (1 + UNIT * roundings) + self.fresh
+        self._probes = z.signed[2:]
+        self._radius = radius * (1 + _SUM_ERROR)
+        reach = reach + self.fresh
+        self.interval = torch.stack([middle - reach, middle + reach])
+
+    def estimate_error(self, noise: Tensor, sources: int) -> None:
+        """`sources` counts the neurons rounded so far."""
+        self._probes = torch.addcmul(self._probes, self.fresh, noise)
+        estimate = _SAFETY * sources**0.5 * self._probes.abs().amax(0)
+        self.error = self.error.minimum(estimate.maximum(_NEGLIGIBLE * self.terms))
+
+    def error_share(self, tracked: Tensor) -> float:
+        """The errors beside the values; NaN where those overflow."""
+        sums = torch.stack([self.error, self.centre.abs() + self._radius, self.terms])
+        error, values, terms = torch.where(tracked, sums, 0).sum(1).tolist()
+        return float(error / (values + 1e-6 * terms + 1e-200))  # all the values may cancel
+
+    def symbolic_ends(self) -> Tensor:
+        reach = self._radius + self.error + 2 * UNIT * self.terms
+        return torch.stack([self.centre - reach, self.centre + reach])
+
+    def _relu(self, ends: Tensor, tracked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The slopes where a ReLU counts as linear; the error that this adds; and the open ones.
+
+        One is linear if z has one sign, or z without its error: a ReLU stretches no difference.
+        Many in a pool pass zero only by rounding. Those count too, with that much more error.
+        """
+        low, high = ends
+        beyond = (-low).minimum(high).clamp(min=0)
+        nominally = (self._radius * (1 + UNIT) - self.centre.abs()).clamp(min=0)
+        by_ends = (beyond == 0) | (beyond < nominally)
+        slope = torch.where(by_ends, high > -low, self.centre > 0)
+        beyond = torch.where(by_ends, beyond, nominally)
+        is_linear = beyond <= 4 * self.fresh
+        opened = (tracked & ~is_linear).nonzero().squeeze(1)
+        return slope.double(), torch.where(is_linear, beyond, 0), opened
+
+    def activate(
+        self, kind: int, ends: Tensor, tracked: Tensor, level: bool, noise: Tensor
+    ) -> Activated:
+        """Enclose f over `ends` between two parallel lines, or `level` ones.
+
+        The gap between them becomes a new variable where z moves, and an error where it does not.
+        Only the interval is kept of an element that is not `tracked`.
+        """
+        low, high = ends
+        outer = lines.image(kind, ends)
+        slope, added = torch.ones_like(low), torch.zeros_like(low)
+        index = (tracked & (kind != Kind.LINEAR)).nonzero().squeeze(1)
+        if kind == Kind.RELU:
+            slope, added, index = self._relu(ends, tracked)
+        moves, tilted = self._shapes(kind, ends[:, index], outer[:, index], index, level)
+        slope[index], offset, gap = _band(kind, ends[:, index], outer[:, index], tilted)
+        added[index[~moves]] = gap[~moves]
+        passed = slope  # the factor on the error
+        if kind == Kind.RELU:
+            passed = (high > 0).double().index_copy_(0, index, slope[index])
+        centre = (self.centre * slope).index_add_(0, index, offset)
+        terms = slope.abs() * (self.centre.abs() + self._radius)
+        terms.index_add_(0, index, offset.abs() + gap)
+        error = torch.addcmul(added, self.error, passed.abs())
+        probes = torch.addcmul(self._probes * passed, added, noise)
+        kept = torch.where(tracked, torch.cat([torch.stack([centre, terms, error]), probes]), 0)
+        signed = torch.cat([kept[:1], (outer[0] / 2 + outer[1] / 2)[None], kept[3:]])
+        terms = kept[1].maximum(outer.abs().amax(0))
+        absolute = torch.stack([terms, kept[2], outer[1] / 2 - outer[0] / 2])
+        return Activated(
+            Enclosure(signed, absolute),
+            torch.where(tracked, slope, 0),
+            index[moves],
+            offset[moves],
+            gap[moves],
+            float(torch.where(tracked, passed.abs(), 0).max()),
+            torch.where(tracked, added, 0),
+        )
+
+    def _shapes(
+        self, kind: int, ends: Tensor, outer: Tensor, index: Tensor, level: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Of the elements `index`: which get a variable, and which get tilted lines."""
+        radius = self._radius[index]
+        if FUNCTIONS[kind].stairs:  # the least error can cross a jump
+            moves = outer[0] < outer[1]
+        elif kind == Kind.RELU:
+            moves = torch.ones_like(radius, dtype=torch.bool)
+        else:
+            moves = radius > self.fresh[index]
+        narrow = radius < 2 * (ends[1] - ends[0])  # or the columns add more than f can
+        if kind == Kind.PRODUCT:
+            moves, narrow = moves | curves.partner(moves), narrow & curves.partner(narrow)
+        # A tilted line passes on an error as it is, which keeps its norm small.
+        wavers = ~moves & (not FUNCTIONS[kind].stairs)
+        return moves, narrow & (wavers | (moves & (not level)))
 
 
 def _band(kind: int, ends: Tensor, outer: Tensor, tilted: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,13 +13,15 @@ from torch import Tensor
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.costs import INPUT_WORK, Costs
 from incbab.bounds.large.layers import GraphLayout, Layer, hidden_layers, row_layer
+from incbab.bounds.large.norms import Gain, gains_to
 from incbab.bounds.large.operators import Operators
-from incbab.bounds.rounding import PER_ROUNDING, LayerError, growth
+from incbab.bounds.large.room import LayerRoom, room_of
+from incbab.bounds.rounding import PER_ROUNDING, LayerError, OverflowTest, growth
 from incbab.guest import plain_torch
 from incbab.network.graph import Graph, steps_to
 from incbab.network.nodes import Node
 from incbab.properties.query import Form
-from incbab_kernels import Bound, Descent, Detail, Kind, Region, Schedule, Tasks, lines
+from incbab_kernels import ROUNDING, Bound, Descent, Detail, Kind, Region, Schedule, Tasks, lines
 from incbab_kernels.balls import Ball
 from incbab_kernels.blocks import Block
 from incbab_kernels.cpu.threads import Helpers
@@ -42,6 +44,10 @@ def by_position(x: Tensor, channels: int) -> Tensor:
 def by_channel(x: Tensor, channels: int) -> Tensor:
     """The other way."""
     return x.unflatten(-1, (-1, channels)).transpose(-1, -2).flatten(-2)
+
+
+def _by_position(floor: np.ndarray, layer: Layer) -> np.ndarray:
+    return floor if len(floor) == 1 else floor.reshape(layer.channels, -1).T.ravel()
 
 
 class Team:
@@ -155,9 +161,20 @@ class GraphProgram:
 class DeviceGraph:
     """A graph on a device. Every property's system shares its layers and its weights."""
 
-    def __init__(self, graph: Graph, operators: Operators) -> None:
+    def __init__(self, graph: Graph, operators: Operators, arithmetic: str = "model") -> None:
         self.graph, self.operators, self.hidden = graph, operators, hidden_layers(graph)
+        self.arithmetic = arithmetic
+        self.variables = {graph.input, *(layer.h for layer in self.hidden)}
         self.team = Team(operators.backend.threads if operators.device.type == "cpu" else 1)
+
+    @cached_property
+    def rooms(self) -> list[LayerRoom]:
+        return [room_of(layer, self.graph.rooms) for layer in self.hidden]
+
+    @cached_property
+    def gains(self) -> dict[Node, Gain]:
+        results = [*(layer.z for layer in self.hidden), self.graph.output]
+        return gains_to(results, self.graph.nodes, self.variables, self.team.run)
 
     def with_rows(self, forms: Sequence[Form]) -> "GraphNet":
         layers = [*self.hidden, row_layer(self.graph, self.hidden, forms)]
@@ -166,8 +183,7 @@ class DeviceGraph:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """(outputs, inputs) at one input."""
         graph, operators = self.graph, self.operators
-        variables = {graph.input, *(layer.h for layer in self.hidden)}
-        top = Layer(Kind.LINEAR, graph.output, graph.output, steps_to(graph.output, variables))
+        top = Layer(Kind.LINEAR, graph.output, graph.output, steps_to(graph.output, self.variables))
         point = torch.tensor(x, dtype=torch.float64, device=operators.device).view(1, -1)
         values, slopes, ones = {graph.input: point}, {}, point.new_ones(1, 1)
         for layer in self.hidden:
@@ -177,7 +193,7 @@ class DeviceGraph:
             )
         rows = []
         count = max(
-            1, _PART_BYTES // (_POINT_BYTES * max(node.size for node in [*variables, top.z]))
+            1, _PART_BYTES // (_POINT_BYTES * max(node.size for node in [*self.variables, top.z]))
         )
         for outputs in torch.arange(graph.outputs, device=point.device).split(count):
             unit = point.new_zeros(len(outputs), graph.outputs).scatter_(1, outputs[:, None], 1)
@@ -191,23 +207,56 @@ class DeviceGraph:
 
 
 class GraphNet(Compiled):
-    def __init__(self, graph: DeviceGraph, layout: GraphLayout) -> None:
-        self.layout, self.operators, self.team = layout, graph.operators, graph.team
+    def __init__(self, on_device: DeviceGraph, layout: GraphLayout) -> None:
+        self.layout, self.operators, self.team = layout, on_device.operators, on_device.team
+        self._on_device = on_device
+        self.graph = graph = on_device.graph
+        self.arithmetic = on_device.arithmetic
+        self.rooms = [*on_device.rooms, room_of(layout.layers[-1], graph.rooms)]
+        # No slope says what rounding does at a jump, so stairs get the worst case too.
+        worst_case = self.arithmetic == "float32" or bool(graph.stairs)
+        self.needs_estimate = graph.rounds_to is not None and not worst_case
+        # The room that bounds carry along. An estimate for the rows joins it later.
+        self.charged = self.rooms if worst_case else [LayerRoom()] * len(self.rooms)
+        # Of a copy with that estimate: the original, and the limits that it was made for.
+        self.roomless: tuple[GraphNet, Tensor] | None = None
         # Going backwards, a coefficient is a sum of at most as many terms as a step has results.
         sums = sum(step.size for layer in layout.layers for step in layer.steps)
         factor = growth(layout.inputs + layout.neurons + sums)
         errors = [
-            LayerError(factor + PER_ROUNDING * layer.roundings, np.zeros(1))
-            for layer in layout.layers
+            LayerError(
+                factor + PER_ROUNDING * layer.roundings + room.share / ROUNDING,
+                _by_position(room.floor, layer) / ROUNDING,
+            )
+            for layer, room in zip(layout.layers, self.charged, strict=True)
         ]
         work = [layer.work + _NEURON_WORK * layer.z.size for layer in layout.layers]
         work = (np.cumsum(work) + INPUT_WORK * layout.inputs).tolist()
         program = GraphProgram(self.operators, layout, self.team)
         super().__init__(layout, program, errors, work, self.operators.backend)
+        self.has_room = graph.rounds_to is not None
+        self.overflow = OverflowTest.of(graph, [h.h for h in on_device.hidden], layout.starts)
         if any(layer.h in layout.wanted for layer in layout.layers):
             self.wanted = torch.cat(
                 [by_position(self.mask(layer), layer.channels) for layer in layout.layers]
             )
+
+    @property
+    def gains(self) -> dict[Node, Gain]:
+        rows, gains = self.layout.layers[-1], self._on_device.gains
+        own = steps_to(rows.z, {self.graph.input, self.graph.output})
+        return gains | gains_to([rows.z], own, {self.graph.output}, self.team.run)
+
+    def with_room(self, room: np.ndarray, limits: Tensor) -> "GraphNet":
+        """A copy whose rows give up this much more. It holds only where the room does."""
+        net = copy.copy(self)
+        net.roomless = self, limits
+        if isinstance(self._plain, GraphNet):
+            net._plain = self._plain.with_room(room, limits)
+        rows, error = self.charged[-1], self.errors[-1]
+        net.charged = [*self.charged[:-1], rows._replace(floor=rows.floor + room)]
+        net.errors = [*self.errors[:-1], error._replace(offset=error.offset + room / ROUNDING)]
+        return net
 
     def _costs(self) -> Costs:
         lanes = 8 if self.backend.is_gpu else 2  # one task is work enough for a core

@@ -10,12 +10,14 @@ from scipy.sparse import coo_array
 from torch import Tensor
 
 from incbab.bounds.compiled import compiled
+from incbab.bounds.large.estimate import estimated_room
 from incbab.bounds.large.program import STATE_BYTES, GraphNet
 from incbab.bounds.large.sweep import Sweep, Swept, free_inputs, neuron_numbers
+from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
 from incbab.bounds.rounding import LayerError, growth
-from incbab.errors import TooLarge
+from incbab.errors import TooLarge, WithinRounding
 from incbab.properties.query import Box
 from incbab.stats import Meter
 from incbab_kernels import ROUNDING, Region, System
@@ -47,7 +49,7 @@ def bound_graph(
     root = _bound_in_box(net, box, limits, meter, known)
     if not (box.ball and open_cases(root, limits).any()):
         return root
-    root = bound_root(net, box, meter, root.region.bounds[0])
+    root = bound_root(root.net, box, meter, root.region.bounds[0])
     rows = root.region.bounds.clone()
     rows[0, 1, net.hidden :] = 0  # so that each is bounded
     least = bound_rows(root.net, root.region._replace(bounds=rows), meter)[1].value
@@ -59,14 +61,36 @@ def _bound_in_box(
     net: GraphNet, box: Box, limits: Tensor, meter: Meter, known: Tensor | None
 ) -> Root:
     columns = len(free_inputs(net, box))
+    tracks = True
     if columns > _SCREEN_WORTH:
         root = _finished(Sweep(net, box, meter, known), net, box, backward=False)
+        known = root.region.bounds[0].clone()
+        tracks = tightening_work(root, CROWN) >= _COLUMN_SHARE * columns * net.work[-1]
         if not open_cases(root, limits).any():
-            return root
-        known = root.region.bounds[0]
-        if tightening_work(root, CROWN) < _COLUMN_SHARE * columns * net.work[-1]:
-            return _finished(Sweep(net, box, meter, known), net, box, backward=True)
-    return _finished(Sweep(net, box, meter, known).track_columns(), net, box, backward=True)
+            root = _with_room(root, limits, meter)
+            if not open_cases(root, limits).any():
+                return root
+    sweep = Sweep(net, box, meter, known)
+    root = _finished(sweep.track_columns() if tracks else sweep, net, box, backward=True)
+    return _with_room(root, limits, meter)
+
+
+def _with_room(root: Root, limits: Tensor, meter: Meter) -> Root:
+    """With rows that allow for an overflow, and for the model's rounding if that is estimated."""
+    net = root.net
+    assert isinstance(net, GraphNet)
+    least = root.region.bounds[0, 0, net.hidden :]
+    if net.overflow and net.overflow.fails(magnitudes_in(net, root.region).cpu().numpy()):
+        room = torch.full_like(least, torch.inf)
+    elif net.needs_estimate:
+        # A row that no case limits is wanted for its bound, so it counts as near.
+        slack = torch.where(limits.isfinite(), least - limits, torch.inf).amin(0)
+        room = estimated_room(root, slack.nan_to_num(0, 0), meter)
+    else:
+        return root
+    least -= room
+    root.region.scale[net.hidden :] += room / ROUNDING
+    return replace(root, net=net.with_room(room.cpu().numpy(), limits))
 
 
 class _Folding:
@@ -81,7 +105,7 @@ class _Folding:
         self.origin: list[np.ndarray] = []
 
     def add(self, swept: Swept, last: bool) -> None:
-        layer, (_, slope, kept, centres, radii) = swept.layer, swept.activated
+        layer, (_, slope, kept, centres, radii, *_) = swept.layer, swept.activated
         if last:
             kept = torch.arange(layer.z.size, device=slope.device)
             centres = radii = torch.zeros_like(slope)
@@ -106,8 +130,9 @@ class _Folding:
         )
         self.origin.append(swept.first + neuron_numbers(layer, kept).cpu().numpy())
 
-    def finish(self) -> tuple[System, list[LayerError]]:
-        """The scale covers the sweep's error, the bias's rounding and the kernels' own."""
+    def finish(self, room: np.ndarray) -> tuple[System, list[LayerError]]:
+        """The scale covers the sweep's error, the bias's rounding, the kernels' own, and `room`."""
+        self._z[-1][1] += room
         shape, empty = (self.starts[-1], self._inputs + self.starts[-1]), np.zeros(0, np.int32)
         data, rows, columns = map(
             np.concatenate, zip((np.zeros(0), empty, empty), *self._triples, strict=True)
@@ -126,28 +151,35 @@ class _Folding:
 
 
 def _fold(net: GraphNet, box: Box, known: Tensor, meter: Meter) -> Root | None:
+    """The rows' room is estimated anew, since tighter bounds give less."""
+    net, limits = net.roomless or (net, None)
     sweep = Sweep(net, box, meter, known).track_columns()
     folding = _Folding(box.ends[:, sweep.free])
     most = min(net.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * net.multiply_adds)
     opened = int(net.relaxed(known[None]).sum())
     most = min(most, _FOLD_CROWN / max(2 * opened, 1))
     for swept in sweep.run(level=True):
+        if not sweep.tracking:
+            return None
         folding.add(swept, last=swept.layer is net.layout.layers[-1])
-        if folding.entries > most or not sweep.tracking:
+        if folding.entries > most:
             return None
     meter.deadline.check()
     meter.work += _ENTRY_WORK * folding.entries
-    origin, (system, errors) = np.concatenate(folding.origin), folding.finish()
-    small = compiled(system, errors, net.backend, (sweep.free, origin))
     sweep.region.bounds[0, 1, net.hidden :] = torch.inf
+    whole, room = Root(net, box, sweep.region), np.zeros(1)
+    if limits is not None:
+        whole = _with_room(whole, limits, meter)
+        room = ROUNDING * (whole.net.errors[-1].offset - net.errors[-1].offset)
+    origin, (system, errors) = np.concatenate(folding.origin), folding.finish(room)
+    small = compiled(system, errors, net.backend, (sweep.free, origin))
+    small.has_room = net.has_room
     scale = net.tensor(np.concatenate([error.offset for error in errors]))
     ends, bounds = (
         net.tensor(box.ends[None, :, sweep.free]),
         sweep.region.bounds[:, :, net.tensor(origin)],
     )
-    return Root(
-        small.within(box.ball), box, Region(ends, bounds, scale), 1, Root(net, box, sweep.region)
-    )
+    return Root(small.within(box.ball), box, Region(ends, bounds, scale), 1, whole)
 
 
 def within(root: Root, box: Box, meter: Meter) -> Root:
@@ -178,6 +210,8 @@ def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
     """
     net = root.net
     assert isinstance(net, GraphNet)
+    if not root.rows_are_finite:  # no smaller box would tell, since the room stays as it is
+        raise WithinRounding
     if folded := _fold(net, root.box, root.region.bounds[0], meter):
         return within(folded, root.box, meter)
     each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * net.team.threads

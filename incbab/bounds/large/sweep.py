@@ -2,7 +2,9 @@
 
 Intervals always come along. Columns give far tighter bounds, at the cost of one window for each
 free input and open neuron. Without them, or once they outgrow the budget, each neuron that the
-intervals leave open can get a backward pass of its own; on a CPU, within its window too.
+intervals leave open can get a backward pass of its own; on a CPU, within its window too. So can
+each once the bound on the columns' rounding has swamped them: such a pass prices every rounding by
+its actual coefficient.
 """
 
 from collections import Counter
@@ -15,8 +17,9 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.large.columns import Chunk, Columns, Pusher, new_chunks
-from incbab.bounds.large.enclosure import PROBES, Activated, Enclosure, Neurons
+from incbab.bounds.large.enclosure import PROBES, Activated, Enclosure, Neurons, norm_of
 from incbab.bounds.large.layers import Layer
+from incbab.bounds.large.norms import ErrorNorms
 from incbab.bounds.large.program import STATE_BYTES, GraphNet, by_channel, by_position
 from incbab.bounds.large.rows import Rows
 from incbab.bounds.neurons import CROWN, is_open, tighten_layer
@@ -25,10 +28,15 @@ from incbab.errors import TooLarge, Undecided
 from incbab.network.nodes import Activate
 from incbab.properties.query import Box
 from incbab.stats import Meter
-from incbab_kernels import FUNCTIONS, Kind, Region, curves
+from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Region, curves
 
 _NEURON_BYTES, _LAYER_BYTES = 40, 500  # for each neuron of the network, and of its widest step
 _NOISE = 1 << 16  # random numbers for each probe: more would take longer to draw than to use
+_SWAMPED = 0.01  # the errors' share of the values, past which the columns are given up
+_MOST_BACKWARD_WORK = 3e12  # that may then replace them in one layer: a few minutes
+_TOO_DEEP = (
+    "the network is so deep that no bound on the rounding in it stays useful; {} would estimate it"
+)
 
 
 class Swept(NamedTuple):
@@ -57,22 +65,28 @@ class Sweep:
         ends = net.tensor(box.ends)
         self._state = ends.new_empty(3, net.neurons)  # lower, upper, scale
         self.region = Region(ends[None], self._state[None, :2], self._state[2])
-        self._random, self._noise = np.random.default_rng(0), ends.new_empty(0)
+        self._random = np.random.default_rng(0)
+        self._probes = PROBES if net.arithmetic == "estimated" else 0
+        self._norms: ErrorNorms | None = None
+        self._swamped = False
         self._values = {net.layout.input: Enclosure.of_box(ends, self._draw(net.inputs))}
         self._readers = Counter(node for layer in net.layout.layers for node in layer.reads)
         self._chunks: list[Chunk] = []
         self.free, self.tracking, self._variables = free_inputs(net, box), False, 0
 
     def _draw(self, size: int) -> Tensor:
-        """(PROBES, size) normal numbers. They repeat, but at a distance that no stride has."""
+        """(probes, size) normal numbers. They repeat, but at a distance that no stride has."""
         period = min(size, _NOISE + 1)
-        noise = self._net.tensor(self._random.standard_normal((PROBES, period)))
+        noise = self._net.tensor(self._random.standard_normal((self._probes, period)))
         return noise.repeat(1, -(-size // period))[:, :size]
 
     def track_columns(self) -> "Sweep":
         start, free = self._net.layout.input, self._net.tensor(self.free)
         self._chunks = new_chunks(start, free, self._values[start].absolute[2, free], 0)
         self.tracking, self._variables = True, len(free)
+        if not self._probes:
+            error = norm_of(self._values[start].absolute[1])
+            self._norms = ErrorNorms(self._net.gains, start, error)
         return self
 
     def run(self, level: bool = False, backward: bool = False) -> Iterator[Swept]:
@@ -82,11 +96,14 @@ class Sweep:
         for number, layer in enumerate(net.layout.layers):
             self._meter.deadline.check()
             first, last = net.layout.starts[number : number + 2]
-            z, (columns, radius) = self._enclose(layer), self._push(layer)
-            neurons = Neurons(
-                z, radius, layer.roundings, self._draw(layer.z.size), net.inputs + last
-            )
+            columns, radius = self._push(layer)
+            neurons = self._neurons(number, radius)
             tracked = net.mask(layer) & self.tracking
+            norms = self._bound_errors(layer, neurons, tracked, net.inputs + last)
+            if self.tracking and not neurons.error_share(tracked) < _SWAMPED:
+                self._swamped = True
+                self._chunks, self.tracking, columns = [], False, []
+                tracked = torch.zeros_like(tracked)
             ends = self._note(number, neurons, tracked)
             if backward and number and not self.tracking and layer.kind != Kind.LINEAR:
                 ends = self._tightened(number, rows)
@@ -96,11 +113,38 @@ class Sweep:
             ):
                 assert isinstance(layer.h, Activate)
                 raise Undecided(layer.h.doubt)
-            activated = _numbered(neurons.activate(layer.kind, ends, tracked, level), layer)
+            noise = self._draw(layer.z.size)
+            activated = _numbered(neurons.activate(layer.kind, ends, tracked, level, noise), layer)
+            if self._norms and norms:
+                passed, own = (
+                    activated.stretch * norm + norm_of(activated.added) for norm in norms
+                )
+                self._norms.note(layer.h, min(passed, norm_of(activated.h.absolute[1])), own)
             yield Swept(
                 layer, first, neurons, activated, [c.variables for c in self._chunks], columns
             )
             self._move_on(layer, activated, columns)
+
+    def _neurons(self, number: int, radius: Tensor) -> Neurons:
+        net = self._net
+        layer, room = net.layout.layers[number], net.charged[number]
+        z = self._enclose(layer)
+        charge = net.tensor(room.floor) + (room.share * z.absolute[0] if room.share else 0)
+        return Neurons(z, radius, layer.roundings, charge)
+
+    def _bound_errors(
+        self, layer: Layer, neurons: Neurons, tracked: Tensor, sources: int
+    ) -> tuple[float, float] | None:
+        """Tighten them. Give the norm of all of z's error, and of what arose in this layer."""
+        if not self.tracking:
+            return None
+        if self._norms is None:
+            neurons.estimate_error(self._draw(layer.z.size), sources)
+            return None
+        fresh = norm_of(torch.where(tracked, neurons.fresh, 0))
+        norm = self._norms.passed_to(layer.z, layer.steps) + fresh
+        neurons.error.clamp_(max=norm)
+        return norm, fresh
 
     def _enclose(self, layer: Layer) -> Enclosure:
         def part(which: int, constants: list[int]) -> Tensor:
@@ -110,7 +154,7 @@ class Sweep:
 
         costs = self._net.costs
         self._meter.work += 8 * layer.work * costs.multiply_add + costs.call
-        jobs = [partial(part, 0, [1, 1] + [0] * PROBES), partial(part, 1, [1, 0, 0])]
+        jobs = [partial(part, 0, [1, 1] + [0] * self._probes), partial(part, 1, [1, 0, 0])]
         return Enclosure(*self._net.team.run(jobs))
 
     def _push(self, layer: Layer) -> tuple[list[Columns | None], Tensor]:
@@ -155,6 +199,7 @@ class Sweep:
             other = torch.where(other.isfinite(), other, torch.nan)
             low, high = low.fmax(other[0]), high.fmin(other[1])
         scale = net.errors[number].factor * neurons.terms + UNDERFLOW * (neurons.terms > 0)
+        scale += net.tensor(net.charged[number].floor) / ROUNDING
         ends = torch.stack([low, high, scale])
         self._state[:, first:last] = by_position(ends, layer.channels)
         return ends[:2]
@@ -162,9 +207,7 @@ class Sweep:
     def _tightened(self, number: int, rows: Rows | None) -> Tensor:
         net, layers = self._net, self._net.layout.layers
         first, last = net.layout.starts[number : number + 2]
-        if (needed := 2 * STATE_BYTES * (net.inputs + net.neurons)) > self._room:
-            budget = net.backend.budget
-            raise TooLarge("bounding the neurons backwards", budget - self._room + needed, budget)
+        self._require_affordable(number)
         if rows is None:
             tighten_layer(net, self.region, number, CROWN, self._meter)
             return self._noted(number)[:2]
@@ -178,6 +221,20 @@ class Sweep:
         ends = torch.stack([low.fmax(ends[0]), high.fmin(ends[1])])
         self._state[:2, first:last] = by_position(ends, layer.channels)
         return ends
+
+    def _require_affordable(self, number: int) -> None:
+        """The backward passes for a layer."""
+        net = self._net
+        needed = 2 * STATE_BYTES * (net.inputs + net.neurons)
+        if self._swamped:
+            layer, (low, high, _) = net.layout.layers[number], self._noted(number)
+            opened = int((is_open(layer.kind, low, high) & net.mask(layer)).sum())
+            if needed > self._room or 2 * opened * net.work[number - 1] > _MOST_BACKWARD_WORK:
+                remedy = "model" if net.arithmetic == "float32" else "estimated"
+                raise Undecided(_TOO_DEEP.format(f"--arithmetic {remedy}"))
+        if needed > self._room:
+            budget = net.backend.budget
+            raise TooLarge("bounding the neurons backwards", budget - self._room + needed, budget)
 
     def _noted(self, number: int) -> Tensor:
         """A layer's lower ends, upper ends and scales, in its tensor's order."""
@@ -219,4 +276,8 @@ def neuron_numbers(layer: Layer, elements: Tensor) -> Tensor:
 
 def _numbered(activated: Activated, layer: Layer) -> Activated:
     order = neuron_numbers(layer, activated.variables).argsort()
-    return Activated(*activated[:2], *(part[order] for part in activated[2:]))
+    return activated._replace(
+        variables=activated.variables[order],
+        centres=activated.centres[order],
+        radii=activated.radii[order],
+    )

@@ -58,16 +58,33 @@ def _gemm(call: Call) -> Value:
     return add(result, offset if (beta := call.get("beta", 1)) == 1 else scaled(offset, beta))
 
 
+def _integer_quotient(value: Value, divisor: Value) -> Value:
+    """It is rounded towards zero."""
+    if isinstance(value, np.ndarray) and isinstance(divisor, np.ndarray):
+        return np.asarray((value - np.fmod(value, divisor)) // divisor)
+    if isinstance(divisor, np.ndarray):
+        sign, inverse = np.sign(divisor), reciprocal(np.abs(divisor.astype(float)))
+    elif isinstance(divisor, Symbol) and divisor.ends.min() >= 1:
+        sign, inverse = np.array(1), activate("Reciprocal", divisor)  # type: ignore[assignment]
+    else:
+        raise Unsupported("an integer divisor must be a constant, or at least 1 for any input")
+
+    def downwards(part: Value) -> Value:
+        """Of a part that is not negative. The half keeps a whole quotient off the jump."""
+        quotient = product(add(activate("Relu", part), np.array(0.5)), inverse)
+        return scaled(activate("Ceil", scaled(quotient, -1)), -1)
+
+    return scaled(subtract(downwards(value), downwards(scaled(value, -1))), sign)
+
+
 def _divide(call: Call) -> Value:
     value, divisor = call[0], call[1]
+    if not isinstance(divisor, Symbol) and not constants.nominal(divisor).all():
+        raise ValueError("division by zero")
+    if call.is_integer(0):
+        return _integer_quotient(value, divisor)
     if isinstance(divisor, Symbol):
         return product(value, activate("Reciprocal", divisor))
-    if not constants.nominal(divisor).all():
-        raise ValueError("division by zero")
-    if constants.is_integer(divisor):
-        if not isinstance(value, np.ndarray):
-            raise Unsupported("integer division of a value that depends on the input")
-        return np.asarray(np.trunc(value / call.constant(1)), call.constant(1).dtype)
     if isinstance(value, np.ndarray) and isinstance(divisor, np.ndarray):
         quotient = np.asarray(value.astype(float) / divisor)
         if isinstance(back := scaled(quotient, divisor), np.ndarray) and (back == value).all():
@@ -92,6 +109,12 @@ def _raised(base: Value, exponent: float) -> Value:
 
 def _power(call: Call) -> Value:
     base, exponent = call[0], call[1]
+    if (
+        call.is_integer(0)
+        and isinstance(base, Symbol)
+        and not np.isin(call.constant(1), (1, 2)).all()
+    ):
+        raise Unsupported("of integers, only a square is supported")
     if not isinstance(exponent, np.ndarray):
         return activate("Exp", product(exponent, activate("Log", base)))
     if constants.is_integer(base):

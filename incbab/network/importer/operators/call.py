@@ -1,13 +1,13 @@
 """What an operator's rule is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from incbab.errors import Unsupported
-from incbab.network.importer.constants import Constant, nominal
+from incbab.network.importer.constants import Constant, Rounded, nominal
 from incbab.network.importer.tensors import Symbol, Value
 
 
@@ -20,6 +20,7 @@ class Call:
     opset: int
     outputs: int
     run: Callable[[Any, list[Value]], list[Value]]  # a subgraph, on its inputs
+    types: list[np.dtype | None] = field(default_factory=list)  # of the operands, in the model
 
     def __getitem__(self, index: int) -> Value:
         value = self.optional(index)
@@ -42,7 +43,14 @@ class Call:
 
     def constant(self, index: int) -> np.ndarray:
         """A constant operand that says what to do, such as a shape. Never use it as a weight."""
-        return nominal(self.weights(index))
+        value = self.weights(index)
+        if isinstance(value, Rounded) and value.value.dtype.kind in "iu":
+            raise Unsupported(f"operand {index} is an integer that rounding could change")
+        return nominal(value)
+
+    def is_integer(self, index: int) -> bool:
+        dtype = self.types[index]
+        return dtype is not None and dtype.kind in "iu"
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.attributes.get(name, default)

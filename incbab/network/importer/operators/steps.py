@@ -10,6 +10,7 @@ import numpy as np
 from onnx import TensorProto, helper
 
 from incbab.errors import Unsupported
+from incbab.network import nodes
 from incbab.network.importer.constants import nominal, reciprocal, settled
 from incbab.network.importer.operators.activations import maximum, minimum
 from incbab.network.importer.operators.arithmetic import matrix_product
@@ -55,7 +56,7 @@ def _predicate(exact: Callable[..., np.ndarray], general: Callable[..., Value]) 
     return rule
 
 
-def _floor(value: Value) -> Value:
+def floor(value: Value) -> Value:
     return value if is_whole(value) else scaled(activate("Ceil", scaled(value, -1)), -1)
 
 
@@ -76,33 +77,60 @@ def _where(call: Call) -> Value:
     return add(other, product(condition, subtract(chosen, other)))
 
 
+def _truncated(value: Value) -> Value:
+    """Towards zero."""
+    if isinstance(value, np.ndarray):
+        return np.asarray(np.trunc(value))
+    return value if is_whole(value) else add(floor(value), _greater(np.array(0), value))
+
+
+def _holds_every(floats: np.dtype, source: np.dtype) -> bool:
+    """Whether each value of the type `source` is one of the type `floats`."""
+    return source.itemsize <= floats.itemsize // (1 if source.kind == "f" else 2)
+
+
+def _as_floats(value: Value, source: np.dtype | None, target: np.dtype) -> Value:
+    """Over the reals nothing happens. If the model may round, that needs a node to hold it."""
+    if not isinstance(value, Symbol) or source is None or _holds_every(target, source):
+        return value
+    if _within_range(value, -(exact := 2 ** np.finfo(target).nmant), exact):
+        return value
+    node = nodes.Scale((value.node,), value.shape, nodes.Weights(np.ones(1)))
+    return Symbol(node, value.shape, value.ends, value.whole)
+
+
 def _cast(call: Call) -> Value:
     value, target = call[0], helper.tensor_dtype_to_np_dtype(call.get("to"))
     if target.kind not in "fiub" or call.get("to") > TensorProto.UINT64:
         raise Unsupported(f"a cast to {target} is not supported")
     if isinstance(value, np.ndarray):
+        if target.kind in "iu" and value.dtype.kind == "f":
+            _require_range(value.min(initial=0), value.max(initial=0), target)
         return value.astype(target).astype(float if target.kind == "f" else target)
     if target.kind == "f":
-        return value
+        return _as_floats(value, call.types[0], target)
     if target.kind == "b":
-        return (
-            value
-            if isinstance(value, Symbol) and _within_range(value, 0, 1)
-            else _unequal(value, np.array(0))
-        )
-    if target.itemsize < 4 and not (
-        isinstance(value, Symbol)
-        and _within_range(value, np.iinfo(target).min, np.iinfo(target).max, False)
-    ):
-        raise Unsupported(f"a cast to {target} may wrap around")
+        plain = isinstance(value, Symbol) and _within_range(value, 0, 1)
+        return value if plain else _unequal(value, np.array(0))
     if not isinstance(value, Symbol):
         low, high = np.trunc(value.value - value.error), np.trunc(value.value + value.error)
+        _require_range(low.min(), high.max(), target)
         return settled(nominal(value).astype(target), high - low)
-    return value if value.whole else add(_floor(value), _greater(np.array(0), value))
+    if call.is_integer(0) or (target.kind == "i" and target.itemsize >= 4):
+        return _truncated(value)  # what passes the type's ends is seen to in `wrapping`
+    _require_range(value.ends.min(), value.ends.max(), target)
+    return within(_truncated(value), np.trunc(value.ends))
 
 
-def _within_range(value: Symbol, low: float, high: float, whole: bool = True) -> bool:
-    return (value.whole or not whole) and low <= value.ends.min() and value.ends.max() <= high
+def _require_range(low: float, high: float, target: np.dtype) -> None:
+    """A float beyond an integer type becomes whatever the processor makes of it."""
+    limits = np.iinfo(target)
+    if not (limits.min <= np.trunc(float(low)) and float(high) < limits.max + 1):
+        raise Unsupported(f"a cast to {target} may leave its range")
+
+
+def _within_range(value: Symbol, low: float, high: float) -> bool:
+    return bool(value.whole and low <= value.ends.min() and value.ends.max() <= high)
 
 
 def _winner(scores: Value, last: bool) -> Value:
@@ -132,7 +160,7 @@ def _arg_extreme(call: Call, sign: int) -> Value:
 
 def _one_hot(index: Value, depth: int) -> Value:
     """Along a new last axis; a negative index counts from the end."""
-    index = rearranged(_floor(index), lambda array: array[..., None])
+    index = rearranged(_truncated(index), lambda array: array[..., None])
     hot = _not(_unequal(index, np.arange(depth)))
     if isinstance(index, Symbol) and index.ends.min() >= 0:
         return hot
@@ -195,7 +223,7 @@ RULES: dict[str, Rule] = {
     "Ceil": lambda call: call[0] if is_whole(call[0]) else activate("Ceil", call[0]),
     "DequantizeLinear": _dequantise,
     "Equal": _predicate(np.equal, lambda a, b: _not(_unequal(a, b))),
-    "Floor": lambda call: _floor(call[0]),
+    "Floor": lambda call: floor(call[0]),
     "Gather": _gather,
     "Greater": _predicate(np.greater, _greater),
     "GreaterOrEqual": _predicate(np.greater_equal, lambda a, b: _not(_greater(b, a))),

@@ -1,0 +1,71 @@
+"""Running the model itself at many points. A witness that owes all to rounding has no gradient."""
+
+import numpy as np
+
+from incbab.attack import gradient
+from incbab.attack.gradient import Refuted
+from incbab.clock import Deadline
+from incbab.network.runtime import Runtime
+from incbab.properties.problem import Problem
+from incbab.properties.query import Box, Case
+
+_BOXES_SAMPLED = 4  # of a problem's, before an `unsat`
+_PATIENCE = 40  # runs without a gain, after which a climb starts again elsewhere
+
+
+def _anywhere(box: Box, random: np.random.Generator) -> np.ndarray:
+    """Some coordinates lie on the box's faces, where extremes often do."""
+    spread = 1 + 2 * random.random() ** 2
+    shares = (0.5 + spread * (random.random(len(box.lower)) - 0.5)).clip(0, 1)
+    return np.asarray(box.lower * (1 - shares) + box.upper * shares)
+
+
+def _run(runtime: Runtime, cases: list[Case], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The point as the model gets it, and its outputs. The cases share a box."""
+    point = cases[0].box.round_into(x, runtime.dtype)
+    y = runtime(point).ravel()
+    for case in cases:
+        if case.holds(point, y) and (witness := gradient.confirm(runtime, case, point)):
+            raise Refuted(witness)
+    return point, y
+
+
+def sample(runtime: Runtime, problem: Problem, count: int, seed: int) -> None:
+    """Raises `Refuted` at a witness. The first two points are the lowest and the highest corner."""
+    random = np.random.default_rng(seed)
+    by_box: dict[Box, list[Case]] = {}
+    for case in problem.cases:
+        by_box.setdefault(case.box, []).append(case)
+    boxes = list(by_box)
+    for box in boxes[:: -(-len(boxes) // _BOXES_SAMPLED)]:
+        for number in range(count):
+            _run(runtime, by_box[box], box.ends[number] if number < 2 else _anywhere(box, random))
+
+
+def _excess(case: Case, x: np.ndarray, y: np.ndarray) -> float:
+    """Of the row that is furthest above its limit; infinite for NaN."""
+    rows = case.rows if case.stated is None else case.stated
+    worst = np.max([sum(row.terms(x, y)) - row.limit for row in rows], initial=-np.inf)
+    return float(np.nan_to_num(worst, nan=np.inf))
+
+
+def climb(
+    runtime: Runtime, case: Case, start: np.ndarray, count: int, seed: int, deadline: Deadline
+) -> None:
+    """Random steps of every length from `start`, and from random points. Raises `Refuted`."""
+    random = np.random.default_rng(seed)
+    width = case.box.upper - case.box.lower
+    best, least, stalled = start, np.inf, 0
+    for number in range(count):
+        deadline.check()
+        if stalled > _PATIENCE:
+            best = start if random.random() < 0.5 else _anywhere(case.box, random)
+            least, stalled = np.inf, 0
+        # From the whole width down to a few of float32's steps.
+        step = width * 2.0 ** random.uniform(-22, 0) * random.standard_normal(len(width))
+        x = _anywhere(case.box, random) if number % 4 == 3 else best + step * (least < np.inf)
+        x, y = _run(runtime, [case], x)
+        excess = _excess(case, x, y)
+        stalled = 0 if excess < least else stalled + 1
+        if excess <= least:
+            best, least = x.astype(float), excess
