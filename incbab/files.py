@@ -1,12 +1,14 @@
 """The one place that reads users' files: finding, unpacking and decoding them."""
 
-import codecs
 import gzip
+import io
+import json
 import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO, cast
 
 from incbab.errors import InputError
 
@@ -15,12 +17,6 @@ PathLike = str | os.PathLike[str]
 MAX_MODEL_BYTES = 2**31 - 1  # protobuf's own limit
 MAX_TEXT_BYTES = 256 << 20
 _PIECE = 1 << 22
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @contextmanager
@@ -43,49 +39,64 @@ def extension(path: PathLike) -> str:
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
-def read_bytes(path: PathLike, limit: int) -> bytes:
-    """A file's contents, unpacked if they are gzip, and at most `limit` bytes either way."""
+@contextmanager
+def opened(path: PathLike, limit: int) -> Iterator[BinaryIO]:
+    """A seekable stream of a file's contents. Gzip is unpacked only as far as it is read."""
     path = locate(path)
     try:
-        if (size := path.stat().st_size) > limit:
+        if path.stat().st_size > limit:
             raise InputError(f"the file is larger than the limit of {limit >> 20} MB")
-        with path.open("rb") as file:
-            data = file.read(size or limit)  # reading reserves that much; a pipe has no size
-        if data.startswith(b"\x1f\x8b"):
-            data = _unpack(path, limit)
+        with path.open("rb") as raw:
+            file: BinaryIO = raw if path.is_file() else io.BytesIO(raw.read(limit + 1))
+            if peek(file, 2) == b"\x1f\x8b":
+                file = cast(BinaryIO, gzip.GzipFile(fileobj=file))
+            if (start := peek(file, 32)).startswith(b"version https://git-lfs"):
+                raise InputError(
+                    "this is a Git LFS pointer, not the file itself; run `git lfs pull`"
+                )
+            if not start:
+                raise InputError("the file is empty")
+            yield file
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"the gzip data is damaged or truncated ({error})") from error
     except OSError as error:
         raise InputError(error.strerror or str(error)) from error
-    if data.startswith(b"version https://git-lfs"):
-        raise InputError("this is a Git LFS pointer, not the file itself; run `git lfs pull`")
-    if not data:
-        raise InputError("the file is empty")
-    return data
 
 
-def _unpack(path: Path, limit: int) -> bytes:
+def peek(file: BinaryIO, size: int) -> bytes:
+    """The first bytes of a stream that stands at its start, and stays there."""
+    start = file.read(size)
+    file.seek(0)
+    return start
+
+
+def is_packed(file: BinaryIO) -> bool:
+    return isinstance(file, gzip.GzipFile)
+
+
+def contents(file: BinaryIO, limit: int) -> bytes:
     # What unpacks to much is only measured at first, so that refusing it takes little memory.
-    with gzip.open(path) as file:
-        start = file.read(16 * _PIECE)
-        size = len(start)
-        while size <= limit and (piece := file.read(_PIECE)):
-            size += len(piece)
-        if size > limit:
-            raise InputError(f"the file unpacks to more than the limit of {limit >> 20} MB")
-        if size == len(start):
-            return start
-        file.seek(0)
-        return file.read()
+    start = file.read(16 * _PIECE if is_packed(file) else -1)
+    size = len(start)
+    while size <= limit and (piece := file.read(_PIECE)):
+        size += len(piece)
+    if size > limit:
+        raise InputError(f"the file unpacks to more than the limit of {limit >> 20} MB")
+    if size == len(start):
+        return start
+    file.seek(0)
+    return file.read()
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """A file's contents, unpacked if they are gzip, and at most `limit` bytes either way."""
+    with opened(path, limit) as file:
+        return contents(file, limit)
 
 
 def decode(data: bytes) -> str:
     """Text in UTF-8, UTF-16 or UTF-32, with any line ends. Other bytes become U+FFFD."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding or "utf-8-sig", "replace").lstrip("\ufeff")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace").read()
 
 
 def read_text(path: PathLike) -> str:
