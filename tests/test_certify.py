@@ -10,10 +10,11 @@ import torch
 from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 
-from incbab import InputError, Session, certify, explain, linear_query, radius, robustness
+from incbab import InputError, Result, Session, certify, explain, linear_query, radius, robustness
 from incbab.cli.main import main
 from incbab.inputs.datasets import labels_of, read_data
 from incbab.network.export import dense_model
+from incbab.stats import Stats
 from oracle import as_network, least_excess, preactivations, random_layers
 
 RADII = [0.02, 0.012, 1 / 255, 0.04]
@@ -128,8 +129,8 @@ def table(text="{}", delimiter=",", label_last=False):
     return text.format("\n".join(delimiter.join(map(str, row)) for row in rows))
 
 
-def assert_read(source, labels=None, ordered=True):
-    data = read_data(source, (1, 64), 3, None, None)
+def assert_read(source, labels=None, ordered=True, scale=None):
+    data = read_data(source, (1, 64), 3, None, None, scale=scale)
     found = np.c_[labels_of(data, labels, 3), [data.inputs(i) for i in range(12)]].tolist()
     wanted = np.c_[LABELS, X].tolist()
     assert np.allclose(*((found, wanted) if ordered else (sorted(found), sorted(wanted))))
@@ -139,7 +140,11 @@ def test_arrays_and_torch_data_sets_are_read(here):
     assert_read("d.npz")
     np.savez("k.npz", x_train=PIXELS[:2], x_test=PIXELS, y_test=np.eye(3)[LABELS])
     assert_read("k.npz")
-    np.save("x.npy", X), np.save("y.npy", LABELS[:, None]), np.savetxt("y.txt", LABELS)
+    (
+        np.save("x.npy", X.reshape(12, 8, 8)),
+        np.save("y.npy", LABELS[:, None]),
+        np.savetxt("y.txt", LABELS),
+    )
     assert_read("x.npy", "y.npy"), assert_read("x.npy", "y.txt")
     data = TensorDataset(torch.tensor(X).view(12, 1, 8, 8), torch.tensor(LABELS))
     assert_read(data), assert_read(DataLoader(data, 5)), assert_read(DataLoader(data, 1))
@@ -161,7 +166,10 @@ def test_images_and_their_folders_are_read(here):
         assert_read("named")
     found = radius(session := Session("n.onnx"), "flat", precision=0.05)
     assert [one.label for one in found] == [session.predict(x).argmax() for x in X]
-    assert len(explain(session, TensorDataset(torch.tensor(X[:2])), epsilon="1/255")) == 2
+    assert (
+        len(explain(session, TensorDataset(torch.tensor(X[:2]).view(2, 8, 8)), epsilon="1/255"))
+        == 2
+    )
 
 
 NAMES = ",".join(f"p{i}" for i in range(64))
@@ -182,7 +190,7 @@ NAMES = ",".join(f"p{i}" for i in range(64))
 )
 def test_tables_are_read(here, text):
     Path("d.csv").write_text(text)
-    assert_read("d.csv")
+    assert_read("d.csv", scale=255)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +204,7 @@ def test_tables_are_read(here, text):
         ({"x": PIXELS, "y": LABELS[:5]}, "", "5 labels for 12 inputs"),
         ({"x": PIXELS, "y": LABELS.astype(str)}, "", "labels must be the classes' numbers"),
         ({"x": PIXELS.astype(float), "y": LABELS}, "", "look like pixels of 0 to 255"),
-        ({"x": PIXELS.astype(float), "y": LABELS}, "--clip 0 1", "must be uint8, or be divided"),
+        ({"x": PIXELS.astype(float), "y": LABELS}, "--clip 0 1", "give --scale 255"),
         ({"x": PIXELS[:, :7], "y": LABELS}, "", "but the network takes (1, 64)"),
         ({"x": PIXELS, "y": LABELS}, "--mean 120 --std 60", "divide mean and std too"),
         ({"x": PIXELS, "y": LABELS}, "--mean 0.1,0.2,0.3", "mean has the shape (3,)"),
@@ -210,7 +218,7 @@ def test_bad_data_is_named(here, capsys, arrays, flags, cause):
 
 def test_bad_tables_are_named(here):
     for text, cause in (
-        (table("{}\n1,2"), "line 13 has 2 values"),
+        (table("{}\n1,2"), "line 13: a value is missing"),
         (table().replace(",", ",x", 1), "line 1: 'x"),
         (table("{}\n#DIV/0!" + ",0" * 64), "line 13: '#DIV/0!'"),
         (
@@ -220,22 +228,56 @@ def test_bad_tables_are_named(here):
         (table("{}", ",0,"), "a row has 129 values"),
     ):
         Path("d.csv").write_text(text)
-        with pytest.raises(InputError, match=f"d.csv: {cause}"):
-            assert_read("d.csv")
+        with pytest.raises(InputError, match=cause):
+            assert_read("d.csv", scale=255)
 
 
-def test_doubtful_data_gets_a_warning():
-    session = Session(as_network(LAYERS))
+def test_an_accuracy_near_chance_gets_a_warning():
     with pytest.warns(UserWarning, match="near chance.*normalisation"):
-        certify(session, PIXELS, (LABELS + 1) % 3, epsilon=0)
-    with pytest.warns(UserWarning, match="no labels"):
-        assert certify(session, PIXELS, epsilon=0).clean == 1
-    with pytest.warns(UserWarning) as caught:
-        certify(session, (PIXELS // 4 / 63 - 0.5) / 0.3, epsilon=0)
-    assert any("look normalised already" in str(one.message) for one in caught)
-    ramp = np.broadcast_to(np.linspace(0, 1, 64).reshape(8, 8, 1), (8, 8, 3))
-    with pytest.warns(UserWarning, match="look like images with channels last"):
-        read_data(ramp.reshape(1, -1), (1, 3, 8, 8), 2, None, None)
+        certify(Session(as_network(LAYERS)), PIXELS, (LABELS + 1) % 3, epsilon=0)
+
+
+def test_nothing_is_an_accuracy_without_labels(here, capsys):
+    np.save("x.npy", PIXELS)
+    words = ["certify", "n.onnx", "x.npy", "--epsilon", "0"]
+    assert main([*words, "--out", "run"]) == 0
+    out = capsys.readouterr().out
+    assert "12 inputs without labels" in out and "accuracy" not in out
+    assert json.loads(Path("run/run.json").read_text())["settings"]["labels"] is None
+    assert main([*words, "--out", "run", "--json"]) == 0
+    shown = json.loads(capsys.readouterr().out)
+    assert shown["clean"] is None and shown["certified"] == [1] and shown["read"]["labels"] is None
+    assert certify(Session("n.onnx"), PIXELS, epsilon=0).clean is None
+
+
+def test_a_failed_input_is_not_a_misclassified_one(here, capsys):
+    Path("steep.onnx").write_bytes(dense_model([(1e30 * np.eye(2), np.zeros(2))]))
+    x = np.float32([[1, 0], [1e10, 0], [0, 1], [2, 1], [1, 3]])
+    np.savez("d.npz", x=x, y=[0, 0, 1, 0, 0])
+    words = ["certify", "steep.onnx", "d.npz", "--epsilon", "0.01"]
+    main(words)
+    assert "75.00% of the 4 that could be run; 1 failed" in capsys.readouterr().out
+    main([*words, "--json"])
+    shown = json.loads(capsys.readouterr().out)
+    assert (shown["clean"], shown["certified"], shown["attacked"]) == (0.75, [0.6], [0.8])
+    with pytest.raises(InputError, match=r"input 1: .*not finite"):
+        certify(Session("steep.onnx"), "d.npz", epsilon=0.01)
+
+
+def test_each_input_has_the_stats_of_its_own_results():
+    class Counting(Session):
+        """An input's first value says how many domains each question about it costs."""
+
+        def screen(self, queries, **budgets):
+            costs = [round(query.region.lower[0]) for query in queries]
+            return [Result("unknown", None, None, Stats(domains=n), 0) for n in costs]
+
+        def verify(self, query, **budgets):
+            return Result("unsat", None, None, Stats(domains=100), 0)
+
+    session = Counting(as_network([(np.eye(2), np.zeros(2))]))
+    found = certify(session, [[3.0, 0], [5, 0], [7, 0]], [0, 1, 0], epsilon=[0.1, 0.2])
+    assert [one.stats.domains for one in found.inputs] == [106, 0, 114]
 
 
 @pytest.mark.parametrize("norm", ["inf", 2, 1])

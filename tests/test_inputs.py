@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 from torch import nn
 
-from incbab import InputError, Session, explain, output_bounds, radius, robustness, split
+from incbab import InputError, Session, certify, explain, output_bounds, radius, robustness, split
 from incbab.cli.main import main
 from incbab.network.modules import network_from_module
 
@@ -93,3 +93,25 @@ def test_a_float64_cnn(network):
     double = radius(Session(cnn().double(), SHAPE), PIXELS)
     assert double.witness.dtype == np.float64
     assert double.lower == pytest.approx(radius(Session(network), PIXELS).lower, abs=0.001)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (lambda session: robustness(PLAIN, 0.1, 0), "class's number, but is 0.1"),
+        (lambda session: robustness(PLAIN, "1", 0), "the label"),
+        (lambda session: robustness(PLAIN, [0, 1], 0), "the label must be one number"),
+        (lambda session: robustness(PLAIN, 0, 0.1, clip=(1, 0)), "lies above"),
+        (lambda session: radius("net.onnx", PLAIN), "must be a Session"),
+        (lambda session: explain(cnn(), PLAIN), "must be a Session"),
+        (lambda session: certify("net.onnx", PLAIN, epsilon=0), "must be a Session"),
+        (lambda session: radius(session, PLAIN, precision="0.1"), "precision"),
+        (lambda session: radius(session, PLAIN, threshold="high"), "threshold"),
+        (lambda session: radius(session, PLAIN, scale=0), "scale"),
+        (lambda session: explain(session, PLAIN, timeout="10"), "timeout"),
+        (lambda session: certify(session, PLAIN, epsilon=0, label_column=0), "label_column"),
+    ],
+)
+def test_a_mistaken_argument_is_named(network, mistake, cause):
+    with pytest.raises(InputError, match=cause):
+        mistake(Session(network))

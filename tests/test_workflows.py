@@ -2,6 +2,8 @@
 
 import csv
 import json
+import re
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from incbab import InputError, Result, Session, docking, explain, linear_query, 
 from incbab.cli.main import main
 from incbab.network.export import dense_model
 from incbab.network.load import network_from_onnx
+from incbab.properties.neighbourhood import Neighbourhood, Units
 from incbab.stats import Stats
 from incbab.workflows.docking import system, training
 from incbab.workflows.docking.state import State
@@ -142,6 +145,33 @@ def test_radius_command(files):
     witness = np.load(files / "run" / rows[0]["witness"]).ravel()
     assert rows[0]["complete"] and np.abs(witness - x).max() <= rows[0]["upper"] + 1e-7
     assert 0 <= witness.min() <= witness.max() <= 1
+
+
+def test_printed_ends_of_a_radius_are_rounded_outwards(files, capsys):
+    assert main(["radius", "net.onnx", "x.npz", "--out", "run"]) == 0
+    printed = re.findall(r"radius from (\S+) to (\S+)", capsys.readouterr().out)
+    for (lower, upper), row in zip(printed, rows_of(files / "run"), strict=True):
+        assert (1 - 1e-5) * row["lower"] < Fraction(lower) <= row["lower"]
+        assert (1 + 1e-5) * row["upper"] > Fraction(upper) >= row["upper"]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("mean", "std"), [(None, None), (0.45, 0.23)])
+def test_a_radius_is_rounded_outwards_in_any_units(dtype, mean, std):
+    random = np.random.default_rng(0)
+    x = random.random(200).astype(dtype)
+    around = Neighbourhood(x, Units.checked(mean=mean, std=std), x.shape, dtype)
+    box, unit = around.covering(0.1), Fraction(std or 1)
+    for low, centre, high in zip(box.lower, map(Fraction, around.centre), box.upper, strict=True):
+        assert min(centre - Fraction(low), Fraction(high) - centre) * unit >= 0.1
+    assert np.allclose(box.ends, around.within(0.1).ends, 0, 1e-6)
+    for end in box.ends:
+        steps = (Fraction(a) - Fraction(b) for a, b in zip(end, around.centre, strict=True))
+        assert around.distance(end) >= max(map(abs, steps)) * unit
+    if std and dtype == np.float32:  # the model sees each pixel as float32 normalises it
+        pixels = (x.astype(float) + 0.1).astype(dtype)
+        seen = (pixels - dtype(mean)) / dtype(std)
+        assert (seen <= box.upper)[pixels.astype(float) - x <= 0.1].all()
 
 
 def test_explain_command(files):

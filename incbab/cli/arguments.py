@@ -59,12 +59,17 @@ def _add_inputs(parser: Parser, norm: bool = True) -> None:
     )
     add("--index", metavar="A:B,C", help="which inputs; B is excluded (default: all)")
     add("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the range of valid inputs")
+    meaning = "divide the stored values by N; 1 takes them as they are (default: 255 for an image)"
+    add("--scale", type=positive, metavar="N", help=meaning)
+    meaning = "where a table's labels are, or the name of their array in an .npz"
+    add("--label-column", metavar="NAME|first|last|none", help=meaning)
     for name in ("mean", "std"):
         meaning = f"the {name} of a normalisation outside the model: one, or one for each channel"
         add(f"--{name}", type=number_list, nargs="+", metavar="V,...", help=meaning)
     if norm:
         add("--norm", choices=("inf", "2", "1"), default="inf", help="of distances (default: inf)")
-    add("--channels", choices=("first", "last"), help="the network's layout, if it is ambiguous")
+    meaning = "where colours lie, if the network's input or the data is flat"
+    add("--channels", choices=("first", "last"), help=meaning)
     add("--threshold", type=float, metavar="T", help="with one output: class 1 is above T")
     _add_run(parser, needs_folder=False)
 
@@ -117,6 +122,8 @@ def _add_runs(commands: Any) -> None:
         add, meaning = parser.add_argument, "the radii, such as 0.01,0.02 or 2/255"
         add("--epsilon", type=radii, required=True, metavar="E,...", help=meaning)
         add("--labels", metavar="FILE", help="the true classes, if INPUTS does not hold them")
+        meaning = "how folders named by numbers give classes; torchvision's order is alphabetical"
+        add("--folder-order", choices=("numeric", "alphabetical"), help=meaning)
         _add_inputs(parser)
     summary, limit = "verify a list of instances", "for each instance (default: the list's)"
     with command(commands, "bench INSTANCES.csv --out DIR", summary, timeout=limit) as parser:

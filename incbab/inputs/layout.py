@@ -36,6 +36,24 @@ def image_shape(model_shape: tuple[int, ...]) -> tuple[int, ...]:
     return model_shape[1:] if len(model_shape) == 4 and model_shape[0] == 1 else model_shape
 
 
+def is_image_shape(shape: tuple[int, ...]) -> bool:
+    """Whether it has a height and a width, with an axis of channels beside them or else equal."""
+    sizes = [size for size in shape if size > 1]
+    if len(sizes) == 3:
+        return sizes[0] in _CHANNELS or sizes[2] in _CHANNELS
+    if len(sizes) != 2:
+        return False
+    return sizes[0] == sizes[1] > 2 or shape[-1] == 1 or (len(shape) == 4 and shape[1] == 1)
+
+
+def colour_side(shape: tuple[int, ...]) -> str | None:
+    """Where an image's colours lie, if it has some and its shape leaves no doubt."""
+    sizes = [size for size in shape if size > 1]
+    if len(sizes) != 3 or (sizes[0] in _CHANNELS) == (sizes[2] in _CHANNELS):
+        return None
+    return "first" if sizes[0] in _CHANNELS else "last"
+
+
 def feature_grid(model_shape: tuple[int, ...], layout: str | None = None) -> np.ndarray:
     """(height, width, channels) flat input positions; features are its pixels, row-major."""
     shape = image_shape(model_shape)
@@ -69,6 +87,28 @@ def fit_array(array: np.ndarray, model_shape: tuple[int, ...], layout: str | Non
             if list(np.moveaxis(batch, *move).shape[1:]) == theirs:
                 return np.moveaxis(batch, *move)
     raise InputError(f"the array's shape is {array.shape}, but the network takes {model_shape}")
+
+
+def unflattened(batch: np.ndarray, model_shape: tuple[int, ...], layout: str | None) -> np.ndarray:
+    """Flat inputs whose channels lie as `layout` says, in the order of a model of colour images."""
+    side = colour_side(model_shape)
+    if batch.ndim != 2 or layout is None or side in (None, layout):
+        return batch
+    a, b, c = (size for size in model_shape if size > 1)
+    if side == "first":
+        return np.moveaxis(batch.reshape(-1, b, c, a), 3, 1)
+    return np.moveaxis(batch.reshape(-1, c, a, b), 1, 3)
+
+
+def order_doubt(batch: np.ndarray, model_shape: tuple[int, ...]) -> str:
+    """Of what `fit_array` gave. Where it or the model is flat, the colours' order is unknown."""
+    if batch.ndim == 2 and colour_side(model_shape):
+        whose = "these flat inputs"
+    elif len(image_shape(model_shape)) == 1 and colour_side(batch.shape[1:]):
+        whose = "the network's flat input"
+    else:
+        return ""
+    return f"{whose} may have channels first or last; say which with --channels"
 
 
 def per_input(

@@ -1,49 +1,70 @@
-"""The one reader of inputs: it scales pixels to [0, 1] and puts them in the network's order."""
+"""The one reader of inputs: it scales them, and puts them in the network's order."""
 
-import io
 import os
 import re
 import sys
-import zipfile
-import zlib
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, blaming, read_bytes
-from incbab.inputs.layout import check_layout, fit_array
+from incbab.files import MAX_MODEL_BYTES, blaming, opened, peek
+from incbab.inputs.arrays import is_arrays, read_inputs
+from incbab.inputs.held import Held
+from incbab.inputs.layout import (
+    check_layout,
+    colour_side,
+    fit_array,
+    is_image_shape,
+    order_doubt,
+    unflattened,
+)
+from incbab.inputs.naming import LabelColumn
+from incbab.inputs.scale import Clip, Rescales, look_like_pixels, never, scale_of
 
 Source = Any  # an array, a list, a tensor, a PIL image, or the path of an .npz, .npy or image
-Clip = tuple[Any, Any]  # each end is one number, or one for each channel or value
-SMALLEST_IMAGE = 64  # values
-LABEL_NAMES = ("y", "labels", "label", "targets", "target", "class")
-_ARRAYS = {  # the names of inputs in an .npz, the likeliest first, and those of their labels
-    "x": LABEL_NAMES,
-    "x_test": ("y_test",),
-    "test_images": ("test_labels",),
-    **dict.fromkeys(("images", "inputs", "data"), LABEL_NAMES),
-    "arr_0": ("arr_1",),
-}
 
 
-class Held(NamedTuple):
-    """A copy of the numbers in a source, before the network's shape is known."""
+class Hints(NamedTuple):
+    """What the user said of the inputs."""
 
-    values: np.ndarray
-    is_image: bool = False  # then they are (height, width, channels)
-    labels: np.ndarray | None = None  # that an .npz holds beside them
+    clip: Clip | None = None
+    channels: str | None = None
+    scale: float | None = None
 
 
 class Inputs(NamedTuple):
     stored: np.ndarray  # (inputs, size), in the source's type
     clip: Clip | None
-    divisor: int = 1
+    divisor: float = 1
+    channels: str | None = None  # where they now lie
 
     def __call__(self, index: int) -> np.ndarray:
         x = self.stored[index]
-        return x.astype(float) if self.divisor == 1 else x.astype(np.float32) / self.divisor
+        if self.divisor != 1 and x.dtype.kind == "u":
+            return x.astype(np.float32) / self.divisor  # as torchvision does
+        return x.astype(float) / self.divisor
+
+    @property
+    def settled(self) -> Hints:
+        """With these, one of the inputs is read again as it is."""
+        return Hints(self.clip, self.channels, 1)
+
+    def only(self) -> np.ndarray:
+        if len(self.stored) > 1:
+            raise InputError(
+                f"this is a batch of {len(self.stored)} inputs; ask about one at a time"
+            )
+        return self(0)
+
+
+class Arranged(NamedTuple):
+    """Inputs in the network's order, not yet scaled."""
+
+    held: Held  # (inputs, size)
+    has_image_shape: bool
+    doubt: str  # of their order, should they be images
 
 
 def numbers(source: Source, name: str) -> np.ndarray:
@@ -65,89 +86,92 @@ def numbers(source: Source, name: str) -> np.ndarray:
     return array
 
 
+def number(value: Any, name: str) -> float:
+    if (array := numbers(value, name)).size != 1:
+        raise InputError(f"{name} must be one number, but has the shape {array.shape}")
+    return float(array.item())
+
+
+def hold_file(
+    file: BinaryIO, model_shape: tuple[int, ...] | None, classes: int, column: LabelColumn
+) -> Held:
+    """Arrays or an image."""
+    if is_arrays(peek(file, 8)):
+        return read_inputs(file, model_shape, classes, column).checked()
+    from incbab.inputs.images import decode_image
+
+    return decode_image(file, model_shape).checked()
+
+
 def hold(source: Source) -> Held:
+    """A copy of the numbers in a source. A file holds one input."""
     pillow = sys.modules.get("PIL.Image")
     if isinstance(source, str | os.PathLike):
-        with blaming(source):
-            data = read_bytes(source, MAX_MODEL_BYTES)
-            return arrays_in(data) or _image_in(data)
+        with blaming(source), opened(source, MAX_MODEL_BYTES) as file:
+            return hold_file(file, None, 0, LabelColumn())
     if pillow and isinstance(source, pillow.Image):
         from incbab.inputs.images import image_pixels
 
-        return _checked(Held(image_pixels(source), is_image=True))
-    return _checked(Held(numbers(source, "the input")))
+        return image_pixels(source).checked()
+    return Held.of(numbers(source, "the input")).checked()
 
 
-def arrays_in(data: bytes) -> Held | None:
-    """None unless these are the bytes of an .npz or an .npy."""
-    return _checked(_decode_arrays(data)) if data.startswith((b"PK", b"\x93NUMPY")) else None
-
-
-def _image_in(data: bytes) -> Held:
-    from incbab.inputs.images import decode_image
-
-    return _checked(Held(decode_image(data), is_image=True))
-
-
-def _checked(held: Held) -> Held:
-    values = held.values
-    if values.dtype.kind not in "fiub" or not values.size:
-        raise InputError(f"there are no real numbers here, but {values.size} of {values.dtype}")
-    if not np.isfinite(values).all():
-        raise InputError("the input holds NaN or infinity")
-    return held
-
-
-def divisor_of(values: np.ndarray, clip: Clip | None) -> int:
-    """What brings pixels to [0, 1]. A range that spans the whole type says that they stay raw."""
-    if values.dtype.name not in ("uint8", "uint16"):
-        return 1
-    largest = int(np.iinfo(values.dtype).max)
-    return 1 if clip is not None and np.min(clip[1]) >= largest else largest
-
-
-def fit(held: Held, model_shape: tuple[int, ...], clip: Clip | None, layout: str | None) -> Inputs:
+def arrange(held: Held, model_shape: tuple[int, ...], layout: str | None) -> Arranged:
     check_layout(layout)
     if held.is_image:
         from incbab.inputs.images import fit_image
 
-        batch = fit_image(held.values, model_shape, layout)[None]
+        pixels = fit_image(held, model_shape, colour_side(model_shape) or layout)
+        return Arranged(held._replace(values=pixels.reshape(1, -1)), True, "")
+    batch = fit_array(held.values, model_shape, layout)
+    own = held.values.shape if len(batch) == 1 else (1, *held.values.shape[1:])
+    flat = unflattened(batch, model_shape, layout).reshape(len(batch), -1)
+    doubt = "" if layout else order_doubt(batch, model_shape)
+    return Arranged(
+        held._replace(values=flat), is_image_shape(own) or is_image_shape(model_shape), doubt
+    )
+
+
+def _joined(parts: Sequence[Held]) -> Held:
+    if len(parts) == 1:
+        return parts[0]
+    whites = {part.white for part in parts}
+    if len(whites) == 1:
+        values = [part.values for part in parts]
+    elif whites == {255, 65535}:
+        values = [part.values.astype(np.uint16) * (65535 // part.white) for part in parts]
     else:
-        batch = fit_array(held.values, model_shape, layout)
-    stored, divisor = batch.reshape(len(batch), -1), divisor_of(batch, clip)
-    whole = stored.dtype.kind in "iu" and divisor == 1 and (clip is None or np.min(clip[1]) < 255)
-    if whole and stored.shape[1] >= SMALLEST_IMAGE and stored.min() >= 0 and stored.max() > 1:
-        raise InputError(
-            f"the values are {stored.dtype}, whose scale is unknown; use uint8 or floats"
-        )
-    return Inputs(stored, (0.0, 1.0) if clip is None and divisor > 1 else clip, divisor)
+        raise InputError("the inputs are pixels of different types; give one kind")
+    return Held(np.concatenate(values), max(whites), all(part.is_image for part in parts))
+
+
+def scaled(
+    parts: Sequence[Arranged],
+    model_shape: tuple[int, ...],
+    hints: Hints,
+    rescales: Rescales = never,
+    by_shape: bool = True,
+) -> Inputs:
+    """Unless `by_shape`, plain numbers count as an image only if they also look like pixels."""
+    held = _joined([part.held for part in parts])
+    is_image = any(part.has_image_shape for part in parts) and bool(
+        by_shape or held.white or held.is_image or look_like_pixels(held.values)
+    )
+    divisor, clip = scale_of(held, is_image, hints.scale, hints.clip, rescales)
+    if is_image and (doubt := max(part.doubt for part in parts)):
+        raise InputError(doubt)
+    return Inputs(held.values, clip, divisor, colour_side(model_shape) or hints.channels)
 
 
 def one_input(
-    held: Held, model_shape: tuple[int, ...], clip: Clip | None = None, layout: str | None = None
+    held: Held, model_shape: tuple[int, ...], rescales: Rescales = never
 ) -> tuple[np.ndarray, Clip | None]:
-    """The flat input, and its range: `clip`, or [0, 1] for pixels."""
-    inputs = fit(held, model_shape, clip, layout)
-    if len(inputs.stored) > 1:
-        raise InputError(f"this is a batch of {len(inputs.stored)} inputs; ask about one at a time")
-    return inputs(0), inputs.clip
-
-
-def _decode_arrays(data: bytes) -> Held:
-    try:
-        loaded = np.load(io.BytesIO(data), allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return Held(loaded)
-        names = {name.lower(): name for name in sorted(loaded.files)}
-        x = next((n for n in _ARRAYS if n in names), next(iter(names)) if len(names) == 1 else "")
-        if x and sum(i.file_size for i in loaded.zip.infolist()) <= 4 * MAX_MODEL_BYTES:
-            labels = [names[y] for y in _ARRAYS.get(x, ()) if y in names]
-            with suppress(ValueError):  # labels that are objects must not keep the inputs unread
-                return Held(loaded[names[x]], labels=loaded[labels[0]] if labels else None)
-            return Held(loaded[names[x]], labels=np.array([None]))
-    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"the array cannot be read ({error})") from error
-    raise InputError(f"there must be an array named 'x', of at most 8 GB; there are {loaded.files}")
+    """A point at which to run the model, and its range. Floats are what the model reads."""
+    part = arrange(held, model_shape, None)
+    if held.values.dtype.kind == "f":
+        return Inputs(part.held.values, None).only(), None
+    inputs = scaled([part], model_shape, Hints(), rescales, by_shape=False)
+    return inputs.only(), inputs.clip
 
 
 def parse_indices(text: str | None, count: int) -> list[int]:

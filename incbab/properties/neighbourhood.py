@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from incbab.errors import InputError
 from incbab.inputs.layout import check_layout, per_input
-from incbab.inputs.reader import Clip, numbers
+from incbab.inputs.reader import Clip, Hints, Inputs, number, numbers
 from incbab.numerals import parse_numbers
 from incbab.properties.ball import Ball
 from incbab.properties.query import Box
@@ -38,11 +38,34 @@ def valid_range(
     ends = np.stack([per_input(np.asarray(end), "clip", shape, channels) for end in (low, high)])
     # An end such as -mean / std is seldom a float32, and the darkest pixel rounds just past it.
     if not Box(ends).holds_rounded(x, steps=4):
-        hint = "; pixels of 0 to 255 must be uint8, or be divided by 255" * bool(
+        hint = "; for pixels of 0 to 255, give --scale 255" * bool(
             x.min() >= 0 and ends[1].max() <= 1 < x.max() / 2 <= 127.5
         )
         raise InputError(f"the input has values outside the range {low} to {high}{hint}")
     return Box(np.stack([np.minimum(ends[0], x), np.maximum(ends[1], x)]))
+
+
+def _checked_clip(clip: Any) -> Clip:
+    if not hasattr(clip, "__len__") or len(clip) != 2:
+        raise InputError(
+            "clip must be a pair (low, high); each is a number, or one for each channel"
+        )
+    low, high = (numbers(end, "clip").astype(float) for end in clip)
+    if low.shape == high.shape and (low > high).any():
+        raise InputError(f"clip's low end {low} lies above its high end {high}")
+    return low, high
+
+
+def _sum_rounded_up(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    total = a + b
+    part = total - a
+    lost = (a - (total - part)) + (b - part)  # Knuth's two-sum: exactly what rounding took
+    return np.where(lost > 0, np.nextafter(total, np.inf), total)
+
+
+def _gaps(point: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    flat = point.ravel().astype(float)
+    return _sum_rounded_up(np.maximum(flat, centre), -np.minimum(flat, centre))
 
 
 class Units(NamedTuple):
@@ -53,6 +76,7 @@ class Units(NamedTuple):
     norm: float
     mean: np.ndarray | None  # both or neither
     std: np.ndarray | None
+    scale: float | None = None
 
     @classmethod
     def checked(
@@ -62,14 +86,12 @@ class Units(NamedTuple):
         norm: Norm = "inf",
         mean: Any = None,
         std: Any = None,
+        scale: Any = None,
     ) -> "Units":
         check_layout(channels)
-        if clip is not None:
-            if not hasattr(clip, "__len__") or len(clip) != 2:
-                raise InputError(
-                    "clip must be a pair (low, high); each is a number, or one for each channel"
-                )
-            clip = numbers(clip[0], "clip").astype(float), numbers(clip[1], "clip").astype(float)
+        clip = None if clip is None else _checked_clip(clip)
+        if scale is not None and not 0 < (scale := number(scale, "scale")) < math.inf:
+            raise InputError(f"scale must be a positive number, but is {scale}")
         if (name := str(norm).lower().removeprefix("l")) not in _NORMS:
             raise InputError(f"the norm must be inf, 2 or 1, not {norm!r}")
         if mean is not None or std is not None:
@@ -77,7 +99,15 @@ class Units(NamedTuple):
             std = numbers(1 if std is None else std, "std").astype(float)
             if not (np.isfinite(mean).all() and np.isfinite(std).all() and (std > 0).all()):
                 raise InputError("mean must be finite, and std finite and positive")
-        return cls(clip, channels, _NORMS[name], mean, std)
+        return cls(clip, channels, _NORMS[name], mean, std, scale)
+
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.clip, self.channels, self.scale)
+
+    def of(self, inputs: Inputs) -> "Units":
+        """For inputs that have been read, and must not be scaled again."""
+        return self._replace(**inputs.settled._asdict())
 
 
 class Neighbourhood:
@@ -88,21 +118,26 @@ class Neighbourhood:
         self.norm, self.normalised = units.norm, units.mean is not None
         self.x = self.centre = x.astype(dtype).astype(float)
         self._range = self.valid = valid_range(self.x, units.clip, shape, units.channels)
+        self._dtype = np.dtype(dtype)
+        self._mean = np.zeros(len(x))
         self._std = np.ones(len(x))
         if units.mean is None or units.std is None:
             return
-        mean = per_input(units.mean, "mean", shape, units.channels)
+        self._mean = mean = per_input(units.mean, "mean", shape, units.channels)
         self._std = per_input(units.std, "std", shape, units.channels)
         if (mean > self._range.upper).any():
             raise InputError(
                 f"the mean {mean.max():g} lies above the inputs' range; for pixels that are "
                 "divided by 255, divide mean and std too"
             )
-        # As torchvision computes it. The range is measured from there, so that it holds the centre.
-        self.centre = (
-            (self.x.astype(dtype) - mean.astype(dtype)) / self._std.astype(dtype)
-        ).astype(float)
+        # The range is measured from the centre, so that it holds it.
+        self.centre = self._seen(self.x)
         self.valid = Box(self.centre + (self._range.ends - self.x) / self._std)
+
+    def _seen(self, pixels: np.ndarray) -> np.ndarray:
+        """Normalised as torchvision does it, in the model's type."""
+        x, mean, std = (part.astype(self._dtype) for part in (pixels, self._mean, self._std))
+        return np.asarray((x - mean) / std, float)
 
     @property
     def widest(self) -> float:
@@ -119,9 +154,29 @@ class Neighbourhood:
             raise InputError("in the L1 and L2 norms, epsilon must be one number")
         return Box(ends, Ball(int(self.norm), self.centre, self._std, float(np.max(epsilon))))
 
+    def covering(self, epsilon: float) -> Box:
+        """`within`, rounded outwards: what is proved of it holds for all of `epsilon`."""
+        reach = epsilon / self._std
+        if self.normalised and epsilon:
+            reach = np.nextafter(reach, np.inf)
+        ends = np.stack(
+            [-_sum_rounded_up(-self.centre, reach), _sum_rounded_up(self.centre, reach)]
+        )
+        ends = ends.clip(*self.valid.ends)
+        if self.normalised and self.norm == math.inf:  # the normalisation rounds too
+            pixels = Box(np.stack([self.x - epsilon, self.x + epsilon]).clip(*self._range.ends))
+            low, high = (self._seen(pixels.round_into(end, self._dtype)) for end in pixels.ends)
+            ends = np.stack([np.minimum(ends[0], low), np.maximum(ends[1], high)])
+        return Box(ends, self.within(epsilon).ball)
+
     def distance(self, point: np.ndarray) -> float:
-        """Of one of the model's inputs."""
-        return float(np.linalg.norm((point.ravel() - self.centre) * self._std, self.norm))
+        """Of one of the model's inputs, rounded up."""
+        steps = _gaps(point, self.centre)
+        if self.normalised:  # it is stored in pixel units, which round again
+            scaled = np.where(steps > 0, np.nextafter(steps * self._std, np.inf), 0)
+            steps = np.maximum(scaled, _gaps(self.in_pixels(point), self.x))
+        length = float(np.linalg.norm(steps, self.norm))
+        return length if self.norm == math.inf else length * (1 + (len(steps) + 2) * 2.0**-52)
 
     def in_pixels(self, point: np.ndarray) -> np.ndarray:
         """One of the model's inputs, with the normalisation undone."""

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from incbab.errors import InputError
 from incbab.inputs.layout import per_input
-from incbab.inputs.reader import Clip, Held, Source, divisor_of, hold, one_input
+from incbab.inputs.reader import Clip, Held, Source, arrange, hold, number, scaled
+from incbab.inputs.scale import Rescales, never, scale_of
 from incbab.properties.build import over_box
 from incbab.properties.neighbourhood import Neighbourhood, Norm, Units, checked_epsilon, valid_range
 from incbab.properties.query import Box, Form, Query, Row
@@ -23,10 +24,13 @@ class _Unplaced(NamedTuple):
     epsilon: np.ndarray
     units: Units
 
-    def box(self, shape: tuple[int, ...]) -> Box:
-        x, clip = one_input(self.held, shape, self.units.clip, self.units.channels)
-        around = Neighbourhood(x, self.units._replace(clip=clip), shape)
-        return around.within(per_input(self.epsilon, "epsilon", shape, self.units.channels))
+    def box(self, shape: tuple[int, ...], rescales: Rescales) -> Box:
+        part = arrange(self.held, shape, self.units.channels)
+        # Nothing tells the caller of a range, so a shape alone must not narrow the question.
+        by_shape = self.units.mean is not None
+        inputs = scaled([part], shape, self.units.hints, rescales, by_shape)
+        around = Neighbourhood(inputs.only(), self.units.of(inputs), shape)
+        return around.within(per_input(self.epsilon, "epsilon", shape, inputs.channels))
 
 
 def check_classifier(outputs: int, threshold: float | None) -> None:
@@ -39,6 +43,18 @@ def check_classifier(outputs: int, threshold: float | None) -> None:
         raise InputError(f"a threshold is for a network with one output, but this has {outputs}")
     if threshold is not None and not math.isfinite(threshold):
         raise InputError(f"the threshold must be finite, but is {threshold}")
+
+
+def checked_threshold(threshold: float | None) -> float | None:
+    return None if threshold is None else number(threshold, "the threshold")
+
+
+def _checked_label(label: int) -> int:
+    if not (value := number(label, "the label")).is_integer():
+        raise InputError(
+            f"the label must be a class's number, but is {value}; epsilon comes after it"
+        )
+    return int(value)
 
 
 @lru_cache(maxsize=32)
@@ -62,10 +78,13 @@ class Robustness:
     label: int
     threshold: float | None = None
 
-    def for_outputs(self, outputs: int, input_shape: tuple[int, ...] | None = None) -> Query:
+    def for_outputs(
+        self, outputs: int, input_shape: tuple[int, ...] | None = None, rescales: Rescales = never
+    ) -> Query:
         region = self.region
         if not isinstance(region, Box):
-            region = region.box(region.held.values.shape if input_shape is None else input_shape)
+            shape = region.held.values.shape if input_shape is None else input_shape
+            region = region.box(shape, rescales)
         return over_box(region, _changes(self.label, outputs, self.threshold), outputs)
 
 
@@ -80,20 +99,18 @@ def robustness(
     norm: Norm = "inf",
     mean: ArrayLike | None = None,
     std: ArrayLike | None = None,
+    scale: float | None = None,
 ) -> Robustness:
     """Ask whether, within `epsilon` of `x`, another output can reach `label`'s.
 
     A network with one output needs a `threshold`: its class is 1 above that, and 0 below.
     With `mean` and `std`, the model sees `(x - mean) / std`, and all else is in x's units.
     """
-    held, units = hold(x), Units.checked(clip, channels, norm, mean, std)
+    held = hold(x)
+    units = Units.checked(clip, channels, norm, mean, std, scale)
     clip = units.clip
     if clip is not None and clip[0].size == clip[1].size == 1:  # this needs no network to refuse
-        values = held.values.ravel() / divisor_of(held.values, clip)
+        values = held.values.ravel() / scale_of(held, False, units.scale, clip, never).divisor
         valid_range(values, clip, values.shape, None)
-    try:
-        label = int(label)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"the label must be one whole number, but is {label!r}") from error
     region = _Unplaced(held, checked_epsilon(epsilon), units)
-    return Robustness(region, label, None if threshold is None else float(threshold))
+    return Robustness(region, _checked_label(label), checked_threshold(threshold))

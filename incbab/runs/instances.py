@@ -1,8 +1,5 @@
 """Instance lists: `onnx,vnnlib,timeout`, as VNN-COMP writes them and as spreadsheets save them."""
 
-import csv
-import io
-import math
 import os
 import re
 import unicodedata
@@ -11,9 +8,14 @@ from typing import NamedTuple
 
 from incbab.errors import InputError
 from incbab.files import PathLike, blaming, extension, locate, read_text
+from incbab.inputs.cells import is_number
+from incbab.inputs.tables import Table, parse_table
 
-_MODELS, _PROPERTIES = (".onnx", ".nnet"), (".vnnlib", ".smt2", ".txt")
-_DELIMITERS = ",;\t"
+_MODELS = (".onnx", ".nnet")
+_PROPERTIES = (".vnnlib", ".smt2", ".txt")
+_HEADINGS = ("onnx", "vnnlib", "timeout")
+_TIME_LIMIT = re.compile(r"(time_?out|time_?limit|limit|time|seconds)(_in)?(_(s|secs?|seconds))?")
+_EXPECTED = "expected a network, a property and perhaps a time limit"
 
 
 class Instance(NamedTuple):
@@ -24,59 +26,74 @@ class Instance(NamedTuple):
     timeout: float | None
 
 
+class _Columns(NamedTuple):
+    network: int
+    spec: int
+    timeout: int | None
+    width: int  # no row has more cells
+
+
 def read_instances(path: PathLike) -> list[Instance]:
     with blaming(path):
-        rows = _rows(read_text(path))
-        first = next((n for n, (_, cells) in enumerate(rows) if _names_files(cells)), None)
-        if first is None:
-            raise InputError("no line names an .onnx and a .vnnlib file, in two cells")
-        for line, cells in rows[:first]:  # titles and a header
-            if len(cells) > 1 and any(extension(cell) in _MODELS + _PROPERTIES for cell in cells):
-                raise InputError(f"line {line}: expected a network, a property and a time limit")
-        return [_instance(Path(path).absolute().parent, *row) for row in rows[first:]]
+        table = parse_table(read_text(path), _HEADINGS, len(_HEADINGS))
+        folder = Path(path).absolute().parent
+        columns = _columns(table)
+        return [_instance(folder, table, columns, *row) for row in table.rows()]
 
 
-def _names_files(cells: list[str]) -> bool:
-    return len(cells) > 1 and {extension(cell) for cell in cells[:2]} <= {*_MODELS, *_PROPERTIES}
+def _holding(table: Table, endings: tuple[str, ...], heading: str) -> int:
+    """The column with that heading, or else the one that names such files."""
+    found = [
+        column
+        for column in range(table.width)
+        if any(extension(row[column]) in endings for row in table.sample)
+    ]
+    found = [column for column in found if table.names[column:][:1] == [heading]] or found
+    if not found:
+        raise InputError("no line names an .onnx and a .vnnlib file, in two cells")
+    if len(found) > 1:
+        cause = " and ".join(map(table.describe, found[:2]))
+        raise InputError(f"{cause} name files of one kind; head the right one {heading!r}")
+    return found[0]
 
 
-def _rows(text: str) -> list[tuple[int, list[str]]]:
-    """Numbered lines of trimmed cells, under the delimiter that makes most lines name files."""
-    readings = []
-    for delimiter in _DELIMITERS:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, _trimmed(cells)) for cells in reader]
-        except csv.Error as error:
-            raise InputError(f"line {reader.line_num}: {error}") from error
-        readings.append([row for row in rows if row[1] and not row[1][0].startswith("#")])
-    return max(readings, key=lambda rows: sum(_names_files(cells) for _, cells in rows))
+def _columns(table: Table) -> _Columns:
+    files = _holding(table, _MODELS, "onnx"), _holding(table, _PROPERTIES, "vnnlib")
+    after = max(files) + 1
+    if not table.header:
+        if any(c < after and not table.counts_rows(c) for c in table.numeric):
+            raise InputError(f"{_EXPECTED}; another order needs a header")
+        return _Columns(*files, after, after + 1)
+    named = [c for c, name in enumerate(table.names) if _TIME_LIMIT.fullmatch(name)]
+    named = [c for c in named if table.names[c].startswith("timeout")] or named
+    if len(named) == 1:
+        return _Columns(*files, named[0], table.width)
+    if doubtful := named or [c for c in table.numeric if not table.is_index(c)]:
+        raise InputError(
+            f"{table.describe(doubtful[0])} may be the time limit; head the one that is, "
+            "in seconds, 'timeout'"
+        )
+    return _Columns(*files, None, table.width)
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _instance(folder: Path, line: int, cells: list[str]) -> Instance:
-    if not 2 <= len(cells) <= 3 or not all(cells) or re.search(r"[\0\n]", cells[0] + cells[1]):
-        raise InputError(f"line {line}: expected a network, a property and perhaps a time limit")
-    if "\ufffd" in cells[0] + cells[1]:
+def _instance(
+    folder: Path, table: Table, columns: _Columns, line: int, cells: list[str]
+) -> Instance:
+    if len(cells) > columns.width:
+        raise InputError(f"line {line}: {_EXPECTED}; further columns need a header")
+    cells = [cell.strip() for cell in cells] + [""] * columns.width
+    onnx, vnnlib = cells[columns.network], cells[columns.spec]
+    if not (onnx and vnnlib) or re.search(r"[\0\n]", onnx + vnnlib):
+        raise InputError(f"line {line}: {_EXPECTED}")
+    if "\ufffd" in onnx + vnnlib:
         raise InputError(f"line {line}: a path is in an unknown encoding; save the list as UTF-8")
-    timeout = _seconds(line, cells[2]) if len(cells) == 3 else None
-    return Instance(cells[0], cells[1], _find(folder, cells[0]), _find(folder, cells[1]), timeout)
+    limit = "" if columns.timeout is None else cells[columns.timeout]
+    timeout = _seconds(table, line, limit) if limit else None
+    return Instance(onnx, vnnlib, _find(folder, onnx), _find(folder, vnnlib), timeout)
 
 
-def _seconds(line: int, text: str) -> float:
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
-        raise InputError(f"line {line}: the comma in {text!r} may mark decimals or thousands")
-    try:
-        seconds = float(text.replace(",", "."))
-    except ValueError:
-        seconds = math.nan
-    if not 0 < seconds < math.inf:
+def _seconds(table: Table, line: int, text: str) -> float:
+    if text.isalpha() or not is_number(text) or (seconds := table.number(line, text)) <= 0:
         raise InputError(f"line {line}: the time limit {text!r} is not a positive number")
     return seconds
 

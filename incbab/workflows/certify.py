@@ -13,15 +13,17 @@ from numpy.typing import ArrayLike
 
 from incbab.errors import InputError
 from incbab.files import PathLike, blaming
-from incbab.inputs.accuracy import Accuracy, batch_size, chance_doubt, check_units
-from incbab.inputs.datasets import labels_of, read_data
+from incbab.inputs.accuracy import Accuracy, batch_size, chance_doubt
+from incbab.inputs.datasets import true_labels
+from incbab.inputs.naming import LabelColumn
 from incbab.inputs.reader import Clip, Source
+from incbab.inputs.reading import Reading
 from incbab.properties.neighbourhood import Norm, Units, checked_epsilon
 from incbab.properties.robustness import Robustness
 from incbab.session import Result, Session
 from incbab.stats import Stats
 from incbab.workflows.evidence import evidence
-from incbab.workflows.prediction import Prediction, classes_of, proof_in
+from incbab.workflows.prediction import Prediction, check_arguments, classes_of, data_for, proof_in
 from incbab.workflows.task import Task
 
 _KEPT_VALUES = 1 << 21  # of inputs that stay prepared between the two passes: about 100 MB
@@ -31,7 +33,7 @@ _KEPT_VALUES = 1 << 21  # of inputs that stay prepared between the two passes: a
 class Certified:
     """The answers for one input."""
 
-    label: int  # the true one
+    label: int  # the true one or, without labels, the network's
     predicted: int
     correct: bool  # the label's score exceeds every other
     verdicts: list[str]  # for each radius
@@ -50,11 +52,12 @@ class Certified:
 @dataclass(frozen=True, eq=False)
 class Certification:
     epsilon: list[float]
-    clean: float  # these three are shares of all the inputs
-    certified: list[float]  # for each radius: proved to keep the true label
+    clean: float | None  # these three are shares of all the inputs; None without labels
+    certified: list[float]  # for each radius: proved to keep the label
     attacked: list[float]  # for each radius: no witness is known, so the truth is at most this
     inputs: list[Certified]
     seconds: float
+    read: Reading
 
     @property
     def verdicts(self) -> list[list[str]]:
@@ -138,6 +141,9 @@ def certify(
     clip: Clip | None = None,
     mean: ArrayLike | None = None,
     std: ArrayLike | None = None,
+    scale: float | None = None,
+    label_column: str | None = None,
+    folder_order: str | None = None,
     channels: str | None = None,
     threshold: float | None = None,
     timeout: float | None = None,
@@ -148,23 +154,27 @@ def certify(
 
     `timeout` is for each such question, and `proofs` a folder. `progress` hears of every input.
     """
-    start, units = time.perf_counter(), Units.checked(clip, channels, norm, mean, std)
+    start = time.perf_counter()
+    check_arguments(session, timeout)
+    units = Units.checked(clip, channels, norm, mean, std, scale)
     if (given := checked_epsilon(epsilon)).ndim > 1:
         raise InputError("epsilon must be one radius, or a list of them")
     radii, classes = given.ravel().tolist(), classes_of(session)
-    data = read_data(inputs, session.input_shape, classes, units.clip, channels)
-    truth, units = labels_of(data, labels, classes), units._replace(clip=data.inputs.clip)
-    check_units(data.inputs, truth is not None, units.mean is not None)
+    column = LabelColumn.checked(label_column, elsewhere=labels is not None)
+    data = data_for(session, inputs, units, column, folder_order)
+    truth = true_labels(data, labels, classes)
+    units = units.of(data.inputs)
     every, found, size = range(len(data.inputs.stored)), list[Certified](), batch_size(data.inputs)
 
     @lru_cache(_KEPT_VALUES // data.inputs.stored.shape[1])
     def ladder(index: int) -> Ladder:
         with blaming(f"input {index}"):
             prediction = Prediction(session, data.inputs(index), units, threshold)
-        return Ladder(prediction, None if truth is None else int(truth[index]), radii)
+        return Ladder(prediction, None if truth is None else int(truth.values[index]), radii)
 
     # This also meets any bad input before there is work to lose.
-    if doubt := chance_doubt([ladder(index).correct for index in every], classes):
+    correct = [ladder(index).correct for index in every]
+    if truth and (doubt := chance_doubt(correct, classes)):
         warnings.warn(doubt, stacklevel=2)
     for first in every[::size]:
         screen(
@@ -174,5 +184,6 @@ def certify(
             found.append(one.finish(timeout, proof_in(proofs, index)))
             if progress:
                 progress(index, found[-1])
-    accuracy = Accuracy.of([one.correct for one in found], [one.verdicts for one in found])
-    return Certification(radii, *accuracy, found, time.perf_counter() - start)
+    clean, certified, attacked = Accuracy.of(correct, [one.verdicts for one in found])
+    shares = (clean if truth else None, certified, attacked)
+    return Certification(radii, *shares, found, time.perf_counter() - start, data.reading(truth))

@@ -17,6 +17,7 @@ from incbab.errors import InputError
 from incbab.files import PathLike
 from incbab.inputs.layout import feature_grid, per_input
 from incbab.inputs.reader import Clip, Source
+from incbab.inputs.reading import Reading
 from incbab.properties.neighbourhood import Units, checked_epsilon
 from incbab.properties.query import Box
 from incbab.session import Result, Session
@@ -41,6 +42,7 @@ class Explanation:
     proof: Path | None = None  # if one was wanted and written,
     property: Path | None = None  # and the VNN-LIB file that it proves
     reason: str = ""  # why there is none
+    read: Reading | None = None  # how the input was read
 
     @builtins.property
     def complete(self) -> bool:
@@ -114,14 +116,15 @@ def explain(
     threshold: float | None = None,
     mean: ArrayLike | None = None,
     std: ArrayLike | None = None,
+    scale: float | None = None,
+    label_column: str | None = None,
     timeout: float | None = None,
     proof: PathLike | None = None,
 ) -> Explanation:
     """Find features of `x` that keep its prediction while all others move by up to `epsilon`."""
-    task, prediction = (
-        Task(search_time(timeout, proof)),
-        Prediction(session, x, Units.checked(clip, channels, "inf", mean, std), threshold),
-    )
+    task = Task(search_time(timeout, proof))
+    units = Units.checked(clip, channels, "inf", mean, std, scale)
+    prediction = Prediction(session, x, units, threshold)
     if prediction.tied:
         raise InputError(
             "two classes tie for this input, so no set of features keeps its prediction"

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -10,16 +11,22 @@ import numpy as np
 
 from incbab.errors import InputError
 from incbab.files import PathLike
-from incbab.inputs.datasets import is_data_set, read_data
-from incbab.inputs.reader import Source, hold, one_input
+from incbab.inputs.datasets import Data, read_data
+from incbab.inputs.naming import LabelColumn
+from incbab.inputs.reader import Source, arrange, hold, number, scaled
+from incbab.network.pixel_range import takes_raw_pixels
 from incbab.properties.neighbourhood import Neighbourhood, Units
 from incbab.properties.query import Box
-from incbab.properties.robustness import Robustness, check_classifier
+from incbab.properties.robustness import Robustness, check_classifier, checked_threshold
 from incbab.session import Session
 
 P = ParamSpec("P")
 T = TypeVar("T")
 _CLEAR = 2e-6  # of the scores: a lead that another runtime's rounding does not undo
+
+
+def _rescales(session: Session) -> bool:
+    return takes_raw_pixels(session._network.graph)
 
 
 class Prediction:
@@ -30,12 +37,15 @@ class Prediction:
         units: Units,
         threshold: float | None,
     ) -> None:
-        self.session, self._threshold = session, None if threshold is None else float(threshold)
+        self.session = session
+        self._threshold = threshold = checked_threshold(threshold)
         shape = session.input_shape
-        point, clip = one_input(hold(x), shape, units.clip, units.channels)
+        part = arrange(hold(x), shape, units.channels)
+        inputs = scaled([part], shape, units.hints, functools.partial(_rescales, session))
+        point = inputs.only()
         if np.abs(point).max() > np.finfo(session.input_dtype).max:
             raise InputError(f"the input is too large for {session.input_dtype}")
-        self.around = Neighbourhood(point, units._replace(clip=clip), shape, session.input_dtype)
+        self.around = Neighbourhood(point, units.of(inputs), shape, session.input_dtype)
         self.x = self.around.centre  # flat, as the model sees it
         check_classifier(len(output := session.predict(self.x)), threshold)
         if not np.isfinite(output).all():
@@ -78,28 +88,58 @@ class Prediction:
         return gradient if self._threshold is None else np.vstack([0 * gradient, gradient])
 
 
+def check_arguments(session: Session, timeout: float | None) -> None:
+    if not isinstance(session, Session):
+        raise InputError(
+            f"the first argument must be a Session, not a {type(session).__name__}; "
+            "give incbab.Session(model)"
+        )
+    session._network.require_one_input()
+    if timeout is not None:
+        number(timeout, "timeout")
+
+
+def data_for(
+    session: Session,
+    source: Source,
+    units: Units,
+    column: LabelColumn,
+    folder_order: str | None = None,
+) -> Data:
+    return read_data(
+        source,
+        session.input_shape,
+        classes_of(session),
+        units.clip,
+        units.channels,
+        scale=units.scale,
+        rescales=functools.partial(_rescales, session),
+        column=column,
+        folder_order=folder_order,
+    )
+
+
 def for_each_input(workflow: Callable[P, T]) -> Callable[P, T]:
-    """Let a workflow on one input take a data set too, and then give a list."""
+    """Read a workflow's `x`. It is run on each input of a data set, and then gives a list."""
     signature = inspect.signature(workflow)
 
     @functools.wraps(workflow)
     def run(*args: Any, **named: Any) -> Any:
         given = signature.bind(*args, **named).arguments
-        if not is_data_set(given["x"]):
-            return workflow(*args, **named)
-        session, source, folder = given.pop("session"), given.pop("x"), given.pop("proof", None)
-        units = Units.checked(given.get("clip"), given.get("channels"))
-        classes = classes_of(session)
-        inputs = read_data(source, session.input_shape, classes, units.clip, units.channels).inputs
-        return [
-            run(
-                session,
-                inputs(index),
-                **given | {"clip": inputs.clip},
-                proof=proof_in(folder, index),
-            )
-            for index in range(len(inputs.stored))
-        ]
+        check_arguments(session := given["session"], given.get("timeout"))
+        units = Units.checked(given.get("clip"), given.get("channels"), scale=given.get("scale"))
+        data = data_for(session, given["x"], units, LabelColumn.checked(given.get("label_column")))
+        inputs, reading = data.inputs, data.reading()
+
+        def answer(x: np.ndarray, proof: PathLike | None) -> Any:
+            own: Any = given | inputs.settled._asdict() | {"x": x, "proof": proof}
+            found: Any = workflow(**own)  # type: ignore[call-arg]
+            return replace(found, read=reading)
+
+        if not data.is_set:
+            return answer(inputs.only(), given.get("proof"))
+        every = range(len(inputs.stored))
+        return [answer(inputs(index), proof_in(given.get("proof"), index)) for index in every]
 
     return run
 

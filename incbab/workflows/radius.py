@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from incbab.clock import Deadline
 from incbab.errors import InputError
 from incbab.files import PathLike
-from incbab.inputs.reader import Clip, Source
+from incbab.inputs.reader import Clip, Source, number
+from incbab.inputs.reading import Reading
 from incbab.properties.neighbourhood import Norm, Units
 from incbab.properties.robustness import Robustness
 from incbab.session import Result, Session
@@ -41,6 +42,7 @@ class Radius:
     proof: Path | None = None  # if one was wanted and written,
     property: Path | None = None  # and the VNN-LIB file that it proves
     reason: str = ""  # why there is none
+    read: Reading | None = None  # how the input was read
 
 
 class _Interval:
@@ -70,12 +72,12 @@ class _Interval:
             target = math.nextafter(target, math.inf)
         return target
 
-    def _query(self, epsilon: float) -> Robustness:
-        return self.prediction.can_change_in(self.prediction.ball(epsilon))
+    def query(self, epsilon: float) -> Robustness:
+        return self.prediction.can_change_in(self.prediction.around.covering(epsilon))
 
     def ask(self, epsilon: float, seconds: float, domains: int | None = None) -> str:
         timeout = min(seconds, self.task.remaining)
-        result = self.session.verify(self._query(epsilon), timeout=timeout, domains=domains)
+        result = self.session.verify(self.query(epsilon), timeout=timeout, domains=domains)
         if result.verdict == "unsat":
             self.lower, self.quickest = (
                 max(self.lower, epsilon),
@@ -84,7 +86,7 @@ class _Interval:
         return self._note(result)
 
     def attack(self, epsilon: float, seconds: float, effort: int) -> bool:
-        query, timeout = self._query(epsilon), min(seconds, self.task.remaining)
+        query, timeout = self.query(epsilon), min(seconds, self.task.remaining)
         result = self.session.falsify(query, start=self.witness, effort=effort, timeout=timeout)
         return self._note(result) == "sat"
 
@@ -99,7 +101,7 @@ class _Interval:
         if distance < self.upper:
             self.upper, self.witness = distance, witness
             # A float32 witness may lie within a radius that holds over the reals.
-            self.lower = min(self.lower, self.upper)
+            self.lower = min(self.lower, math.nextafter(self.upper, 0))
             if self.open and result.from_cache:  # then a proof below it may be there too
                 self.ask(self.target, math.inf, domains=0)
         return result.verdict
@@ -188,17 +190,19 @@ def radius(
     norm: Norm = "inf",
     mean: ArrayLike | None = None,
     std: ArrayLike | None = None,
+    scale: float | None = None,
+    label_column: str | None = None,
     timeout: float | None = None,
     proof: PathLike | None = None,
 ) -> Radius:
     """Bound the robustness radius at `x` to within `precision`, or as far as `timeout` allows."""
+    precision = number(precision, "precision")
     require_positive(precision=precision)
     if schedule not in SCHEDULES:
         raise InputError(f"the schedule must be one of {', '.join(SCHEDULES)}, not {schedule!r}")
-    task, prediction = (
-        Task(search_time(timeout, proof)),
-        Prediction(session, x, Units.checked(clip, channels, norm, mean, std), threshold),
-    )
+    task = Task(search_time(timeout, proof))
+    units = Units.checked(clip, channels, norm, mean, std, scale)
+    prediction = Prediction(session, x, units, threshold)
     interval, limit = _Interval(prediction, precision, task), task.remaining
     if prediction.tied:
         interval.ask(0.0, limit)
@@ -211,7 +215,5 @@ def radius(
         _descend(interval, _FIRST_TURN * limit)
     witness = None if interval.witness is None else prediction.around.in_pixels(interval.witness)
     bounds = (interval.lower, interval.upper, witness, prediction.label)
-    shown = evidence(
-        session, prediction.can_change_in(prediction.ball(interval.lower)), proof, task, timeout
-    )
+    shown = evidence(session, interval.query(interval.lower), proof, task, timeout)
     return Radius(*bounds, interval.complete, task.stats, task.seconds, *shown)

@@ -1,9 +1,11 @@
 """`incbab certify`."""
 
 import hashlib
+import math
 import warnings
 from argparse import Namespace
 from collections import defaultdict
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,13 +17,15 @@ from incbab.cli.parser import options_from
 from incbab.cli.progress import log
 from incbab.cli.runs import execute
 from incbab.files import blaming
-from incbab.inputs.accuracy import accuracy_of, batch_size, chance_doubt, check_units
-from incbab.inputs.datasets import labels_of
+from incbab.inputs.accuracy import accuracy_of, batch_size, chance_doubt
+from incbab.inputs.datasets import true_labels
 from incbab.runs.jobs import Batch, Job, Row
 
 
 def _batches(loaded: Loaded, labels: np.ndarray | None) -> list[Batch]:
-    (inputs, _, files), size, batches = loaded.data, batch_size(loaded.data.inputs), []
+    inputs, files = loaded.data.inputs, loaded.data.files
+    size = batch_size(inputs)
+    batches = []
     for start in range(0, len(loaded.indices), size):
         keys = loaded.indices[start : start + size]
         own, names = (
@@ -32,12 +36,26 @@ def _batches(loaded: Loaded, labels: np.ndarray | None) -> list[Batch]:
     return batches
 
 
-def _table(rows: list[Row], radii: list[float]) -> str:
-    clean, certified, attacked = accuracy_of(rows, len(radii))
-    lines = [
-        f"{len(rows)} input{'s' * (len(rows) != 1)}, clean accuracy {clean:.2%}",
-        "   epsilon  certified   attacked  undecided",
-    ]
+def _figures(rows: list[Row], radii: int, labelled: bool) -> dict[str, Any]:
+    accuracy = accuracy_of(rows, radii)
+    is_known = labelled and not math.isnan(accuracy.clean)
+    return accuracy._asdict() | ({} if is_known else {"clean": None})
+
+
+def _headline(rows: list[Row], clean: float | None, labelled: bool) -> str:
+    text = f"{len(rows)} input{'s' * (len(rows) != 1)}"
+    failed = sum("correct" not in row for row in rows)
+    if not labelled:
+        text += " without labels: the shares are of those that keep the network's own prediction"
+    elif clean is not None:
+        text += f", clean accuracy {clean:.2%}"
+        text += f" of the {len(rows) - failed} that could be run" if failed else ""
+    return f"{text}; {failed} failed, counted as undecided" if failed else text
+
+
+def _table(rows: list[Row], radii: list[float], labelled: bool) -> str:
+    clean, certified, attacked = _figures(rows, len(radii), labelled).values()
+    lines = [_headline(rows, clean, labelled), "   epsilon  certified   attacked  undecided"]
     for radius, least, most in zip(radii, certified, attacked, strict=True):
         lines.append(
             f"{radius:10.6g}{least:11.2%}{most:11.2%}{round((most - least) * len(rows)):11}"
@@ -47,9 +65,11 @@ def _table(rows: list[Row], radii: list[float]) -> str:
 
 def main(args: Namespace) -> None:
     loaded, path = load(args), Path(args.net).absolute()
-    with blaming(args.inputs[0]):
-        labels = labels_of(loaded.data, args.labels, loaded.classes)
-        check_units(loaded.data.inputs, labels is not None, "mean" in loaded.shared)
+    with blaming(args.inputs[0]) if args.labels is None else nullcontext():
+        truth = true_labels(loaded.data, args.labels, loaded.classes)
+    labelled = truth is not None
+    labels = None if truth is None else truth.values
+    reading = loaded.data.reading(truth)
     digest = None if labels is None else hashlib.sha256(labels.tobytes()).hexdigest()
     batches, rows = _batches(loaded, labels), defaultdict[str, list[Row]](list)
 
@@ -60,8 +80,12 @@ def main(args: Namespace) -> None:
         return [replace(job, key=key, batch=batch) for batch in batches for key in batch.keys]
 
     def totals() -> dict[str, Any]:
-        shares = {name: accuracy_of(own, len(args.epsilon))._asdict() for name, own in rows.items()}
-        return {"epsilon": args.epsilon} | shares.get("", {"variants": shares})
+        shares = {name: _figures(own, len(args.epsilon), labelled) for name, own in rows.items()}
+        return {
+            "epsilon": args.epsilon,
+            **shares.get("", {"variants": shares}),
+            "read": reading._asdict(),
+        }
 
     fixed = loaded.fixed | {"epsilon": args.epsilon, "labels": digest}
     for plan, row, _ in execute(args, ("timeout",), fixed, loaded.files, jobs, totals):
@@ -69,9 +93,11 @@ def main(args: Namespace) -> None:
         if "error" in row:
             log(f"input {row['index']} failed: {row['error']}")
         # Early, so that a long run on misread inputs can be stopped.
-        if len(own) == min(100, len(loaded.indices)) and plan.name == next(iter(rows)):
+        if labelled and len(own) == min(100, len(loaded.indices)) and plan.name == next(iter(rows)):
             correct = [one["correct"] for one in own if "correct" in one]
             if doubt := chance_doubt(correct, loaded.classes):
                 warnings.warn(doubt, stacklevel=1)
-    for name, own in () if args.json else rows.items():
-        print(f"{name}{': ' if name else ''}{_table(own, args.epsilon)}")
+    if not args.json:
+        for name, own in rows.items():
+            print(f"{name}{': ' if name else ''}{_table(own, args.epsilon, labelled)}")
+        print(reading)
