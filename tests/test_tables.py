@@ -83,6 +83,7 @@ def test_encodings(encoding):
     [
         (table(BARE), None),
         (table(BARE, "x,y,z"), None),
+        (table("{n}," + BARE), "none"),
         (table("{n}," + BARE, ",a,b,c"), None),
         (table(BARE + ",s{y}", "a,b,c,species"), "none"),
     ],

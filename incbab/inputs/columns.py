@@ -28,9 +28,10 @@ class _Columns(NamedTuple):
         return min(own), max(own)
 
 
-def _sorted_columns(table: Table, size: int, chosen: int | None) -> _Columns:
+def _sorted_columns(table: Table, wanted: int, chosen: int | None) -> _Columns:
+    """`wanted` is how many columns of numbers there can be, without an index."""
     index = [c for c in range(table.width) if c != chosen and table.is_index(c)]
-    if not table.header and len(table.numeric) == size + 2 and table.counts_rows(0):
+    if not table.header and len(table.numeric) == wanted + 1 and table.counts_rows(0):
         index = [0]
     numeric = [c for c in table.numeric if c not in index]
     rest = sorted(set(range(table.width)).difference(index, numeric))
@@ -185,7 +186,7 @@ def _read(table: Table, features: list[int], place: int | None) -> Held:
 def inputs_in(table: Table, size: int, classes: int, column: LabelColumn) -> tuple[Held, list[str]]:
     """And the columns that are no inputs."""
     place = chosen_by_name(table, column)
-    columns = _sorted_columns(table, size, place)
+    columns = _sorted_columns(table, size + (column.choice != "none"), place)
     if place is None:
         place = _label_place(table, columns, size, classes, column)
     features = [c for c in columns.numeric if c != place]
