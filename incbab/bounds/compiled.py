@@ -13,7 +13,7 @@ from torch import Tensor
 from incbab.bounds.backend import Backend, fetch
 from incbab.bounds.costs import CURVE_WORK, INPUT_WORK, NEURON_WORK, Costs
 from incbab.bounds.proof_log import ProofLog
-from incbab.bounds.rounding import UNDERFLOW, LayerError, OverflowTest
+from incbab.bounds.rounding import LARGEST, UNDERFLOW, LayerError, OverflowTest
 from incbab.matrices import widened
 from incbab.properties.ball import Ball
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, balls, curves, lines
@@ -70,6 +70,7 @@ class Compiled:
         self.smooth_layers = any(kind > Kind.RELU for kind in system.kinds)
         self.on_graph = not isinstance(system, System)
         self.has_room = False  # its scales cover the model's own rounding
+        self.greatest = LARGEST  # of the variables' magnitudes: see `rounding`
         self.overflow: OverflowTest | None = None
         self.floors: dict[int, float] = {}  # of some layers' z, for any input
         self.twins: Tensor | None = None  # (N,) for each neuron, the first with the very same z
@@ -135,13 +136,18 @@ class Compiled:
             scale = factor * result[2] + offset
             if weight is not None:
                 scale += gain * (weight @ magnitudes[: weight.shape[1]])
-            scale += UNDERFLOW * (scale > 0)
+            scale += UNDERFLOW
+            scale[~(scale < LARGEST) | self.is_too_large(magnitudes.max())] = np.inf
             if layer == len(self.errors) - 1 and self.overflow and self.overflow.fails(magnitudes):
                 scale[:] = np.inf  # the rows may be anything
             result[0] -= ROUNDING * scale
             result[1] += ROUNDING * scale
         result[2] = scale
         return self.tensor(result)
+
+    def is_too_large(self, magnitude: float) -> bool:
+        """Whether float64's own range may fail a bound, with a variable of this size."""
+        return not (magnitude < self.greatest and self.greatest > 1)
 
     @cached_property
     def scale_map(self) -> tuple[csr_array, np.ndarray] | None:

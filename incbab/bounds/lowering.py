@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, vstack
 
 from incbab.bounds.backend import Backend
 from incbab.bounds.compiled import Compiled, compiled
-from incbab.bounds.rounding import OverflowTest, import_errors
+from incbab.bounds.rounding import OverflowTest, greatest_magnitude, import_errors
 from incbab.matrices import used_columns, widened
 from incbab.network.expansion import Expansion
 from incbab.network.linear import LinearMap
@@ -48,6 +48,7 @@ def lower(graph: Expansion, forms: Sequence[Form], backend: Backend) -> Compiled
     net = compiled(system, import_errors(maps, variables, has_room), backend)
     net.has_room = has_room
     if source:
+        net.greatest = greatest_magnitude(source, forms)
         net.overflow = OverflowTest.of(source, [layer.node for layer in graph.hidden], starts)
     net.floors = {n: layer.floor for n, layer in enumerate(graph.hidden) if layer.floor > -np.inf}
     if any(layer.twins is not None for layer in graph.hidden):

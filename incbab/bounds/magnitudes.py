@@ -11,6 +11,7 @@ from torch import Tensor
 
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.neurons import Root
+from incbab.bounds.rounding import LARGEST
 from incbab_kernels import Kind, Region, lines
 
 
@@ -35,7 +36,11 @@ def rescaled(root: Root, region: Region) -> Root:
     matrix, offset = net.device_scale_map
     magnitudes = magnitudes_in(net, region)
     scale = matrix @ magnitudes + offset
-    if net.overflow and not root.rows_are_finite:  # else no smaller region can overflow either
-        overflows = net.overflow.fails(magnitudes.cpu().numpy())
-        scale[net.hidden :] += torch.inf if overflows else 0
+    scale = torch.where(scale < LARGEST, scale, torch.inf)
+    if not root.rows_are_finite:  # else no smaller region can overflow either
+        sizes = magnitudes.cpu().numpy()
+        if net.is_too_large(sizes.max()):
+            return root
+        if net.overflow and net.overflow.fails(sizes):
+            scale[net.hidden :] = torch.inf
     return replace(root, region=root.region._replace(scale=scale.fmin(root.region.scale)))

@@ -7,6 +7,7 @@ A kernel gives up `ROUNDING * scale` for each unit of a neuron's multipliers. Th
 - what merging the model's linear steps rounded, which each `LinearMap` records;
 - on a large network's graph, what its operators round;
 - in a fold, what folding rounded;
+- underflow; and near overflow the scale is infinite, so that nothing is proved;
 - the room for the model's own rounding, unless the question is about the reals.
 
 All of these grow with the magnitudes of the variables. Ours are too small for that to matter, but
@@ -23,12 +24,16 @@ from scipy.sparse import csr_array
 from incbab.network.graph import Graph
 from incbab.network.linear import LinearMap
 from incbab.network.nodes import UNIT, Node
+from incbab.properties.query import Form
 from incbab_kernels import ROUNDING
 
 PER_ROUNDING = UNIT / ROUNDING  # what one more rounding of some terms adds to a scale
 # A pass rounds at most four times for each variable, and ROUNDING allows for 8,192 roundings.
 _VARIABLES_COVERED = 2000
-UNDERFLOW = 1e-270  # the least scale, but for that of a z with no terms, which is exactly zero
+# A product that underflows errs by 5e-324. While no variable, times all that one layer can amplify
+# it by, passes LARGEST, the least scale covers any number of those. Nor does a square overflow.
+LARGEST = 1e150
+UNDERFLOW = 1e-100
 
 
 class LayerError(NamedTuple):
@@ -46,6 +51,12 @@ class LayerError(NamedTuple):
 def growth(variables: int) -> float:
     """The factor on its terms that a neuron's scale needs in a system of this size."""
     return max(1.0, variables / _VARIABLES_COVERED)
+
+
+def greatest_magnitude(graph: Graph, forms: Sequence[Form]) -> float:
+    """That a variable may reach, in a system for this graph and these rows."""
+    coefficients = (abs(c) for form in forms for _, c in (*form.inputs, *form.outputs))
+    return LARGEST / graph.amplification / max([1.0, *coefficients])
 
 
 def import_errors(layers: Sequence[LinearMap], variables: int, has_room: bool) -> list[LayerError]:

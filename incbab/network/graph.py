@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from incbab.network.nodes import Activate, Node, Weighted
-from incbab.network.room import Overflow, Rooms
+from incbab.network.nodes import Activate, Node, Sum, Weighted
+from incbab.network.room import Overflow, Rooms, greatest_gain
 from incbab_kernels import FUNCTIONS
 
 T = TypeVar("T")
@@ -66,6 +66,16 @@ class Graph:
     @cached_property
     def overflow(self) -> Overflow | None:
         return Overflow(self.input, self.nodes, self.rooms) if self.rooms else None
+
+    @cached_property
+    def amplification(self) -> float:
+        """The most by which any affine steps in a row can multiply an error."""
+        gains = {self.input: 1.0}
+        for node in self.nodes:
+            before = [gains[source] for source in node.sources]
+            own = sum(before) if isinstance(node, Sum) else max(before)
+            gains[node] = 1.0 if isinstance(node, Activate) else max(own * greatest_gain(node), 1)
+        return max(gains.values())
 
     @cached_property
     def nodes(self) -> list[Node]:

@@ -90,6 +90,7 @@ def _wraps(function: Function, low: Tensor, high: Tensor) -> Tensor:
 
 def _curve(kind: int, low: Tensor, high: Tensor, side: Tensor, slope: Tensor) -> _Least:
     function, value, shift = FUNCTIONS[kind], VALUES[kind], torch.zeros_like(low)
+    low, high = low + 0.0, high + 0.0  # at -0.0 a root's derivative has the wrong sign
     if period := function.period:
         wraps = _wraps(function, low, high)
         low, high = torch.where(wraps, 0, low), torch.where(wraps, period, high)

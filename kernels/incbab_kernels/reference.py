@@ -131,6 +131,7 @@ class ReferenceProgram:
         dtype, margins = torch.float64 if exact else torch.float32, tasks.neuron is None
         top, batch = tasks.layer % len(self.system.kinds), Batch(self.system, region, tasks, dtype)
         value = self._optimise(top, batch, (ROUNDING * region.scale).to(dtype), schedule, margins)
+        value = torch.where(value == torch.inf, -torch.inf, value)  # a sum that overflowed
         final = batch.view(slice(self.system.inputs, None))
         if tasks.duals is not None and schedule.steps:
             known = self.system.starts[top + margins]

@@ -64,7 +64,7 @@ class Neurons:
         self.terms, error, reach = z.absolute
         self.centre, middle = z.signed[:2]
         self.fresh = UNIT * (roundings + _OWN_ROUNDINGS) * self.terms + room
-        self.fresh.add_(self.terms > 0, alpha=ROUNDING * UNDERFLOW)
+        self.fresh += ROUNDING * UNDERFLOW
         self.error = error * (1 + UNIT * roundings) + self.fresh
         self._probes = z.signed[2:]
         self._radius = radius * (1 + _SUM_ERROR)
@@ -81,7 +81,7 @@ class Neurons:
         """The errors beside the values; NaN where those overflow."""
         sums = torch.stack([self.error, self.centre.abs() + self._radius, self.terms])
         error, values, terms = torch.where(tracked, sums, 0).sum(1).tolist()
-        return float(error / (values + 1e-6 * terms + 1e-200))  # all the values may cancel
+        return float(error / (values + 1e-6 * terms + 1e-50))  # all the values may cancel
 
     def symbolic_ends(self) -> Tensor:
         reach = self._radius + self.error + 2 * UNIT * self.terms

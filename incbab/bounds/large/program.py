@@ -16,7 +16,13 @@ from incbab.bounds.large.layers import GraphLayout, Layer, hidden_layers, row_la
 from incbab.bounds.large.norms import Gain, gains_to
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.room import LayerRoom, room_of
-from incbab.bounds.rounding import PER_ROUNDING, LayerError, OverflowTest, growth
+from incbab.bounds.rounding import (
+    PER_ROUNDING,
+    LayerError,
+    OverflowTest,
+    greatest_magnitude,
+    growth,
+)
 from incbab.guest import plain_torch
 from incbab.network.graph import Graph, steps_to
 from incbab.network.nodes import Node
@@ -178,7 +184,9 @@ class DeviceGraph:
 
     def with_rows(self, forms: Sequence[Form]) -> "GraphNet":
         layers = [*self.hidden, row_layer(self.graph, self.hidden, forms)]
-        return GraphNet(self, GraphLayout(self.graph.input, layers))
+        net = GraphNet(self, GraphLayout(self.graph.input, layers))
+        net.greatest = greatest_magnitude(self.graph, forms)
+        return net
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """(outputs, inputs) at one input."""

@@ -23,7 +23,7 @@ from incbab.bounds.large.norms import ErrorNorms
 from incbab.bounds.large.program import STATE_BYTES, GraphNet, by_channel, by_position
 from incbab.bounds.large.rows import Rows
 from incbab.bounds.neurons import CROWN, is_open, tighten_layer
-from incbab.bounds.rounding import UNDERFLOW
+from incbab.bounds.rounding import LARGEST, UNDERFLOW
 from incbab.errors import TooLarge, Undecided
 from incbab.network.nodes import Activate
 from incbab.properties.query import Box
@@ -129,6 +129,9 @@ class Sweep:
         net = self._net
         layer, room = net.layout.layers[number], net.charged[number]
         z = self._enclose(layer)
+        largest = max(float(self._values[node].absolute[0].max()) for node in layer.reads)
+        if net.is_too_large(largest) or not z.absolute[0].max() < LARGEST:
+            z.absolute[0].fill_(torch.inf)  # and so are the errors, the ends and the scales
         charge = net.tensor(room.floor) + (room.share * z.absolute[0] if room.share else 0)
         return Neurons(z, radius, layer.roundings, charge)
 
@@ -198,7 +201,7 @@ class Sweep:
         for other in others:
             other = torch.where(other.isfinite(), other, torch.nan)
             low, high = low.fmax(other[0]), high.fmin(other[1])
-        scale = net.errors[number].factor * neurons.terms + UNDERFLOW * (neurons.terms > 0)
+        scale = net.errors[number].factor * neurons.terms + UNDERFLOW
         scale += net.tensor(net.charged[number].floor) / ROUNDING
         ends = torch.stack([low, high, scale])
         self._state[:, first:last] = by_position(ends, layer.channels)

@@ -9,6 +9,7 @@ from incbab.network.importer import ranges
 from incbab.network.nodes import UNIT, Weights
 
 _FUNCTION_ROUNDINGS = 8  # numpy's elementary functions are good to a few
+_TINY = 1e-280  # below it a result, or its error, may underflow
 _MILD = 256  # roundings; up to here, a wider margin is cheaper than a second set of weights
 
 
@@ -94,11 +95,19 @@ def terms_of(constant: Constant) -> np.ndarray:
     return np.asarray(np.abs(value) + error / UNIT)
 
 
+def underflow_of(left: Constant, right: Constant) -> float:
+    """What a sum of products of their elements may lose, on top of its relative error."""
+    sizes = [terms_of(constant) for constant in (left, right)]
+    least = [float(size.min(where=size > 0, initial=1)) for size in sizes]
+    return _TINY if least[0] * least[1] < _TINY else 0.0
+
+
 def product(left: Constant, right: Constant) -> Constant:
     """The matrix product."""
     if is_integer(left) and is_integer(right):
         return np.asarray(nominal(left) @ nominal(right))
     error = (left.shape[-1] + 2) * UNIT * (terms_of(left) @ terms_of(right))
+    error = error + underflow_of(left, right)
     return settled(parts(left)[0] @ parts(right)[0], error)
 
 
@@ -108,6 +117,7 @@ def computed(function: Callable[[np.ndarray], np.ndarray], constant: Constant) -
     reach = np.where(reach > 0, reach + UNIT * np.abs(centre), 0)
     low, high, result = centre - reach, centre + reach, np.asarray(function(centre))
     error = np.max([np.abs(function(x) - result) for x in (low, high, np.clip(0, low, high))], 0)
+    error = error + _TINY * ((np.abs(result) < _TINY) & (centre != 0))
     return settled(result, 2 * error + reach**2 + _FUNCTION_ROUNDINGS * UNIT * np.abs(result))
 
 

@@ -225,7 +225,8 @@ def convolve(
         return Symbol.of(node, ranges.through(node, value.ends), value, weights)
     result = node.apply([constants.parts(value)[0].reshape(1, -1)]).reshape(shape)
     terms = node.apply([constants.terms_of(value).reshape(1, -1)], absolute=True).reshape(shape)
-    return constants.settled(result, (node.roundings + 1) * UNIT * terms)
+    underflow = constants.underflow_of(value, weights)
+    return constants.settled(result, (node.roundings + 1) * UNIT * terms + underflow)
 
 
 def summed(value: Value) -> Value:

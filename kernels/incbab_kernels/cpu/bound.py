@@ -79,7 +79,8 @@ def _begin(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int, bef
 @kernel
 def _finish(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int) -> None:
     inputs, first, last = packed.inputs, packed.starts[job.top], packed.starts[job.top + 1]
-    job.value[task] = work[STATE, VALUE, lane]
+    value = work[STATE, VALUE, lane]
+    job.value[task] = -np.inf if value == np.inf else value  # a sum that overflowed proves nothing
     stepped, column = work[STATE, STEP, lane] > 0, np.uint64(lane)
     if len(job.duals) and stepped:
         duals = job.duals[task]

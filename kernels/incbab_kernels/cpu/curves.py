@@ -87,6 +87,7 @@ def line(kind: int, low: float, high: float, side: float, alpha: float) -> tuple
         return 0.0, np.nan, low
     if STAIRS[kind]:
         return _stairs_line(kind, low, high, side, alpha)
+    low, high = low + 0.0, high + 0.0  # at -0.0 a root's derivative has the wrong sign
     slope, shift, period = 0.0, 0.0, _PERIOD[kind]
     if period and not (high - low < period and abs(low) < FARTHEST):
         low, high = 0.0, period

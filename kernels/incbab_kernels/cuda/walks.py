@@ -281,7 +281,8 @@ def tighten_kernel(
             net, (box + domain * box_step, own, slack), top, neuron, side, coefficient, valid
         )
         end = own + upper * neurons + neuron
-        tl.store(end, side * value, valid & (value > side * tl.load(end, valid, 0)))
+        is_tighter = (value > side * tl.load(end, valid, 0)) & (value < INFINITY)
+        tl.store(end, side * value, valid & is_tighter)
         for start in range(0, inputs * keeps, B):
             column, inside = _columns(start, inputs, valid)
             a = tl.load(coefficient + column, inside, 0)
