@@ -1,14 +1,14 @@
 """Compile the kernels, or load them from disk: `python -m incbab_kernels.warm [DEVICE ...]`."""
 
-import contextlib
 import sys
 
+import numba
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 
 from incbab_kernels.background import compile_in_background
-from incbab_kernels.cpu import cache, clauses, convolve, threads
+from incbab_kernels.cpu import bound, cache, clauses, convolve, descend, matrix, threads
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import Descent, Region, Schedule, System, Tasks
@@ -16,11 +16,13 @@ from incbab_kernels.selection import checked_walker
 
 
 def is_warm() -> bool:
-    return cache.filled_marker().exists()
+    return cache.is_filled()
 
 
 def warm() -> None:
     """Run each kernel once."""
+    if numba.config.DISABLE_JIT:
+        return
     program = CpuProgram(
         System(csr_array(np.eye(2, 3)), np.zeros(2), (0, 1, 2), (Kind.RELU, Kind.LINEAR))
     )
@@ -36,8 +38,7 @@ def warm() -> None:
     trie = clauses.build_trie(np.zeros(1, np.int32), np.arange(2), 1)
     clauses.propagate(trie, np.zeros((1, 1), np.int8), np.arange(1))
     clauses.coverage(trie, np.zeros(1, np.int8))
-    with contextlib.suppress(OSError):
-        cache.filled_marker().touch()
+    cache.mark_filled([bound, clauses, convolve, descend, matrix, threads])
 
 
 def warm_in_background() -> None:
