@@ -10,7 +10,16 @@ from incbab.clock import NEVER, Deadline
 from incbab.errors import OutOfBudget
 
 STAGES = ("load", "root", "attack", "bound", "branch", "conflicts", "solver", "reuse")
-COUNTERS = ("domains", "conflicts", "propagations", "queries", "pruned", "implied", "inherited")
+COUNTERS = (
+    "domains",
+    "conflicts",
+    "propagations",
+    "queries",
+    "pruned",
+    "implied",
+    "inherited",
+    "cached",
+)
 
 
 @dataclass
@@ -34,7 +43,6 @@ class Stats:
         for name in COUNTERS:
             if name != "propagations":
                 setattr(self, name, getattr(self, name) + getattr(other, name))
-        self.cached += other.cached
         for stage, seconds in other.seconds.items():
             self.seconds[stage] += seconds
 

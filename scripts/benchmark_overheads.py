@@ -27,6 +27,20 @@ from incbab_kernels.warm import warm
 
 INCBAB = [sys.executable, "-m", "incbab"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+# Its scheduler and workers are threads that talk through queues, so it opens no port for jobs.
+WITH_SCHEDULER = """
+import sys
+from distributed import LocalCluster
+from incbab.cli.main import run
+from incbab.runs.workers import cluster
+
+cluster._BUNDLE_JOBS = 1
+local = LocalCluster(
+    n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None, memory_limit=0
+)
+sys.argv += ["--scheduler", local.scheduler_address, "--threads", "1"]
+run()
+"""
 
 
 def timed(command: list) -> float:
@@ -144,13 +158,10 @@ def harness(data: Path, scratch: Path) -> str:
 
 
 def dispatch(data: Path, scratch: Path) -> str:
-    """The command's own process, scheduler included, when each job travels alone."""
+    """The command and a Dask scheduler in one process, when each job travels alone."""
     instances, count, count_from = tiny_list(data, scratch, 100_000), 2000, 200
-    program = (
-        "import incbab.runs.workers.cluster as c, incbab.cli.main as m; c._BUNDLE_JOBS = 1; m.run()"
-    )
-    flags = ["--out", scratch / "run", "--reuse", "off", "--workers", "2"]
-    command = [sys.executable, "-c", program, "bench", instances, *flags]
+    flags = ["--out", scratch / "run", "--reuse", "off"]
+    command = [sys.executable, "-c", WITH_SCHEDULER, "bench", instances, *flags]
     with psutil.Popen(command, stderr=subprocess.PIPE) as run:
         marks = []
         for rows in (count_from, count):

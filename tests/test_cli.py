@@ -62,8 +62,15 @@ def test_verify_writes_a_witness_that_replays(folder):
 def test_json_is_one_line(folder, capsys):
     assert main(["verify", "abs.onnx", "safe.vnnlib", "--json"]) == 0
     (summary,) = capsys.readouterr().out.splitlines()
-    verdict = json.loads(summary)["verdict"]
-    assert verdict == json.loads(summary)["verdict"] == "unsat"
+    assert json.loads(summary)["verdict"] == "unsat"
+
+
+@pytest.mark.parametrize(("limit", "verdict"), [("100", "unsat"), ("1e-9", "timeout")])
+def test_json_always_names_the_arithmetic(folder, capsys, limit, verdict):
+    words = ["verify", "abs.onnx", "safe.vnnlib", "--json", "--arithmetic", "real"]
+    assert main([*words, "--timeout", limit]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert (summary["verdict"], summary["arithmetic"]) == (verdict, "real")
 
 
 def test_a_spent_limit_is_a_timeout(folder):

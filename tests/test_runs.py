@@ -11,10 +11,12 @@ import time
 from contextlib import ExitStack, closing
 from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
+from distributed import KilledWorker, LocalCluster
 
 from incbab import linear_query
 from incbab.cli.main import main
@@ -22,11 +24,12 @@ from incbab.network.export import dense_model
 from incbab.options import Options
 from incbab.properties.vnnlib.writer import query_text
 from incbab.runs.instances import read_instances
-from incbab.runs.jobs import Job
+from incbab.runs.jobs import Job, Output
 from incbab.runs.tables import read_rows
-from incbab.runs.workers import cluster
+from incbab.runs.workers import cluster, isolation
 from incbab.runs.workers.dispatch import Dispatcher
 from incbab.runs.workers.isolation import IsolatedSolver, Seat
+from incbab.stats import Stats
 from incbab.writing import exclusive
 from oracle import random_layers
 
@@ -123,7 +126,7 @@ def test_a_different_run_or_a_second_writer_is_refused(folder, capsys):
     assert main(BENCH[3:]) == 0
     recorded = json.loads(Path("run/run.json").read_text())
     assert (
-        recorded["format"] == 1 and recorded["versions"]["torch"] and recorded["hardware"]["cores"]
+        recorded["format"] == 2 and recorded["versions"]["torch"] and recorded["hardware"]["cores"]
     )
 
     def refusal(*flags):
@@ -203,16 +206,19 @@ def test_variants_are_interleaved_and_misspellings_are_caught(folder, capsys):
         assert main([*BENCH[3:], "--variants", "v.toml"]) == 2 and hint in capsys.readouterr().err
 
 
-def test_local_workers_listen_only_on_loopback(folder):
+def test_local_workers_open_no_socket(folder):
     expected = write_list(["safe", "unsafe", "hard"] * 2, hard_seconds=1)
     with subprocess.Popen([*BENCH, "--workers", "2"]) as run:
         wait_until(row_count)
         process = psutil.Process(run.pid)
-        listening = {
-            c.laddr.ip for c in process.net_connections() if c.status == psutil.CONN_LISTEN
-        }
-        assert listening == {"127.0.0.1"} and len(process.children()) == 2
+        assert len(solvers := process.children()) == 2
+        assert not any(one.net_connections("inet") for one in (process, *solvers))
+        assert not any(c.laddr for one in (process, *solvers) for c in one.net_connections("unix"))
     assert run.returncode == 0 and verdicts() == expected
+
+
+def in_process_cluster(workers):
+    return LocalCluster(n_workers=workers, processes=False, dashboard_address=None)
 
 
 @pytest.mark.parametrize("bundle_seconds", [0, 600])
@@ -222,35 +228,43 @@ def test_bundles_lose_no_job_and_hold_back_no_row(folder, monkeypatch, bundle_se
     next_for = Dispatcher.next_for
     monkeypatch.setattr(Dispatcher, "next_for", lambda self, worker, _: next_for(self, worker, 4))
     monkeypatch.setattr(cluster, "_BUNDLE_SECONDS", bundle_seconds)
-    with closing(cluster.solve_on_cluster(jobs, 1, None, 1, lambda job: None)) as outputs:
+    with ExitStack() as stack:
+        local = stack.enter_context(in_process_cluster(1))
+        outputs = cluster.solve_on_cluster(jobs, local.scheduler_address, 1, lambda job: None)
+        stack.enter_context(closing(outputs))
         rows = [output.row for _, output in islice(outputs, 3)]
         assert [row["verdict"] for row in rows] == expected[:3]
         assert psutil.Process().children()[-1].cpu_percent(1) > 5, "the last job is still running"
 
 
+class Cluster:
+    """A scheduler and its workers, each in a process of its own."""
+
+    def __init__(self, stack):
+        self._stack = stack
+        self.scheduler = self._dask("scheduler", "--port", "0", "--scheduler-file", "s.json")
+        wait_until(lambda: Path("s.json").exists() and Path("s.json").read_text().endswith("}"))
+        self.address = json.loads(Path("s.json").read_text())["address"]
+
+    def start(self, *command, stderr=subprocess.DEVNULL):
+        process = self._stack.enter_context(subprocess.Popen(command, stderr=stderr, text=True))
+        self._stack.callback(process.kill)
+        return process
+
+    def _dask(self, *words):
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return self.start(sys.executable, "-m", "dask", *words, *local)
+
+    def worker(self):
+        return self._dask("worker", self.address, "--no-nanny", "--nthreads", "1")
+
+
 def test_a_cluster_that_loses_a_worker_gives_every_row_once(folder):
     expected = write_list(["safe", "hard", "unsafe", "hard"] * 2 + ["safe", "unsafe"] * 5)
-    dask = [sys.executable, "-m", "dask"]
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
-
-        def start(*command):
-            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-            stack.callback(process.kill)
-            return process
-
-        start(*dask, "scheduler", "--port", "0", "--scheduler-file", "scheduler.json", *local)
-        wait_until(
-            lambda: (
-                Path("scheduler.json").exists() and Path("scheduler.json").read_text().endswith("}")
-            )
-        )
-        address = json.loads(Path("scheduler.json").read_text())["address"]
-        workers = [
-            start(*dask, "worker", address, "--no-nanny", "--nthreads", "1", *local)
-            for _ in range(2)
-        ]
-        run = start(*BENCH, "--scheduler", address)
+        dask = Cluster(stack)
+        workers = [dask.worker() for _ in range(2)]
+        run = dask.start(*BENCH, "--scheduler", dask.address)
         wait_until(
             lambda: "timeout" in [row["verdict"] for row in read_rows(Path("run/results.csv"))]
         )
@@ -267,6 +281,84 @@ def test_a_cluster_that_loses_a_worker_gives_every_row_once(folder):
     assert verdicts() == expected
 
 
+def hold_back(folder, monkeypatch, name):
+    """A solver that is about to read this property makes `waiting`, and waits while `hold` is."""
+    (folder / "hold").touch()
+    (folder / "sitecustomize.py").write_text(
+        "import os, sys, time\n"
+        "def hook(event, args):\n"
+        f"    if event == 'open' and str(args[0]).endswith('/{name}.vnnlib'):\n"
+        "        while 'torch' in sys.modules and os.path.exists('hold'):\n"
+        "            open('waiting', 'w').close()\n"
+        "            time.sleep(0.01)\n"
+        "sys.addaudithook(hook)\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+
+
+def test_a_cluster_may_be_without_workers_for_a_while(folder, monkeypatch):
+    """As when a queueing system ends every process of its jobs, and later starts new ones."""
+    expected = write_list(["safe", "unsafe", "safe"])
+    hold_back(folder, monkeypatch, "unsafe")
+    with ExitStack() as stack:
+        dask = Cluster(stack)
+        run = dask.start(*BENCH, "--scheduler", dask.address, stderr=subprocess.PIPE)
+        for sent in (signal.SIGKILL, signal.SIGTERM):
+            assert any("no workers" in line for line in run.stderr)
+            worker = psutil.Process(dask.worker().pid)
+            wait_until(Path("waiting").exists)
+            (solver,) = worker.children()
+            for process in (solver, worker):
+                process.send_signal(sent)
+            worker.wait(60)
+            Path("waiting").unlink()
+        assert any("no workers" in line for line in run.stderr)
+        Path("hold").unlink()
+        dask.worker()
+        assert run.wait(120) == 0
+    assert verdicts() == expected
+
+
+def test_a_lost_scheduler_ends_the_run_and_says_so(folder, monkeypatch, capsys):
+    write_list(["safe"])
+    monkeypatch.setattr(cluster, "_JOIN_SECONDS", 2)
+    with ExitStack() as stack:
+        dask = Cluster(stack)
+        waiting = SimpleNamespace(warn=lambda *_, **__: dask.scheduler.kill())
+        monkeypatch.setattr(cluster, "warnings", waiting)
+        assert main([*BENCH[3:], "--scheduler", dask.address]) == 2
+    assert "the scheduler is lost" in capsys.readouterr().err
+
+
+def test_only_the_job_that_keeps_killing_its_workers_is_blamed(folder, monkeypatch):
+    def attempt(solver, job, seat):
+        if job.key == 1:
+            attempts.append(job)
+            raise KilledWorker("a task", SimpleNamespace(address="a worker"), 0)
+        return Output(job.row(0.001, Stats(), verdict="unsat"), {})
+
+    write_list(["safe"] * 40)
+    attempts = []
+    monkeypatch.setattr(cluster, "_attempt", attempt)
+    monkeypatch.setattr(cluster, "_LOOK_SECONDS", 0.01)
+    with in_process_cluster(1) as local:
+        assert main([*BENCH[3:], "--scheduler", local.scheduler_address]) == 0
+    assert verdicts() == ["unsat", "error", *["unsat"] * 38]
+    assert len(attempts) >= cluster._MOST_DEATHS
+
+
+def test_a_suspended_run_goes_on_and_loses_no_verdict(folder, monkeypatch):
+    Path("list.csv").write_text("small.onnx,safe.vnnlib,3\n" * 2)
+    hold_back(folder, monkeypatch, "safe")
+    with subprocess.Popen([*BENCH, "--workers", "2"], start_new_session=True) as run:
+        wait_until(Path("waiting").exists)
+        os.killpg(run.pid, signal.SIGSTOP)
+        time.sleep(3 + isolation._LOOK_SECONDS)  # past the time limit
+        Path("hold").unlink()
+        os.killpg(run.pid, signal.SIGCONT)
+    assert run.returncode == 0 and verdicts() == ["unsat"] * 2
+
+
 def test_a_row_out_of_memory_costs_only_itself_and_is_tried_again(folder, monkeypatch):
     """In the first run, one network leaves its worker unable to load any other."""
     (folder / "sitecustomize.py").write_text(
@@ -280,7 +372,7 @@ def test_a_row_out_of_memory_costs_only_itself_and_is_tried_again(folder, monkey
     )
     expected = write_list(["safe", "hard", "unsafe"], hard_seconds=1)
     with monkeypatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(folder))
+        patch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
         assert main(BENCH[3:]) == 0
     assert verdicts() == ["unsat", "error", "sat"]
     assert main(BENCH[3:]) == 0

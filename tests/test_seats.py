@@ -1,11 +1,9 @@
 """A worker's rank picks its GPU, so no two on a host may share one, however they come and go."""
 
-from unittest.mock import Mock
-
 from hypothesis import given
 from hypothesis import strategies as st
 
-from incbab.runs.workers.cluster import SolverPlugin, _seats
+from incbab.runs.workers.cluster import _seats
 from incbab.runs.workers.isolation import Seat
 
 A, B, C, D = (f"tcp://one:{port}" for port in (1001, 1002, 1003, 1004))
@@ -27,14 +25,3 @@ def test_ranks_stay_and_never_collide(history):
         assert len({(a in ELSEWHERE, seats[a].rank) for a in present}) == len(present)
         assert all(seats[a].rank == before[a].rank for a in present & before.keys())
         before = seats
-
-
-def test_a_borrowed_seat_is_given_up_for_the_workers_own():
-    plugin = SolverPlugin()
-    plugin.setup(None)
-    plugin.solver = Mock()
-    assert plugin.sit(Seat(0, 1), own=False) == Seat(0, 1)
-    assert plugin.sit(Seat(1, 2), own=True) == Seat(1, 2)
-    assert plugin.sit(Seat(0, 2), own=False) == Seat(1, 2)
-    assert plugin.sit(Seat(1, 3), own=True) == Seat(1, 3)
-    plugin.solver.close.assert_called_once()

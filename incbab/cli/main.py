@@ -7,11 +7,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 from incbab.cli.arguments import make_parser
 from incbab.errors import InputError
 from incbab.process import tune_process
+from incbab.runs.sources import stamps_of
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 1, 130
 
@@ -22,6 +24,7 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
     args.started = started
     args.own_process = own_process
     try:
+        args.stamps = stamps_of(_named_inputs(args))  # before anything reads them
         import_module(f"incbab.cli.commands.{args.module}").main(args)
     except KeyboardInterrupt:
         print(f"incbab: interrupted{_how_to_resume(args)}", file=sys.stderr)
@@ -31,6 +34,11 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
             raise
         return _report(error)
     return 0
+
+
+def _named_inputs(args: Namespace) -> list[Path]:
+    names = [getattr(args, name, None) for name in ("net", "instances")]
+    return [Path(name) for name in (*names, *getattr(args, "inputs", ())) if name]
 
 
 def _how_to_resume(args: Namespace) -> str:
@@ -63,5 +71,6 @@ def leave(status: int) -> NoReturn:
 
 def run() -> NoReturn:
     tune_process()
+    os.environ["NUMBA_DISABLE_JIT"] = "0"  # meant for other code: our kernels must be compiled
     warnings.formatwarning = lambda message, *_, **__: f"incbab: warning: {message}\n"
     leave(main(own_process=True))

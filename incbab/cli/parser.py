@@ -71,7 +71,8 @@ def _absolute(text: str) -> Path:
 
 
 def options_from(args: argparse.Namespace) -> Options:
-    return Options(**{option.name: getattr(args, option.name) for option in fields(Options)})
+    given = {option.name: getattr(args, option.name) for option in fields(Options)}
+    return Options(**{name: value for name, value in given.items() if value is not None})
 
 
 def _add_option(group: Any, option: Field) -> None:
@@ -113,6 +114,7 @@ def command(
         add("--cache", type=_absolute, metavar="DIR", help="keep proofs here for later runs")
         _add_option(parser, options.pop("device"))
         _add_option(parser, options.pop("arithmetic"))
+        parser.set_defaults(arithmetic=None)  # unless it is given, a stored run keeps its own
     add("--threads", type=count, metavar="N", help="for each worker (default: share the cores)")
     add("--json", action="store_true", help="print one line of JSON and nothing else")
     add("--debug", action="store_true", default=argparse.SUPPRESS, help="show tracebacks")

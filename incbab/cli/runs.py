@@ -4,7 +4,6 @@ import json
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,29 +11,47 @@ from typing import Any
 from incbab.cli.parser import options_from
 from incbab.cli.progress import Bar, log, tally_text
 from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, blaming, extension, read_bytes
+from incbab.files import blaming
 from incbab.options import Options
 from incbab.runs import manifest
-from incbab.runs.jobs import Job, Row
+from incbab.runs.instances import Instance
+from incbab.runs.jobs import Job
 from incbab.runs.runner import Finished, Plan, Workers, run
+from incbab.runs.sources import Sources, require_untouched
+from incbab.runs.stored import Row
+from incbab.runs.tables import failed
+from incbab.writing import require_subfolder
 
 JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments and its number
 
 
 def _variants(args: Namespace, settings: tuple[str, ...]) -> dict[str, Namespace]:
+    """Each one's arguments, with a folder and a cache of its own."""
     if args.variants is None:
-        return {"": args}
+        return {"": Namespace(**vars(args))}
     from incbab.runs.variants import read_variants
 
     variants = {}
     known = [*(option.name for option in fields(Options)), *settings]
     for name, changes in read_variants(args.variants, known).items():
-        variants[name] = Namespace(**vars(args) | changes)
+        own = variants[name] = Namespace(**vars(args) | changes)
         with blaming(f"{args.variants}: [{name}]"):
-            options_from(variants[name])
+            options_from(own)
             for key in set(changes).intersection(settings):
-                setattr(variants[name], key, args.convert(key, changes[key]))
+                setattr(own, key, args.convert(key, changes[key]))
+        if args.out:
+            require_subfolder(args.out, name)
+            own.out = args.out / name
+        if args.cache:
+            own.cache = args.cache / name
     return variants
+
+
+def _keep_stored_arithmetic(args: Namespace) -> None:
+    if args.arithmetic is None and args.out and (args.out / manifest.NAME).exists():
+        args.arithmetic = manifest.read_manifest(args.out)["options"]["arithmetic"]
+        if args.arithmetic != Options().arithmetic:
+            log(f"{args.out} continues under --arithmetic {args.arithmetic}, with which it began")
 
 
 def _checked(options: Options, remote: bool) -> Options:
@@ -50,15 +67,17 @@ def _checked(options: Options, remote: bool) -> Options:
     return options
 
 
-def _weight_files(model: Path) -> set[Path]:
-    """The external files that a model reads; none if it cannot be read."""
-    with suppress(InputError):
-        # Most models name none, and then this process need not import onnx.
-        if b"location" in (data := read_bytes(model, MAX_MODEL_BYTES)):
-            from incbab.network.onnx_file import embed_weights, parse_model
-
-            return embed_weights(parse_model(data), model.parent)
-    return set()
+def _completed(job: Job, args: Namespace, sources: Sources) -> Job:
+    """With what every command's jobs have in common."""
+    spec = job.subject.spec if isinstance(job.subject, Instance) else None
+    return replace(
+        job,
+        cache=args.cache,
+        proofs=args.proofs or args.check,
+        check=args.check,
+        network_digests=sources.digests(job.network),
+        spec_digests=sources.digests(spec) if spec else None,
+    )
 
 
 def execute(
@@ -78,26 +97,26 @@ def execute(
     if (proofs := args.proofs or args.check) and not args.out:
         raise InputError("proofs are saved in the run's folder, so give --out DIR")
     wanted = {"proofs": True, "check": args.check} if proofs else {}
-    files = files | {
-        f"{path.name} beside {name}": path
-        for name, model in files.items()
-        if extension(model) == ".onnx"
-        for path in _weight_files(model)
-    }
-    plans, hashes = [], {name: manifest.file_hash(path) for name, path in files.items()}
-    for number, (name, own) in enumerate(_variants(args, settings).items()):
+    variants = _variants(args, settings)
+    for own in variants.values():
+        _keep_stored_arithmetic(own)
+    jobs = [make_jobs(own, number) for number, own in enumerate(variants.values())]
+    sources = Sources(files, models={job.network for job in jobs[0]})
+    require_untouched(args.stamps)  # the command read these before they were hashed
+    plans = []
+    for name, own in variants.items():
         options = _checked(options_from(own), remote=args.scheduler is not None)
         recorded = {key: getattr(own, key) for key in settings} | fixed | wanted
-        description = manifest.describe(args.command, recorded, options, hashes)
-        jobs = [replace(job, proofs=proofs, check=args.check) for job in make_jobs(own, number)]
-        plans.append(Plan(name, args.out and args.out / name, description, jobs))
+        description = manifest.describe(args.command, recorded, options, sources.hashes, own.cache)
+        completed = [_completed(job, own, sources) for job in jobs.pop(0)]
+        plans.append(Plan(name, own.out, description, completed))
     yield from _followed(args, plans, totals)
 
 
 def _outcome(row: Row) -> str:
-    if "verdict" in row:
-        return str(row["verdict"])
-    return "error" if "error" in row else "complete" if row["complete"] else "incomplete"
+    if failed(row):
+        return "error"
+    return str(row.get("verdict") or ("complete" if row["complete"] else "incomplete"))
 
 
 def _followed(
@@ -105,11 +124,14 @@ def _followed(
 ) -> Iterator[Finished]:
     """Run the plans under a bar. End with a summary and, if wanted, every row as JSON."""
     bar, earlier, rows = Bar(sum(len(plan.jobs) for plan in plans)), 0, []
+    cause = ""  # of the first failure
     workers = Workers(args.workers, args.scheduler, args.threads)
     with bar.display:
         for finished in run(plans, workers, lambda job: bar.begin(job.name)):
             earlier += finished.earlier
             bar.count(_outcome(finished.row), finished.earlier)
+            if failed(finished.row):
+                cause = cause or finished.row["error"]
             if args.json:
                 rows.append(finished.row | {"variant": finished.plan.name or None})
             yield finished
@@ -120,3 +142,5 @@ def _followed(
     log(f"done in {seconds:.1f} s: {', '.join(filter(None, counts))}")
     if args.json:
         print(json.dumps({"counts": bar.tally, "errors": errors, **totals(), "rows": rows}))
+    if errors and not bar.tally:
+        raise InputError(f"every row failed; the first: {cause}")

@@ -1,7 +1,7 @@
 """A run folder that survives being killed at any moment.
 
 A row's files are written first, and the row last, in one append. So a whole row always has
-its files, and anything else is overwritten when the run continues.
+its files. None of them replaces a file that is there already, since that may be the user's.
 """
 
 import json
@@ -14,63 +14,105 @@ from typing import BinaryIO
 
 from incbab.errors import InputError
 from incbab.runs import manifest, tables
-from incbab.runs.jobs import Output, ran_out_of_memory
-from incbab.writing import exclusive, write_atomically
+from incbab.runs.jobs import Output
+from incbab.runs.stored import FILE_FIELDS, Manifest, Row
+from incbab.writing import (
+    exclusive,
+    holds,
+    naming,
+    require_inside,
+    require_subfolder,
+    spare_names,
+    write_atomically,
+)
 
 _SYNC_SECONDS = 1.0  # the rows that a power cut may cost, against a wait for the disk on each
 
 
 class RunFolder:
     def __init__(self, table: Path, file: BinaryIO) -> None:
-        self.table, self._file, self._synced = table, file, time.monotonic()
+        self.table = table
+        self._file = file
+        self._synced = time.monotonic()
 
-    def add(self, output: Output) -> None:
-        for name, data in output.files.items():
-            path = self.table.parent / name
-            path.parent.mkdir(exist_ok=True)
-            write_atomically(path, data)
-        self.append(tables.encode(self.table, output.row))
+    def add(self, output: Output) -> Row:
+        """The row as it is stored, with the names that its files were given."""
+        names = {name: self._save(name, data) for name, data in output.files.items()}
+        row = output.row | {
+            field: names[output.row[field]] for field in FILE_FIELDS if output.row.get(field)
+        }
+        self._append(tables.encode(self.table, row))
+        return row
 
-    def append(self, line: bytes) -> None:
+    def _save(self, name: str, data: bytes) -> str:
+        names = spare_names(self.table.parent / name)
+        path = next(path for path in names if not os.path.lexists(path) or holds(path, data))
+        path.parent.mkdir(exist_ok=True)
+        write_atomically(path, data)
+        return f"{path.parent.name}/{path.name}"
+
+    def _append(self, line: bytes) -> None:
         size = self._file.seek(0, os.SEEK_END)
-        try:
-            while line:
-                line = line[self._file.write(line) :]
-        except OSError as error:  # a full disk
-            self._file.truncate(size)
-            raise OSError(error.errno, error.strerror, str(self.table)) from error
+        with naming(self.table):
+            try:
+                while line:
+                    line = line[self._file.write(line) :]
+            except OSError:  # a full disk
+                self._file.truncate(size)
+                raise
         if time.monotonic() - self._synced > _SYNC_SECONDS:
             os.fsync(self._file.fileno())
             self._synced = time.monotonic()
 
 
-def _drop_rows_to_retry(table: Path, header: bytes) -> None:
-    """A row that ran out of memory says nothing of its instance, and there may be more now."""
-    if any(map(ran_out_of_memory, tables.read_rows(table))):
-        kept = (row for row in tables.read_rows(table) if not ran_out_of_memory(row))
-        write_atomically(table, header + b"".join(tables.encode(table, r) for r in kept))
+def _require_room(table: Path, wanted: Manifest) -> None:
+    require_inside(table.parent, table.name)
+    require_subfolder(table.parent, "witnesses")
+    if wanted["command"] == "explain":
+        require_subfolder(table.parent, "pictures")
+    if wanted["settings"].get("proofs"):
+        require_subfolder(table.parent, "proofs")
+
+
+def _write_manifest(folder: Path, description: Manifest) -> None:
+    _put(folder / manifest.NAME, json.dumps(description, indent=1).encode())
+
+
+def _write_table(table: Path, description: Manifest, rows: list[Row]) -> None:
+    header = tables.header(table, bool(description["settings"].get("proofs")))
+    _put(table, header + b"".join(tables.encode(table, row) for row in rows))
+
+
+def _put(path: Path, data: bytes) -> None:
+    if not holds(path, data):
+        write_atomically(path, data, durable=True)
+
+
+def _resume(table: Path, wanted: Manifest) -> None:
+    """Keep the whole rows that did not fail, in the present format."""
+    folder = table.parent
+    old = manifest.read_manifest(folder)
+    kept = [row for row in tables.read_rows(table) if not tables.failed(row)]
+    if changes := manifest.differences(old, wanted, kept):
+        listed = "; ".join(changes[:5])
+        raise InputError(f"{folder}: this holds a different run ({listed}); choose another --out")
+    # The table first, so that no row is ever listed under the hash of a file that came later.
+    _write_table(table, wanted, kept)
+    _write_manifest(folder, manifest.continued(old, wanted))
 
 
 @contextmanager
-def open_folder(path: Path, wanted: manifest.Manifest) -> Iterator[RunFolder]:
+def open_folder(path: Path, wanted: Manifest) -> Iterator[RunFolder]:
     """Start the run in `path`, or continue it if it is the same run."""
+    table = path / tables.table_name(wanted["command"])
+    _require_room(table, wanted)
     with exclusive(path):
-        table = path / tables.table_name(wanted["command"])
-        if (path / manifest.NAME).exists() or table.exists():
-            if changes := manifest.differences(manifest.read_manifest(path), wanted):
-                listed = "; ".join(changes[:5])
-                raise InputError(
-                    f"{path}: this holds a different run ({listed}); choose another --out"
-                )
+        if os.path.lexists(path / manifest.NAME):
+            _resume(table, wanted)
+        elif os.path.lexists(table):
+            raise InputError(f"{table}: this exists, and belongs to no run; choose another --out")
         else:
-            write_atomically(path / manifest.NAME, json.dumps(wanted, indent=1).encode())
-        header = tables.header(table, bool(wanted["settings"].get("proofs")))
-        _drop_rows_to_retry(table, header)
-        with table.open("a+b", buffering=0) as file:
-            with table.open("rb") as lines:
-                whole = sum(len(line) for line in lines if line.endswith(b"\n"))
-            file.truncate(whole)
-            folder = RunFolder(table, file)
-            if not whole:
-                folder.append(header)
-            yield folder
+            _write_manifest(path, wanted)
+            _write_table(table, wanted, [])
+        with table.open("ab", buffering=0) as file:
+            yield RunFolder(table, file)

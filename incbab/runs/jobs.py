@@ -1,7 +1,7 @@
 """Units of work, as they travel to a worker and back. Nothing here needs torch."""
 
-import re
 from dataclasses import dataclass
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,27 +10,28 @@ import numpy as np
 from incbab.inputs.reader import Inputs
 from incbab.options import Options
 from incbab.runs.instances import Instance
+from incbab.runs.sources import Digests
+from incbab.runs.stored import Row, stored_stats
 from incbab.stats import Stats
 
-Row = dict[str, Any]
 Identity = tuple[int, int]  # of a job within its run: the variant and the key
 
-OUT_OF_MEMORY = "out of memory"  # in a row's error, also where the kernel killed the solver
-_GPU_ERROR = re.compile(r"internal failure.*(CUDA|CUBLAS|CUSPARSE|cuDNN|AcceleratorError)")
+_LONGEST_CAUSE = 2000  # characters; the reader of CSV has a limit
 
 
-def ran_out_of_memory(row: Row) -> bool:
-    return OUT_OF_MEMORY in row.get("error", "") or "bad_alloc" in row.get("error", "")
+class Fault(Enum):
+    """Why a job has no answer."""
 
-
-def spoils_the_solver(row: Row) -> bool:
-    """Memory stays full or fragmented, and after most CUDA errors every later call fails too."""
-    return ran_out_of_memory(row) or bool(_GPU_ERROR.search(row.get("error", "")))
+    INPUT = auto()  # a file or a value that cannot be used
+    TIME = auto()  # the limit passed while loading, or the solver hung
+    INTERNAL = auto()  # any other exception, a lack of memory included
+    DEATH = auto()  # of the solver's process, or of its worker
 
 
 class Output(NamedTuple):
     row: Row
     files: dict[str, bytes]  # by path within the run folder
+    fault: Fault | None = None
 
 
 class Batch(NamedTuple):
@@ -56,6 +57,8 @@ class Job:
     proofs: bool = False
     check: bool = False  # each proof, with the checker
     batch: Batch | None = None
+    network_digests: Digests | None = None  # what the run has recorded of the two files
+    spec_digests: Digests | None = None
 
     @property
     def identity(self) -> Identity:
@@ -80,17 +83,21 @@ class Job:
             return self.network, self.batch.keys[0]
         return self.network, -1 if isinstance(self.subject, Instance) else self.key
 
-    def row(self, seconds: float, stats: Stats, **facts: Any) -> Row:
-        if self.proofs:
-            facts = {
-                "proof": "" if isinstance(self.subject, Instance) else None,
-                "checked": "",
-            } | facts
-        if isinstance(self.subject, Instance):
-            start = {"onnx": self.subject.onnx, "vnnlib": self.subject.vnnlib, "instance": self.key}
-            return start | {"seconds": round(seconds, 4), **stats.as_dict(), **facts}
-        return {"index": self.key, **facts, "seconds": round(seconds, 4), "stats": stats.as_dict()}
+    def row(self, seconds: float, stats: Stats, arithmetic: str = "", **facts: Any) -> Row:
+        seconds = round(seconds, 4)
+        if arithmetic not in ("", self.options.arithmetic):
+            facts["arithmetic"] = arithmetic
+        if not isinstance(self.subject, Instance):
+            facts |= {"proof": None, "checked": ""} if self.proofs else {}
+            return {"index": self.key, **facts, "seconds": seconds, "stats": stored_stats(stats)}
+        facts |= {"proof": "", "checked": ""} if self.proofs else {}
+        start = {"onnx": self.subject.onnx, "vnnlib": self.subject.vnnlib, "instance": self.key}
+        times = {"seconds": seconds, "time_limit": self.timeout or 0.0}
+        return start | times | stored_stats(stats) | facts
 
-    def failed(self, cause: str, seconds: float, verdict: str = "error") -> Output:
-        facts = {"verdict": verdict} if isinstance(self.subject, Instance) else {"complete": False}
-        return Output(self.row(seconds, Stats(), **facts, error=" ".join(cause.split())), {})
+    def failed(self, fault: Fault, cause: str, seconds: float) -> Output:
+        facts: Row = {"complete": False}
+        if isinstance(self.subject, Instance):
+            facts = {"verdict": "timeout" if fault is Fault.TIME else "error"}
+        error = " ".join(cause.split())[:_LONGEST_CAUSE]
+        return Output(self.row(seconds, Stats(), **facts, error=error), {}, fault)

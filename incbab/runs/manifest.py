@@ -1,35 +1,32 @@
 """`run.json`: what a run folder is of, so that only the same run can continue it."""
 
-import hashlib
 import json
 import os
 import platform
 import shutil
 import subprocess
-from dataclasses import asdict
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from incbab import __version__
 from incbab.errors import InputError
-from incbab.files import locate
 from incbab.options import Options
 from incbab.process import usable_cores
+from incbab.runs.stored import (
+    BESIDE,
+    FORMAT,
+    INSTANCE_LIST,
+    MANIFEST,
+    Manifest,
+    Row,
+    stored_options,
+    upgraded,
+)
 
-FORMAT = 1
 NAME = "run.json"
 _LIBRARIES = ("torch", "numba", "numpy", "scipy", "onnx", "onnxruntime", "python-sat", "highspy")
-
-Manifest = dict[str, Any]
-
-
-def file_hash(path: Path) -> str | None:
-    try:
-        with locate(path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None
 
 
 def _hardware() -> dict[str, Any]:
@@ -61,15 +58,20 @@ def _hardware() -> dict[str, Any]:
 
 
 def describe(
-    command: str, settings: dict[str, Any], options: Options, files: dict[str, str | None]
+    command: str,
+    settings: dict[str, Any],
+    options: Options,
+    files: dict[str, str | None],
+    cache: Path | None,
 ) -> Manifest:
     versions = {"incbab": __version__, "python": platform.python_version()}
     manifest = {
         "format": FORMAT,
         "command": command,
         "settings": settings,
-        "options": asdict(options),
+        "options": stored_options(options),
         "files": files,
+        "caches": [] if cache is None else [str(cache)],
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "hardware": _hardware(),
     }
@@ -79,38 +81,54 @@ def describe(
 def read_manifest(folder: Path) -> Manifest:
     path = folder / NAME
     try:
-        manifest: Manifest = json.loads(path.read_bytes())
-        if manifest["format"] <= FORMAT:
-            # An option added since then had its default.
-            return manifest | {"options": asdict(Options()) | manifest["options"]}
+        written = json.loads(path.read_bytes())
+        if written["format"] <= FORMAT:
+            manifest = upgraded(written)
+            for field, kind in MANIFEST.items():
+                if not isinstance(manifest[field], kind):
+                    raise TypeError(field)
+            return manifest
     except OSError as error:
         raise InputError(
             f"{folder}: this is not a run folder ({NAME}: {error.strerror})"
         ) from error
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the file is damaged ({error})") from error
-    raise InputError(f"{path}: a newer incbab wrote this (format {manifest['format']})")
+    raise InputError(f"{path}: a newer incbab wrote this (format {written['format']})")
 
 
-def differences(old: Manifest, new: Manifest) -> list[str]:
-    """Versions and hardware are recorded, but may change between sittings."""
+def differences(old: Manifest, new: Manifest, kept: list[Row]) -> list[str]:
+    """What keeps `new` from continuing the `kept` rows. Versions, hardware and cache may change."""
     if old["command"] != new["command"]:
         return [f"the command was {old['command']}"]
-    found = [
-        f"{name} was {value!r} and is now {new[part].get(name)!r}"
-        for part in ("settings", "options")
-        for name, value in old[part].items()
-        if new[part].get(name) != value
+    added = (
+        name for name, value in new["settings"].items() if value and name not in old["settings"]
+    )
+    return [
+        *_changes(old["settings"], new["settings"], old["settings"]),
+        *_changes(old["options"], new["options"], new["options"]),
+        *(f"{name} was not set" for name in added),
+        *(f"{name} has changed" for name in _changed_files(old["files"], new["files"], kept)),
     ]
-    added = sorted(
-        name for name in new["settings"].keys() - old["settings"].keys() if new["settings"][name]
-    )
-    return (
-        found
-        + [f"{name} was not set" for name in added]
-        + [
-            f"{name} has changed"
-            for name, value in new["files"].items()
-            if old["files"].get(name, value) != value
-        ]
-    )
+
+
+def _changes(old: dict[str, Any], new: dict[str, Any], names: Iterable[str]) -> list[str]:
+    return [
+        f"{name} was {old[name]!r} and is now {new.get(name)!r}"
+        for name in names
+        if new.get(name) != old[name]
+    ]
+
+
+def _changed_files(old: dict[str, Any], new: dict[str, Any], kept: list[Row]) -> list[str]:
+    """Only those that a kept row rests on: another may have been mended, or have come late."""
+    changed = [name for name, digest in old.items() if new.get(name) != digest]
+    if not kept or "onnx" not in kept[0]:
+        return changed if kept else []
+    used = {INSTANCE_LIST, *(row[column] for row in kept for column in ("onnx", "vnnlib"))}
+    return [name for name in changed if name in used or name.partition(BESIDE)[2] in used]
+
+
+def continued(old: Manifest, new: Manifest) -> Manifest:
+    caches = list(dict.fromkeys(old["caches"] + new["caches"]))
+    return old | {"files": new["files"], "caches": caches}

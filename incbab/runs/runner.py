@@ -1,16 +1,16 @@
 """Run the jobs that a run's folders still lack, on one worker or on many."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
 from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 from incbab.runs.folder import open_folder
-from incbab.runs.jobs import Job, Output, Row
-from incbab.runs.manifest import Manifest
+from incbab.runs.jobs import Job, Output
+from incbab.runs.stored import Manifest, Row
 from incbab.runs.tables import key_of, read_rows
-from incbab.runs.workers.isolation import IsolatedSolver, Seat
+from incbab.runs.workers.local import solve_in_order, solve_side_by_side
 
 
 class Plan(NamedTuple):
@@ -41,13 +41,16 @@ def interleaved(plans: list[Plan]) -> Iterator[Job]:
         yield from filter(None, jobs[turn:] + jobs[:turn])
 
 
-def _solve_here(
-    jobs: Iterable[Job], threads: int | None, starting: Callable[[Job], None]
+def _solve(
+    jobs: list[Job], workers: Workers, starting: Callable[[Job], None]
 ) -> Generator[tuple[Job, Output], None, None]:
-    with closing(IsolatedSolver()) as solver:
-        for job in jobs:
-            starting(job)
-            yield job, solver.run(job, Seat(threads=threads))
+    if jobs and workers.scheduler is not None:
+        from incbab.runs.workers.cluster import solve_on_cluster
+
+        return solve_on_cluster(jobs, workers.scheduler, workers.threads, starting)
+    if workers.local > 1:
+        return solve_side_by_side(jobs, workers.local, workers.threads, starting)
+    return solve_in_order(jobs, workers.threads, starting)
 
 
 def run(plans: list[Plan], workers: Workers, starting: Callable[[Job], None]) -> Iterator[Finished]:
@@ -63,13 +66,7 @@ def run(plans: list[Plan], workers: Workers, starting: Callable[[Job], None]) ->
                 done.add((variant, key_of(row)))
                 yield Finished(plan, row, earlier=True)
         jobs = [job for job in interleaved(plans) if job.identity not in done]
-        if not jobs or (workers.local == 1 and workers.scheduler is None):
-            outputs = _solve_here(jobs, workers.threads, starting)
-        else:
-            from incbab.runs.workers.cluster import solve_on_cluster
-
-            outputs = solve_on_cluster(jobs, *workers, starting)
-        for job, output in stack.enter_context(closing(outputs)):
-            if folder := folders[job.variant]:
-                folder.add(output)
-            yield Finished(plans[job.variant], output.row, earlier=False)
+        for job, output in stack.enter_context(closing(_solve(jobs, workers, starting))):
+            folder = folders[job.variant]
+            row = folder.add(output) if folder else output.row
+            yield Finished(plans[job.variant], row, earlier=False)

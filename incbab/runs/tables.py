@@ -8,21 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from incbab.errors import InputError
-from incbab.runs.jobs import Row
-from incbab.stats import Stats
+from incbab.runs.stored import COLUMNS, PROOF_COLUMNS, Row
 
-COLUMNS = (
-    "onnx",
-    "vnnlib",
-    "verdict",
-    "seconds",
-    "witness",
-    *Stats().as_dict(),
-    "instance",
-    "error",
-)
-_TEXT = ("onnx", "vnnlib", "verdict", "witness", "error", "proof", "checked")
-_PROOF_COLUMNS = ("proof", "checked")  # in a run with proofs alone
+_KINDS = COLUMNS | PROOF_COLUMNS
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "'")
 
 
@@ -30,20 +18,25 @@ def table_name(command: str) -> str:
     return "results.csv" if command == "bench" else "results.jsonl"
 
 
-def header(path: Path, proofs: bool = False) -> bytes:
-    return (
-        (",".join(COLUMNS + _PROOF_COLUMNS * proofs) + "\n").encode()
-        if path.suffix == ".csv"
-        else b""
-    )
+def header(path: Path, proofs: bool) -> bytes:
+    return _line(list(_KINDS if proofs else COLUMNS)) if path.suffix == ".csv" else b""
 
 
 def encode(path: Path, row: Row) -> bytes:
     if path.suffix != ".csv":
         return (json.dumps(row) + "\n").encode()
-    cells = [row.get(column, "") for column in COLUMNS + _PROOF_COLUMNS * ("proof" in row)]
+    return _line([_cell(row.get(column, "")) for column in (_KINDS if "proof" in row else COLUMNS)])
+
+
+def _cell(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    text = value.replace("\r", " ").replace("\n", " ")
     # A leading apostrophe keeps a spreadsheet from running a file's name as a formula.
-    cells = [f"'{c}" if isinstance(c, str) and c.startswith(_FORMULA_STARTS) else c for c in cells]
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def _line(cells: list[object]) -> bytes:
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow(cells)
     return line.getvalue().encode(errors="replace")
@@ -57,23 +50,23 @@ def read_rows(path: Path) -> Iterator[Row]:
     ):
         lines = (line for line in file if line.endswith("\n") and line.strip())
         try:
-            yield from (
-                map(_typed, csv.DictReader(lines))
-                if path.suffix == ".csv"
-                else map(json.loads, lines)
-            )
-        except (ValueError, TypeError, AttributeError, csv.Error) as error:
+            is_csv = path.suffix == ".csv"
+            for row in map(_typed, csv.DictReader(lines)) if is_csv else map(json.loads, lines):
+                key_of(row)
+                yield row
+        except (ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
             raise InputError(f"{path}: a row is damaged ({error})") from error
 
 
-def _value(column: str, text: str) -> str | float:
-    if column in _TEXT:
-        return text.removeprefix("'")
-    return float(text) if "seconds" in column else int(text)
-
-
 def _typed(cells: dict[str, str]) -> Row:
-    return {column: _value(column, text) for column, text in cells.items()}
+    """A number is left out where its cell is empty, as in a row of an earlier format."""
+    row: Row = {}
+    for column, text in cells.items():
+        if _KINDS[column] is str:
+            row[column] = text.removeprefix("'")
+        elif text != "":
+            row[column] = _KINDS[column](text)
+    return row
 
 
 def key_of(row: Row) -> int:
@@ -82,6 +75,11 @@ def key_of(row: Row) -> int:
 
 def solved(row: Row) -> bool:
     return bool(row.get("complete") or row.get("verdict") in ("sat", "unsat"))
+
+
+def failed(row: Row) -> bool:
+    """It says nothing of its task. In a CSV row, `error` may also be the reason for a verdict."""
+    return row["verdict"] == "error" if "verdict" in row else "error" in row
 
 
 def stats_of(row: Row) -> Row:

@@ -10,6 +10,7 @@ from incbab.cli.progress import log, tally_text
 from incbab.cli.runs import execute
 from incbab.runs.instances import Instance, read_instances
 from incbab.runs.jobs import Job
+from incbab.runs.stored import INSTANCE_LIST
 
 _SETTINGS = ("timeout", "workflow", "first_budget", "growth")
 
@@ -25,7 +26,7 @@ def _jobs(instances: list[Instance], args: Namespace, variant: int) -> list[Job]
 
 def main(args: Namespace) -> None:
     instances = read_instances(args.instances)
-    files = {"the instance list": Path(args.instances)}
+    files = {INSTANCE_LIST: Path(args.instances)}
     for instance in instances:
         files |= {instance.onnx: instance.network, instance.vnnlib: instance.spec}
     counts: defaultdict[str, Counter[str]] = defaultdict(Counter)

@@ -15,6 +15,8 @@ def main(args: Namespace) -> None:
         for name in ("controller", "limit", "samples", "max_rounds", "timeout")
     }
     options = asdict(ready_options(args, NEVER))
+    if args.arithmetic is None:  # a stored run keeps its own
+        del options["arithmetic"]
     with status_line("training and verifying"):
         result = docking(args.out, log=log, cache=args.cache, **settings, **options)
     verdict = "unsat" if result.complete else "unknown"

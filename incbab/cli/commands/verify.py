@@ -3,15 +3,16 @@
 import json
 import sys
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from incbab.cli.answer_files import AnswerFiles
+from incbab.cli.parser import options_from
 from incbab.cli.progress import log, search_progress, status_line
 from incbab.cli.startup import deadline_of, open_session, watchdog
 from incbab.errors import InputError, OutOfBudget
 from incbab.properties.query import Query
 from incbab.properties.vnnlib.reader import load_query
-from incbab.properties.witness import Witness, by_variable, witness_text
-from incbab.writing import cleared
+from incbab.properties.witness import Witness, witness_text
 
 if TYPE_CHECKING:
     from incbab.network.load import Network
@@ -21,16 +22,17 @@ if TYPE_CHECKING:
 def main(args: Namespace) -> None:
     if (args.spec is None) == (not args.network):
         raise InputError("give either NET SPEC, or SPEC --network NAME=FILE")
-    if args.result:
-        args.result.write_text("error\n")  # no older verdict survives a failure
-    if getattr(args, "proof", None):
-        cleared(args.proof)
-    with watchdog(args, lambda: _answer(args, None, None)):
+    files = AnswerFiles(args)
+    files.begin()
+    with watchdog(args, lambda: _answer_timeout(args, files)):
         try:
-            query, result = _solve(args)
+            solved = _solve(args, files)
         except OutOfBudget:
-            query, result = None, None
-    _answer(args, query, result)
+            solved = None
+    if solved:
+        _answer(args, files, *solved)
+    else:
+        _answer_timeout(args, files)
 
 
 def _named_files(query: Query, mappings: list[str]) -> dict[str, str]:
@@ -61,11 +63,11 @@ def _load(args: Namespace) -> tuple[dict[str, "Network"], Query]:
     return networks, query
 
 
-def _solve(args: Namespace) -> tuple[Query, "Result"]:
-    (networks, query), deadline = _load(args), deadline_of(args)
-    session = open_session(
-        args, networks, deadline
-    )  # torch only now: bad files are refused at once
+def _solve(args: Namespace, files: AnswerFiles) -> tuple[Query, "Result"]:
+    networks, query = _load(args)
+    files.check_tensors(query)
+    deadline = deadline_of(args)
+    session = open_session(args, networks, deadline)  # torch only now, so refusals are quick
     with status_line("bounding") as show:
         if args.command == "split":
             from incbab.workflows.split import split
@@ -81,44 +83,46 @@ def _solve(args: Namespace) -> tuple[Query, "Result"]:
         )
 
 
-def _serialise(args: Namespace, query: Query, witness: Witness) -> None:
-    from onnx import numpy_helper
+def _give(args: Namespace, files: AnswerFiles, summary: dict[str, Any], witness: str = "") -> None:
+    """The answer reaches the screen and the result file, even if the other of the two fails."""
+    verdict = summary["verdict"]
+    try:
+        if args.json:
+            print(json.dumps(summary))
+        else:
+            # The standard's command line has its own word; result files keep the scorer's.
+            print("timed-out" if args.network and verdict == "timeout" else verdict)
+            print("" if args.serialise_assignments else witness, end="")
+        sys.stdout.flush()
+    finally:
+        files.write_result(f"{verdict}\n{witness}")
 
-    args.serialise_assignments.mkdir(parents=True, exist_ok=True)
-    for (name, *_), values in by_variable(witness, query.variables):
-        tensor = numpy_helper.from_array(values, name)
-        (args.serialise_assignments / f"{name}.pb").write_bytes(tensor.SerializeToString())
+
+def _answer_timeout(args: Namespace, files: AnswerFiles) -> None:
+    summary = {"verdict": "timeout", "seconds": None, "witness": None, "stats": None}
+    _give(args, files, summary | {"arithmetic": options_from(args).arithmetic})
+    files.drop_older_proof()
 
 
-def _answer(args: Namespace, query: Query | None, result: "Result | None") -> None:
-    verdict, text = result.verdict if result is not None else "timeout", ""
-    summary = dict.fromkeys(("verdict", "seconds", "witness", "stats")) | {"verdict": verdict}
-    if result is not None and query:
-        summary |= {"seconds": result.seconds, "stats": result.stats.as_dict()}
-        summary |= {"arithmetic": args.arithmetic} if args.arithmetic != "real" else {}
-        summary |= (
-            {"proof": str(result.proof), "arithmetic": args.arithmetic} if result.proof else {}
-        )
-        summary |= {"reason": result.reason} if result.reason else {}
-        if result.witness is not None and result.output is not None:
-            witness = Witness(result.witness, result.output)
-            text = witness_text(witness, query.variables)
-            summary["witness"] = {
-                name: part.ravel().tolist() for name, part in witness._asdict().items()
-            }
-            if args.serialise_assignments:
-                _serialise(args, query, witness)
-    # The standard's command line has its own word; result files keep the scorer's.
-    if not args.json:
-        print("timed-out" if args.network and verdict == "timeout" else verdict)
-    if args.json:
-        print(json.dumps(summary))
-    elif not args.serialise_assignments:
-        print(text, end="")
-    sys.stdout.flush()
-    if args.result:
-        args.result.write_text(f"{verdict}\n{text}")
-    if result is not None and result.reason:
+def _answer(args: Namespace, files: AnswerFiles, query: Query, result: "Result") -> None:
+    summary: dict[str, Any] = {
+        "verdict": result.verdict,
+        "seconds": result.seconds,
+        "witness": None,
+        "stats": result.stats.as_dict(),
+        "arithmetic": result.arithmetic,
+    }
+    summary |= {"proof": str(result.proof)} if result.proof else {}
+    summary |= {"reason": result.reason} if result.reason else {}
+    if result.witness is None or result.output is None:
+        _give(args, files, summary)
+    else:
+        witness = Witness(result.witness, result.output)
+        summary["witness"] = {"x": witness.x.ravel().tolist(), "y": witness.y.ravel().tolist()}
+        try:
+            files.write_tensors(query, witness)
+        finally:
+            _give(args, files, summary, witness_text(witness, query.variables))
+    if result.reason:
         log(f"incbab: {args.net}: {result.reason}")
-    if result is not None:
-        log(f"{result.stats.domains:,} domains in {result.seconds:.2f} s")
+    log(f"{result.stats.domains:,} domains in {result.seconds:.2f} s")

@@ -3,22 +3,21 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict
+from decimal import Decimal
 
-from incbab.inputs.accuracy import accuracy_of
 from incbab.options import Options
-from incbab.runs.jobs import Row
 from incbab.runs.report import markup, plots
-from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name, unequal_limits
-from incbab.runs.tables import solved, stats_of
-from incbab.stats import COUNTERS
+from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name
+from incbab.runs.stored import Row, stored_counters, stored_options
+from incbab.runs.tables import failed, solved, stats_of
+from incbab.stats import Stats
 
 _MAX_PICTURES = 120  # each is embedded, and makes the page slower to open
-_VERDICTS = ("sat", "unsat", "unknown", "timeout", "error")
+_VERDICTS = ("sat", "unsat", "unknown", "timeout")
 _OWN_PLOTS = (
     ("bench", ()),
     ("radius", (plots.radius_curves,)),
-    ("certify", (plots.accuracy_curves,)),
+    ("certify", (plots.accuracy_curves, plots.prediction_curves)),
     ("explain", (plots.sizes_over_time,)),
 )
 _SCORING = (
@@ -28,16 +27,18 @@ _SCORING = (
 
 
 def _interval(row: Row) -> str:
-    return f"{row['lower']:.5g} to {math.inf if row['upper'] is None else row['upper']:.5g}"
+    upper = math.inf if row["upper"] is None else markup.rounded_up(row["upper"])
+    return f"{markup.rounded_down(row['lower']):.5g} to {upper:.5g}"
 
 
-def _outcome(row: Row) -> str:
+def _outcome(run: Run, row: Row) -> str:
+    if failed(row):
+        return "error"
     if "verdict" in row:
         return str(row["verdict"])
-    if "error" in row:
-        return "error"
     if "verdicts" in row:
-        return ", ".join(row["verdicts"]) if row["correct"] else "misclassified"
+        wrong = run.has_labels and not row["correct"]
+        return "misclassified" if wrong else ", ".join(row["verdicts"])
     found = f"{len(row['fixed'])} fixed" if "fixed" in row else _interval(row)
     return found if row["complete"] else f"{found}, incomplete"
 
@@ -47,7 +48,7 @@ def _disagreements(runs: list[Run]) -> str:
     if not tasks:
         return markup.paragraph("No proof here contradicts a counterexample.")
     rows = [
-        (task_name(row), run.name, _outcome(row), row.get("witness"))
+        (task_name(row), run.name, _outcome(run, row), row.get("witness"))
         for task in tasks
         for run, row in task
     ]
@@ -55,18 +56,19 @@ def _disagreements(runs: list[Run]) -> str:
     return markup.section(f"Verdicts disagree ({len(tasks)})", listing, alarm=True)
 
 
-def _cautions(runs: list[Run]) -> str:
-    notes = [markup.paragraph(f"Compare with care: {text}.") for text in unequal_limits(runs)]
-    return markup.section("The limits differ", *notes, alarm=True) if notes else ""
+def _cautions(sentences: list[str]) -> str:
+    notes = [markup.paragraph(f"{text}.") for text in sentences]
+    return markup.section("Compare with care", *notes, alarm=True) if notes else ""
 
 
 def _totals(run: Run) -> list[object]:
     seconds = sum(row["seconds"] for row in run.rows)
-    return [run.name, run.command, len(run.rows), sum(map(solved, run.rows)), seconds]
+    counts = (len(run.rows), sum(map(solved, run.rows)), sum(map(failed, run.rows)))
+    return [run.name, run.command, *counts, seconds]
 
 
 def _summary(runs: list[Run]) -> str:
-    columns = ("run", "command", "tasks", "solved", "seconds")
+    columns = ("run", "command", "tasks", "solved", "failed", "seconds")
     if not (points := scores([run for run in runs if run.command == "bench"])):
         return markup.section("Solved", markup.table("summary", columns, map(_totals, runs)))
     scoring, rows = (*_VERDICTS, "VNN-COMP points", "VNN-COMP score"), []
@@ -79,20 +81,40 @@ def _summary(runs: list[Run]) -> str:
     return markup.section("Solved", listing, markup.paragraph(_SCORING))
 
 
-def _accuracy(runs: list[Run]) -> str:
-    rows = []
-    for run in (run for run in runs if run.command == "certify" and run.rows):
-        radii, norm = (
-            run.manifest["settings"]["epsilon"],
-            run.manifest["settings"].get("norm", "inf"),
-        )
-        clean, *shares = accuracy_of(run.rows, len(radii))
-        for radius, least, most in zip(radii, *shares, strict=True):
-            rows.append(
-                (run.name, norm, radius, len(run.rows), 100 * clean, 100 * least, 100 * most)
-            )
-    columns = ("run", "norm", "radius", "inputs", "clean %", "certified %", "attacked %")
-    return markup.section("Accuracy", markup.table("accuracy", columns, rows)) if rows else ""
+def _shares(run: Run) -> Iterator[list[object]]:
+    settings = run.manifest["settings"]
+    counts = [len(run.rows), len(run.rows) - len(run.answered)]
+    shares = run.shares
+    clean = [100 * shares.clean] if run.has_labels else []
+    for radius, least, most in zip(
+        settings["epsilon"], shares.certified, shares.attacked, strict=True
+    ):
+        shown = markup.rounded_down(Decimal(repr(radius)), 4)  # as typed, 0.3 stays 0.3
+        yield [
+            run.name,
+            settings.get("norm", "inf"),
+            shown,
+            *counts,
+            *clean,
+            100 * least,
+            100 * most,
+        ]
+
+
+def _certified(runs: list[Run], labelled: bool) -> str:
+    chosen = [run for run in runs if run.command == "certify" and run.has_labels == labelled]
+    rows = [row for run in chosen if run.answered for row in _shares(run)]
+    if not rows:
+        return ""
+    start = ("run", "norm", "radius", "inputs", "failed")
+    note = "An input that failed is undecided at every radius."
+    if labelled:
+        note += " It is no part of the clean accuracy."
+        listing = markup.table("accuracy", (*start, "clean %", "certified %", "attacked %"), rows)
+        return markup.section("Accuracy", listing, markup.paragraph(note))
+    listing = markup.table("robustness", (*start, "proved robust %", "not refuted %"), rows)
+    note += " There were no labels, so the figures are about the network's own predictions."
+    return markup.section("Robustness of the predictions", listing, markup.paragraph(note))
 
 
 def _figures(runs: list[Run]) -> Iterator[str]:
@@ -107,11 +129,12 @@ def _figures(runs: list[Run]) -> Iterator[str]:
 
 
 def _counters(runs: list[Run]) -> str:
+    names = list(stored_counters(Stats()))
     rows = [
-        [run.name, *(sum(stats_of(row).get(name, 0) for row in run.rows) for name in COUNTERS)]
+        [run.name, *(sum(stats_of(row).get(name, 0) for row in run.rows) for name in names)]
         for run in runs
     ]
-    return markup.section("Reuse", markup.table("reuse", ("run", *COUNTERS), rows))
+    return markup.section("Reuse", markup.table("reuse", ("run", *names), rows))
 
 
 def _pictures(runs: list[Run]) -> str:
@@ -122,7 +145,9 @@ def _pictures(runs: list[Run]) -> str:
         if (path := run.own_file(row.get("picture")))
     ]
     figures = [
-        markup.figure(path.read_bytes(), f"{run.name}, {task_name(row)}: {_outcome(row)}", True)
+        markup.figure(
+            path.read_bytes(), f"{run.name}, {task_name(row)}: {_outcome(run, row)}", True
+        )
         for path, run, row in shown[:_MAX_PICTURES]
     ]
     return (
@@ -136,30 +161,33 @@ def _proof(run: Run, row: Row) -> str:
     return "checked" if row["checked"] == "valid" else row["checked"] or "written, not checked"
 
 
+def _note(row: Row) -> str:
+    notes = (
+        "answered from the cache" if stats_of(row).get("cached") else "",
+        f"arithmetic: {row['arithmetic']}" if row.get("arithmetic") else "",
+        row.get("error") or row.get("reason"),
+    )
+    return "; ".join(filter(None, notes))
+
+
 def _tasks(runs: list[Run]) -> str:
-    counters = ("domains", "conflicts", "propagations")
+    counters = ("domains", "conflicts", "propagations", "cached")
     proofs = any("proof" in row for run in runs for row in run.rows)
     rows = [
         (
             task_name(row),
             run.name,
-            _outcome(row),
+            _outcome(run, row),
             row["seconds"],
             *map(stats_of(row).get, counters),
             *[_proof(run, row)] * proofs,
-            row.get("error") or row.get("reason"),
+            _note(row),
         )
         for task in by_task(runs)
         for run, row in task
     ]
-    return markup.section(
-        "Every task",
-        markup.table(
-            "tasks",
-            ("task", "run", "result", "seconds", *counters, *["proof"] * proofs, "note"),
-            rows,
-        ),
-    )
+    columns = ("task", "run", "result", "seconds", *counters, *["proof"] * proofs, "note")
+    return markup.section("Every task", markup.table("tasks", columns, rows))
 
 
 def _listed(facts: dict[str, object]) -> str:
@@ -167,21 +195,26 @@ def _listed(facts: dict[str, object]) -> str:
 
 
 def _setup(runs: list[Run]) -> str:
-    defaults, parts, rows = asdict(Options()), ("settings", "hardware", "versions"), []
+    defaults = stored_options(Options())
+    parts = ("settings", "hardware", "versions")
+    rows = []
     for run in runs:
         options = run.manifest["options"]
         changed = {name: value for name, value in options.items() if defaults.get(name) != value}
-        rows.append([run.name, _listed(changed), *(_listed(run.manifest[part]) for part in parts)])
-    return markup.section("Setup", markup.table("setup", ("run", "options changed", *parts), rows))
+        facts = [_listed(changed), *(_listed(run.manifest[part]) for part in parts)]
+        rows.append([run.name, *facts, ", ".join(run.manifest["caches"])])
+    columns = ("run", "options changed", *parts, "cache")
+    return markup.section("Setup", markup.table("setup", columns, rows))
 
 
-def render(runs: list[Run]) -> str:
+def render(runs: list[Run], cautions: list[str]) -> str:
     return markup.document(
         [
             _disagreements(runs),
-            _cautions(runs),
+            _cautions(cautions),
             _summary(runs),
-            _accuracy(runs),
+            _certified(runs, labelled=True),
+            _certified(runs, labelled=False),
             *_figures(runs),
             _counters(runs),
             _pictures(runs),

@@ -8,10 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from incbab.inputs.accuracy import accuracy_of
 from incbab.runs.report.runs import Run
+from incbab.runs.stored import STAGES
 from incbab.runs.tables import solved, stats_of
-from incbab.stats import STAGES
 
 _SHORTEST = 1e-3  # seconds; a logarithmic axis has no zero
 
@@ -123,13 +122,23 @@ def radius_curves(runs: list[Run]) -> Axes:
 
 
 def accuracy_curves(runs: list[Run]) -> Axes:
-    axes = _axes("Certified accuracy (dotted: attacked)", xlabel="radius", ylabel="share of inputs")
-    for number, run in enumerate(run for run in runs if run.rows):
+    labelled = [run for run in runs if run.has_labels]
+    return _share_curves("Certified accuracy (dotted: attacked)", labelled)
+
+
+def prediction_curves(runs: list[Run]) -> Axes:
+    unlabelled = [run for run in runs if not run.has_labels]
+    return _share_curves("Robust predictions (dotted: not refuted)", unlabelled)
+
+
+def _share_curves(title: str, runs: list[Run]) -> Axes:
+    axes = _axes(title, xlabel="radius", ylabel="share of inputs")
+    for number, run in enumerate(run for run in runs if run.answered):
         radii = run.manifest["settings"]["epsilon"]
-        clean, certified, attacked = accuracy_of(run.rows, len(radii))
-        x, least, most = np.array(
-            sorted([(0, clean, clean), *zip(radii, certified, attacked, strict=True)])
-        ).T
+        shares = run.shares
+        points = list(zip(radii, shares.certified, shares.attacked, strict=True))
+        points += [(0, shares.clean, shares.clean)] if run.has_labels else []
+        x, least, most = np.array(sorted(points)).T
         axes.plot(x, least, "o-", color=f"C{number}", label=_plain(run.name))
         axes.plot(x, most, ".:", color=f"C{number}")
     axes.set_ylim(-0.02, 1.02)

@@ -1,11 +1,14 @@
 """Reading run folders, and judging them against each other."""
 
+import json
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 
+from incbab.inputs.accuracy import Accuracy, accuracy_of
 from incbab.runs import manifest, tables
-from incbab.runs.jobs import Row
+from incbab.runs.stored import BESIDE, EFFORT, Manifest, Row
 
 RIGHT, WRONG = 10, -150  # VNN-COMP's points
 
@@ -14,29 +17,55 @@ RIGHT, WRONG = 10, -150  # VNN-COMP's points
 class Run:
     name: str
     folder: Path
-    manifest: manifest.Manifest
+    manifest: Manifest
     rows: list[Row]
 
     @property
     def command(self) -> str:
         return str(self.manifest["command"])
 
+    @property
+    def records(self) -> list[Path]:
+        """The two files that a report is made of."""
+        return [self.folder / manifest.NAME, self.folder / tables.table_name(self.command)]
+
+    @property
+    def has_labels(self) -> bool:
+        return self.manifest["settings"].get("labels") is not None
+
+    @cached_property
+    def answered(self) -> list[Row]:
+        return [row for row in self.rows if not tables.failed(row)]
+
+    @property
+    def shares(self) -> Accuracy:
+        """Of a `certify` run that has an answer. A failed row is not a misclassified input."""
+        radii = len(self.manifest["settings"]["epsilon"])
+        clean = accuracy_of(self.answered, radii).clean
+        return accuracy_of(self.rows, radii)._replace(clean=clean)
+
+    @cached_property
+    def _contents(self) -> dict[str, tuple]:
+        """Each input file's hash, and then those of its external weights."""
+        files = self.manifest["files"]
+        contents: dict[str, tuple] = {name: (digest or name,) for name, digest in files.items()}
+        for name in sorted(files):
+            if (model := name.partition(BESIDE)[2]) in files:
+                contents[model] += contents.pop(name)
+        return contents
+
+    @cached_property
+    def _question(self) -> str:
+        """What a run on a data set asks of each input."""
+        settings = self.manifest["settings"].items()
+        asked = {name: own for name, own in settings if name not in EFFORT and own is not None}
+        return json.dumps([self.command, asked, self._contents], sort_keys=True)
+
     def identity(self, row: Row) -> tuple:
         """The same for one task in two runs: by the contents of its files, not by their names."""
-        files = self.manifest["files"]
         if self.command == "bench":
-            return tuple(files.get(row[column]) or row[column] for column in ("onnx", "vnnlib"))
-        settings = self.manifest["settings"]
-        return (
-            self.command,
-            *files.values(),
-            row["index"],
-            str(settings["clip"]),
-            *(
-                str(settings.get(name))
-                for name in ("epsilon", "norm", "mean", "std", "inputs", "labels")
-            ),
-        )
+            return tuple(self._contents.get(row[key], row[key]) for key in ("onnx", "vnnlib"))
+        return self._question, row["index"]
 
     def own_file(self, name: str | None) -> Path | None:
         """A file that a row names, if it exists within the folder."""
@@ -90,28 +119,6 @@ def disagree(rows: list[Row]) -> bool:
     return {"sat", "unsat"} <= {row.get("verdict") for row in rows}
 
 
-def _limits(run: Run) -> dict[str, str]:
-    """What decides how much a run can solve, beside the engine."""
-    settings = run.manifest["settings"]
-    limits = {"precision": str(settings["precision"])} if "precision" in settings else {}
-    if settings.get("timeout") is not None:
-        return limits | {"time limit": f"{settings['timeout']:g} s"}
-    listed = run.manifest["files"].get("the instance list")
-    return limits | {"time limit": f"as in the list {listed[:8]}" if listed else "none"}
-
-
-def unequal_limits(runs: list[Run]) -> list[str]:
-    """A sentence for each limit that differs between runs with a task in common."""
-    groups = dict.fromkeys(tuple(dict.fromkeys(run for run, _ in task)) for task in by_task(runs))
-    cautions = []
-    for group in groups:
-        for name in _limits(group[0]):
-            if len({_limits(run)[name] for run in group}) > 1:
-                values = ", ".join(f"{run.name}: {_limits(run)[name]}" for run in group)
-                cautions.append(f"the {name} differs between these runs ({values})")
-    return cautions
-
-
 def _family(row: Row) -> str:
     """The folder that holds the network's `onnx` folder."""
     parts = PurePosixPath(row["onnx"].replace("\\", "/")).parts[:-1]
@@ -127,9 +134,7 @@ def scores(runs: list[Run]) -> dict[Run, tuple[int, float]]:
     for task in by_task(runs):
         refuted = any(row["verdict"] == "sat" and run.own_file(row["witness"]) for run, row in task)
         for run, row in task:
-            right = (
-                run.own_file(row["witness"]) is not None if row["verdict"] == "sat" else not refuted
-            )
+            right = row["verdict"] == "sat" or not refuted
             points[run][_family(row)] += (RIGHT if right else WRONG) * tables.solved(row)
     best = {
         family: max(own[family] for own in points.values())

@@ -9,11 +9,11 @@ from incbab.runs.jobs import Job
 class Dispatcher:
     def __init__(self, jobs: Iterable[Job]) -> None:
         self._untouched: OrderedDict[Hashable, deque[Job]] = OrderedDict()
-        self._held: dict[str, deque[Job]] = {}  # by worker
+        self._held: dict[Hashable, deque[Job]] = {}  # by worker
         for job in jobs:
             self._untouched.setdefault(job.affinity, deque()).append(job)
 
-    def next_for(self, worker: str, count: int) -> list[Job]:
+    def next_for(self, worker: Hashable, count: int) -> list[Job]:
         """Up to `count` jobs; none once all are dealt out."""
         own = self._held.setdefault(worker, deque())
         while len(own) < count and self._untouched:
@@ -24,6 +24,6 @@ class Dispatcher:
             own.extendleft([longest.pop() for _ in range((len(longest) + 1) // 2)])
         return [own.popleft() for _ in range(min(count, len(own)))]
 
-    def take_back(self, worker: str, jobs: list[Job]) -> None:
+    def take_back(self, worker: Hashable, jobs: list[Job]) -> None:
         """`worker` did not get to these."""
         self._held[worker].extendleft(reversed(jobs))

@@ -1,5 +1,6 @@
 """Doing jobs, with the last few networks kept loaded."""
 
+import gc
 import io
 import math
 import time
@@ -11,6 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import torch
 
 from incbab.clock import Deadline
 from incbab.errors import InputError, OutOfBudget
@@ -20,7 +22,8 @@ from incbab.properties.neighbourhood import Units
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness, witness_text
 from incbab.runs.instances import Instance
-from incbab.runs.jobs import OUT_OF_MEMORY, Batch, Job, Output
+from incbab.runs.jobs import Batch, Fault, Job, Output
+from incbab.runs.sources import as_recorded
 from incbab.session import Session
 from incbab.workflows.certify import Ladder, screen
 from incbab.workflows.explain import explain
@@ -52,40 +55,45 @@ class Workbench:
         start = time.perf_counter()
         try:
             deadline = Deadline.after(job.timeout)
+            self._turn_to(job)
             session = self._session(job, deadline)
             with TemporaryDirectory() if job.proofs else nullcontext() as folder:
                 proof = Path(folder, f"{job.key}.proof") if folder else None
                 if isinstance(job.subject, Instance):
                     output = _instance(job, job.subject, session, deadline, start, proof)
                 elif job.batch:
-                    output = _certify(job, self._ladder(job, job.batch, session), proof)
+                    output = _certify(job, session, self._ladder(job, job.batch, session), proof)
                 else:
                     output = _WORKFLOWS[job.workflow](job, job.subject, session, proof)
                 return _with_proof(job, output, proof) if proof and proof.exists() else output
         except OutOfBudget:
-            return job.failed(
-                "the time ran out while loading", time.perf_counter() - start, "timeout"
-            )
+            fault, cause = Fault.TIME, "the time ran out while loading"
         except InputError as error:
-            cause = str(error)
+            fault, cause = Fault.INPUT, str(error)
+        except (MemoryError, torch.OutOfMemoryError) as error:
+            fault, cause = Fault.INTERNAL, f"out of memory: {error!r}"
         except Exception as error:
-            self._sessions.clear()
-            self._networks.clear()
-            short_of_memory = isinstance(error, MemoryError) or "allocate" in str(error)
-            cause = f"{OUT_OF_MEMORY if short_of_memory else 'internal failure'}: {error!r}"
-        return job.failed(cause, time.perf_counter() - start)
+            fault, cause = Fault.INTERNAL, f"internal failure: {error!r}"
+        return job.failed(fault, cause, time.perf_counter() - start)
 
-    def _session(self, job: Job, deadline: Deadline) -> Session:
-        if job.network != self._affinity[0]:
-            self._sessions = {}
-        elif job.affinity != self._affinity:
+    def _turn_to(self, job: Job) -> None:
+        """Let go of all that `job` cannot use."""
+        if job.affinity == self._affinity:
+            return
+        self._ladders = {}
+        if job.network == self._affinity[0]:
             for session in self._sessions.values():
                 session.forget()
-        self._ladders = self._ladders if job.affinity == self._affinity else {}
+        else:
+            self._sessions = {}
+            # The collector goes by the number of objects, and a few may hold a file or a gigabyte.
+            gc.collect()
         self._affinity = job.affinity
+
+    def _session(self, job: Job, deadline: Deadline) -> Session:
         if (key := (job.variant, job.options)) not in self._sessions:
             self._sessions[key] = Session(
-                self._network(job.network, deadline), cache=job.cache, **asdict(job.options)
+                self._network(job, deadline), cache=job.cache, **asdict(job.options)
             )
         return self._sessions[key]
 
@@ -106,9 +114,13 @@ class Workbench:
             self._ladders |= ladders
         return self._ladders.pop((session, job.key))
 
-    def _network(self, path: Path, deadline: Deadline) -> Network:
+    def _network(self, job: Job, deadline: Deadline) -> Network:
         networks = self._networks
-        networks[path] = network = networks.pop(path, None) or load_network(path, deadline)
+        network = networks.pop(job.network, None)
+        if network is None:
+            with as_recorded(job.network, job.network_digests, is_model=True):
+                network = load_network(job.network, deadline)
+        networks[job.network] = network
         while (
             len(networks) > _NETWORKS or sum(n.nbytes for n in networks.values()) > _NETWORK_BYTES
         ):
@@ -124,15 +136,15 @@ def _instance(
     start: float,
     proof: Path | None,
 ) -> Output:
-    query = load_query(instance.spec, deadline)
+    with as_recorded(instance.spec, job.spec_digests):
+        query = load_query(instance.spec, deadline)
     loading = time.perf_counter() - start
     if job.workflow == "split":
         result = split(session, query, timeout=deadline.remaining, **job.settings)
         if proof and result.verdict == "unsat":
             again = session.verify(query, timeout=deadline.remaining, proof=proof)
-            result = replace(
-                result, reason="" if again.proof else again.reason or "no proof in time"
-            )
+            if not again.proof:
+                result = replace(result, reason=again.reason or "no proof in time")
     else:
         result = session.verify(query, timeout=deadline.remaining, proof=proof)
     result.stats.seconds["load"] += loading
@@ -143,7 +155,7 @@ def _instance(
         files[name] = f"sat\n{text}".encode()
     seconds = time.perf_counter() - start
     facts = {"verdict": result.verdict, "witness": name, "error": result.reason}
-    return Output(job.row(seconds, result.stats, **facts), files)
+    return Output(job.row(seconds, result.stats, result.arithmetic, **facts), files)
 
 
 def _radius(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Output:
@@ -158,7 +170,7 @@ def _radius(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Ou
     bounds = {"lower": result.lower, "upper": result.upper if result.upper < math.inf else None}
     facts = {"complete": result.complete, "label": result.label, **bounds, "witness": name}
     facts |= {"reason": result.reason} if result.reason else {}
-    return Output(job.row(result.seconds, result.stats, **facts), files)
+    return Output(job.row(result.seconds, result.stats, session.arithmetic, **facts), files)
 
 
 def _explain(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Output:
@@ -187,10 +199,10 @@ def _explain(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> O
         files[facts["witness"]] = _saved(
             np.savez_compressed, x=rows, feature=np.array(feature, int)
         )
-    return Output(job.row(result.seconds, result.stats, **facts), files)
+    return Output(job.row(result.seconds, result.stats, session.arithmetic, **facts), files)
 
 
-def _certify(job: Job, ladder: Ladder, proof: Path | None) -> Output:
+def _certify(job: Job, session: Session, ladder: Ladder, proof: Path | None) -> Output:
     assert job.batch
     result, files = ladder.finish(job.timeout, proof), {}
     names = ("complete", "label", "predicted", "correct", "verdicts")
@@ -200,20 +212,31 @@ def _certify(job: Job, ladder: Ladder, proof: Path | None) -> Output:
         files[name] = _saved(np.save, result.witness)
     facts |= {"file": job.batch.files[job.batch.keys.index(job.key)]} if job.batch.files else {}
     facts |= {"reason": result.reason} if result.reason else {}
-    return Output(job.row(result.seconds, result.stats, **facts), files)
+    return Output(job.row(result.seconds, result.stats, session.arithmetic, **facts), files)
 
 
 _WORKFLOWS = {"radius": _radius, "explain": _explain}
 
 
 def _with_proof(job: Job, output: Output, proof: Path) -> Output:
-    (row, files), spec = output, proof.with_suffix(".vnnlib")
-    for column, path in (("proof", proof), ("property", spec)):
+    for column, path in (("proof", proof), ("property", proof.with_suffix(".vnnlib"))):
         if path.exists():
-            row[column] = f"proofs/{path.name}"
-            files[row[column]] = path.read_bytes()
+            name = output.row[column] = f"proofs/{path.name}"
+            output.files[name] = path.read_bytes()
     if job.check:
-        spec = job.subject.spec if isinstance(job.subject, Instance) else spec
-        status, text = judge(str(job.network), str(spec), str(proof))
-        row["checked"] = "valid" if not status else " ".join(text.split())
+        output.row["checked"] = _checked(job, proof)
     return output
+
+
+def _checked(job: Job, proof: Path) -> str:
+    """The checker reads the files anew, so they must still be those that were solved."""
+    spec = job.subject.spec if isinstance(job.subject, Instance) else proof.with_suffix(".vnnlib")
+    try:
+        with (
+            as_recorded(job.network, job.network_digests, is_model=True),
+            as_recorded(spec, job.spec_digests),
+        ):
+            status, text = judge(str(job.network), str(spec), str(proof))
+    except InputError as error:
+        return f"not checked: {error}"
+    return " ".join(text.split()) if status else "valid"

@@ -1,5 +1,8 @@
 """The files of a docking run: networks, queries in VNN-COMP's layout, and a plot."""
 
+import io
+import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +14,11 @@ from incbab.network.load import load_network
 from incbab.properties.vnnlib.writer import query_text
 from incbab.workflows.docking.state import State
 from incbab.workflows.docking.system import GOAL, Cell, dynamics
-from incbab.writing import write_atomically
+from incbab.writing import holds, is_proof, require_subfolder, write_atomically
 from incbab_kernels import Kind
 
 _LISTED_TIMEOUT = 60
+_FILES = ("controller.onnx", "certificate.onnx", "docking.png", "instances.csv")
 
 
 def read_controller(path: PathLike) -> list[Dense]:
@@ -35,13 +39,51 @@ def read_controller(path: PathLike) -> list[Dense]:
     return layers
 
 
+def _stems(cells: list[Cell]) -> list[str]:
+    return [f"{cell.model}_{number}" for number, cell in enumerate(cells)]
+
+
+def proof_paths(out: Path, round_number: int, cells: list[Cell]) -> list[Path]:
+    """Each round has a folder, so that one which is interrupted starts again as it first did."""
+    return [out / f"proofs/round_{round_number}/{stem}.proof" for stem in _stems(cells)]
+
+
+def remove_proofs(proofs: list[Path]) -> None:
+    """And their folder, unless it holds anything else."""
+    for proof in filter(is_proof, proofs):
+        proof.unlink()
+    with suppress(OSError):
+        proofs[0].parent.rmdir()
+
+
+def require_own_folders(out: Path) -> None:
+    rounds = (f"proofs/{folder.name}" for folder in out.glob("proofs/round_*"))
+    for name in ("onnx", "vnnlib", "proofs", *rounds):
+        require_subfolder(out, name)
+
+
+def require_free_names(out: Path, cells: list[Cell]) -> None:
+    """Before a run begins: whatever has one of its names is the user's."""
+    stems = _stems(cells)
+    names = [*_FILES, *(f"onnx/{cell.model}.onnx" for cell in cells)]
+    names += [f"vnnlib/{stem}.vnnlib" for stem in stems]
+    taken = [out / name for name in names if os.path.lexists(out / name)]
+    taken += [proof for proof in out.glob("proofs/round_*/*.proof") if proof.stem in stems]
+    if taken:
+        raise InputError(f"{taken[0]}: this exists, and belongs to no run; choose another folder")
+
+
 def write_queries(out: Path, cells: list[Cell]) -> None:
     (out / "vnnlib").mkdir(exist_ok=True)
+    texts = {}
     lines = []
-    for number, (model, query) in enumerate(cells):
-        (out / f"vnnlib/{model}_{number}.vnnlib").write_text(query_text(query))
-        lines.append(f"onnx/{model}.onnx,vnnlib/{model}_{number}.vnnlib,{_LISTED_TIMEOUT}\n")
-    (out / "instances.csv").write_text("".join(lines))
+    for stem, (model, query) in zip(_stems(cells), cells, strict=True):
+        texts[f"vnnlib/{stem}.vnnlib"] = query_text(query)
+        lines.append(f"onnx/{model}.onnx,vnnlib/{stem}.vnnlib,{_LISTED_TIMEOUT}\n")
+    texts["instances.csv"] = "".join(lines)
+    for name, text in texts.items():
+        if not holds(out / name, text.encode()):
+            write_atomically(out / name, text.encode())
 
 
 def write_networks(out: Path, state: State, models: dict[str, bytes]) -> None:
@@ -93,4 +135,6 @@ def write_plot(out: Path, state: State, limit: float) -> None:
         )
     )
     progress.set(xlabel="round", ylabel="cells not proved")
-    figure.savefig(out / "docking.png", dpi=110)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110)
+    write_atomically(out / "docking.png", picture.getvalue())

@@ -1,4 +1,8 @@
-"""Where the loop stands, and its file."""
+"""Where the loop stands, and its file. All the names in that file are written out here.
+
+It is an npz with `header`, `pool`, and `NETWORK_weight_I` and `NETWORK_bias_I` for each layer of
+the `controller` and the `certificate`. Format 2 added the setting `arithmetic`.
+"""
 
 import io
 import json
@@ -13,17 +17,34 @@ from incbab.errors import InputError
 from incbab.network.export import Dense
 from incbab.writing import write_atomically
 
-FORMAT = 1
+FORMAT = 2
+
+
+def stored_settings(
+    limit: float, samples: int, seed: int, controller_hash: str | None, arithmetic: str
+) -> dict[str, Any]:
+    """What a continued run must share with the first."""
+    return {
+        "limit": limit,
+        "samples": samples,
+        "seed": seed,
+        "controller": controller_hash,
+        "arithmetic": arithmetic,
+    }
 
 
 @dataclass
 class State:
-    settings: dict[str, Any]  # what a continued run must share with this one
+    settings: dict[str, Any]
     controller: list[Dense]
     certificate: list[Dense]
     pool: np.ndarray = field(default_factory=lambda: np.zeros((0, 4), np.float32))
     rounds: list[dict[str, float]] = field(default_factory=list)  # those verified
     trained: bool = False  # since the last verification
+
+    def add_round(self, proved: int, cells: int, seconds: float) -> None:
+        self.rounds.append({"proved": proved, "cells": cells, "seconds": seconds})
+        self.trained = False
 
     def save(self, path: Path) -> None:
         header = {
@@ -38,7 +59,7 @@ class State:
                 arrays[f"{name}_weight_{index}"], arrays[f"{name}_bias_{index}"] = weight, bias
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
-        write_atomically(path, buffer.getvalue())
+        write_atomically(path, buffer.getvalue(), durable=True)
 
     @classmethod
     def load(cls, path: Path) -> "State":
@@ -46,24 +67,20 @@ class State:
             with np.load(path) as file:
                 arrays = dict(file)
             header = json.loads(str(arrays["header"]))
-            newer = header["format"] > FORMAT
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            if header["format"] <= FORMAT:
+                return cls(
+                    {"arithmetic": "real"} | header["settings"],
+                    _layers(arrays, "controller"),
+                    _layers(arrays, "certificate"),
+                    arrays["pool"],
+                    header["rounds"],
+                    header["trained"],
+                )
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{path}: the saved state is damaged ({error})") from error
-        if newer:
-            raise InputError(f"{path}: a newer incbab wrote this (format {header['format']})")
-        controller, certificate = (
-            [
-                (arrays[key], arrays[key.replace("weight", "bias")])
-                for key in arrays
-                if key.startswith(f"{name}_weight")
-            ]
-            for name in ("controller", "certificate")
-        )
-        return cls(
-            header["settings"],
-            controller,
-            certificate,
-            arrays["pool"],
-            header["rounds"],
-            header["trained"],
-        )
+        raise InputError(f"{path}: a newer incbab wrote this (format {header['format']})")
+
+
+def _layers(arrays: dict[str, np.ndarray], name: str) -> list[Dense]:
+    count = sum(key.startswith(f"{name}_weight_") for key in arrays)
+    return [(arrays[f"{name}_weight_{i}"], arrays[f"{name}_bias_{i}"]) for i in range(count)]
