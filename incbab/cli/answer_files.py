@@ -37,11 +37,12 @@ class AnswerFiles:
 
     def begin(self) -> None:
         """Refuse what would destroy an input, and let no older verdict survive a failure."""
-        if self._result and not is_stream(self._result):
+        if self._result and (self._result.is_file() or not is_stream(self._result)):
             self._refuse_inputs(self._result)
             refuse_inputs(self._result, filter(None, [self._old_proof]))
             if self._proof and same_file(self._result, self._proof):
                 raise InputError(f"{self._result}: --result and --proof need a file each")
+        if self._result and not is_stream(self._result):
             write_as_told(self._result, b"error\n")
         if self._proof:
             require_place_for_proof(self._proof)
