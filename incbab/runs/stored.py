@@ -29,7 +29,8 @@ INSTANCE_LIST = "the instance list"  # its name in `files`
 BESIDE = " beside "  # in `files`, "WEIGHTS beside MODEL" is a model's file of external weights
 
 _OF_ANY_RUN = ("timeout", "proofs", "check")
-_OF_INPUTS = ("index", "inputs", "clip", "channels", "mean", "std", "norm", "threshold")
+_OF_READING = ("inputs", "scale", "label_column", "clip", "channels", "mean", "std")
+_OF_INPUTS = (*_OF_READING, "index", "norm", "threshold")
 SETTINGS = {
     "bench": (*_OF_ANY_RUN, "workflow", "first_budget", "growth"),
     "radius": (*_OF_ANY_RUN, *_OF_INPUTS, "precision", "schedule"),
