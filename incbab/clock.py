@@ -3,8 +3,9 @@
 import math
 import time
 from dataclasses import dataclass
+from numbers import Real
 
-from incbab.errors import OutOfBudget
+from incbab.errors import InputError, OutOfBudget
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,11 @@ class Deadline:
 
     @classmethod
     def after(cls, seconds: float | None) -> "Deadline":
-        return cls() if seconds is None else cls(time.monotonic() + seconds)
+        if seconds is None:
+            return cls()
+        if not isinstance(seconds, Real) or math.isnan(seconds):
+            raise InputError(f"a time limit must be a number of seconds, but is {seconds!r}")
+        return cls(time.monotonic() + seconds)
 
     @property
     def remaining(self) -> float:

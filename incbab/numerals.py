@@ -1,7 +1,7 @@
 """Numbers as people type them, and bounds as they are printed."""
 
 import re
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 from incbab.errors import InputError
 
@@ -21,7 +21,7 @@ def parse_numbers(text: str) -> list[float]:
     return [parse_number(word.strip("'\"")) for word in words]
 
 
-def lower_text(bound: float, digits: int = 6) -> str:
+def lower_text(bound: float | Decimal, digits: int = 6) -> str:
     """Rounded down, so that the printed number is a lower bound too."""
     return f"{float(Context(digits, ROUND_FLOOR).create_decimal(bound)):.{digits}g}"
 

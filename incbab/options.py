@@ -93,6 +93,9 @@ class Options:
             if type(value) is int and not least <= value < 2**63:
                 raise InputError(f"{name} must be at least {least} and below 2^63, but is {value}")
 
+        if self.engine == "auto_lirpa" and self.arithmetic == "model":  # its bounds leave no room
+            object.__setattr__(self, "arithmetic", "real")
+
     @property
     def has_room(self) -> bool:
         """Whether an `unsat` must leave room for the model's own rounding."""

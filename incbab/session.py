@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ import onnx
 import torch
 from numpy.typing import ArrayLike
 
+from incbab.attack.sampling import optimiser_caveat
 from incbab.bounds.backend import choose_device
 from incbab.clock import NEVER, Deadline
 from incbab.engines.choice import check_options, choose_engine
 from incbab.engines.proving import NoProof, Prover, Replayer
 from incbab.errors import InputError, OutOfBudget
 from incbab.files import PathLike, blaming
+from incbab.fitting import fitted
 from incbab.gpu import is_lost_to_fork
 from incbab.guest import Turns, plain_torch
 from incbab.inputs.reader import Source, hold, one_input
@@ -54,7 +57,7 @@ class Result:
     _query: Query | None = field(default=None, repr=False)  # with the pushed constraints
     _session: object = field(default=None, repr=False)  # which session answered
     from_cache: bool = False  # the witness was one that the cache on disk had kept
-    reason: str = ""  # why the verdict is unknown, where that is not for rounding; or has no proof
+    reason: str = ""  # why the verdict is unknown or has no proof; or what else to know about it
     proof: Path | None = None  # the file, if one was wanted and written
     arithmetic: str = "model"  # what an unsat covers
 
@@ -107,6 +110,10 @@ class Session:
     @property
     def input_dtype(self) -> np.dtype:
         return self._network.runtime.dtype
+
+    @property
+    def outputs(self) -> int:
+        return self._network.outputs
 
     @property
     def arithmetic(self) -> str:
@@ -177,9 +184,11 @@ class Session:
         With `proof`, an `unsat` is found afresh, and written to that file for `incbab-check`.
         `start_from` may name a proof for other weights or another property, as a hint.
         """
+        if not (domains is None or isinstance(domains, Real)):
+            raise InputError(f"domains must be a number, but is {domains!r}")
         # Read first, since `proof` may name the same file.
         old = None if start_from is None else OldProof.read(Path(start_from))
-        path = None if proof is None else cleared(Path(proof))
+        path = None if proof is None else cleared(Path(proof), keep=start_from)
         start, verdict, witness, resolved = time.perf_counter(), "unsat", None, None
         meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains, progress)
         try:
@@ -212,6 +221,7 @@ class Session:
         self, query: Query, owners: Owners, meter: Meter, old: OldProof | None
     ) -> tuple[str, Witness | None]:
         ours = self._network.graph and self._options.engine == "native"
+        ours = ours and query.outputs <= self._network.outputs
         warm = self._replayer.replay(query, owners, meter, old) if old and ours else None
         return warm or self._engine.solve(query, owners, meter)
 
@@ -260,7 +270,7 @@ class Session:
     def screen(self, queries: Iterable[Question], *, timeout: float | None = None) -> list[Result]:
         """Attack, bound and briefly search many queries in one batch. Hard ones stay `unknown`.
 
-        Each result has an equal share of the time, and the first has all the `stats`.
+        Each result has an equal share of the time and of the `stats`.
         """
         start, meter, answers = time.perf_counter(), Meter(Deadline.after(timeout)), {}
         resolved = [self._resolve(query, NEVER) for query in queries]
@@ -268,11 +278,14 @@ class Session:
             answers = self._engine.screen(resolved, meter)
         meter.enter("reuse")
         seconds, results = (time.perf_counter() - start) / max(len(resolved), 1), []
-        for number, query in enumerate(resolved):
+        shares = meter.stats.shared_out(len(resolved))
+        for number, (query, stats) in enumerate(zip(resolved, shares, strict=True)):
             witness, proved = answers.get(number), number in answers and not query.unbounded
             verdict = "sat" if witness else "unsat" if proved else "unknown"
-            result = self._result(verdict, witness, query, Meter() if number else meter, start)
-            results.append(replace(result, seconds=seconds))
+            stats.cached = meter.cached_queries.get(number, 0)
+            result = self._result(verdict, witness, query, Meter(), start)
+            from_cache = bool(witness and stats.cached)
+            results.append(replace(result, stats=stats, seconds=seconds, from_cache=from_cache))
         return results
 
     def enclose(self, query: Question | None = None, *, timeout: float | None = None) -> np.ndarray:
@@ -291,10 +304,10 @@ class Session:
     ) -> Result:
         meter.enter("reuse")
         x, y = witness or (None, None)
-        seconds, stored = time.perf_counter() - start, meter.witness_was_stored
         reason = meter.reason if verdict == "unknown" else ""
-        if verdict == "unsat" and query is not None:
-            reason = query.vacuous
+        if verdict in ("sat", "unsat") and query is not None:
+            reason = query.vacuous or optimiser_caveat(self._network.runtime, query, x)
+        seconds, stored = time.perf_counter() - start, meter.witness_was_stored
         rest = (query, self._identity, stored, reason, None, self._options.arithmetic)
         return Result(verdict, x, y, meter.stats, seconds, *rest)
 
@@ -315,24 +328,38 @@ class Session:
 
     def _point(self, x: Source) -> np.ndarray:
         with np.errstate(over="ignore"):
-            point = one_input(hold(x), self.input_shape)[0].astype(self.input_dtype)
+            read = one_input(hold(x), self.input_shape, self.takes_raw_pixels)
+            point = read[0].astype(self.input_dtype)
         if not np.isfinite(point).all():
             raise InputError(f"the input is too large for {self.input_dtype}")
+        if header := self._network.header:
+            with blaming(self._network.source):
+                header.require_normalised(np.stack([point.ravel()] * 2))
         return point
+
+    def takes_raw_pixels(self) -> bool:
+        """Whether the network seems to scale pixels of 0 to 255 itself."""
+        return self._network.takes_raw_pixels
+
+    def require_one_input(self) -> None:
+        """Refuse a network whose input is a batch, or has an axis of no fixed length."""
+        self._network.require_one_input()
 
     def as_query(self, question: Question, deadline: Deadline = NEVER) -> Query:
         """What `question` asks of this network, without the pushed constraints."""
         network = self._network
         if isinstance(question, Robustness):
             network.require_one_input()
-            question = question.for_outputs(network.outputs, self.input_shape)
+            question = question.for_outputs(
+                network.outputs, self.input_shape, self.takes_raw_pixels
+            )
         elif isinstance(question, str | os.PathLike):
             question = load_query(question, deadline)
         elif not isinstance(question, Query):
             raise InputError(
                 f"a query or the path of one is needed, not a {type(question).__name__}"
             )
-        question.check_fits(network.inputs, network.outputs, self.input_dtype.name)
+        fitted(network, question)
         return question
 
     def _resolve(self, question: Question | None, deadline: Deadline) -> Query:
@@ -342,7 +369,7 @@ class Session:
                 raise InputError("without a query, push finite bounds on every input first")
             question = Query((Case(self._pushed[-1][0], ()),), network.inputs, network.outputs)
         query = self.as_query(question, deadline)
-        if query.view and self._pushed:
+        if self._pushed and (query.view or query.outputs > network.outputs):
             raise InputError(f"{query.source}: pushed constraints go with one network's outputs")
         return constrained(query, *self._pushed[-1]) if self._pushed else query
 

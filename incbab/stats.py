@@ -46,6 +46,15 @@ class Stats:
         for stage, seconds in other.seconds.items():
             self.seconds[stage] += seconds
 
+    def shared_out(self, count: int) -> list["Stats"]:
+        """Equal shares for the queries of a batch. Their counters add up to these."""
+        shares = [Stats(queries=1) for _ in range(count)]
+        for number, share in enumerate(shares):
+            for name in ("domains", "conflicts", "pruned", "implied", "inherited"):
+                setattr(share, name, (getattr(self, name) + count - 1 - number) // count)
+            share.seconds = {stage: seconds / count for stage, seconds in self.seconds.items()}
+        return shares
+
     def as_dict(self) -> dict[str, Any]:
         """The counters, then `STAGE_seconds` for each stage."""
         times = {f"{stage}_seconds": round(value, 6) for stage, value in self.seconds.items()}
@@ -80,6 +89,7 @@ class Meter:
         self.work, self.most_work = 0.0, math.inf
         self.handover = Handover()
         self.witness_was_stored = False
+        self.cached_queries: dict[int, int] = {}  # in a batch: each one's `Stats.cached`
         self.met_rounding = False  # a search gave up at a point within rounding of unsafe
         self.reason = ""  # why the verdict is `unknown`, if there is more to say
         self._stage, self._since = "reuse", time.perf_counter()

@@ -7,7 +7,7 @@ from incbab.attack.gradient import Refuted
 from incbab.clock import Deadline
 from incbab.network.runtime import Runtime
 from incbab.properties.problem import Problem
-from incbab.properties.query import Box, Case
+from incbab.properties.query import Box, Case, Query
 
 _BOXES_SAMPLED = 4  # of a problem's, before an `unsat`
 _PATIENCE = 40  # runs without a gain, after which a climb starts again elsewhere
@@ -69,3 +69,15 @@ def climb(
         stalled = 0 if excess < least else stalled + 1
         if excess <= least:
             best, least = x.astype(float), excess
+
+
+def optimiser_caveat(runtime: Runtime, query: Query, witness: np.ndarray | None) -> str:
+    """Says so if onnxruntime's default optimiser makes another function of the model here."""
+    if not (runtime.may_be_rewritten and query.boxes) or query.view:
+        return ""
+    box, random = query.boxes[0], np.random.default_rng(0)
+    points = [witness] if witness is not None else [*box.ends, _anywhere(box, random)]
+    if not (distance := max(map(runtime.departure, points))):
+        return ""
+    how = f"gives outputs up to {distance:.3g} away" if distance < np.inf else "cannot run it"
+    return f"the verdict is about the model's file; with its default optimiser, onnxruntime {how}"

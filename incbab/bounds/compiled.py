@@ -42,7 +42,7 @@ def compiled(
     net = Compiled(system, program, errors, work.tolist(), backend)
     if origins:
         net.free, net.origin = origins
-        net.own_bytes = 32 * system.weight.nnz + 3000 * system.weight.shape[1]
+    net.own_bytes = 32 * system.weight.nnz + 3000 * system.weight.shape[1]
     return net
 
 
@@ -64,7 +64,7 @@ class Compiled:
         self.work = [count * backend.costs.multiply_add for count in multiply_adds]
         self.costs = self._costs()
         self.inputs, self.hidden, self.neurons = system.inputs, system.hidden, system.neurons
-        self.own_bytes = 0  # what keeping it alive costs; all but a fold are shared, and free
+        self.own_bytes = 0  # what keeping it alive costs; a graph's weights are shared, and free
         self.free, self.origin = np.arange(self.inputs), np.arange(self.neurons)
         self.kinds = np.repeat(np.array(system.kinds, np.int8), np.diff(system.starts))
         self.smooth_layers = any(kind > Kind.RELU for kind in system.kinds)

@@ -114,6 +114,7 @@ def command(
         add("--cache", type=_absolute, metavar="DIR", help="keep proofs here for later runs")
         _add_option(parser, options.pop("device"))
         _add_option(parser, options.pop("arithmetic"))
+        _add_option(parser, options.pop("nnet_units"))
         parser.set_defaults(arithmetic=None)  # unless it is given, a stored run keeps its own
     add("--threads", type=count, metavar="N", help="for each worker (default: share the cores)")
     add("--json", action="store_true", help="print one line of JSON and nothing else")

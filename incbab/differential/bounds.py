@@ -10,6 +10,7 @@ from torch import Tensor
 from incbab.bounds.backend import Backend
 from incbab.bounds.compiled import Compiled
 from incbab.bounds.lowering import lower
+from incbab.bounds.magnitudes import rescaled
 from incbab.bounds.neurons import CROWN, Influence, Root, bound_root, tighten
 from incbab.bounds.rounding import growth
 from incbab.differential.system import Pair, difference_system
@@ -34,6 +35,10 @@ class Parts(NamedTuple):
         return Parts(*(part[index] for part in self))
 
 
+def _rescaled(root: Root, region: Region) -> Region:
+    return region._replace(scale=rescaled(root, region).region.scale)
+
+
 class Difference:
     """Bounds on y' - y. `start` must come first, with a box that holds all later ones."""
 
@@ -47,35 +52,47 @@ class Difference:
 
     def start(self, hull: Box, boxes: np.ndarray) -> Parts:
         self._roots = [bound_root(net, hull, self._meter) for net in self._nets]
-        self._scale = self._scale_in(*self._roots)
-        ours, theirs = (root.region.bounds.repeat(len(boxes), 1, 1) for root in self._roots)
-        unknown = ours.new_full((len(boxes), 2, self._nets[0].hidden), torch.inf)
+        unknown = self._roots[0].region.bounds.new_full((1, 2, self._nets[0].hidden), torch.inf)
         unknown[:, 0] = -torch.inf
+        size = self._sizes(self._roots[0].region, self._roots[1].region, unknown)
+        ends, layers = torch.stack([-size, size]), range(len(self.net.system.kinds))
+        self._scale = torch.cat([self.net.intervals(layer, ends)[2] for layer in layers])
+        if not all(root.rows_are_finite for root in self._roots):  # either may overflow
+            self._scale[self.net.hidden :] = torch.inf
+        ours, theirs = (root.region.bounds.repeat(len(boxes), 1, 1) for root in self._roots)
+        unknown = unknown.repeat(len(boxes), 1, 1)
         value = ours.new_full((len(boxes), self.net.neurons - self.net.hidden), -torch.inf)
         return Parts(self.net.tensor(boxes), ours, theirs, unknown, value)
 
-    def _scale_in(self, ours: Root, theirs: Root) -> Tensor:
-        """From the size of every variable: none of d, p, q and h' - h exceeds |z| + |z'|."""
-        system, sizes = self._nets[0].system, [ours.region.box[0].abs().amax(0)]
+    def _sizes(self, ours: Region, theirs: Region, d: Tensor) -> Tensor:
+        """Of every variable, in any of the parts. None of p, q and h' - h exceeds |d|."""
+        system, sizes = self._nets[0].system, [ours.box.abs().amax((0, 1))]
         for layer, kind in enumerate(system.kinds[:-1]):
             own = slice(*system.starts[layer : layer + 2])
-            z, other = ours.region.bounds[0, :, own], theirs.region.bounds[0, :, own]
-            sizes.append(lines.image(kind, z).abs().amax(0))
-            sizes += [z.abs().amax(0) + other.abs().amax(0)] * 4
-        size = torch.nn.functional.pad(torch.cat(sizes), (0, self.net.neurons - self.net.hidden))
-        layers = range(len(self.net.system.kinds))
-        return torch.cat([self.net.intervals(k, torch.stack([-size, size]))[2] for k in layers])
+            z, other = ours.bounds[:, :, own], theirs.bounds[:, :, own]
+            hull = torch.stack([z[:, 0].amin(0), z[:, 1].amax(0)])
+            sizes.append(lines.image(kind, hull).abs().amax(0))
+            apart = (other - z.flip(1)).abs().amax(1).fmin(d[:, :, own].abs().amax(1))
+            sizes += [(1 + ROUNDING) * apart.amax(0)] * 4
+        return torch.nn.functional.pad(torch.cat(sizes), (0, self.net.neurons - self.net.hidden))
+
+    def _scale_in(self, ours: Region, theirs: Region, d: Tensor) -> Tensor:
+        """The room for rounding follows the parts, as in `bounds.magnitudes`."""
+        if self.net.device_scale_map is None or not self._scale.isfinite().all():
+            return self._scale
+        matrix, offset = self.net.device_scale_map
+        return self._scale.fmin(matrix @ self._sizes(ours, theirs, d) + offset)
 
     def bound(self, parts: Parts) -> tuple[Tensor, Tensor]:
         """Narrow all that `parts` holds. For each one's rows: its slopes, and the inputs' blame."""
         ours, theirs = (
-            Region(parts.box, bounds, root.region.scale)
+            _rescaled(root, Region(parts.box, bounds, root.region.scale))
             for bounds, root in zip((parts.ours, parts.theirs), self._roots, strict=True)
         )
         influences = tighten(self._nets[0], ours, CROWN, self._meter, Detail.INPUTS)
         tighten(self._nets[1], theirs, CROWN, self._meter)
         bounds = parts.box.new_zeros(len(parts.box), 2, self.net.neurons)
-        region = Region(parts.box, bounds, self._scale)
+        region = Region(parts.box, bounds, self._scale_in(ours, theirs, parts.d))
         for layer in range(len(self._nets[0].system.kinds) - 1):
             self._relax(parts, region, layer)
         count, rows = parts.value.shape

@@ -9,7 +9,8 @@ import onnx
 from onnx import ModelProto, TensorProto, compose, helper, numpy_helper, version_converter
 
 from incbab.errors import InputError
-from incbab.network.load import Network
+from incbab.network.digests import is_same_function
+from incbab.network.load import Network, network_from_onnx
 from incbab.network.onnx_file import parse_model
 
 
@@ -33,19 +34,32 @@ class Builder:
         self.graph.output.add().name = name
 
 
-def on_one_opset(models: Sequence[ModelProto]) -> list[ModelProto]:
+def _converted(network: Network, model: ModelProto, opset: int) -> ModelProto:
+    """The converter changes what some operators mean, so its result must import as the same."""
+    try:
+        converted = version_converter.convert_version(model, opset)
+        graph = network_from_onnx(converted.SerializeToString(), "", all_outputs=True).graph
+    except Exception as error:  # the converter's errors share no narrower base
+        raise InputError(f"the networks cannot share opset {opset}: {error}") from error
+    if not (graph and network.graph and is_same_function(graph, network.graph)):
+        raise InputError(
+            f"{network.source}: converting it to the other network's opset, {opset}, may change "
+            "what it computes; export both with one opset"
+        )
+    return converted
+
+
+def on_one_opset(networks: Sequence[Network]) -> list[ModelProto]:
+    models = [parse_model(network.model) for network in networks]
     versions = [
         max((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), default=1)
         for model in models
     ]
     newest = max(*versions, 7)
-    try:
-        return [
-            model if version == newest else version_converter.convert_version(model, newest)
-            for model, version in zip(models, versions, strict=True)
-        ]
-    except Exception as error:  # the converter's errors share no narrower base
-        raise InputError(f"the networks cannot share opset {newest}: {error}") from error
+    return [
+        model if version == newest else _converted(network, model, newest)
+        for network, model, version in zip(networks, models, versions, strict=True)
+    ]
 
 
 def add_input(build: Builder, networks: Sequence[Network], size: int) -> None:
@@ -71,21 +85,16 @@ def add_network(
 
 
 def joined_model(build: Builder, models: Sequence[ModelProto]) -> bytes:
-    functions = {(f.domain, f.name): f for model in models for f in model.functions}
-    if any(functions[f.domain, f.name] != f for model in models for f in model.functions):
-        raise InputError("the networks define different functions under one name")
     opsets = {o.domain.removesuffix("ai.onnx"): o.version for m in models for o in m.opset_import}
     return helper.make_model(
         build.graph,
         ir_version=max(4, *(model.ir_version for model in models)),
         opset_imports=[helper.make_opsetid(*opset) for opset in opsets.items()],
-        functions=functions.values(),
     ).SerializeToString()
 
 
-def difference(first: Network, second: Network) -> bytes:
-    """The second one's outputs less the first one's, in float64, for one flat input."""
-    models, build = on_one_opset([parse_model(one.model) for one in (first, second)]), Builder()
+def _difference_model(first: Network, second: Network) -> bytes:
+    models, build = on_one_opset([first, second]), Builder()
     add_input(build, (first, second), first.inputs)
     sides = []
     for number, network in enumerate((first, second)):
@@ -98,3 +107,14 @@ def difference(first: Network, second: Network) -> bytes:
         )
     build.output(build.node("Sub", sides[1], sides[0]))
     return joined_model(build, models)
+
+
+def difference(first: Network, second: Network) -> Network:
+    """The second one's outputs less the first one's, in float64, for one flat input."""
+
+    def as_given(x: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.subtract(second.runtime(x).ravel(), first.runtime(x).ravel(), dtype=float)
+
+    source = f"{first.source} and {second.source}"
+    return network_from_onnx(_difference_model(first, second), source, original=as_given)

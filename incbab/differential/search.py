@@ -10,6 +10,7 @@ from incbab.bounds.backend import choose_backend, usable_threads
 from incbab.differential.bounds import Difference, Parts
 from incbab.differential.system import paired
 from incbab.network.agreement import agrees_within
+from incbab.network.graph import Folding
 from incbab.network.load import Network
 from incbab.options import Options
 from incbab.properties.query import Box
@@ -17,14 +18,21 @@ from incbab.stats import Meter
 
 _BATCH_WORK = 2e7  # parts times a pass's multiply-adds
 _NARROWEST = 2.0**-30  # of the first width
-_MOST_BYTES = 1 << 30  # of open parts; past it, those nearest to the goal stay as they are
+_DEFAULT_MB = 1024
+_COPIES = 3  # of the open parts, which a step holds at once
 
 
 class DifferenceSearch:
     """Rows are as in `Parts`. The open parts and `_settled` always cover the boxes."""
 
-    def __init__(self, difference: Difference, hull: Box, ends: np.ndarray, meter: Meter) -> None:
-        """`ends` (boxes, 2, n) lie within `hull`."""
+    def __init__(
+        self, difference: Difference, hull: Box, ends: np.ndarray, most_bytes: int, meter: Meter
+    ) -> None:
+        """`ends` (boxes, 2, n) lie within `hull`.
+
+        Past `most_bytes`, the open parts that are nearest to the goal stay as they are.
+        """
+        self._most_bytes = most_bytes // _COPIES
         self._difference, self._meter = difference, meter
         parts = difference.start(hull, ends)
         self._width = difference.net.tensor(hull.upper - hull.lower)
@@ -49,6 +57,17 @@ class DifferenceSearch:
         self.points = torch.cat([corners, box.mean(1)]).cpu().numpy()
         return parts, blame
 
+    def is_within_rounding(self, goal: np.ndarray) -> bool:
+        """Whether the bounds miss `goal` even at one point: the centre of the worst open part."""
+        parts, goal_here = self._open, self._difference.net.tensor(goal)
+        if not len(parts.box):
+            return False
+        point = parts.take((goal_here - parts.value).amax(1).argmax().view(1))
+        point.box.copy_(point.box.mean(1, keepdim=True))
+        for _ in range(2):  # the first narrows the magnitudes, and so the second's room
+            self._difference.bound(point)
+        return bool((point.value < goal_here).any())
+
     def step(self, goal: np.ndarray) -> bool:
         """Halve the parts that lie furthest below `goal` (rows,); say whether there were any."""
         self._meter.enter("branch")
@@ -56,7 +75,9 @@ class DifferenceSearch:
         gap, row = (net.tensor(goal) - parts.value).max(1)
         width = (parts.box[:, 1] - parts.box[:, 0]) / self._width
         done = (gap <= 0) | ~(width > _NARROWEST).any(1)
-        room = max(2, _MOST_BYTES // sum(part[:1].nbytes + 1 for part in (*parts, self._blame)))
+        room = max(
+            2, self._most_bytes // sum(part[:1].nbytes + 1 for part in (*parts, self._blame))
+        )
         order = gap.masked_fill(done, -torch.inf).argsort(descending=True)
         count = min(int((~done).sum()), room)
         chosen, kept = order[: min(count, self._size)], order[min(count, self._size) : count]
@@ -81,12 +102,17 @@ def differential_search(
         networks = [network.over_the_reals for network in networks]
     if not (pair := paired(*(network.graph for network in networks))):
         return None
+    if options.arithmetic == "float32" and not all(
+        one.graph and one.graph.folding < Folding.ORDERED for one in networks
+    ):
+        return None
     hull = Box.hull(ends := np.stack([box.ends for box in boxes]))
     if not all(one.graph and agrees_within(one.graph, one.runtime, hull.ends) for one in networks):
         return None
     backend = choose_backend(options, usable_threads())
     backend.compile_if_untimed(meter.deadline)
-    return DifferenceSearch(Difference(pair, backend, meter), hull, ends, meter)
+    most_bytes = (options.frontier_mb or _DEFAULT_MB) << 20
+    return DifferenceSearch(Difference(pair, backend, meter), hull, ends, most_bytes, meter)
 
 
 def _joined(batches: list[tuple[Parts, Tensor]]) -> tuple[Parts, Tensor]:

@@ -1,4 +1,4 @@
-"""The search with auto_LiRPA's bounds: beyond our operators, or as a second opinion.
+"""Beyond our operators: an attack and, only under `--engine auto_lirpa`, that library's bounds.
 
 Only the bounds are taken on trust. They are computed in float64, on a conversion that was
 checked against onnxruntime, and must clear a margin. Inputs are split until they do.
@@ -12,18 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.attack.gradient import confirm
+from incbab.attack.gradient import Refuted, confirm
+from incbab.attack.sampling import sample
 from incbab.engines.protocol import Screened
 from incbab.errors import InputError
 from incbab.files import blaming
 from incbab.network.converted import ConvertedModel
 from incbab.network.load import Network, require_fallback
 from incbab.options import Options
+from incbab.properties.problem import problems
 from incbab.properties.query import Box, Case, Query
 from incbab.properties.witness import Witness
 from incbab.stats import Meter
 
 _RESTARTS, _STEPS, _BATCH = 16, 40, 128  # not tuned: this path is for reach, not for speed
+_SAMPLES = 16  # runs of the model itself
 _MARGIN = 1e-6  # of the bound's terms
 _NARROWEST = 1e-9  # of the first box's width
 _SOURCES = {"onnx2torch": "PyPI", "auto_LiRPA": "its GitHub repository, as PyPI's is too old"}
@@ -124,11 +127,17 @@ class FallbackEngine:
     def solve(self, query: Query, owners: object, meter: Meter) -> tuple[str, Witness | None]:
         if witness := self.falsify(query, None, 1, meter):
             return "sat", witness
-        if query.cases and find_spec("auto_LiRPA") is None:
-            raise InputError(
-                f"{self._network.source}: {self._limitation}; no counterexample was found; "
-                "for proofs, install auto_LiRPA"
+        try:
+            for problem in problems(query.cases, may_pool=False):
+                sample(self._network.runtime, problem, _SAMPLES, self._options.seed)
+        except Refuted as refuted:
+            return "sat", refuted.witness
+        if query.cases and self._options.engine != "auto_lirpa":
+            meter.reason = (
+                f"{self._limitation}, and no counterexample was found; --engine auto_lirpa would "
+                "try that library's bounds, which are taken on trust"
             )
+            return "unknown", None
         meter.enter("bound")
         verdict = "unsat"
         for case in query.cases:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -38,8 +38,10 @@ from incbab.search.context import Context
 from incbab.stats import Meter
 
 _EASY_BOXES = 8
+_KEPT_NETS = 16
 _UNFAITHFUL = "the imported network differs from the model on these inputs, so nothing is proved"
 _MAY_WRAP = "an integer in the model may pass the ends of its type on these inputs"
+_TOO_WIDE = "some neuron's bounds come near the end of float64's range; try a smaller region"
 # Runs of the model: before any `unsat`; and where rounding is in the way, at random and climbing.
 _SAMPLES, _SAMPLES_IN_DOUBT, _CLIMB = 4, 64, 2000
 _SMALL_RUN = 1e6  # multiply-adds, which take about as long as the call to onnxruntime around them
@@ -50,7 +52,7 @@ class NativeEngine:
         assert network.graph
         self.network, self.options, self._graph = network, options, network.graph
         self._threads = usable_threads()
-        self._kept_nets = lru_cache(16)(self._compile)
+        self._nets: dict[tuple[Form, ...], Compiled] = {}  # the latest used comes last
         self._compared: Box | None = None  # where the graph last agreed with onnxruntime
         self.store = Store(network, options, cache)
 
@@ -68,7 +70,10 @@ class NativeEngine:
         return DeviceGraph(self._graph, Operators(self._backend), self.options.arithmetic)
 
     def _compiled(self, forms: tuple[Form, ...]) -> Compiled:
-        return self._kept_nets(forms)
+        self._nets[forms] = net = self._nets.pop(forms, None) or self._compile(forms)
+        if len(self._nets) > _KEPT_NETS:
+            del self._nets[next(iter(self._nets))]
+        return net
 
     def _compile(self, forms: tuple[Form, ...]) -> Compiled:
         if expansion := self.network.expansion:
@@ -112,7 +117,7 @@ class NativeEngine:
         if seeds := self.store.seeds(problem) if attack and (owners is None or owners) else []:
             self._attack(context, partial(Attack.revisit, seeds=seeds))  # within the attack's share
             meter.enter("reuse")
-        inheritance = self._inheritance(problem, owners)
+        inheritance = self._inheritance(problem, owners, meter)
         meter.stats.inherited += int(inheritance.proved.sum())
         meter.stats.cached += inheritance.cached
         if inheritance.proved.all():
@@ -137,7 +142,8 @@ class NativeEngine:
             return "unsat"
         except WithinRounding:
             meter.met_rounding = True
-            meter.reason = "" if self._graph.rounds_to else _MAY_WRAP
+            if not (self._graph.rounds_to or self._graph.partial):
+                meter.reason = _MAY_WRAP if self._graph.overflow else _TOO_WIDE
         except Undecided as error:
             meter.reason = str(error)
         if self._leave_record(query, plan, problem, meter):
@@ -163,8 +169,8 @@ class NativeEngine:
         """Of the model, in place of so many runs of a small one."""
         return max(2, int(wanted / max(1, self._graph.work / _SMALL_RUN)))
 
-    def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
-        return self.store.inheritance(problem, owners)
+    def _inheritance(self, problem: Problem, owners: Owners, meter: Meter) -> Inheritance:
+        return self.store.inheritance(problem, owners, meter.deadline)
 
     def _undefined_in(self, problem: Problem) -> str:
         """Samples show most ranges that leave a function's domain; the rest get NaN for a bound."""
@@ -181,7 +187,7 @@ class NativeEngine:
         if not self._may_believe(problem, proved, meter):
             return False
         meter.enter("reuse")
-        self.store.keep(query, plan.record())
+        self.store.keep(query, plan.record(), meter.deadline)
         return proved
 
     def _may_believe(self, problem: Problem, proved: bool, meter: Meter) -> bool:
@@ -206,7 +212,7 @@ class NativeEngine:
             meter.enter("reuse")
             try:
                 self._replay_stored(problem, meter)
-                if not self.store.inheritance(problem, None).proved.all():
+                if not self._inheritance(problem, None, meter).proved.all():
                     self._attack(self._context(problem, meter), moves)
             except Refuted as refuted:
                 return self._kept(refuted.witness, problem, meter)
@@ -222,12 +228,15 @@ class NativeEngine:
                 problem = Problem(query.boxes[0], query.cases)
                 try:
                     self._replay_stored(problem, meter)
-                    if self.store.inheritance(problem, None).proved.all():
+                    inheritance = self._inheritance(problem, None, meter)
+                    if inheritance.proved.all():
                         answers[number] = None
+                        meter.cached_queries[number] = inheritance.cached
                     else:
                         waiting[number] = problem
                 except Refuted as refuted:
                     answers[number] = refuted.witness
+                    meter.cached_queries[number] = 1
         for group in in_batches(waiting, expansion.output.weight.shape[1]):
             answers |= self._screen(group, queries, meter) if meter.deadline.remaining else {}
         if meter.handover_is_due():
@@ -252,21 +261,22 @@ class NativeEngine:
         answers: Screened = {}
         for place, (number, problem) in enumerate(group.items()):
             if witness := screen.witnesses.get(place):
-                self.store.keep_witness(witness.x, problem)
+                self.store.keep_witness(witness.x, problem, meter.deadline)
                 answers[number] = witness
             elif place in screen.neurons:
                 try:
                     if screen.proved(place).all():
                         sample(self.network.runtime, problem, 2, self.options.seed)
                         answers[number] = None
-                    self.store.keep(queries[number], Record(problem, screen.facts(place)))
+                    record = Record(problem, screen.facts(place))
+                    self.store.keep(queries[number], record, meter.deadline)
                 except Refuted as refuted:
                     answers[number] = refuted.witness
         return answers
 
     def _replay_stored(self, problem: Problem, meter: Meter) -> None:
         runtime = self.network.runtime
-        for x in self.store.stored_witnesses(problem):
+        for x in self.store.stored_witnesses(problem, meter.deadline):
             y = runtime(x).ravel()
             for case in problem.cases:
                 near = case.holds(x, y) and case.box.holds_rounded(x)
@@ -277,7 +287,9 @@ class NativeEngine:
                     raise Refuted(witness)
 
     def _kept(self, witness: Witness, problem: Problem, meter: Meter) -> Witness:
-        self.store.keep_witness(witness.x, problem, on_disk=not meter.witness_was_stored)
+        self.store.keep_witness(
+            witness.x, problem, meter.deadline, on_disk=not meter.witness_was_stored
+        )
         return witness
 
     def _without_ties(self, cases: Sequence[Case]) -> list[Case]:

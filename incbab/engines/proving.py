@@ -109,8 +109,9 @@ class Replayer(CheckerEngine):
         super().__init__(network, options, reading or ("float32" if single else "real"))
         self._old: hints.OldProof | None = None
 
-    def _inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
-        inheritance, net = super()._inheritance(problem, owners), self._compiled(problem.forms)
+    def _inheritance(self, problem: Problem, owners: Owners, meter: Meter) -> Inheritance:
+        inheritance = super()._inheritance(problem, owners, meter)
+        net = self._compiled(problem.forms)
         if (old := self._old) and not all(hints.fits(part, net) for part in old.parts):
             hints.passed_over(old.path, "it is for another architecture")
             old = self._old = None
@@ -182,7 +183,7 @@ class Prover(Replayer):
 
         Raises `NoProof` where it has no verdict either.
         """
-        if query.view or query.unbounded:
+        if query.view or query.unbounded or query.outputs > self.network.outputs:
             raise NoProof("the checker takes linear properties of one network's outputs")
         if any(box.ball for box in query.boxes):
             raise NoProof("the checker takes boxes, and no L1 or L2 ball")

@@ -9,7 +9,7 @@ from incbab.engines.composite import composite
 from incbab.engines.protocol import Engine, Screened
 from incbab.errors import InputError
 from incbab.files import blaming
-from incbab.network.load import Network, network_from_onnx
+from incbab.network.load import Network
 from incbab.properties.query import Query, View
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
@@ -20,7 +20,9 @@ class ViewEngine:
     def __init__(self, networks: Mapping[str, Network], make: Callable[[Network], Engine]) -> None:
         """`networks`: by the names that queries give them; a single one needs none."""
         self._networks, self._make = networks, make
-        self._plain = make(next(iter(networks.values())))
+        self._first = next(iter(networks.values()))
+        self._plain = make(self._first)
+        self._with_all_outputs: Engine | None = None
         self._latest: tuple[View, Engine] | None = None
 
     def _named(self, view: View) -> Mapping[str, Network]:
@@ -41,11 +43,14 @@ class ViewEngine:
         if query.view is None:
             if len(self._networks) > 1:
                 raise InputError(f"{query.source}: it declares one network, but several are given")
-            return self._plain
+            if query.outputs <= self._first.outputs:
+                return self._plain
+            if self._with_all_outputs is None:
+                self._with_all_outputs = self._make(self._first.with_all_outputs)
+            return self._with_all_outputs
         if self._latest is None or self._latest[0] != query.view:
             with blaming(query.source):
-                model = composite(query.view, self._named(query.view))
-                network = network_from_onnx(model, query.source, meter.deadline)
+                network = composite(query, self._named(query.view), meter.deadline)
             replace(query, view=None, variables=()).check_fits(network.inputs, network.outputs, "")
             self._latest = query.view, self._make(network)
         return self._latest[1]
@@ -61,7 +66,8 @@ class ViewEngine:
         return _untied(self._engine(query, meter).falsify(query, start, effort, meter), query)
 
     def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
-        plain = len(self._networks) == 1 and not any(query.view for query in queries)
+        special = (query.view or query.outputs > self._first.outputs for query in queries)
+        plain = len(self._networks) == 1 and not any(special)
         return self._plain.screen(queries, meter) if plain else {}
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
@@ -74,6 +80,8 @@ class ViewEngine:
 
     def forget(self) -> None:
         self._plain.forget()
+        if self._with_all_outputs:
+            self._with_all_outputs.forget()
         if self._latest:
             self._latest[1].forget()
 

@@ -66,6 +66,9 @@ class NodeCheck:
         draw = self._random.standard_normal(symbol.size, np.float32)
         if symbol.whole or dtype.kind != "f":
             return np.asarray(np.abs(1.2 * draw).round().clip(*symbol.ends.clip(-1e4, 1e4).round()))
+        low, high = symbol.ends
+        if (low == high).any():  # as in padding, which the import takes for the constant that it is
+            draw = np.where(low == high, low, draw)
         return draw.astype(dtype) if dtype == np.float16 else draw
 
     def run(self, model: ModelProto, deadline: Deadline) -> None:

@@ -18,6 +18,7 @@ from incbab.network.importer.integers import integer_inputs
 from incbab.network.importer.translate import translate
 from incbab.network.nnet import Header, read_nnet
 from incbab.network.onnx_file import embed_weights, keep_numeric_outputs, parse_model, plain_model
+from incbab.network.pixel_range import takes_raw_pixels
 from incbab.network.runtime import Original, Runtime
 
 
@@ -62,6 +63,16 @@ class Network:
         assert self.whole_model
         with blaming(self.source):
             return network_from_onnx(self.whole_model, self.source, all_outputs=True)
+
+    @cached_property
+    def all_output_shapes(self) -> dict[str, tuple[int, ...]]:
+        assert self.whole_model
+        with blaming(self.source):
+            return Runtime(parse_model(self.whole_model), self.whole_model).output_shapes
+
+    @cached_property
+    def takes_raw_pixels(self) -> bool:
+        return takes_raw_pixels(self.graph)
 
     def with_pinned(self, pinned: np.ndarray, deadline: Deadline) -> "Network":
         """Imported again, with the inputs that are not NaN in `pinned` taken as constants."""
@@ -124,8 +135,10 @@ def network_from_onnx(
     embedded = embed_weights(given, folder)
     model, changed = plain_model(given)
     data = model.SerializeToString() if embedded or changed else data
+    if keep_numeric_outputs(model, integers=True):
+        data = model.SerializeToString()
     whole_model = None
-    if not all_outputs and keep_numeric_outputs(model):
+    if not all_outputs and keep_numeric_outputs(model, integers=False):
         whole_model, data = data, model.SerializeToString()
     runtime = Runtime(model, data, original)
     graph, limitation, integers = None, "", np.zeros(0, bool)

@@ -19,7 +19,7 @@ from incbab.errors import InputError
 from incbab.files import MAX_MODEL_BYTES
 
 FLOATS = (TensorProto.FLOAT16, TensorProto.FLOAT, TensorProto.DOUBLE)
-_STANDARD_DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
+STANDARD_DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
 _RANDOM = frozenset((
     "Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform",
     "RandomUniformLike",
@@ -122,7 +122,7 @@ def _inlined(model: ModelProto) -> ModelProto:
 
     functions = {(function.domain, function.name): function for function in model.functions}
     for domain, name in functions:
-        if domain in _STANDARD_DOMAINS:
+        if domain in STANDARD_DOMAINS:
             raise InputError(f"it defines its own {name} in the domain of ONNX's operators")
 
     def calls(graph: GraphProto | FunctionProto) -> list[tuple[str, str]]:
@@ -174,14 +174,16 @@ def names_read(node: NodeProto) -> list[str]:
     return [*filter(None, node.input), *inner, *(port.name for g in graphs for port in g.output)]
 
 
-def keep_numeric_outputs(model: ModelProto) -> bool:
-    """Drop labels beside floats, and unwrap a ZipMap's probabilities. Say if any changed."""
+def keep_numeric_outputs(model: ModelProto, integers: bool) -> bool:
+    """Drop labels beside floats, or only text; unwrap a ZipMap's probabilities. Say if it did."""
     graph, kept = model.graph, []
     zipped = {node.output[0]: node.input[0] for node in graph.node if node.op_type == "ZipMap"}
     for port in graph.output:
         if port.name in zipped:
             kept.append(helper.make_tensor_value_info(zipped[port.name], TensorProto.FLOAT, None))
-        elif port.type.tensor_type.elem_type in (TensorProto.UNDEFINED, *FLOATS):
+        elif (element := port.type.tensor_type.elem_type) in (TensorProto.UNDEFINED, *FLOATS) or (
+            integers and element != TensorProto.STRING
+        ):
             kept.append(port)
     if not kept or kept == list(graph.output):
         return False

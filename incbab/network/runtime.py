@@ -126,6 +126,11 @@ class Runtime:
         self.shape = self.shapes[inputs[0].name] if len(inputs) == 1 else (self.inputs,)
         check_size(self.inputs)
 
+    @cached_property
+    def output_shapes(self) -> dict[str, tuple[int, ...]]:
+        outputs = self._evaluate(self.feeds(np.zeros(self.inputs)))
+        return {name: y.shape for name, y in zip(self.output_names, outputs, strict=True)}
+
     def feeds(self, x: np.ndarray) -> dict[str, np.ndarray]:
         x = np.asarray(x, self.dtype).reshape(self.inputs)
         parts = np.split(x, self._starts) if self._starts else [x]

@@ -248,9 +248,10 @@ class Search:
     def _give_up_near_rounding(self) -> None:
         """Over the reals the margin that bounds give up is so small that a search can go on."""
         root, miss = self.tree.root, self._context.attack.nearest
-        if not (root.net.has_room or root.net.overflow):
+        if root.rows_are_finite and not (root.net.has_room or root.net.overflow):
             return
-        if self.tree.undecided or not (root.rows_are_finite or self.tree.mode.clip):
+        may_shrink = self.tree.mode.clip and root.net.scale_map  # the scale, as boxes get smaller
+        if self.tree.undecided or not (root.rows_are_finite or may_shrink):
             raise WithinRounding
         if miss and miss is not self._doubted and self.work > self._doubt_after:
             self._doubt_after = 2 * self.work

@@ -14,6 +14,10 @@ def make_box(lower: ArrayLike, upper: ArrayLike) -> Box:
     low, high = (numbers(end, "an input bound").astype(float).ravel() for end in (lower, upper))
     if low.shape != high.shape:
         raise InputError(f"there are {low.size} lower bounds but {high.size} upper bounds")
+    for index in np.flatnonzero(~(low <= high))[:1]:
+        raise InputError(
+            f"input {index} has the lower bound {low[index]} and the upper bound {high[index]}"
+        )
     return Box(np.stack([low, high]))
 
 
@@ -23,8 +27,8 @@ def _terms(coefficients: np.ndarray) -> Terms:
 
 def make_rows(coefficients: ArrayLike, limits: ArrayLike) -> tuple[Row, ...]:
     """`coefficients @ y <= limits`."""
-    matrix = np.atleast_2d(np.asarray(coefficients, np.float64))
-    vector = np.asarray(limits, np.float64).ravel()
+    matrix = np.atleast_2d(numbers(coefficients, "a coefficient").astype(float))
+    vector = numbers(limits, "a limit").astype(float).ravel()
     if matrix.ndim != 2 or len(matrix) != len(vector):
         raise InputError("there must be one row of coefficients for each limit")
     if not (np.isfinite(matrix).all() and np.isfinite(vector).all()):
@@ -50,7 +54,9 @@ def over_box(box: Box, conjunctions: tuple[tuple[Row, ...], ...], outputs: int) 
 
 def linear_query(lower: ArrayLike, upper: ArrayLike, *unsafe: tuple[ArrayLike, ArrayLike]) -> Query:
     """Is there an x in [lower, upper] whose output y has `C @ y <= d`, for some pair (C, d)?"""
-    widths = {np.atleast_2d(np.asarray(coefficients)).shape[-1] for coefficients, _ in unsafe}
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in unsafe):
+        raise InputError("after the bounds, each argument must be a pair (C, d)")
+    widths = {np.atleast_2d(numbers(matrix, "a coefficient")).shape[-1] for matrix, _ in unsafe}
     if len(widths) != 1:
         raise InputError("give at least one pair (C, d), each C with one column for each output")
     return over_box(

@@ -220,6 +220,10 @@ class Query:
     view: View | None = None
     vacuous: str = ""  # if its file leaves no input to ask about, which range is empty
 
+    @property
+    def is_from_file(self) -> bool:
+        return self.source != Query.source
+
     def check_fits(self, inputs: int, outputs: int, element: str) -> None:
         if self.view:  # each of its networks is checked when they are put together
             return

@@ -3,41 +3,41 @@
 Nothing read here is believed for where it was found. Each entry carries a digest that binds it
 to the graph. A record then passes the same refinement test as one in memory; a witness is replayed.
 
-Format 1 has the same table, but its proofs came from a release that could round or inherit
-unsoundly. They stay, under digests that nothing asks for. Its witnesses are still used.
+Earlier formats have the same table, and their witnesses are all still used. Format 1's records are
+not: they stay, under digests that nothing asks for. Format 2's are used as `former` allows.
 """
 
 import contextlib
 import hashlib
-import json
 import os
 import sqlite3
 import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import fields
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from incbab.clock import Deadline
 from incbab.errors import InputError
-from incbab.network.graph import Graph
+from incbab.network.digests import expansion_digest, graph_digest, rooms_digest
 from incbab.network.load import Network
-from incbab.network.nodes import Weights
 from incbab.properties.query import Box
-from incbab.reuse import encoding
+from incbab.reuse import encoding, former
 from incbab.reuse.facts import Record
 from incbab.reuse.memory import signature
-from incbab_kernels import FUNCTIONS
 
-FORMAT = 2
+FORMAT = 3
 NAME = "cache.sqlite"
 RECORD, WITNESS = 0, 1
 _CONSULTED = {RECORD: 16, WITNESS: 256}  # of those whose keys match; a witness is quick to reject
 _REPLAYED = 4  # witnesses for one problem: each costs a run of onnxruntime
+_WAIT_SHARE = 0.1  # for a lock, of the time that is left
+_SHORTEST_WAIT, _LONGEST_WAIT = 0.1, 5.0  # seconds: the first lets a neighbour finish its write
+_COLUMNS = ("id", "graph", "kind", "key", "digest", "body")
+# `graph` is one of a network's `_Names`, and `key` is as `_Keys` says. A witness's body is its
+# input in float64, and a record's is in `encoding`. `earlier` says where older formats' rows end.
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS records (
@@ -45,44 +45,32 @@ CREATE TABLE IF NOT EXISTS records (
     graph BLOB, kind INTEGER, key BLOB, digest BLOB UNIQUE, body BLOB
 );
 CREATE INDEX IF NOT EXISTS by_graph ON records (graph, id);
-CREATE TABLE IF NOT EXISTS format_1 AS SELECT coalesce(max(id), 0) AS last_id FROM records;
+CREATE TABLE IF NOT EXISTS earlier AS SELECT coalesce(max(id), 0) AS last_id FROM records;
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 
 
-def _parts(matrix: csr_array) -> list[np.ndarray]:
-    return [matrix.indptr.astype("<i8"), matrix.indices.astype("<i8"), matrix.data.astype("<f8")]
+class _Names:
+    """What a network's entries are filed under."""
 
+    def __init__(self, network: Network, arithmetic: str) -> None:
+        graph = network.graph
+        assert graph
+        self.format_1 = expansion_digest(graph, network.expansion)
+        self.witnesses = graph_digest(graph, self.format_1)  # in any arithmetic
+        # On a small network the graph's room says all. On a large one, so does what is estimated.
+        is_special = network.expansion is None and arithmetic in ("float32", "estimated")
+        claim = f"format 3 {arithmetic if is_special else ''}".encode()
+        self.records = rooms_digest(graph, self.witnesses + claim)
+        self.format_2_records: tuple[bytes, ...] = ()
+        if former.network_is_untouched(network):
+            in_balls = hashlib.sha256(self.witnesses + b"balls").digest()
+            self.format_2_records = (self.witnesses, in_balls)
 
-def _former_digest(network: Network) -> bytes:
-    """What format 1 knew a network by."""
-    assert network.graph
-    digest, expansion = (
-        hashlib.sha256(repr((network.inputs, network.graph.final)).encode()),
-        network.expansion,
-    )
-    for kind, linear in expansion.maps if expansion else ():
-        digest.update(repr((FUNCTIONS[kind].name.lower(), *map(int, linear.weight.shape))).encode())
-        for part in (*_parts(linear.weight), linear.bias.astype("<f8")):
-            digest.update(part.data)
-    return digest.digest()
-
-
-def _graph_digest(graph: Graph, former: bytes) -> bytes:
-    """Of the graph, not of the file. `former` fixes how an expansion numbers its neurons."""
-    digest, number = hashlib.sha256(former), {node: i for i, node in enumerate(graph.nodes)}
-    for node in graph.nodes:
-        facts: list[Any] = [type(node).__name__, [number.get(source) for source in node.sources]]
-        for field in (field for field in fields(node)[1:] if not field.metadata):
-            value = getattr(node, field.name)
-            for part in value if isinstance(value, Weights) else [value]:
-                if isinstance(part, np.ndarray):
-                    digest.update(np.ascontiguousarray(part).data)
-                    part = (part.dtype.str, part.shape)
-                facts.append(part)
-        digest.update(json.dumps(facts, default=str).encode())
-    return digest.digest()
+    def of(self, kind: int) -> tuple[bytes, ...]:
+        """The first is the one to write."""
+        return (self.witnesses,) if kind == WITNESS else (self.records, *self.format_2_records)
 
 
 class _Keys:
@@ -108,48 +96,56 @@ class _Keys:
 class DiskCache:
     """Any trouble ends in a warning and a run without the cache, never in an exception."""
 
-    def __init__(self, folder: Path, network: Network, limit_bytes: int) -> None:
+    def __init__(self, folder: Path, network: Network, arithmetic: str, limit_bytes: int) -> None:
         assert network.graph
-        self._path, self._limit, self._inputs = folder / NAME, limit_bytes, network.inputs
-        self._former = _former_digest(network)
-        self._graph = _graph_digest(network.graph, self._former)
-        # Releases that know no balls would take their records for boxes', and must not find them.
-        self._balls = hashlib.sha256(self._graph + b"balls").digest()
+        self._path, self._limit, self._graph = folder / NAME, limit_bytes, network.graph
+        self._names = _Names(network, arithmetic)
         self._database: sqlite3.Connection | None = None
+        self._process: int | None = None  # that has opened it, or tried to
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(
                 f"{folder}: cannot be the cache's folder ({error.strerror})"
             ) from error
-        with self._guarded():
-            self._open()
 
-    def _open(self) -> None:
-        self._keys, self._newest, self._process = (_Keys(), _Keys()), 0, os.getpid()
+    def _open(self, wait: float) -> None:
+        self._keys, self._newest, self._process = (_Keys(), _Keys()), [0, 0], os.getpid()
         self._database = database = sqlite3.connect(
-            self._path, timeout=5, isolation_level=None, check_same_thread=False
+            self._path, timeout=wait, isolation_level=None, check_same_thread=False
         )
         self._inode = self._path.stat().st_ino
         database.execute("PRAGMA synchronous = OFF")  # digests catch what a power cut tears
         (version,) = database.execute("PRAGMA user_version").fetchone()
+        (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
+        columns = tuple(row[1] for row in database.execute("PRAGMA table_info(records)"))
         if version > FORMAT:
             self._give_up(f"a newer incbab wrote it (format {version}), so it is left as it is")
-            return
-        if version < FORMAT:
-            database.executescript(_SCHEMA)
-        # Some models import differently now. Then any old witness of the right size is tried.
-        old = "SELECT id, key FROM records, format_1 WHERE id <= last_id AND kind = ? AND"
-        own = database.execute(f"{old} graph = ?", (WITNESS, self._former)).fetchall()
-        sized = own or database.execute(f"{old} length(body) = ?", (WITNESS, 8 * self._inputs))
-        for identifier, key in sized:
-            self._keys[WITNESS].add(identifier, np.frombuffer(key, "<f8"))
+        elif tables and columns != _COLUMNS:
+            self._give_up("it is another program's database, so it is left as it is")
+        else:
+            if version < FORMAT:
+                database.executescript(_SCHEMA)
+            self._add_earlier_witnesses(database)
 
-    def _connection(self) -> sqlite3.Connection | None:
-        """A forked child must not use its parent's."""
-        if self._database is not None and self._process != os.getpid():
-            with self._guarded():
-                self._open()
+    def _add_earlier_witnesses(self, database: sqlite3.Connection) -> None:
+        """Some models import differently now. Then any old witness of the right size is tried."""
+        old = "SELECT id, key FROM records, earlier WHERE id <= last_id AND kind = ? AND"
+        names = (self._names.format_1, self._names.witnesses)
+        own = database.execute(f"{old} graph IN (?, ?)", (WITNESS, *names)).fetchall()
+        size = 8 * self._graph.inputs
+        for identifier, key in own or database.execute(f"{old} length(body) = ?", (WITNESS, size)):
+            self._keys[WITNESS].add(identifier, np.frombuffer(key, "<f8"))
+        (self._newest[WITNESS],) = database.execute("SELECT last_id FROM earlier").fetchone()
+
+    def _connection(self, deadline: Deadline) -> sqlite3.Connection | None:
+        """It is opened late, when the time to wait is known. A forked child opens its own."""
+        wait = min(_LONGEST_WAIT, max(_SHORTEST_WAIT, _WAIT_SHARE * deadline.remaining))
+        with self._guarded():
+            if self._process is None or (self._database and self._process != os.getpid()):
+                self._open(wait)
+            if self._database:
+                self._database.execute(f"PRAGMA busy_timeout = {int(1000 * wait)}")
         return self._database
 
     def _give_up(self, reason: str) -> None:
@@ -176,35 +172,38 @@ class DiskCache:
             with contextlib.suppress(sqlite3.Error, OSError):
                 if os.stat(self._path).st_ino == self._inode:  # unless another process was first
                     self._path.rename(aside)
-                self._open()
+                self._process = None
 
     @staticmethod
     def _digest(graph: bytes, kind: int, body: bytes) -> bytes:
         return hashlib.sha256(graph + bytes([kind]) + body).digest()
 
-    def _read(self, kind: int, box: Box) -> Iterator[bytes]:
-        if (database := self._connection()) is None:
+    def _read(self, kind: int, box: Box, deadline: Deadline) -> Iterator[tuple[bytes, bytes]]:
+        """The names that entries are filed under, and their bodies."""
+        if (database := self._connection(deadline)) is None:
             return
+        names = self._names.of(kind)
         with self._guarded():
-            fresh = "SELECT id, kind, key FROM records WHERE graph IN (?, ?) AND id > ? ORDER BY id"
-            ours = (self._graph, self._balls)
-            for identifier, own, key in database.execute(fresh, (*ours, self._newest)).fetchall():
-                self._keys[own == WITNESS].add(identifier, np.frombuffer(key, "<f8"))
-                self._newest = identifier
-            for identifier in self._keys[kind].matching(box, around=kind == RECORD)[
-                : _CONSULTED[kind]
-            ]:
+            fresh = (
+                f"SELECT id, key FROM records WHERE graph IN ({', '.join('?' * len(names))}) "
+                "AND id > ? AND kind = ? ORDER BY id"
+            )
+            rows = database.execute(fresh, (*names, self._newest[kind], kind)).fetchall()
+            for identifier, key in rows:
+                self._keys[kind].add(identifier, np.frombuffer(key, "<f8"))
+                self._newest[kind] = identifier
+            matching = self._keys[kind].matching(box, around=kind == RECORD)
+            for identifier in matching[: _CONSULTED[kind]]:
                 record = "SELECT graph, digest, body FROM records WHERE id = ?"
                 for graph, digest, body in database.execute(record, (identifier,)).fetchall():
                     # Anyone's witness is worth a replay, but a record must be this graph's.
-                    if digest != self._digest(graph, kind, body) or not (
-                        kind == WITNESS or graph in ours
-                    ):
+                    is_ours = kind == WITNESS or graph in names
+                    if digest != self._digest(graph, kind, body) or not is_ours:
                         raise ValueError("a record does not match its digest")
-                    yield body
+                    yield graph, body
 
-    def _write(self, kind: int, place: Box, origin: Box, body: bytes) -> None:
-        if (database := self._connection()) is None or len(body) > self._limit // 4:
+    def _write(self, kind: int, place: Box, origin: Box, body: bytes, deadline: Deadline) -> None:
+        if (database := self._connection(deadline)) is None or len(body) > self._limit // 4:
             return
         key = (
             np.append(signature(place), (origin.upper - origin.lower).sum()).astype("<f8").tobytes()
@@ -218,7 +217,7 @@ class DiskCache:
                 if not database.execute(oldest).rowcount:
                     break
             insert = "INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?)"
-            graph = self._balls if place.ball else self._graph
+            graph = self._names.of(kind)[0]
             database.execute(insert, (graph, kind, key, self._digest(graph, kind, body), body))
 
     @staticmethod
@@ -229,21 +228,27 @@ class DiskCache:
         )
         return int((pages - free) * size)
 
-    def records(self, box: Box) -> Iterator[Record]:
+    def records(self, box: Box, deadline: Deadline) -> Iterator[Record]:
         """Some whose boxes may contain `box`, the smallest first."""
-        return map(encoding.decode, self._read(RECORD, box))
+        for name, body in self._read(RECORD, box, deadline):
+            record = encoding.decode(body)
+            boxes = {case.box for case in record.problem.cases}
+            if name == self._names.records or all(
+                former.box_is_untouched(self._graph, own) for own in boxes
+            ):
+                yield record
 
-    def witnesses(self, box: Box) -> Iterator[np.ndarray]:
+    def witnesses(self, box: Box, deadline: Deadline) -> Iterator[np.ndarray]:
         """Some that lie in `box`, those found in the smallest boxes first."""
-        bodies = self._read(WITNESS, box.widened_for_rounding())
-        points = (np.frombuffer(body, "<f8") for body in bodies)
+        entries = self._read(WITNESS, box.widened_for_rounding(), deadline)
+        points = (np.frombuffer(body, "<f8") for _, body in entries)
         inside = (x for x in points if box.holds_rounded(x) and (not box.ball or box.ball.holds(x)))
         return islice(inside, _REPLAYED)
 
-    def keep_record(self, record: Record) -> None:
+    def keep_record(self, record: Record, deadline: Deadline) -> None:
         if body := encoding.encode(record):
-            self._write(RECORD, record.problem.box, record.problem.box, body)
+            self._write(RECORD, record.problem.box, record.problem.box, body, deadline)
 
-    def keep_witness(self, x: np.ndarray, box: Box) -> None:
+    def keep_witness(self, x: np.ndarray, box: Box, deadline: Deadline) -> None:
         point = x.ravel().astype("<f8")
-        self._write(WITNESS, Box(np.stack([point, point])), box, point.tobytes())
+        self._write(WITNESS, Box(np.stack([point, point])), box, point.tobytes(), deadline)

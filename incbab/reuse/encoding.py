@@ -1,4 +1,9 @@
-"""A record's lasting part as bytes: a line of JSON, then little-endian arrays. No pickle."""
+"""A record's lasting part as bytes: a line of JSON, then little-endian arrays. No pickle.
+
+The line has `rows` (for each case, each row's terms on inputs and outputs, limit and strictness),
+`proved`, the shape of the `boxes`, the number of `conflicts`, and perhaps a `ball`. Then come the
+boxes in float64, and the conflicts' cases, lengths and literals in int32.
+"""
 
 import json
 
@@ -27,7 +32,7 @@ def encode(record: Record) -> bytes | None:
     if not (proved.any() or conflicts.size):
         return None
     header = {
-        "rows": [[row[:3] for row in case.rows] for case in problem.cases],
+        "rows": [[_stored(row) for row in case.rows] for case in problem.cases],
         "proved": proved.tolist(),
         "boxes": problem.boxes.shape,
         "conflicts": conflicts.size,
@@ -36,6 +41,10 @@ def encode(record: Record) -> bytes | None:
         header["ball"] = [ball.norm, ball.centre.tolist(), ball.scale.tolist(), ball.radius]
     arrays = [problem.boxes.astype("<f8"), *(part.astype("<i4") for part in conflicts)]
     return b"".join([json.dumps(header).encode(), b"\n", *(array.tobytes() for array in arrays)])
+
+
+def _stored(row: Row) -> list:
+    return [[row.form.inputs, row.form.outputs], row.limit, row.strict]
 
 
 def _row(form: list, limit: float, strict: bool) -> Row:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from incbab.clock import Deadline
 from incbab.network.load import Network
 from incbab.options import Options
 from incbab.properties.problem import Problem
@@ -32,7 +33,7 @@ class Store:
     def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
         self._options, self._full, self._disk = options, options.reuse == "full", None
         if cache is not None and options.reuse != "off":
-            self._disk = DiskCache(cache, network, options.cache_mb << 20)
+            self._disk = DiskCache(cache, network, options.arithmetic, options.cache_mb << 20)
         self.forget()
 
     def forget(self) -> None:
@@ -46,29 +47,33 @@ class Store:
             else record.only(LearnedConflicts, ConflictMultipliers, BoxConflicts)
         )
 
-    def keep(self, owner: object, record: Record) -> None:
+    def keep(self, owner: object, record: Record, deadline: Deadline) -> None:
         if self._options.reuse != "off":
             self.memory.remember(owner, record := self._within_level(record))
             if self._disk:
-                self._disk.keep_record(record)
+                self._disk.keep_record(record, deadline)
 
-    def inheritance(self, problem: Problem, owners: Owners) -> Inheritance:
+    def inheritance(self, problem: Problem, owners: Owners, deadline: Deadline) -> Inheritance:
         inheritance = self.memory.inheritance(problem, owners)
         if self._disk and owners is None and not inheritance.proved.all():
-            for record in self._disk.records(problem.box):
+            for record in self._disk.records(problem.box, deadline):
                 inheritance.cached += self._within_level(record).apply(problem, inheritance)
                 if inheritance.proved.all():
                     break
         return inheritance
 
-    def keep_witness(self, x: np.ndarray, problem: Problem, on_disk: bool = True) -> None:
+    def keep_witness(
+        self, x: np.ndarray, problem: Problem, deadline: Deadline, on_disk: bool = True
+    ) -> None:
         if self._full:
             self._seeds.appendleft(x.ravel().astype(float))
             if self._disk and on_disk:
-                self._disk.keep_witness(x, problem.box)
+                self._disk.keep_witness(x, problem.box, deadline)
 
-    def stored_witnesses(self, problem: Problem) -> Iterator[np.ndarray]:
-        return self._disk.witnesses(problem.box) if self._disk and self._full else iter(())
+    def stored_witnesses(self, problem: Problem, deadline: Deadline) -> Iterator[np.ndarray]:
+        return (
+            self._disk.witnesses(problem.box, deadline) if self._disk and self._full else iter(())
+        )
 
     def seeds(self, problem: Problem) -> list[np.ndarray]:
         """The newest witnesses, as far back as they lie about as near to the box as it is wide."""

@@ -176,8 +176,11 @@ class WarmStart:
                 kept.append(self._box_conflicts(tree, domains, covered))
             return facts.Record(context.problem, kept)
         fold = fold._replace(root=tree.root) if tree else fold
-        kept += [fold.neurons, fold]
-        if tree and (domains := tree.open_domains()):
+        domains = tree.open_domains() if tree else None
+        kept.append(fold.neurons)
+        if domains or fold.root.level:  # otherwise it would only keep a compiled network alive
+            kept.append(fold)
+        if tree and domains:
             kept.append(facts.OpenFrontier(fold, tree.mode, domains, covered, tree.by_path, work))
         if self._multipliers:
             hints = self.hints

@@ -103,6 +103,7 @@ def stored_options(options: Options) -> dict[str, Any]:
     """Those that a continued run must share. Any other name in a manifest is passed over."""
     return {
         "arithmetic": options.arithmetic,
+        "nnet_units": options.nnet_units,
         "reuse": options.reuse,
         "device": options.device,
         "engine": options.engine,

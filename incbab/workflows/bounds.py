@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.errors import InputError, OutOfBudget
 from incbab.properties.query import Case, Form, Query, Row
 from incbab.session import Question, Session
 from incbab.stats import Stats
@@ -97,7 +97,11 @@ def output_bounds(
     `progress` gets the bounds so far, whenever they may have improved.
     """
     task = Task(timeout)
-    region = input_region(session.as_query(query))
+    try:
+        region = input_region(session.as_query(query, task.deadline))
+    except OutOfBudget:
+        anything = np.full(session.outputs, np.inf)
+        return Bounds(-anything, anything, anything.copy(), -anything, task.stats, task.seconds)
     if not region.cases:
         raise InputError(f"{region.source}: the input region is empty")
     ends, domains = _Ends(session, region, task, progress), _FIRST_DOMAINS

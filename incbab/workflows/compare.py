@@ -18,9 +18,10 @@ from incbab.differential.joining import difference
 from incbab.differential.search import DifferenceSearch, differential_search
 from incbab.errors import InputError, OutOfBudget
 from incbab.files import PathLike
+from incbab.fitting import fitted
 from incbab.guest import plain_torch
 from incbab.inputs.layout import image_shape
-from incbab.network.load import Network, network_from_onnx
+from incbab.network.load import Network
 from incbab.options import Options
 from incbab.properties.problem import HALVABLE_INPUTS
 from incbab.properties.query import Case, Form, Query, Row
@@ -36,6 +37,10 @@ _CLOSE_ENOUGH = 1e-3  # of the largest difference seen
 _ATTACKED_ENDS, _NO_LIMIT = 32, 1e30
 _FIRST_TURN = 1.0  # seconds for the differential search; each later turn is twice as long
 _SIDE_SHARE = 0.1  # of that, for the usual search, while inputs are few enough to halve
+_WITHIN_ROUNDING = (
+    "the models' own rounding may take them past the tolerance, and no witness was found; "
+    "--arithmetic real leaves rounding out"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +56,15 @@ class Comparison:
     differential: bool  # whether the difference was bounded neuron by neuron
     stats: Stats
     seconds: float
+    reason: str = ""  # why the verdict is `unknown`
+
+
+def _about_inputs(query: Query, pair: Sequence[Network]) -> Query:
+    """Its outputs are the difference's. Of two element types, it can have declared only one."""
+    declared = tuple(v._replace(element="real") for v in query.variables if not v.is_output)
+    for network in pair:
+        fitted(replace(network, whole_model=None), replace(query, variables=declared))
+    return replace(query, variables=())
 
 
 class _Comparer:
@@ -65,14 +79,17 @@ class _Comparer:
         settings: dict[str, Any],
     ) -> None:
         self._pair, self._tolerance, self._task = pair, tolerance, task
-        both = network_from_onnx(difference(*pair), f"{pair[0].source} and {pair[1].source}")
-        self._session, first = Session(both, **settings), pair[0]
+        self._session, first = Session(difference(*pair), **settings), pair[0]
+        self._reason = ""
+        self.is_stuck = False  # at some point, the room for rounding passes the tolerance
         if isinstance(question, Robustness):
-            question = question.for_outputs(first.outputs, first.runtime.shape)
+            question = question.for_outputs(
+                first.outputs, first.runtime.shape, lambda: first.takes_raw_pixels
+            )
         elif isinstance(question, str | os.PathLike):
-            question = load_query(question)
-        if isinstance(question, Query):  # of two element types, it can declare only one
-            question = replace(question, variables=())
+            question = load_query(question, task.deadline)
+        if isinstance(question, Query):
+            question = _about_inputs(question, pair)
         self._region = input_region(self._session.as_query(question))
         if not self._region.cases or self._region.view:
             raise InputError(f"{self._region.source}: it must give one network's inputs a region")
@@ -151,7 +168,9 @@ class _Comparer:
             report()
             if not more:
                 return False
-        return self.search is not None
+        if self.search and self._tolerance is not None and not self.decided:
+            self.is_stuck = self.search.is_within_rounding(self._goal.ravel())
+        return self.search is not None and not self.is_stuck
 
     def side_by_side(self, seconds: float, report: Callable[[], None]) -> str:
         """With a tolerance, the verdict. Each turn goes on from the last one's frontier."""
@@ -168,18 +187,22 @@ class _Comparer:
             found = output_bounds(self._session, self._region, timeout=timeout, progress=improve)
             self._task.stats.add(found.stats)
             return "timeout"
-        verdict = self._note(self._session.verify(self._beyond(self._goal), timeout=timeout))
+        result = self._session.verify(self._beyond(self._goal), timeout=timeout)
+        verdict, self._reason = self._note(result), result.reason
         if verdict == "unsat":
             self._proved = np.fmax(self._proved, self._goal)
         return verdict
 
     def result(self, otherwise: str = "timeout") -> Comparison:
         verdict = "sat" if self._witness is not None else "unsat" if self.decided else otherwise
+        reason = self._reason
+        if verdict not in ("sat", "unsat") and self.is_stuck:
+            verdict, reason = "unknown", _WITHIN_ROUNDING
         (stats := Stats()).add(self._task.stats)
         stats.add(self._meter.stats)
         ends = (self._proved[:, 1], -self._proved[:, 0], self._seen[:, 1], -self._seen[:, 0])
         rest = (self._witness, self.search is not None, stats, self._task.seconds)
-        return Comparison(None if self._tolerance is None else verdict, *ends, *rest)
+        return Comparison(None if self._tolerance is None else verdict, *ends, *rest, reason)
 
     @property
     def few_inputs(self) -> bool:
@@ -197,6 +220,17 @@ def _check_alike(first: Network, second: Network) -> None:
     ours, theirs = (image_shape(one.runtime.shape) for one in (first, second))
     if len(ours) == len(theirs) == 3 and [n for n in ours if n > 1] != [n for n in theirs if n > 1]:
         raise InputError(f"{second.source} takes {theirs}, but {first.source} takes {ours}")
+
+
+def _are_one_file(first: Network, second: Network) -> bool:
+    return first.model == second.model and not (first.runtime.original or second.runtime.original)
+
+
+def _nothing_known(outputs: int, tolerance: float | None, task: Task) -> Comparison:
+    ends = (np.full(outputs, end) for end in (-np.inf, np.inf, np.inf, -np.inf))
+    lower, upper, least, greatest = ends
+    verdict = None if tolerance is None else "timeout"
+    return Comparison(verdict, lower, upper, least, greatest, None, False, task.stats, task.seconds)
 
 
 def compare(
@@ -221,7 +255,13 @@ def compare(
     settings = Options().changed(options)
     pair = [loaded(model, input_shape, settings) for model in (network, other)]
     _check_alike(*pair)
-    comparer = _Comparer(pair, query, tolerance, task, options | {"cache": cache})
+    if settings.arithmetic == "model" and _are_one_file(*pair):  # then they round alike
+        options |= {"arithmetic": "real"}
+        settings = settings.changed(options)
+    try:
+        comparer = _Comparer(pair, query, tolerance, task, options | {"cache": cache})
+    except OutOfBudget:
+        return _nothing_known(pair[0].outputs, tolerance, task)
     verdict = "timeout"
 
     def report() -> None:
@@ -235,9 +275,8 @@ def compare(
         while task.remaining and not comparer.decided:
             halves = halves and comparer.halve(Deadline.after(seconds), report)
             if not comparer.decided and verdict == "timeout":
-                verdict = comparer.side_by_side(
-                    _SIDE_SHARE * seconds if halves else math.inf, report
-                )
+                turn = _SIDE_SHARE * seconds if halves else math.inf
+                verdict = comparer.side_by_side(seconds if comparer.is_stuck else turn, report)
             if not halves:
                 break
             seconds *= 2

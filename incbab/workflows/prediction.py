@@ -14,7 +14,6 @@ from incbab.files import PathLike
 from incbab.inputs.datasets import Data, read_data
 from incbab.inputs.naming import LabelColumn
 from incbab.inputs.reader import Source, arrange, hold, number, scaled
-from incbab.network.pixel_range import takes_raw_pixels
 from incbab.properties.neighbourhood import Neighbourhood, Units
 from incbab.properties.query import Box
 from incbab.properties.robustness import Robustness, check_classifier, checked_threshold
@@ -23,10 +22,6 @@ from incbab.session import Session
 P = ParamSpec("P")
 T = TypeVar("T")
 _CLEAR = 2e-6  # of the scores: a lead that another runtime's rounding does not undo
-
-
-def _rescales(session: Session) -> bool:
-    return takes_raw_pixels(session._network.graph)
 
 
 class Prediction:
@@ -41,7 +36,7 @@ class Prediction:
         self._threshold = threshold = checked_threshold(threshold)
         shape = session.input_shape
         part = arrange(hold(x), shape, units.channels)
-        inputs = scaled([part], shape, units.hints, functools.partial(_rescales, session))
+        inputs = scaled([part], shape, units.hints, session.takes_raw_pixels)
         point = inputs.only()
         if np.abs(point).max() > np.finfo(session.input_dtype).max:
             raise InputError(f"the input is too large for {session.input_dtype}")
@@ -94,7 +89,7 @@ def check_arguments(session: Session, timeout: float | None) -> None:
             f"the first argument must be a Session, not a {type(session).__name__}; "
             "give incbab.Session(model)"
         )
-    session._network.require_one_input()
+    session.require_one_input()
     if timeout is not None:
         number(timeout, "timeout")
 
@@ -113,7 +108,7 @@ def data_for(
         units.clip,
         units.channels,
         scale=units.scale,
-        rescales=functools.partial(_rescales, session),
+        rescales=session.takes_raw_pixels,
         column=column,
         folder_order=folder_order,
     )

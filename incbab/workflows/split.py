@@ -44,6 +44,7 @@ def split(
     if not 1 <= growth < math.inf:
         raise InputError(f"growth must be at least 1, but is {growth}")
     task, first, verdict = Task(timeout), Budget.parse(first_budget), "unsat"
+    reason = ""
     try:
         stack = [(session.as_query(query, task.deadline), 0)]
     except OutOfBudget:
@@ -61,5 +62,8 @@ def split(
         elif result.verdict == "timeout":
             stack, verdict = [], "timeout"
         elif result.verdict == "unknown":
-            verdict = "unknown"
-    return Result(verdict, None, None, task.stats, task.seconds, arithmetic=session.arithmetic)
+            verdict, reason = "unknown", result.reason
+        elif verdict == "unsat":
+            reason = reason or result.reason
+    outcome = Result(verdict, None, None, task.stats, task.seconds, arithmetic=session.arithmetic)
+    return outcome if verdict == "timeout" else replace(outcome, reason=reason)

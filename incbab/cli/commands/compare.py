@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from incbab.cli.commands.bounds import Answer
-from incbab.cli.progress import status_line
+from incbab.cli.progress import log, status_line
 from incbab.cli.startup import deadline_of, ready_options, watchdog
 from incbab.properties.vnnlib.reader import load_query
 
@@ -26,6 +26,7 @@ def main(args: Namespace) -> None:
             "witness": witness,
             "differential": found.differential,
         }
+        answer.more |= {"reason": found.reason} if found.reason else {}
         answer.more |= {"seconds": found.seconds, "stats": found.stats.as_dict()}
 
     def show() -> None:
@@ -34,6 +35,8 @@ def main(args: Namespace) -> None:
         answer.show(warns=answer.more["witness"] is None)
         if answer.more["witness"] and not args.json:
             print(f"at X = {answer.more['witness']}")
+        if reason := answer.more.get("reason"):
+            log(f"incbab: {args.net}: {reason}")
 
     with watchdog(args, show):
         from incbab.network.load import load_network

@@ -49,6 +49,7 @@ def _named_files(query: Query, mappings: list[str]) -> dict[str, str]:
 
 
 def _load(args: Namespace) -> tuple[dict[str, "Network"], Query]:
+    from incbab.fitting import fitted
     from incbab.network.load import load_network
 
     deadline = deadline_of(args)
@@ -59,7 +60,7 @@ def _load(args: Namespace) -> tuple[dict[str, "Network"], Query]:
     else:
         networks, query = {"": load_network(args.net, deadline)}, load_query(args.spec, deadline)
     for network in networks.values():
-        query.check_fits(network.inputs, network.outputs, network.runtime.dtype.name)
+        fitted(network.in_units(options_from(args).nnet_units), query)
     return networks, query
 
 

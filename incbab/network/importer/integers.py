@@ -5,7 +5,7 @@ import onnx
 
 from incbab.clock import Deadline
 from incbab.network.importer.interpreter import Interpreter
-from incbab.network.onnx_file import names_read
+from incbab.network.onnx_file import STANDARD_DOMAINS, all_nodes, names_read
 
 _MOVES = {
     "Flatten",
@@ -31,6 +31,8 @@ def integer_inputs(
         values[name] = size + np.arange(np.prod(shape, dtype=int)).reshape(shape)
         size += values[name].size
     cast, otherwise = np.zeros(size, bool), np.zeros(size, bool)
+    if any(node.domain not in STANDARD_DOMAINS for node in all_nodes(model.graph)):
+        return cast  # none: one run would not show whether such an operator is random
     for node in model.graph.node:
         read = [name for name in names_read(node) if name in places]
         known = all(name in values for name in names_read(node)) and not node.domain

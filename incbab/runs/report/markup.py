@@ -2,20 +2,10 @@
 
 import base64
 from collections.abc import Iterable, Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-
-
-def rounded_down(value: float | Decimal, digits: int = 5) -> float:
-    """So that what is shown of a proved radius is proved too."""
-    return float(Context(digits, ROUND_FLOOR).create_decimal(Decimal(value)))
-
-
-def rounded_up(value: float, digits: int = 5) -> float:
-    return float(Context(digits, ROUND_CEILING).create_decimal(Decimal(value)))
 
 
 def _number(value: float) -> str:

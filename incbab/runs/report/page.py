@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from decimal import Decimal
 
+from incbab.numerals import lower_text, upper_text
 from incbab.options import Options
 from incbab.runs.report import markup, plots
 from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name
@@ -27,8 +28,8 @@ _SCORING = (
 
 
 def _interval(row: Row) -> str:
-    upper = math.inf if row["upper"] is None else markup.rounded_up(row["upper"])
-    return f"{markup.rounded_down(row['lower']):.5g} to {upper:.5g}"
+    upper = math.inf if row["upper"] is None else row["upper"]
+    return f"{lower_text(row['lower'], 5)} to {upper_text(upper, 5)}"
 
 
 def _outcome(run: Run, row: Row) -> str:
@@ -89,7 +90,7 @@ def _shares(run: Run) -> Iterator[list[object]]:
     for radius, least, most in zip(
         settings["epsilon"], shares.certified, shares.attacked, strict=True
     ):
-        shown = markup.rounded_down(Decimal(repr(radius)), 4)  # as typed, 0.3 stays 0.3
+        shown = float(lower_text(Decimal(repr(radius)), 4))  # as typed, 0.3 stays 0.3
         yield [
             run.name,
             settings.get("norm", "inf"),
