@@ -65,7 +65,7 @@ def main() -> None:
     image = ImageOps.fit(Image.open(args.image).convert("RGB"), (224, 224))
 
     start = time.perf_counter()
-    session = incbab.Session(model, (1, 3, 224, 224))
+    session = incbab.Session(model, (1, 3, 224, 224), arithmetic="estimated")
     label = int(session.predict(image).argmax())
     epsilon = np.zeros((3, 224, 224))  # zero keeps a value fixed
     rows, columns = np.random.default_rng(0).integers(224, size=(2, args.pixels))

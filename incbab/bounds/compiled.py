@@ -22,6 +22,7 @@ from incbab_kernels.reference import ReferenceProgram
 from incbab_kernels.selection import compile_system
 
 _PINNED_BYTES = 1 << 22  # torch keeps pinned memory for good, so large arrays do without
+_WALK_WORK = 600  # of each variable in a pass by plain torch on a CPU, beyond the fused kernel's
 
 
 def compiled(
@@ -84,6 +85,11 @@ class Compiled:
         costs = self.backend.costs
         return costs if is_fused else costs.layer_by_layer(len(self.system.kinds))
 
+    @property
+    def walks_in_torch(self) -> bool:
+        """If so, a call holds the state of all its tasks at once."""
+        return isinstance(self.program, ReferenceProgram)
+
     @cached_property
     def walk(self) -> ReferenceProgram:
         """The program as a walk over torch matrices, for what the fused kernels do not do."""
@@ -108,6 +114,10 @@ class Compiled:
         net._plain = self._plain or self
         net.program = net._plain._program_within(net.ball)
         net.costs = net._costs()
+        if net.walks_in_torch and not self.backend.is_gpu:
+            net.work = [
+                work + _WALK_WORK * (self.inputs + self.neurons) for work in net._plain.work
+            ]
         return net
 
     def set_twins(self, groups: np.ndarray) -> None:

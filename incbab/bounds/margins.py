@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.compiled import Compiled
-from incbab.bounds.neurons import CROWN
+from incbab.bounds.neurons import CROWN, WALK_ENTRIES
 from incbab.stats import Meter
 from incbab_kernels import Bound, Detail, Region, Schedule, Tasks
 
@@ -28,6 +28,8 @@ def bound_margins(
     size = max(
         2 * net.costs.lanes, int(2 * net.costs.chunk / (net.work[-1] * (schedule.steps + 1)))
     )
+    if net.walks_in_torch and not net.backend.is_gpu:
+        size = min(size, max(1, 2 * WALK_ENTRIES // (net.inputs + net.neurons)))
     if len(duals) > size:  # in parts, so as to look at the clock between them
         parts = []
         for start in range(0, len(duals), size):

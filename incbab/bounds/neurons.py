@@ -16,6 +16,7 @@ from incbab_kernels import FUNCTIONS, Bound, Detail, Kind, Region, Schedule, Tas
 CROWN = Schedule(steps=0)
 _FEW_SLOPES = 16  # inputs, up to which a slope for every neuron fits in what a domain is allowed
 _CHUNK_ENTRIES = 1 << 22  # tasks times variables in one call: memory against the number of calls
+WALK_ENTRIES = 1 << 18  # the same in plain torch, which holds 112 bytes for each, twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +187,8 @@ def _tighten_on_device(
 
 def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:
     size = net.costs.chunk / work
-    if stores_rows or net.costs.state_bytes or not net.backend.tuned:
-        entries = _CHUNK_ENTRIES
+    if stores_rows or net.costs.state_bytes or net.walks_in_torch:
+        entries = WALK_ENTRIES if net.walks_in_torch else _CHUNK_ENTRIES
         if net.backend.is_gpu:  # there a call is dear, so each takes what memory allows
             entries = net.backend.spare_bytes() // (2 * net.costs.state_bytes)
         size = min(size, entries / (net.neurons + net.inputs))
