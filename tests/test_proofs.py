@@ -28,6 +28,7 @@ from incbab_check.operators import RULES
 from incbab_check.proof import Proof, read_proof
 from incbab_kernels import FUNCTIONS, kind_of
 from oracle import least_excess, random_layers
+from random_nodes import evaluate
 from test_operators import WIDER, attempt
 
 STORED = Path(__file__).parent / "stored" / "proof1"
@@ -128,13 +129,6 @@ def test_no_change_to_a_proof_shows_a_false_claim(tmp_path):
                 check(model, cases, read_proof(bytes(data)))
             outcomes.append(caught.type)
     assert min(outcomes.count(BadFile), outcomes.count(Invalid)) > 200
-
-
-def evaluate(model, x):
-    for name, z in [*model.layers, ("Linear", model.output)]:
-        own = FUNCTIONS[kind_of(name)].value(z.widened(len(x)).weight @ x + z.bias)
-        x = np.append(x, own)
-    return own
 
 
 @pytest.mark.parametrize("operator", sorted(RULES.keys() & MAKERS.keys()))

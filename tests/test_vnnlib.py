@@ -10,13 +10,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from incbab import InputError, load_query
+from incbab import InputError, Session, load_query
+from incbab.network.export import dense_model
 from incbab.properties.vnnlib.reader import parse_query
 from incbab.properties.vnnlib.writer import query_text
 
 NAMES = ["X_0", "X_1", "Y_0", "Y_1"]
 HEAD = "".join(f"(declare-const {name} Real)\n" for name in NAMES)
 BOX = "(assert (and (>= X_0 -2) (<= X_0 2) (>= X_1 -2) (<= X_1 2)))\n"
+TWO = "(declare-network F (declare-input X real [1,2]) (declare-output Y real [1]))"
+HUGE = "(declare-input X real [4096,4096])"
 RELATIONS = {
     "<=": operator.le,
     "<": operator.lt,
@@ -153,6 +156,67 @@ def test_cases_share_their_box_and_empty_ones_go():
     assert len(query.cases) == 2 and len(query.boxes) == 1
 
 
+@pytest.mark.parametrize(
+    "remark",
+    [
+        '(set-info :source "one declare-network block")',
+        "(set-info :source |declare-network|)",
+        "(set-info :source (declare-network G))",
+        "(define-fun declare-network-size () Real 1)",
+    ],
+)
+def test_only_a_second_network_ties_inputs(remark):
+    query = parse_query(f"{remark}{TWO}(assert (<= 0 X[0,0] X[0,1] 1))(assert (= X[0,0] X[0,1]))")
+    assert contains(query, np.ones(2), np.zeros(1)) and not contains(query, np.eye(2)[0], [0])
+
+
+def test_long_files_are_cut_between_tokens(monkeypatch):
+    text = TWO + '(set-info :a " ( ; ) ")(assert (<= 0 X[0, 0] X[ 0 , 1 ] 1))(assert (< Y[0] 3))'
+    whole = query_text(parse_query(text))
+    for size in range(1, 20):
+        monkeypatch.setattr("incbab.properties.vnnlib.syntax._PIECE", size)
+        assert query_text(parse_query(text)) == whole
+
+
+def test_a_hidden_tensors_name_is_any_string():
+    text = TWO.replace("(declare-out", '(declare-hidden H real [2] "a; (b) [0]") (declare-out')
+    assert parse_query(text + "(assert true)").variables[1].node == "a; (b) [0]"
+
+
+def test_no_range_ends_at_negative_zero():
+    bounds = "(assert (<= -1 X_0 (- 1e-400)))(assert (<= -0.0 X_1 -0.0))"
+    (box,) = parse_query(HEAD + bounds).boxes
+    assert np.signbit(box.ends).tolist() == [[True, False], [False, False]]
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        (HEAD + "(assert (>= X_1 1))(assert (<= X_1 -1))" + BOX, "X_1 .* end is 1 .* end -1$"),
+        (HEAD + BOX + "(assert (or (<= 3 X_0) (<= X_1 -4)))", "X_0 .* end is 3 .* end 2$"),
+        (HEAD + BOX + "(assert (<= 3 X_0))(assert false)", "X_0 .* end is 3 .* end 2$"),
+        (HEAD + BOX + "(assert (> X_1 2))", "X_1 .* lower end 2.0 and its upper end 2.0"),
+        (TWO + "(assert (<= 0 X[0,0] 1))(assert (<= 5 X[0,1] 4))", r"X\[0,1\] .* 5 .* 4$"),
+        (HEAD + "(assert (<= 3 X_0 X_1 1))", "X_0 .* end is 3 .* end 1$"),
+        (HEAD + BOX + "(assert (>= (+ X_0 X_1) 5))", "X_0 .* end is 3 .* end 2$"),
+        (HEAD + BOX + "(assert (<= 1 (+ X_0 X_1) 0))", "X_0, X_1 contradict"),
+        (HEAD + BOX + "(assert (or))", "false, whatever"),
+        (HEAD + BOX + "(assert (or (<= 3 X_0) (<= Y_0 0)))", "^$"),
+        (HEAD + BOX + "(assert (>= (+ X_0 X_1) 4))", "^$"),
+        (HEAD + BOX + "(assert (<= 1 Y_0 0))", "^$"),
+    ],
+)
+def test_a_file_that_leaves_no_input_says_why(text, reason):
+    assert re.search(reason, parse_query(text).vacuous)
+
+
+def test_swapped_bounds_are_unsat_with_their_reason(tmp_path):
+    (tmp_path / "n.onnx").write_bytes(dense_model([(np.eye(2), np.zeros(2))]))
+    (tmp_path / "q.vnnlib").write_text(HEAD + BOX + "(assert (<= 1 X_0 -1))")
+    result = Session(tmp_path / "n.onnx").verify(tmp_path / "q.vnnlib")
+    assert result.verdict == "unsat" and "the range of X_0 is empty" in result.reason
+
+
 def test_twenty_thousand_disjuncts():
     cases = (
         f"(and (>= X_0 {i / 2e4}) (<= X_0 {(i + 1) / 2e4}) (<= Y_0 {i}))" for i in range(20_000)
@@ -198,6 +262,12 @@ def test_files_as_people_save_them(tmp_path, encoding, newline, packed):
             "written out",
         ),
         ("x0 >= 0\nx0 <= 1\nh_1_2 >= 0", "line 3: expected inputs"),
+        ("x0 >= 0\nx0 <= 1\nx0*y0 >= 1", "line 3: expected inputs"),
+        (
+            f"(declare-network n {HUGE} (declare-output Y real [1]))(assert true)",
+            "16,777,216 inputs",
+        ),
+        (TWO + "(assert (<= 0 X[0 1] 1))", r"'X\[0 1\]' is neither"),
         (HEAD + BOX + "(assert (<= Y_0 1)))", r"expected '\('"),
         (HEAD + "(assert (<= X_0 1))", "X_0 is unbounded: it has no lower"),
         (HEAD + "(declare-const X_5 Real)" + BOX, "X_2 is not declared"),

@@ -2,11 +2,14 @@
 
 Read it in this order:
 
-    affine, operators, model   an ONNX file as layers z = W [x, h] + b, h = f(z), with an error
-    claim                      a VNN-LIB file as cases that must all be empty
+    allowed, ports             what an ONNX file may hold; its inputs and outputs
+    affine, operators, model   that file as layers z = W [x, h] + b, h = f(z), with an error
+    syntax, variables, claim   a VNN-LIB file as cases that must all be empty
     proof                      the proof's file
     functions, bounds          the one rule that gives a bound
     check                      the walk over the proof's trees
+
+`rehearsal` only refuses what is too large, and need not be trusted.
 """
 
 
@@ -16,3 +19,8 @@ class BadFile(Exception):
 
 class Invalid(Exception):
     """The proof does not show the claim."""
+
+
+def require(condition: object, what: str) -> None:
+    if not condition:
+        raise BadFile(f"{what} is beyond the checker")

@@ -2,6 +2,7 @@
 
 import argparse
 import gzip
+import io
 import sys
 import zlib
 from collections.abc import Callable, Sequence
@@ -16,21 +17,32 @@ from incbab_check.proof import read_proof
 
 T = TypeVar("T")
 _MOST_BYTES = 2 << 30
+_MOST_TEXT = 256 << 20
+_PIECE = 1 << 25
 
 
-def read(name: str, reader: Callable[[bytes], T]) -> T:
+def _unpacked(data: bytes, limit: int) -> bytes:
+    """What is long is only measured at first, so that refusing it takes little memory."""
+    with gzip.open(io.BytesIO(data)) as file:
+        if (size := len(start := file.read(_PIECE))) < _PIECE:
+            return start
+        while piece := file.read(_PIECE):
+            if (size := size + len(piece)) > limit:
+                raise BadFile(f"it unpacks to more than the limit of {limit >> 20:,} MB")
+        file.seek(0)
+        return file.read(size)
+
+
+def read(name: str, reader: Callable[[bytes], T], limit: int = _MOST_BYTES) -> T:
     path = (
         Path(name) if Path(name).exists() or not Path(f"{name}.gz").exists() else Path(f"{name}.gz")
     )
     try:
         with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            source, data = gzip.GzipFile(fileobj=file) if packed else file, bytearray()
-            while piece := source.read(1 << 24):
-                data += piece
-                if len(data) > _MOST_BYTES:
-                    raise BadFile(f"it passes the limit of {_MOST_BYTES >> 30} GB")
-        return reader(bytes(data))
+            size = path.stat().st_size or limit  # a pipe has none
+            if size > limit or len(data := file.read(size + 1)) > limit:
+                raise BadFile(f"it passes the limit of {limit >> 20:,} MB")
+        return reader(_unpacked(data, limit) if data.startswith(b"\x1f\x8b") else data)
     except (BadFile, OSError, EOFError, zlib.error, MemoryError) as error:
         raise BadFile(f"{name}: {getattr(error, 'strerror', None) or error}") from error
 
@@ -40,7 +52,8 @@ def judge(net: str, spec: str, proof_file: str, arithmetic: str = "real") -> tup
     try:
         proof = read(proof_file, read_proof)
         model = read(net, lambda data: read_model(data, proof.arithmetic, Path(net).parent))
-        cases = read(spec, lambda data: read_claim(data, model.inputs, model.outputs))
+        sizes = model.inputs, model.outputs
+        cases = read(spec, lambda data: read_claim(data, *sizes, model.ports), _MOST_TEXT)
         if arithmetic not in ("real", proof.arithmetic):
             raise Invalid("the proof covers real arithmetic alone")
         check(model, cases, proof)

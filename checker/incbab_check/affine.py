@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
-from incbab_check import BadFile
+from incbab_check import BadFile, require
 
 UNIT = 2.0**-52  # twice float64's rounding, so that it also covers the rounding of error bounds
 SINGLE = 2.0**-24  # float32's rounding
 CURVE_ERROR = 2.0**-20  # times 1 + |f|: how wrong a float32 library's sigmoid and the like may be
+SMALLEST = 2.0**-1022  # a product that underflows errs by less
+_TINY = 1e-290  # even UNIT times this is above SMALLEST
 MOST_ENTRIES = 50_000_000
+_MOST_WRITTEN = 10 * MOST_ENTRIES  # by all steps together, most of which replace an earlier one
 
 
 class Affine(NamedTuple):
@@ -67,10 +70,8 @@ def lifted(value: Value) -> Tensor:
     if isinstance(value, Tensor):
         return value
     bias, none = value.astype(float).ravel(), csr_array((value.size, 0))
-    return whole(
-        Affine(none, none, bias, np.abs(bias), 0.0 if value.dtype.kind == "f" else UNIT),
-        value.shape,
-    )
+    require(np.isfinite(bias).all(), "a constant that is infinite or NaN")
+    return whole(Affine(none, none, bias, np.abs(bias), 0.0), value.shape)
 
 
 def is_constant(value: Value) -> bool:
@@ -79,11 +80,13 @@ def is_constant(value: Value) -> bool:
 
 def moved(values: Sequence[Value], move: Callable[..., np.ndarray]) -> Value:
     """Apply a numpy function that only moves or repeats the elements of its arguments."""
+    require_room(sum(math.prod(value.shape) for value in values))
     if all(isinstance(value, np.ndarray) for value in values):
         return np.asarray(move(*values))
     sources, indices = zip(*map(lifted, values), strict=True)
     if len(values) == 1:
         return Tensor(sources[0], np.asarray(move(*indices)))
+    require_room(sum(source.terms.nnz + len(source.bias) for source in sources) / 2)
     width = max(source.weight.shape[1] for source in sources)
     weights, terms, biases, bias_terms, errors = zip(
         *(s.widened(width) for s in sources), strict=True
@@ -94,11 +97,21 @@ def moved(values: Sequence[Value], move: Callable[..., np.ndarray]) -> Value:
     return Tensor(source, np.asarray(move(*(i + s for i, s in zip(indices, starts, strict=False)))))
 
 
+def _product(left: csr_array, right: csr_array) -> csr_array:
+    """Of absolute terms. One that underflows must stay, since it may multiply a huge value."""
+    if left.data.min(initial=1) * right.data.min(initial=1) > _TINY:
+        return left @ right
+    return left @ right + _TINY * (left.sign() @ right.sign())
+
+
 class Builder:
     """The steps that all operators are made of. It collects the layers."""
 
     def __init__(self, inputs: int, float32: bool) -> None:
-        self.float32, self.variables = float32, 0
+        self.float32 = float32
+        self.variables = 0
+        self._written = 0  # entries, by all steps
+        self._kept = 0  # those of the layers
         self.layers: list[tuple[str, Affine]] = []
         self.peak = np.zeros(2)  # no value inside passes peak[0] * max|v| + peak[1]
         # A range's ends are the nearest float64; a float32 input may be the one nearest to it.
@@ -107,12 +120,11 @@ class Builder:
     @property
     def _tiny(self) -> float:
         """An error of one rounding times this covers a result that underflows or is flushed."""
-        return 2.0**-100 if self.float32 else 1e-290
+        return 2.0**-100 if self.float32 else _TINY
 
     def _new_variables(self, shape: tuple[int, ...], error: float, floor: float) -> Tensor:
         size, first = math.prod(shape), self.variables
         self.variables += size
-        require_room(self.variables)
         unit = eye_array(size, self.variables, k=first, format="csr")
         return whole(Affine(unit, unit, np.zeros(size), np.full(size, floor), error), shape)
 
@@ -124,25 +136,46 @@ class Builder:
         if own > 0.01:
             raise BadFile("a sum is too long for its rounding to be bounded")
         error = exact.error + (1 + exact.error) * own / (1 - own)
-        if self.float32:
-            sizes = exact.terms.sum(1).max(initial=0), exact.bias_terms.max(initial=0)
-            self.peak = np.maximum(self.peak, (1 + error) * np.array(sizes))
-        return whole(exact._replace(bias_terms=exact.bias_terms + self._tiny, error=error), shape)
+        self._count(exact)
+        if not np.isfinite(
+            [exact.terms.data.max(initial=0), exact.bias_terms.max(initial=0)]
+        ).all():
+            raise BadFile("multiplied out, its weights are infinite or NaN")
+        result = whole(exact._replace(bias_terms=exact.bias_terms + self._tiny, error=error), shape)
+        self.may_reach(result, 1)
+        return result
 
-    def activate(self, function: str, value: Value) -> Tensor:
-        self.layers.append((function, lifted(value).flat))
+    def _count(self, made: Affine) -> None:
+        self._written += made.terms.nnz + len(made.bias)
+        require_room(self._written * MOST_ENTRIES / _MOST_WRITTEN)
+
+    def may_reach(self, value: Value, factor: float) -> None:
+        """Note that on its way to a result, the model may hold `factor` times these elements."""
+        if self.float32:
+            x = lifted(value).source
+            sizes = x.terms.sum(1).max(initial=0), x.bias_terms.max(initial=0)
+            self.peak = np.maximum(self.peak, abs(factor) * (1 + x.error) * np.array(sizes))
+
+    def activate(self, function: str, value: Value) -> Value:
+        require(math.prod(value.shape), "an empty tensor")
+        self.layers.append((function, z := lifted(value).flat))
+        self._kept += z.terms.nnz
+        require_room(self._kept / 2)
         inexact = self.float32 and function not in ("Linear", "Relu")
         return self._new_variables(value.shape, CURVE_ERROR * inexact, float(inexact))
 
-    def add(self, left: Value, right: Value, modelled: bool = True) -> Tensor:
+    def add(self, left: Value, right: Value, modelled: bool = True) -> Value:
         shape = np.broadcast_shapes(left.shape, right.shape)
-        require_room(math.prod(shape))
         one, other = (
             Tensor(source, np.broadcast_to(index, shape)).flat.widened(self.variables)
             for source, index in map(lifted, (left, right))
         )
-        weight, terms, bias, bias_terms = (a + b for a, b in zip(one[:4], other[:4], strict=True))
-        exact = Affine(weight, terms, bias, bias_terms, max(one.error, other.error))
+        if not one.terms.nnz:
+            one, other = other, one
+        if other.terms.nnz:
+            one = one._replace(weight=one.weight + other.weight, terms=one.terms + other.terms)
+        biases = one.bias + other.bias, one.bias_terms + other.bias_terms
+        exact = Affine(one.weight, one.terms, *biases, max(one.error, other.error))
         return self._rounded(exact, 1, shape, modelled)
 
     def negated(self, value: Value) -> Value:
@@ -153,12 +186,13 @@ class Builder:
 
     def weighted(
         self, value: Value, places: np.ndarray, weights: Value, modelled: bool = True
-    ) -> Tensor:
+    ) -> Value:
         """Sums along the last axis of `value[places] * weights`, which broadcast. -1 is no term."""
         if not is_constant(weights):
             raise BadFile("a product of two computed tensors is beyond the checker")
         shape = np.broadcast_shapes(places.shape, weights.shape)
         require_room(math.prod(shape))
+        require(math.prod(shape), "an empty tensor")
         (x, index), (factors, which) = lifted(value), lifted(weights)
         places, which = np.broadcast_to(places, shape), np.broadcast_to(which, shape)
         present = (places >= 0) & (factors.bias_terms != 0)[which]
@@ -179,21 +213,22 @@ class Builder:
         terms = csr_array((factors.bias_terms[which] + self._tiny, *pattern), size)
         error = x.error + factors.error + x.error * factors.error
         biases = matrix @ x.bias, terms @ (x.bias_terms + self._tiny)
-        exact = Affine(matrix @ x.weight, terms @ x.terms, *biases, error)
+        exact = Affine(matrix @ x.weight, _product(terms, x.terms), *biases, error)
         return self._rounded(exact, int(counts.max(initial=0)) + 1, shape[:-1], modelled)
 
-    def multiply(self, left: Value, right: Value) -> Tensor:
+    def multiply(self, left: Value, right: Value) -> Value:
         left, right = (right, left) if is_constant(left) else (left, right)
         return self.weighted(
             left, positions(left)[..., None], moved([right], lambda a: a[..., None])
         )
 
-    def power(self, value: Value, exponent: float) -> Tensor:
+    def power(self, value: Value, exponent: float) -> Value:
         """Of a constant that is clear of zero, to an exponent from -1 to 1."""
         x = lifted(value).flat
         doubt = float((x.error * x.bias_terms / np.abs(x.bias)).max(initial=0))
-        if not (is_constant(value) and doubt < 0.01):
-            raise BadFile("a quotient or a root of a computed tensor is beyond the checker")
+        require(is_constant(value), "a quotient or a root of a computed tensor")
+        normal = np.abs(x.bias) >= (2.0**-126 if self.float32 else SMALLEST)  # so never flushed
+        require(normal.all() and doubt < 0.01, "a quotient or a root of what may be zero")
         result = x.bias**exponent
         return self._rounded(
             x._replace(bias=result, bias_terms=np.abs(result), error=2 * doubt),
@@ -202,7 +237,7 @@ class Builder:
             True,
         )
 
-    def maximum(self, left: Value, right: Value) -> Tensor:
+    def maximum(self, left: Value, right: Value) -> Value:
         """b + relu(a - b), which the model computes without rounding."""
         left, right = (right, left) if is_constant(left) else (left, right)
         excess = self.activate("Relu", self.add(left, self.negated(right), modelled=False))

@@ -8,6 +8,11 @@ Rounding: `slack[j]` bounds the error of z_j in the model, and a further `ALLOWA
 16)` roundings of the absolute terms in z_j. Every number that a pass adds up is at most a sum of
 `|lam_j|` times such terms, and goes through fewer roundings than that. So giving up
 `|lam_j| * slack[j]` for each neuron rounds the result outwards.
+
+That argument fails at both ends of the number line. A product that underflows errs by a fixed
+amount, however small the multipliers are, so each pass gives up `underflow` too. And a number that
+overflows may hide in a minimum. So a pass counts only if what it gives up is below `_HUGE`, which
+shows that all its numbers were finite. NaN always becomes a bound that says nothing.
 """
 
 from typing import Any, NamedTuple
@@ -16,13 +21,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from incbab_check import Invalid
-from incbab_check.affine import UNIT, Affine
+from incbab_check.affine import SMALLEST, UNIT, Affine
 from incbab_check.functions import CURVES, default_slopes, image, least
 from incbab_check.model import Form, Model
 
 Array = np.ndarray
 ALLOWANCE = 4
 ENTRIES = 1 << 19  # variables times tasks in one pass
+_HUGE = 1e290  # slack is at least 1e-14 of the terms
 _FLAT = 4e-9  # of a neuron's terms: a narrower range is taken for rounding
 
 
@@ -73,14 +79,19 @@ class System:
         values, allowance = box, ALLOWANCE * (self.inputs + self.neurons + 16) * UNIT
         for number, (layer, (_, z)) in enumerate(zip(self.layers, maps, strict=True)):
             z = z.widened(values.shape[1])
-            terms = z.terms @ np.abs(values).max(0) + z.bias_terms
+            sizes = np.abs(values).max(0)
+            terms = z.terms @ sizes + z.bias_terms
             self.slack[layer.neurons] = slack = (z.error + allowance) * terms
             self._flat[layer.neurons] = _FLAT * terms * (not model.builder.float32)
+            # Fewer than variables ** 2 products, each of which then multiplies at most one value.
+            self._underflow = SMALLEST * (sum(box.shape) + self.neurons) ** 2 * (1 + sizes.max())
             if layer is self.layers[-1]:
                 break
-            centre = z.weight @ values.mean(0) + z.bias
-            reach = abs(z.weight) @ (values[1] - values[0]) / 2 + slack
-            self.root.ends[:, layer.neurons, 0] = centre - reach, centre + reach
+            low, high = values / 2
+            centre = z.weight @ (low + high) + z.bias
+            reach = abs(z.weight) @ (high - low) + slack + SMALLEST
+            ends = np.where(slack < _HUGE, [centre - reach, centre + reach], [[-np.inf], [np.inf]])
+            self.root.ends[:, layer.neurons, 0] = ends
             if number:
                 self.narrow(self.root, number)
             values = np.hstack(
@@ -107,6 +118,7 @@ class System:
         """
         coefficient = np.zeros((self.inputs + self.layers[top].neurons.start, len(domain)))
         value = np.zeros(len(domain))
+        given_up = np.full(len(domain), self._underflow)
         for layer in self.layers[top::-1]:
             if layer is not self.layers[top]:
                 a = coefficient[self.inputs :][layer.neurons]
@@ -120,12 +132,13 @@ class System:
                     *own,
                 )
                 value += constant
-            value += layer.bias @ lam - self.slack[layer.neurons] @ abs(lam)
+            value += layer.bias @ lam
+            given_up += self.slack[layer.neurons] @ abs(lam)
             passed = layer.weight.T @ lam
             coefficient[layer.reads] += passed if isinstance(passed, Array) else passed.toarray()
         a, (low, high) = coefficient[: self.inputs], _of(domains.box, domain)
-        value += np.minimum(a * low, a * high).sum(0)
-        return np.where(np.isfinite(value), value, -np.inf), a
+        value += np.minimum(a * low, a * high).sum(0) - given_up
+        return np.where(np.isfinite(value) & (given_up < _HUGE), value, -np.inf), a
 
     def objectives(self, top: int, neuron: Array, sign: Array) -> csr_array:
         own, tasks = self.layers[top].neurons, np.arange(len(neuron))

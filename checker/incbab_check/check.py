@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from incbab_check import Invalid
-from incbab_check.affine import UNIT
+from incbab_check.affine import SMALLEST, UNIT
 from incbab_check.bounds import Array, Domains, System
 from incbab_check.claim import Case
 from incbab_check.model import Form, Model
@@ -46,9 +46,8 @@ def forms_of(part: Part) -> list[Form]:
 def _clipped(box: Array, value: Array, slope: Array) -> Array:
     """The part of each box where a linear bound, whose least is `value`, is not positive."""
     low, high = box
-    reach = np.maximum(-value, 0) / np.abs(slope) * (1 + 8 * UNIT) + 2 * UNIT * (
-        np.abs(low) + np.abs(high)
-    )
+    rounding = 2 * UNIT * (np.abs(low) + np.abs(high)) + SMALLEST
+    reach = np.maximum(-value, 0) / np.abs(slope) * (1 + 8 * UNIT) + rounding
     return np.stack(
         [
             np.where(slope < 0, np.fmax(low, high - reach), low),
@@ -202,6 +201,11 @@ def _limit_in(case: Case, form: Form) -> float:
     return case.limits.get(form, np.inf if form else 0.0)
 
 
+def _meets(case: Case, forms: list[Form], limits: Array) -> bool:
+    used = np.flatnonzero(limits != np.inf)
+    return all(_limit_in(case, forms[row]) <= float(limits[row]) for row in used)
+
+
 def _contains(outer: Array, inner: Array) -> bool:
     return bool(
         (outer[..., 0, :] <= inner[..., 0, :]).all()
@@ -233,14 +237,13 @@ def check_coverage(model: Model, cases: list[Case], proof: Proof) -> None:
         _check_forms(model, part, forms := forms_of(part))
         for number, limits in enumerate(part.case_limit):
             box = part.case_box[number % len(part.case_box)].astype(float)
-            rows = [(forms[row], float(limits[row])) for row in np.flatnonzero(limits != np.inf)]
-            by_box[(box + 0.0).tobytes()].append((box, rows))
+            by_box[(box + 0.0).tobytes()].append((box, forms, limits))
     for number, case in enumerate(cases):
         likeliest_first = chain([by_box.get((case.box + 0.0).tobytes(), [])], by_box.values())
         if not any(
-            all(_limit_in(case, form) <= limit for form, limit in rows) and _contains(box, case.box)
+            _meets(case, forms, limits) and _contains(box, case.box)
             for group in likeliest_first
-            for box, rows in group
+            for box, forms, limits in group
         ):
             raise Invalid(f"the property's case {number} lies within none that the proof refutes")
 

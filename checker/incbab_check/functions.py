@@ -8,6 +8,7 @@ import numpy as np
 Array = np.ndarray
 _BISECTIONS = 40
 _LIBRARY_ERROR = 2.0**-42  # relative, of a function or its derivative: a thousand last places
+_FLOOR = 1e-290  # below it, a library's error is absolute
 
 
 class Curve(NamedTuple):
@@ -15,6 +16,7 @@ class Curve(NamedTuple):
     slope: Callable[[Array], Array]
     bends: tuple[float, ...] = ()  # where it changes between convex and concave
     convex: bool = True  # before the first
+    floor: float = _FLOOR  # of its value
 
 
 def _sigmoid(z: Array) -> Array:
@@ -45,6 +47,7 @@ CURVES = {
         lambda z: _erfc(-z / _ROOT_2) / 2 + z * np.exp(-z * z / 2) / (2 * np.pi) ** 0.5,
         (-_ROOT_2, _ROOT_2),
         convex=False,
+        floor=1e-100,  # far out, erfc magnifies the rounding of its argument by z * z
     ),
     "HardSwish": Curve(
         lambda z: z * (z + 3).clip(0, 6) / 6,
@@ -73,13 +76,14 @@ def least(function: str, a: Array, lam: Array, low: Array, high: Array) -> Array
             left, right = np.where(falls, middle, left), np.where(falls, right, middle)
         tilt, height = a * curve.slope(middle) - lam, a * curve.value(middle) - lam * middle
         tangent = height + np.minimum(tilt * (start - middle), tilt * (stop - middle))
-        tangent -= _LIBRARY_ERROR * (np.abs(tilt + lam) + np.abs(lam)) * (stop - start)
+        steepness = np.abs(tilt + lam) + np.abs(lam) + _FLOOR * (1 + np.abs(a))
+        tangent -= _LIBRARY_ERROR * steepness * (stop - start)
         # A concave piece is least at an end, and a convex one lies above any of its tangents.
         convex = ((a > 0) == (curve.convex == (piece % 2 == 0))) & (start < stop)
         result = np.minimum(result, a * curve.value(stop) - lam * stop)
         result = np.where(convex, np.minimum(result, tangent), result)
         size = np.maximum(size, np.maximum(np.abs(curve.value(middle)), np.abs(curve.value(stop))))
-    return result - _LIBRARY_ERROR * np.abs(a) * (size + 1e-290)
+    return result - _LIBRARY_ERROR * np.abs(a) * (size + curve.floor)
 
 
 def image(function: str, low: Array, high: Array) -> Array:

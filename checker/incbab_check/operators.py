@@ -1,4 +1,8 @@
-"""ONNX's operators, in a `Builder`'s steps. An attribute that a rule does not name is an error."""
+"""ONNX's operators, in a `Builder`'s steps.
+
+`allowed` has checked each node's attributes and types. A rule checks what depends on shapes and on
+constants, and refuses wherever ONNX's text and onnxruntime give different results.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,27 +11,66 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from onnx.helper import tensor_dtype_to_np_dtype
 
-from incbab_check import BadFile
-from incbab_check.affine import Builder, Value, is_constant, moved, positions, require_room
+from incbab_check import require
+from incbab_check.affine import (
+    Builder,
+    Tensor,
+    Value,
+    is_constant,
+    lifted,
+    moved,
+    positions,
+    require_room,
+)
 from incbab_check.functions import CURVES
 
 Ints = Any  # a list or an array of integers; None where it is left out
 _EPSILON, _LEAK, _HARD_SLOPE = np.array([1e-5, 0.01, 0.2], np.float32).tolist()  # ONNX's defaults
+_TO_THE_END = (2**31 - 1, 2**63 - 1)  # to onnxruntime, even in a backward Slice
+_LONGEST_RESIZED = 1 << 20  # up to here, float32 finds each element's source exactly
 
 
-def _require(condition: object, what: str) -> None:
-    if not condition:
-        raise BadFile(f"{what} is beyond the checker")
+def _ints(values: Ints, count: int | None = None, least: float = -math.inf) -> list[int]:
+    require(np.ndim(values) == 1 and len(values) <= 1 << 16, "a list of this shape")
+    own = [int(value) for value in values]
+    require(count in (None, len(own)) and min(own, default=least) >= least, f"the list {own[:8]}")
+    return own
 
 
-def _ints(values: Ints) -> list[int]:
-    _require(isinstance(values, list | tuple | np.ndarray), "a computed shape or index")
-    return [int(value) for value in np.ravel(values)]
+def _axes(axes: Ints, rank: int) -> list[int]:
+    own = [axis + rank * (axis < 0) for axis in _ints(axes, least=-rank)]
+    require(len(set(own)) == len(own) and max(own, default=-1) < rank, f"the axes {own[:8]}")
+    return own
 
 
-def _integers(*values: Value) -> bool:
-    return all(isinstance(value, np.ndarray) and value.dtype.kind == "i" for value in values)
+def _integers(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iu"
+
+
+def _arithmetic(on_floats: Callable[..., Value], on_integers: Any) -> Callable[..., Value]:
+    """Integers are constants of one type, in which numpy wraps around as the model does."""
+
+    def rule(b: Builder, x: Value, y: Value) -> Value:
+        require_room(math.prod(np.broadcast_shapes(x.shape, y.shape)))
+        return np.asarray(on_integers(x, y)) if _integers(x) else on_floats(b, x, y)
+
+    return rule
+
+
+def _towards_zero(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    undefined = (y == 0) | (y == -1) & (x == np.iinfo(x.dtype).min)
+    require(not undefined.any(), "a quotient that its type cannot hold")
+    return (x - np.fmod(x, y)) // y
+
+
+def _scalar(value: Any) -> Value:
+    """From an attribute, or from an operand."""
+    if isinstance(value, float):
+        return np.array(value)
+    require(value.shape in ((), (1,)), "a tensor in place of a number")
+    return moved([value], lambda a: a.reshape(()))
 
 
 def _every(steps: Ints) -> Any:
@@ -40,73 +83,153 @@ def _moving(move: Callable[..., np.ndarray]) -> Callable[..., Value]:
 
 
 def _reshape(a: np.ndarray, shape: Ints, allowzero: int = 0) -> np.ndarray:
-    return a.reshape([n if n or allowzero else a.shape[i] for i, n in enumerate(_ints(shape))])
+    lengths = enumerate(_ints(shape, least=-1))
+    return a.reshape([n if n or allowzero else a.shape[i] for i, n in lengths])
+
+
+def _flatten(a: np.ndarray, axis: int = 1, *, opset: int) -> np.ndarray:
+    require(abs(axis) <= a.ndim and (axis >= 0 or opset >= 11), f"axis={axis}")
+    return a.reshape(math.prod(a.shape[:axis]), math.prod(a.shape[axis:]))
+
+
+def _squeeze(a: np.ndarray, axes: Ints = None) -> np.ndarray:
+    if axes is None:
+        return a.squeeze()
+    require(len(_ints(axes)), "an empty list of axes, which may mean all or none,")
+    return a.squeeze(tuple(_axes(axes, a.ndim)))
+
+
+def _transpose(a: np.ndarray, perm: Ints = None) -> np.ndarray:
+    return a.transpose(None if perm is None else _ints(perm, a.ndim, least=0))
+
+
+def _gather(a: np.ndarray, index: np.ndarray, axis: int = 0) -> np.ndarray:
+    length = a.shape[axis]
+    require(((-length <= index) & (index < length)).all(), "an index out of range")
+    require_room(a.size // max(length, 1) * index.size)
+    return a.take(index, axis)
+
+
+def _concat(b: Builder, *parts: Value, axis: int) -> Value:
+    (axis,) = _axes([axis], len(parts[0].shape))
+    return moved(parts, lambda *arrays: np.concatenate(arrays, axis))
 
 
 def _slice(
     a: np.ndarray, starts: Ints, ends: Ints, axes: Ints = None, steps: Ints = None
 ) -> np.ndarray:
+    count = len(_ints(starts))
+    axes = _axes(_ints(range(count) if axes is None else axes, count), a.ndim)
+    steps = [1] * count if steps is None else _ints(steps, count)
+    require(count, "a slice of no axis")
     index = [slice(None)] * a.ndim
-    for k, axis in enumerate(range(len(starts)) if axes is None else _ints(axes)):
-        start = max(_ints(starts)[k], -a.shape[axis])  # ONNX clamps it, whatever the direction
-        index[axis] = slice(start, _ints(ends)[k], 1 if steps is None else _ints(steps)[k])
+    for axis, start, end, step in zip(axes, _ints(starts), _ints(ends, count), steps, strict=True):
+        require(step > 0 or end not in _TO_THE_END, "a backward slice to the largest integer")
+        start = max(start, -a.shape[axis])  # ONNX clamps it, whatever the direction
+        index[axis] = slice(start, end, step)
     return a[tuple(index)]
 
 
-def _repeated(a: np.ndarray, repeats: Ints, tile: bool) -> np.ndarray:
-    require_room(a.size * math.prod(_ints(repeats)))
-    if tile:
-        return np.tile(a, _ints(repeats))
-    return np.broadcast_to(a, np.broadcast_shapes(a.shape, _ints(repeats)))
+def _tile(a: np.ndarray, repeats: Ints) -> np.ndarray:
+    repeats = _ints(repeats, a.ndim, least=1)
+    require_room(max(a.size, 1) * math.prod(repeats))
+    return np.tile(a, repeats)
 
 
-def _resize(a: np.ndarray, *given: Any, mode: str = "nearest", **named: Any) -> np.ndarray:
+def _expand(a: np.ndarray, shape: Ints) -> np.ndarray:
+    shape = np.broadcast_shapes(a.shape, _ints(shape, least=1))
+    require_room(math.prod(shape))
+    return np.broadcast_to(a, shape)
+
+
+def _upsample(a: np.ndarray, scales: Any, mode: str = "nearest") -> np.ndarray:
     """Only where it repeats each element a whole number of times."""
-    last = named.pop("scales", None) or [v for v in given if v is not None and np.size(v)][-1]
-    factors = np.asarray(last) / (a.shape if _integers(last) else 1)
-    how = (
-        named.pop("coordinate_transformation_mode", "half_pixel"),
-        named.pop("nearest_mode", "round_prefer_floor"),
-    )
-    plain = how in (("asymmetric", "floor"), ("half_pixel", "round_prefer_floor"))
-    whole = len(factors) == a.ndim and (factors % 1 == 0).all()
-    _require(
-        mode == "nearest" and plain and whole and named.keys() <= {"cubic_coeff_a"}, "this resizing"
-    )
-    require_room(a.size * factors.prod())
-    return a[np.ix_(*(np.arange(n * f) // f for n, f in zip(a.shape, _ints(factors), strict=True)))]
+    require(isinstance(scales, list | np.ndarray), "a computed scale")
+    require((np.mod(scales, 1) == 0).all(), "a scale that is no whole number")
+    factors = _ints(scales, a.ndim, least=1)
+    lengths = [n * factor for n, factor in zip(a.shape, factors, strict=True)]
+    require(a.size and max(lengths) <= _LONGEST_RESIZED, "resizing to this length")
+    require_room(math.prod(lengths))
+    return a[np.ix_(*(np.arange(n) // f for n, f in zip(lengths, factors, strict=True)))]
+
+
+def _resize(
+    a: np.ndarray,
+    *given: Any,
+    mode: str = "nearest",
+    coordinate_transformation_mode: str = "half_pixel",
+    nearest_mode: str = "round_prefer_floor",
+    cubic_coeff_a: float = 0,
+    opset: int,
+) -> np.ndarray:
+    matched = (coordinate_transformation_mode == "asymmetric") == (nearest_mode == "floor")
+    require(matched, "this pair of modes")
+    stated = [v for v in given[opset >= 11 :] if v is not None and math.prod(v.shape)]  # no roi
+    require(len(stated) == 1, "resizing by both scales and sizes, or by neither,")
+    if _integers(stated[0]):
+        return _upsample(a, np.divide(_ints(stated[0], a.ndim), a.shape))
+    return _upsample(a, stated[0])
+
+
+def _pieces(x: Value, cuts: Ints, axis: int) -> list[Value]:
+    flat = moved([x], np.ravel)
+    return [moved([flat], partial(np.take, indices=p)) for p in np.split(positions(x), cuts, axis)]
 
 
 def _split(
-    b: Builder, x: Value, split: Ints = None, *, axis: int = 0, num_outputs: int
+    b: Builder,
+    x: Value,
+    split: Ints = None,
+    *,
+    axis: int = 0,
+    num_outputs: int | None = None,
+    outputs: int,
+    opset: int,
 ) -> list[Value]:
-    each = -(-x.shape[axis] // num_outputs)
-    cuts = np.cumsum([each] * num_outputs if split is None else _ints(split))[:-1]
-    return [moved([x], lambda a, p=p: a.ravel()[p]) for p in np.split(positions(x), cuts, axis)]  # type: ignore[misc]
+    length = x.shape[axis]
+    stated = outputs if split is None and opset >= 18 else None
+    require(num_outputs == stated, f"num_outputs={num_outputs}")
+    if split is None:
+        each = -(-length // outputs)
+        last = length - each * (outputs - 1)
+        require(last > 0 and (last == each or num_outputs), "this uneven split")
+        split = [each] * (outputs - 1) + [last]
+    require(sum(_ints(split, outputs, least=0)) == length, "a split that does not add up")
+    return _pieces(x, np.cumsum(split)[:-1], axis)
 
 
-def _pad(b: Builder, x: Value, pads: Ints, value: Any = None, mode: Any = "constant") -> Value:
-    widths = np.reshape(_ints(pads), (2, -1)).T
-    require_room(np.prod(x.shape + widths.sum(1), dtype=float))
+def _pad(
+    b: Builder,
+    x: Value,
+    pads: Ints,
+    value: Any = None,
+    axes: Ints = None,
+    *,
+    mode: Any = "constant",
+) -> Value:
+    require(axes is None and x.shape and all(x.shape), "this padding")
+    widths = np.reshape(_ints(pads, 2 * len(x.shape), least=0), (2, -1)).T
+    require_room(np.prod(x.shape + widths.sum(1, dtype=float)))
+    fill = _scalar(0.0 if value is None else value)
     if mode != "constant":
-        _require(mode in ("edge", "reflect", "wrap"), "this padding")
+        require(mode == "edge" or (widths.max(1) < x.shape).all(), "padding wider than the tensor")
         return moved([x], lambda a: np.pad(a, widths, mode))
-    fill = np.array(0.0 if value is None else value) if is_constant(value) else value
-    return moved([x, fill], lambda a, c: np.pad(a, widths, constant_values=c.item()))
+    return moved([x, fill], lambda a, c: np.pad(a, widths, constant_values=c))
 
 
-def _cast(b: Builder, x: Value, to: int, saturate: int = 1) -> Value:
-    if to in (6, 7) and _integers(x):
-        return x
-    _require(to in (1, 11), "a cast to this type")
+def _cast(b: Builder, x: Value, *, to: int, saturate: int = 1, round_mode: str = "up") -> Value:
+    kind = tensor_dtype_to_np_dtype(to)
+    require(kind.kind == "f" or _integers(x), "a cast to integers")
     if isinstance(x, np.ndarray):
-        return x.astype(np.float32 if to == 1 else np.float64)
+        return x.astype(kind)  # it rounds, or wraps around, as the model does
     return b.multiply(x, np.array(1.0)) if b.float32 else x
 
 
-def _divide(b: Builder, x: Any, y: Any) -> Value:
-    if _integers(x, y):
-        return np.asarray((x - np.fmod(x, y)) // y)
+def _add(b: Builder, x: Value, y: Value) -> Value:
+    return b.add(x, y)
+
+
+def _divide(b: Builder, x: Value, y: Value) -> Value:
     return b.multiply(x, b.power(y, -1))
 
 
@@ -119,7 +242,7 @@ def _matmul(b: Builder, x: Value, y: Value) -> Value:
             return a
         return a.swapaxes(-1, -2)[..., None, :, :] if len(x.shape) > 1 else a.swapaxes(-1, -2)
 
-    _require(x.shape[-1] == y.shape[-min(2, len(y.shape))], "a product of unequal lengths")
+    require(x.shape[-1] == y.shape[-min(2, len(y.shape))], "a product of unequal lengths")
     if is_constant(y):
         return b.weighted(x, left(positions(x)), moved([y], right))
     return b.weighted(y, right(positions(y)), moved([x], left))
@@ -136,11 +259,31 @@ def _gemm(
     transA: int = 0,
     transB: int = 0,
 ) -> Value:
+    require(len(x.shape) == len(y.shape) == 2, "an operand that is no matrix")
     result = _matmul(
         b, *(moved([v], np.transpose) if t else v for v, t in ((x, transA), (y, transB)))
     )
-    result = result if alpha == 1 else b.multiply(result, np.array(alpha))
-    return result if c is None else b.add(result, c if beta == 1 else b.multiply(c, np.array(beta)))
+    if alpha != 1:
+        for operand in (x, y):  # a library may scale either one first
+            b.may_reach(operand, alpha)
+        result = b.multiply(result, np.array(alpha))
+    if c is None:
+        return result
+    _require_within(c, result)
+    return b.add(result, c if beta == 1 else b.multiply(c, np.array(beta)))
+
+
+def _require_within(operand: Value, result: Value) -> None:
+    fits = np.broadcast_shapes(operand.shape, result.shape) == result.shape
+    require(fits, f"an operand of shape {operand.shape} for a result of shape {result.shape}")
+
+
+def _per_axis(given: Ints, count: int, least: int) -> np.ndarray:
+    """The least is the default too."""
+    require(count > 0, "a tensor without spatial axes")
+    values = np.array([least] * count if given is None else _ints(given, count, least))
+    require_room(values.max())  # so that no product of two overflows
+    return values
 
 
 def _windows(
@@ -154,18 +297,18 @@ def _windows(
 ) -> np.ndarray:
     """(batch, channels, *windows, taps) of the places read: -1 in the padding, and -2 beyond it."""
     rank, size = index.ndim - 2, np.array(index.shape[2:])
-    strides, dilations = (np.array(given or [1] * rank) for given in (strides, dilations))
-    reach, pads = (
-        (np.array(kernel_shape) - 1) * dilations + 1,
-        np.reshape(pads or [0] * 2 * rank, (2, -1)),
-    )
+    require(index.size, "an empty tensor")
+    require(auto_pad == "NOTSET" or not any(pads or ()), "auto_pad with pads")
+    strides, dilations = (_per_axis(given, rank, 1) for given in (strides, dilations))
+    reach = (_per_axis(kernel_shape, rank, 1) - 1) * dilations + 1
+    pads = _per_axis(pads, 2 * rank, 0).reshape(2, -1)
     if auto_pad.startswith("SAME"):
-        _require((dilations == 1).all() and (reach >= strides).all(), "this padding")
+        require((dilations == 1).all() and (reach >= strides).all(), "this padding")
         total = (-(-size // strides) - 1) * strides + reach - size
         pads = np.array([total // 2, total - total // 2])[:: 1 if auto_pad == "SAME_UPPER" else -1]
-    _require(auto_pad != "VALID" or not pads.any(), "this padding")
     extra = -(size + pads.sum(0) - reach) % strides * ceil_mode
     extra *= size + pads.sum(0) + extra - reach < size + pads[0]  # no window starts past the input
+    require((reach <= size + pads.sum(0) + extra).all(), "a window larger than the padded tensor")
     require_room(np.prod([*index.shape[:2], *size + pads.sum(0) + extra], dtype=float))
     index = np.pad(index, [(0, 0), (0, 0), *pads.T], constant_values=-1)
     index = np.pad(index, [(0, 0), (0, 0), *((0, e) for e in extra)], constant_values=-2)
@@ -175,8 +318,15 @@ def _windows(
     return views.reshape(*views.shape[: 2 + rank], -1)
 
 
+def _pooled(x: Value, kernel_shape: Ints, **named: Any) -> np.ndarray:
+    pairs = zip(named.get("pads", ()), kernel_shape * 2, strict=False)
+    require(all(pad < length for pad, length in pairs), "padding as wide as the window")
+    return _windows(positions(x), kernel_shape, **named)
+
+
 def _convolve(b: Builder, x: Value, windows: np.ndarray, w: Value, bias: Any, group: int) -> Value:
-    batch, _, *grid, taps = windows.shape
+    batch, channels, *grid, taps = windows.shape
+    require(channels == group * w.shape[1] and not w.shape[0] % group, "this number of channels")
     places = windows.reshape(batch, group, w.shape[1], -1, taps).swapaxes(2, 3)
     places = places.reshape(batch, group, 1, math.prod(grid), -1)
     sums = b.weighted(x, places, moved([w], lambda a: a.reshape(group, -1, 1, places.shape[-1])))
@@ -185,6 +335,7 @@ def _convolve(b: Builder, x: Value, windows: np.ndarray, w: Value, bias: Any, gr
 
 
 def _by_channel(vector: Value, like: Value) -> Value:
+    require(vector.shape == (like.shape[1],), "an operand without one number for each channel")
     return moved([vector], lambda a: a.reshape(-1, *[1] * (len(like.shape) - 2)))
 
 
@@ -198,6 +349,10 @@ def _conv(
     kernel_shape: Ints = None,
     **named: Any,
 ) -> Value:
+    require(kernel_shape in (None, list(w.shape[2:])), "a kernel_shape that is not the weights'")
+    require(
+        "pads" not in named or named.get("auto_pad", "NOTSET") == "NOTSET", "auto_pad with pads"
+    )
     return _convolve(b, x, _windows(positions(x), w.shape[2:], **named), w, bias, group)
 
 
@@ -215,14 +370,18 @@ def _conv_transpose(
     output_padding: Ints = None,
 ) -> Value:
     """A convolution of the input with gaps between its elements, by the mirrored kernel."""
-    rank, kernel = len(x.shape) - 2, np.array(w.shape[2:])
-    strides = np.array(strides or [1] * rank)
+    require(kernel_shape in (None, list(w.shape[2:])), "a kernel_shape that is not the weights'")
+    require(w.shape[0] == x.shape[1] and group > 0, "this number of channels")
+    rank = len(x.shape) - 2
+    kernel, strides, dilations = (_per_axis(v, rank, 1) for v in (w.shape[2:], strides, dilations))
+    output_padding = _per_axis(output_padding, rank, 0)
+    require((output_padding < strides).all(), "an output_padding as large as the stride")
     sizes = (*x.shape[:2], *(np.array(x.shape[2:]) - 1) * strides + 1)
     require_room(np.prod(sizes, dtype=float))
     spread = np.full(sizes, -1)
     spread[_every(strides)] = positions(x)
-    pads = (kernel - 1) * (dilations or 1) - np.reshape(pads or [0] * 2 * rank, (2, -1))
-    pads[1] += output_padding or 0
+    pads = (kernel - 1) * dilations - _per_axis(pads, 2 * rank, 0).reshape(2, -1)
+    pads[1] += output_padding
 
     def mirrored(a: np.ndarray) -> np.ndarray:
         a = a.reshape(group, len(a) // group, a.shape[1], -1)[..., ::-1].swapaxes(1, 2)
@@ -234,16 +393,17 @@ def _conv_transpose(
 
 def _greatest(b: Builder, x: Value, places: np.ndarray) -> Value:
     """Along the last axis of `places`, by a tournament."""
-    _require((places.max(-1) >= 0).all(), "an empty window")
+    require((places.max(-1) >= 0).all(), "an empty window")
     x = moved([x], lambda a: a.ravel()[np.where(places < 0, places.max(-1, keepdims=True), places)])
     while half := x.shape[-1] // 2:
-        first, second, rest = _split(b, x, [half, half, 1], axis=-1, num_outputs=3)
+        first, second, rest = _pieces(x, [half, 2 * half], -1)
         x = moved([b.maximum(first, second), rest], lambda *parts: np.concatenate(parts, -1))
     return moved([x], lambda a: a[..., 0])
 
 
 def _mean(b: Builder, x: Value, places: np.ndarray, lowest: int = 0) -> Value:
     counts = (places >= lowest).sum(-1, keepdims=True).astype(float)
+    b.may_reach(x, places.shape[-1])  # the sum comes before the division
     return b.weighted(x, places, b.power(counts, -1))
 
 
@@ -251,9 +411,10 @@ def _reduction(along: Callable[[Builder, Value, np.ndarray], Value]) -> Callable
     def rule(
         b: Builder, x: Value, axes: Ints = None, keepdims: int = 1, noop_with_empty_axes: int = 0
     ) -> Value:
-        rank, axes = len(x.shape), [] if axes is None else _ints(axes)
-        _require(not _integers(x) and (axes or not noop_with_empty_axes), "this reduction")
-        axes = [axis % rank for axis in axes or range(rank)]
+        rank = len(x.shape)
+        axes = [] if axes is None else _axes(axes, rank)
+        require(rank and all(x.shape) and (axes or not noop_with_empty_axes), "this reduction")
+        axes = axes or list(range(rank))
         places = np.moveaxis(positions(x), axes, range(-len(axes), 0))
         result = along(b, x, places.reshape(*places.shape[: -len(axes)], -1))
         return moved([result], lambda a: np.expand_dims(a, axes)) if keepdims else result
@@ -274,16 +435,23 @@ def _normalise(
     spatial: int = 1,
     training_mode: int = 0,
 ) -> Value:
-    _require(spatial and not training_mode, "this normalisation")
-    factor = b.multiply(scale, b.power(b.add(variance, np.array(epsilon)), -0.5))
+    inverse = b.power(b.add(_by_channel(variance, x), np.array(epsilon)), -0.5)
+    scale = _by_channel(scale, x)
     centred = b.add(x, b.negated(_by_channel(mean, x)))
-    return b.add(b.multiply(centred, _by_channel(factor, x)), _by_channel(shift, x))
+    for either in (scale, inverse):  # a library may multiply by one before the other
+        b.may_reach(centred, np.abs(lifted(either).source.bias).max())
+    return b.add(b.multiply(centred, b.multiply(scale, inverse)), _by_channel(shift, x))
 
 
 def _leaky(b: Builder, x: Value, alpha: Any = _LEAK) -> Value:
     slope = np.array(alpha) if isinstance(alpha, float) else alpha
+    _require_within(slope, x)
     rest = b.add(np.array(1.0), b.negated(slope), modelled=False)
     return b.add(b.multiply(x, slope), b.multiply(b.activate("Relu", x), rest), modelled=False)
+
+
+def _maximum(b: Builder, x: Value, y: Value) -> Value:
+    return b.maximum(x, y)
 
 
 def _minimum(b: Builder, x: Value, y: Value) -> Value:
@@ -291,16 +459,10 @@ def _minimum(b: Builder, x: Value, y: Value) -> Value:
 
 
 def _clip(b: Builder, x: Value, min: Any = None, max: Any = None) -> Value:
-    for end, step in ((min, Builder.maximum), (max, _minimum)):
-        end = np.array(end) if isinstance(end, float) else end
-        if not (
-            end is None
-            or (
-                isinstance(end, np.ndarray)
-                and np.isinf(end).all()
-                and (end < 0) == (step is Builder.maximum)
-            )
-        ):
+    require(not (isinstance(min, float) and isinstance(max, float) and min > max), "min > max")
+    for end, step, no_limit in ((min, _maximum, -np.inf), (max, _minimum, np.inf)):
+        end = np.array(no_limit) if end is None else _scalar(end)
+        if not (isinstance(end, np.ndarray) and end == no_limit):
             x = step(b, x, end)
     return x
 
@@ -312,50 +474,64 @@ def _line(b: Builder, x: Value, slope: float, offset: float) -> Value:
 def _curve(
     b: Builder, x: Value, *, name: str, alpha: float = 1, approximate: str = "none"
 ) -> Value:
-    _require(alpha == 1 and approximate == "none", "this variant")
     return b.activate(name, x)
 
 
 def _dropout(b: Builder, x: Value, ratio: Any = None, training: Any = None, seed: int = 0) -> Value:
-    _require(training is None or not any(_ints(training)), "training")
+    require(training is None or not _scalar(training), "training")
+    require(
+        ratio is None or (not isinstance(ratio, Tensor) and np.ndim(ratio) == 0 and 0 <= ratio < 1),
+        "this ratio",
+    )
     return x
 
 
 def _constant(b: Builder, **named: Any) -> Value:
+    require(len(named) == 1, "a constant without exactly one value")
     ((kind, value),) = named.items()
-    _require(kind.removesuffix("s") in ("value", "value_int", "value_float"), "this constant")
-    return np.asarray(value)
+    return value if kind == "value" else np.array(value, np.int64 if "int" in kind else np.float32)
 
 
 def _filled(b: Builder, shape: Ints, value: Any = None) -> Value:
-    require_room(math.prod(_ints(shape)))
-    return np.full(_ints(shape), np.float32(0) if value is None else value.ravel()[0])
+    require_room(math.prod(shape := _ints(shape, least=0)))
+    return np.full(shape, np.float32(0) if value is None else _scalar(value))
 
 
 def _spatial(x: Value) -> list[int]:
+    require(len(x.shape) > 2, "a tensor without spatial axes")
     return list(range(2, len(x.shape)))
 
 
+def _folding(step: Callable[[Builder, Value, Value], Value], mean: bool = False) -> Any:
+    def rule(b: Builder, *values: Value, opset: int) -> Value:
+        require(opset >= 8 or len({v.shape for v in values}) == 1, "broadcasting before opset 8")
+        total = reduce(partial(step, b), values)
+        return _divide(b, total, np.array(float(len(values)))) if mean else total
+
+    return rule
+
+
+BY_OPSET = ("Flatten", "Max", "Mean", "Min", "Resize", "Split", "Sum")  # these rules are told it
 RULES: dict[str, Callable[..., Any]] = {
     **{name: partial(_curve, name=name) for name in ("Relu", *CURVES)},
     "Abs": lambda b, x: _leaky(b, x, -1.0),
-    "Add": lambda b, x, y: np.asarray(x + y) if _integers(x, y) else b.add(x, y),
+    "Add": _arithmetic(_add, np.add),
     "AveragePool": lambda b, x, count_include_pad=0, **named: _mean(
-        b, x, _windows(positions(x), **named), -count_include_pad
+        b, x, _pooled(x, **named), -count_include_pad
     ),
     "BatchNormalization": _normalise,
     "Cast": _cast,
     "Clip": _clip,
-    "Concat": lambda b, *parts, axis: moved(parts, lambda *arrays: np.concatenate(arrays, axis)),
+    "Concat": _concat,
     "Constant": _constant,
     "ConstantOfShape": _filled,
     "Conv": _conv,
     "ConvTranspose": _conv_transpose,
-    "Div": _divide,
+    "Div": _arithmetic(_divide, _towards_zero),
     "Dropout": _dropout,
-    "Expand": _moving(partial(_repeated, tile=False)),
-    "Flatten": _moving(lambda a, axis=1: a.reshape(math.prod(a.shape[:axis]), -1)),
-    "Gather": _moving(lambda a, index, axis=0: a.take(np.reshape(_ints(index), index.shape), axis)),
+    "Expand": _moving(_expand),
+    "Flatten": _moving(_flatten),
+    "Gather": _moving(_gather),
     "Gemm": _gemm,
     "GlobalAveragePool": lambda b, x: _reduction(_mean)(b, x, _spatial(x)),
     "GlobalMaxPool": lambda b, x: _reduction(_greatest)(b, x, _spatial(x)),
@@ -365,13 +541,11 @@ RULES: dict[str, Callable[..., Any]] = {
     "Identity": lambda b, x: x,
     "LeakyRelu": _leaky,
     "MatMul": _matmul,
-    "Max": lambda b, *values: reduce(b.maximum, values),
-    "MaxPool": lambda b, x, storage_order=0, **named: _greatest(
-        b, x, _windows(positions(x), **named)
-    ),
-    "Mean": lambda b, *values: _divide(b, reduce(b.add, values), np.array(float(len(values)))),
-    "Min": lambda b, *values: reduce(partial(_minimum, b), values),
-    "Mul": lambda b, x, y: np.asarray(x * y) if _integers(x, y) else b.multiply(x, y),
+    "Max": _folding(_maximum),
+    "MaxPool": lambda b, x, storage_order=0, **named: _greatest(b, x, _pooled(x, **named)),
+    "Mean": _folding(_add, mean=True),
+    "Min": _folding(_minimum),
+    "Mul": _arithmetic(lambda b, x, y: b.multiply(x, y), np.multiply),
     "Neg": Builder.negated,
     "Pad": _pad,
     "PRelu": _leaky,
@@ -384,14 +558,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "Shape": lambda b, x, start=0, end=None: np.array(x.shape[start:end], np.int64),
     "Slice": _moving(_slice),
     "Split": _split,
-    "Squeeze": _moving(
-        lambda a, axes=None: a.squeeze(None if axes is None else tuple(_ints(axes)))
-    ),
-    "Sub": lambda b, x, y: np.asarray(x - y) if _integers(x, y) else b.add(x, b.negated(y)),
-    "Sum": lambda b, *values: reduce(b.add, values),
+    "Squeeze": _moving(_squeeze),
+    "Sub": _arithmetic(lambda b, x, y: b.add(x, b.negated(y)), np.subtract),
+    "Sum": _folding(_add),
     "Tanh": lambda b, x: _line(b, b.activate("Sigmoid", _line(b, x, 2.0, 0.0)), 2.0, -1.0),
-    "Tile": _moving(partial(_repeated, tile=True)),
-    "Transpose": _moving(lambda a, perm=None: a.transpose(perm)),
+    "Tile": _moving(_tile),
+    "Transpose": _moving(_transpose),
     "Unsqueeze": _moving(lambda a, axes: np.expand_dims(a, _ints(axes))),
-    "Upsample": _moving(_resize),
+    "Upsample": _moving(_upsample),
 }

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,24 @@ from incbab_check import BadFile
 
 VERSION = 1
 _MAGIC = b"incbab-proof "
-_TYPES = ("|i1", "<u2", "<i4", "<i8", "<f4", "<f8")
+_MOST_HEADER = 64 << 20  # bytes
 _MOST_STAGES = 1000
+_MOST_FORMS = 1 << 20  # of one part
+_MOST_TERMS = 1 << 23  # of all its forms
+
+
+def _json(pattern: str) -> re.Pattern[bytes]:
+    return re.compile(pattern.replace(" ", r"[ \t\r]*+").encode())
+
+
+# Only this much of JSON is taken, so that a header cannot unfold into more than its parts.
+_SHAPE = r"\[ (?:[0-9]{1,12}+ (?:, [0-9]{1,12}+ ){0,2}+)?+\]"
+_ARRAY = rf'\[ "(?:\|i1|<u2|<i4|<i8|<f4|<f8)" , {_SHAPE} \]'
+_PART = rf"\[ {_ARRAY} (?:, {_ARRAY} ){{20}}+\]"
+_PARTS = rf'"parts" : \[ (?:{_PART} (?:, {_PART} )*+)?+\]'
+_ARITHMETIC = r'"arithmetic" : "(real|float32)"'
+_HEADER = _json(rf" \{{ (?:{_ARITHMETIC} , {_PARTS}|{_PARTS} , {_ARITHMETIC}) \}} \n")
+_LAYOUT = _json(_PART)
 NOTHING, BOUND, NARROW, NARROW_BY_ROWS = range(4)  # what the checker does at a node
 
 
@@ -78,6 +95,9 @@ def _is_well_formed(part: Part) -> bool:
         len(part.action) == len(part.variable) == len(part.point_value) == nodes
         and len(part.case_root) == len(part.case_stage) == cases > 0 < forms
         and len(part.lemma_end) == len(part.lemma_root) == len(part.lemma_stage)
+        and forms <= _MOST_FORMS
+        and len(part.form_value) <= _MOST_TERMS
+        and np.isfinite(part.form_value).all()
         and len(part.case_box) in (1, cases)
         and part.case_box.shape[1:] == part.box.shape
         and np.isfinite(part.box).all()
@@ -93,24 +113,26 @@ def _is_well_formed(part: Part) -> bool:
 
 
 def _read(data: bytes) -> Proof:
-    first = data.index(b"\n", 0, 40)
-    if int(data[len(_MAGIC) : first]) > VERSION:
+    if not (first := re.match(rb"incbab-proof ([1-9][0-9]{0,8})\r?\n", data)):
+        raise ValueError("its first line")
+    if int(first[1]) > VERSION:
         raise BadFile("a newer incbab wrote this proof")
-    offset = data.index(b"\n", first + 1, 1 << 26) + 1
-    header, parts = json.loads(data[first:offset]), []
-    for number, layout in enumerate(header["parts"]):
+    if not (header := _HEADER.match(data, first.end(), _MOST_HEADER)):
+        raise ValueError(f"its header is no list of parts, or passes {_MOST_HEADER >> 20} MB")
+    offset, parts = header.end(), []
+    for number, layout in enumerate(_LAYOUT.finditer(data, *header.span())):
         arrays = []
-        for kind, shape in layout:
-            if kind not in _TYPES or not all(type(size) is int and size >= 0 for size in shape):
-                raise ValueError("an array's type or shape")
+        for kind, shape in json.loads(layout[0]):
+            if offset + math.prod(shape) * np.dtype(kind).itemsize > len(data):
+                raise ValueError("it ends within an array")
             arrays.append(np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape))
             offset += arrays[-1].nbytes
         if not _is_well_formed(part := Part(*arrays)):
             raise BadFile(f"part {number} is not well formed")
         parts.append(part)
-    if offset != len(data) or header["arithmetic"] not in ("real", "float32"):
-        raise ValueError("its length or its arithmetic")
-    return Proof(header["arithmetic"], parts)
+    if offset != len(data):
+        raise ValueError("bytes follow its last array")
+    return Proof((header[1] or header[2]).decode(), parts)
 
 
 def read_proof(data: bytes) -> Proof:
@@ -118,5 +140,5 @@ def read_proof(data: bytes) -> Proof:
         raise BadFile("this is not a proof; the order is NET SPEC PROOF")
     try:
         return _read(data)
-    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
+    except ValueError as error:
         raise BadFile(f"the proof is damaged or truncated ({error})") from error

@@ -10,21 +10,15 @@ import math
 from collections.abc import Iterable
 from fractions import Fraction
 
-from incbab.clock import Deadline
 from incbab.properties.query import ExactRow, Form, Row, rounded_up
 from incbab.properties.vnnlib.declarations import INPUT, Declarations
-from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, shown
-from incbab.properties.vnnlib.terms import (
-    CONSTANT,
-    NUMBER,
-    Linear,
-    difference,
-    is_short,
-    read_linear,
-)
+from incbab.properties.vnnlib.effort import Effort
+from incbab.properties.vnnlib.syntax import NUMBER, Node, SyntaxProblem, shown
+from incbab.properties.vnnlib.terms import CONSTANT, MAX_DIGITS, Linear, TermReader, is_short
 
 MAX_CASES = 1_000_000
 MAX_ROWS = 20_000_000  # summed over the cases
+_ROUNDS = 4  # how often the largest formula may be multiplied out, in all
 _SMALLEST = 1e-290  # of a coefficient: below it, rounding is no longer relative
 # Each comparison of `a` with `b` as (or (and ...)) of (sign, strict): sign * (a - b) <= 0.
 _COMPARISONS = {
@@ -52,8 +46,12 @@ Disjunction = list[tuple[Row, ...]]
 
 
 class FormulaReader:
-    def __init__(self, declarations: Declarations, deadline: Deadline) -> None:
-        self._declarations, self._deadline = declarations, deadline
+    def __init__(self, declarations: Declarations, effort: Effort) -> None:
+        self._declarations = declarations
+        self._effort = effort
+        self._terms = TermReader(declarations, effort)
+        self._cases_made = 0
+        self._rows_made = 0.0
         self._forms: dict[Form, Form] = {}  # equal forms share one object
         self._plain: dict[tuple[object, ...], Disjunction] = {}
 
@@ -64,7 +62,7 @@ class FormulaReader:
         if isinstance(number, Node):
             negated = len(number) == 2 and number[0] == "-" and isinstance(number[1], str)
             number = f"-{number[1]}" if negated else ""
-        if not (isinstance(name, str) and NUMBER.fullmatch(number)):
+        if not (isinstance(name, str) and len(number) <= MAX_DIGITS and NUMBER.fullmatch(number)):
             return None
         variable, limit = self._declarations.find(name), sign * float(number) + 0.0
         if variable is None or not (_SMALLEST < abs(limit) < math.inf or _is_zero(number)):
@@ -107,6 +105,8 @@ class FormulaReader:
             raise SyntaxProblem(term, f"expected a connective or a comparison, not {shown(head)}")
         if len(operands) < 2:
             raise SyntaxProblem(term, f"'{head}' takes at least two operands")
+        if head in ("!=", "distinct"):
+            self._effort.take(len(operands) ** 2)
         pairs = (
             itertools.combinations(operands, 2)
             if head in ("!=", "distinct")
@@ -128,17 +128,17 @@ class FormulaReader:
             cases += part
             rows += sum(map(len, part))
             self._check_size(len(cases), rows, where)
+        self._count(len(cases), 0, where)
         return cases
 
     def _comparison(self, term: Node, pair: tuple[Node | str, ...], sign: int, strict: bool) -> Row:
-        self._deadline.check()
+        self._effort.take(3)
         left, right = pair if sign > 0 else pair[::-1]
         if row := self._against_number(pair[0], pair[1], float(sign), strict) or (
             self._against_number(pair[1], pair[0], float(-sign), strict)
         ):
             return row
-        one, other = (read_linear(part, term, self._declarations) for part in (left, right))
-        return self._row(difference(one, other, term), strict, term)
+        return self._row(self._terms.difference(left, right, term), strict, term)
 
     def conjoin(self, parts: list[Disjunction], where: Node) -> Disjunction:
         """Multiply out, after checking how large the result would be."""
@@ -146,24 +146,37 @@ class FormulaReader:
         choices = [part for part in parts if len(part) != 1]
         if not all(choices):
             return []
+        if not choices:
+            return [common]
+        if len(choices) == 1 and not common:
+            return choices[0]
         cases, mean_rows = 1, float(len(common))
         for part in choices:
-            cases, mean_rows = cases * len(part), mean_rows + sum(map(len, part)) / len(part)
+            cases *= len(part)
+            mean_rows += sum(map(len, part)) / len(part)
             self._check_size(cases, cases * mean_rows, where)
-        result = []
-        for choice in itertools.product(*choices):
-            self._deadline.check()
-            result.append(sum(choice, common))
+        self._count(cases, cases * mean_rows, where)
+        result = [common]
+        for part in choices:
+            self._effort.deadline.check()
+            result = [rows + more for rows in result for more in part]
         return result
 
-    def _check_size(self, cases: int, rows: float, where: Node) -> None:
-        self._deadline.check()
+    def _count(self, cases: int, rows: float, where: Node) -> None:
+        """Many large formulas are too much too, though each is within the limit."""
+        self._cases_made += cases
+        self._rows_made += rows
+        self._check_size(self._cases_made / _ROUNDS, self._rows_made / _ROUNDS, where)
+
+    def _check_size(self, cases: float, rows: float, where: Node) -> None:
+        self._effort.take(1)
         if cases > MAX_CASES or rows > MAX_ROWS:
             limits = f"{MAX_CASES:,} cases or {MAX_ROWS:,} comparisons"
             raise SyntaxProblem(where, f"multiplied out, this passes the limit of {limits}")
 
     def _row(self, linear: Linear, strict: bool, where: Node) -> Row:
         """`linear <= 0`."""
+        self._effort.take(10 + 5 * len(linear))
         limit = Fraction(-linear.pop(CONSTANT, 0))
         terms = sorted((key, Fraction(c)) for key, c in linear.items() if c)
         if len(terms) == 1:  # so that a bound is rounded once, and not again when it is divided

@@ -2,10 +2,11 @@
 
 import re
 
+from incbab.clock import Deadline
 from incbab.errors import InputError
 
 _NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?+"
-_TERM = re.compile(rf"\s*+([+-]?)\s*+({_NUMBER})?+\s*+\*?\s*+([xy])([0-9]{{1,9}}+)")
+_TERM = re.compile(rf"\s*+([+-]?)\s*+(?:({_NUMBER})\s*+\*?)?+\s*+([xy])([0-9]{{1,9}}+)")
 _LINE = re.compile(
     rf"((?:{_TERM.pattern})++)\s*+(?P<relation><=|>=|=)\s*+(?P<limit>[+-]?{_NUMBER})\s*+"
 )
@@ -16,11 +17,12 @@ def is_marabou(text: str) -> bool:
     return bool(_TERM.match(_COMMENT.sub("", text[: 1 << 16])))
 
 
-def as_vnnlib(text: str) -> str:
+def as_vnnlib(text: str, deadline: Deadline) -> str:
     declarations, assertions = {}, []
     for number, line in enumerate(_COMMENT.sub("", text).split("\n"), 1):
         if not line.strip():
             continue
+        deadline.check()
         if not (match := _LINE.fullmatch(line)):
             raise InputError(
                 f"line {number}: expected inputs x and outputs y, a comparison and a number"
