@@ -167,7 +167,7 @@ def single(seed):
 
 
 def is_enclosed(model, x):
-    """Whether float32 is bounded at this input. If so, the bounds must hold onnxruntime's result."""
+    """Whether float32 is bounded at this input. If so, the bounds must hold the real run."""
     box = np.stack([x.ravel()] * 2).astype(float)
     with np.errstate(all="ignore"):
         try:

@@ -307,9 +307,9 @@ def test_a_proofs_header_is_json_of_one_form():
     first, header, body = (data := (STORED / "p.proof").read_bytes()).split(b"\n", 2)
     spaced = json.dumps(dict(reversed(json.loads(header).items()))).encode()
     assert read_proof(b"\n".join([first, spaced, body])).to_bytes() == data
-    for header in (b"[" + b"[[[]]]," * 10**6 + b"0]", header.replace(b"real", b"exact")):
+    for other in (b"[" + b"[[[]]]," * 10**6 + b"0]", header.replace(b"real", b"exact")):
         with pytest.raises(BadFile, match="its header"):
-            read_proof(b"\n".join([first, header, body]))
+            read_proof(b"\n".join([first, other, body]))
 
 
 def test_a_packed_property_has_a_limit(tmp_path):

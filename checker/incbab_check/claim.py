@@ -29,10 +29,12 @@ _OPPOSITES = {"<=": ">", "<": ">=", ">=": "<", ">": "<=", "=": "!=", "!=": "="}
 _SYNONYMS = {"==": "=", "distinct": "!="}
 _REMARKS = ("set-logic", "set-info", "set-option", "get-model")
 _MOST_DIGITS = 4000  # of a numeral, and the value of its exponent
+_LEAST = 1e-290  # of a number's size: below it, rounding is not relative
+_GREATEST = 1e308
 _MOST_CASES = 1_000_000
 _MOST_ROWS = 20_000_000
 _MOST_BOX_ENTRIES = 1 << 27
-_ROUNDS = 4  # how often the largest formula may be multiplied out, in all
+_ROUNDS = 2  # how often the largest formula may be multiplied out, in all
 
 
 class Case(NamedTuple):
@@ -41,7 +43,7 @@ class Case(NamedTuple):
 
 
 def _nearest(value: Fraction) -> float:
-    if value and not 1e-290 < abs(value) < 1e308:
+    if value and not _LEAST < abs(value) < _GREATEST:
         raise BadFile("a number is too large or too small")
     return float(value)
 
@@ -97,8 +99,16 @@ class _Reader:
         if not (isinstance(left, str) and isinstance(right, str)):
             return self._new_row(left, right, sign)
         if (key := (left, right, sign)) not in self._plain:  # files with many boxes repeat these
-            self._plain[key] = self._new_row(*key)
+            self._plain[key] = self._bound(*key) or self._new_row(*key)
         return self._plain[key]
+
+    def _bound(self, name: str, number: str, sign: int) -> tuple[Form, float] | None:
+        """An image has thousands. `float` gives the nearest too, and needs no fractions."""
+        place = self._variables.find(name)
+        if place is None or len(number) > 100 or not NUMBER.fullmatch(number):
+            return None
+        limit = sign * float(number)
+        return (((place, float(sign)),), limit) if _LEAST < abs(limit) < _GREATEST else None
 
     def _new_row(self, left: Term, right: Term, sign: int) -> tuple[Form, float]:
         self._steps.take(8)

@@ -20,6 +20,7 @@ _WORD = re.compile(rf'[()]|[^\s()\["|]++(?:{_INDICES})?|{_INDICES}|{_QUOTED}|\S'
 _MOST_NESTING = 200
 _MOST_LISTS = 10_000_000
 _MOST_WORDS = 50_000_000
+_PIECE = 1 << 20
 _FREE_STEPS = 1_000_000
 _STEPS_PER_WORD = 20
 
@@ -46,16 +47,23 @@ def _line_of(text: str, offset: int) -> str:
     return f"line {before + 1}"
 
 
-def commands(text: str, steps: Steps) -> Iterator[list[Term]]:
-    text = _COMMENT.sub(r"\1", text)
+def _check_length(text: str) -> None:
     if text.count("(") > _MOST_LISTS:
         raise BadFile(f"it passes the limit of {_MOST_LISTS:,} brackets")
+    count = sum(map(text.count, '"|')) // 2 + text.count("[")
+    for start in range(0, len(text) if len(text) > _MOST_WORDS else 0, _PIECE):
+        if (count := count + len(text[start : start + _PIECE].split())) > _MOST_WORDS:
+            raise BadFile(f"it passes the limit of {_MOST_WORDS:,} words")
+
+
+def commands(text: str, steps: Steps) -> Iterator[list[Term]]:
+    text = _COMMENT.sub(r"\1", text)
+    _check_length(text)
     stack: list[list[Term]] = []
+    shared: dict[str, str] = {}  # long files repeat their words
     start = counted = 0
     for count, match in enumerate(_WORD.finditer(text)):
         word = match[0]
-        if count > _MOST_WORDS:
-            raise BadFile(f"it passes the limit of {_MOST_WORDS:,} words")
         if word == "(":
             start = start if stack else match.start()
             stack.append([])
@@ -66,7 +74,7 @@ def commands(text: str, steps: Steps) -> Iterator[list[Term]]:
         elif not stack:
             raise BadFile(f"{_line_of(text, match.start())}: expected '(' but found {shown(word)}")
         elif word != ")":
-            stack[-1].append(word)
+            stack[-1].append(shared.setdefault(word, word))
         elif len(stack) > 1:
             stack[-2].append(stack.pop())
         else:

@@ -18,7 +18,7 @@ from incbab.properties.vnnlib.terms import CONSTANT, MAX_DIGITS, Linear, TermRea
 
 MAX_CASES = 1_000_000
 MAX_ROWS = 20_000_000  # summed over the cases
-_ROUNDS = 4  # how often the largest formula may be multiplied out, in all
+_ROUNDS = 2  # how often the largest formula may be multiplied out, in all
 _SMALLEST = 1e-290  # of a coefficient: below it, rounding is no longer relative
 # Each comparison of `a` with `b` as (or (and ...)) of (sign, strict): sign * (a - b) <= 0.
 _COMPARISONS = {

@@ -107,16 +107,25 @@ def _pieces(text: str, start: int) -> Iterator[list[str]]:
     yield from _plain_pieces(text, start, len(text))
 
 
-def commands(text: str, start: int, tokens_before: int, effort: Effort) -> Iterator[Node]:
-    """The top-level lists from `start` on, of a text without comments, one at a time."""
+def _check_length(text: str, start: int, effort: Effort) -> None:
+    """Before anything is kept."""
     if len(text) > MAX_LISTS and text.count("(", start) > MAX_LISTS:
         raise InputError(f"the file passes the limit of {MAX_LISTS:,} brackets")
+    count = 0
+    for tokens in _pieces(text, start) if len(text) - start > MAX_TOKENS else ():
+        effort.deadline.check()
+        if (count := count + len(tokens)) > MAX_TOKENS:
+            raise InputError(f"the file passes the limit of {MAX_TOKENS:,} words")
+
+
+def commands(text: str, start: int, tokens_before: int, effort: Effort) -> Iterator[Node]:
+    """The top-level lists from `start` on, of a text without comments, one at a time."""
+    _check_length(text, start, effort)
     stack: list[Node] = []
     position = tokens_before - 1
     for tokens in _pieces(text, start):
         effort.allow_for(len(tokens))
-        if position > MAX_TOKENS:
-            raise InputError(f"the file passes the limit of {MAX_TOKENS:,} words")
+        shared: dict[str, str] = {}  # long files repeat their words
         for token in tokens:
             position += 1
             if token == "(":
@@ -127,7 +136,7 @@ def commands(text: str, start: int, tokens_before: int, effort: Effort) -> Itera
             elif not stack:
                 raise SyntaxProblem(position, f"expected '(' but found {shown(token)}")
             elif token != ")":
-                stack[-1].append(token)
+                stack[-1].append(shared.setdefault(token, token))
             elif len(stack) > 1:
                 finished = stack.pop()
                 stack[-1].append(finished)
