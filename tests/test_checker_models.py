@@ -170,6 +170,9 @@ REFUSED = {
         ),
         lambda m: m.graph.value_info.append(helper.make_tensor_value_info("t", 1, [2, 1])),
     ),
+    "5,000,000 elements": small(
+        make_node("Tile", ["x", "r"], ["y"]), constants={"r": [3000, 1000]}
+    ),
     "inputs and neurons": small(RELU, shape=(7000, 7000)),
     "multiply-adds": small(
         *(make_node("MatMul", [a, "w"], [b]) for a, b in zip("xab", "aby", strict=True)),

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from incbab_check import BadFile, Invalid
 from incbab_check.check import check
 from incbab_check.claim import read_claim
@@ -49,6 +51,8 @@ def read(name: str, reader: Callable[[bytes], T], limit: int = _MOST_BYTES) -> T
 
 def judge(net: str, spec: str, proof_file: str, arithmetic: str = "real") -> tuple[int, str]:
     """The exit status, and what to print."""
+    # Once it has freed a block this large, glibc keeps smaller ones mapped: a fifth less time.
+    np.empty(30 << 20, np.uint8)
     try:
         proof = read(proof_file, read_proof)
         model = read(net, lambda data: read_model(data, proof.arithmetic, Path(net).parent))

@@ -15,6 +15,7 @@ CURVE_ERROR = 2.0**-20  # times 1 + |f|: how wrong a float32 library's sigmoid a
 SMALLEST = 2.0**-1022  # a product that underflows errs by less
 _TINY = 1e-290  # even UNIT times this is above SMALLEST
 MOST_ENTRIES = 50_000_000
+MOST_ELEMENTS = 5_000_000  # of a computed tensor, and of the inputs and neurons together
 _MOST_WRITTEN = 10 * MOST_ENTRIES  # by all steps together, most of which replace an earlier one
 
 
@@ -46,6 +47,7 @@ class Tensor(NamedTuple):
 
     @property
     def flat(self) -> Affine:
+        require_elements(self.shape)
         source, index = self.source, self.picks.ravel()
         if np.array_equal(index, np.arange(len(source.bias))):
             return source
@@ -60,6 +62,11 @@ Value = Tensor | np.ndarray  # an array is a constant, exactly as the file has i
 def require_room(entries: float) -> None:
     if entries > MOST_ENTRIES:
         raise BadFile(f"written out, the network passes the limit of {MOST_ENTRIES:,} weights")
+
+
+def require_elements(shape: Sequence[int]) -> None:
+    if math.prod(shape) > MOST_ELEMENTS:
+        raise BadFile(f"a tensor passes the limit of {MOST_ELEMENTS:,} elements")
 
 
 def whole(source: Affine, shape: Sequence[int]) -> Tensor:
@@ -181,7 +188,7 @@ class Builder:
     def negated(self, value: Value) -> Value:
         if isinstance(value, np.ndarray):
             return np.asarray(-value)
-        source = value.source
+        self._count(source := value.source)
         return Tensor(source._replace(weight=-source.weight, bias=-source.bias), value.picks)
 
     def weighted(

@@ -6,13 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from incbab_check import BadFile
-from incbab_check.affine import MOST_ENTRIES, Builder, Value, require_room
-
-MOST_VARIABLES = 5_000_000
+from incbab_check.affine import (
+    MOST_ELEMENTS,
+    MOST_ENTRIES,
+    Builder,
+    Value,
+    require_elements,
+    require_room,
+)
 
 
 def _blank(shape: Sequence[int]) -> np.ndarray:
-    require_room(math.prod(shape))
+    require_elements(shape)
     return np.broadcast_to(0.0, shape)
 
 
@@ -29,8 +34,8 @@ class Rehearsal(Builder):
 
     def new_input(self, shape: Sequence[int]) -> Value:
         self.variables += math.prod(shape)
-        if self.variables > MOST_VARIABLES:
-            raise BadFile(f"the network passes the limit of {MOST_VARIABLES:,} inputs and neurons")
+        if self.variables > MOST_ELEMENTS:
+            raise BadFile(f"the network passes the limit of {MOST_ELEMENTS:,} inputs and neurons")
         return _blank(shape)
 
     def add(self, left: Value, right: Value, modelled: bool = True) -> Value:
