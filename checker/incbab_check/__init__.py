@@ -2,7 +2,7 @@
 
 Read it in this order:
 
-    allowed, ports             what an ONNX file may hold; its inputs and outputs
+    allowed, ports, graph      what an ONNX file may hold; its inputs, outputs and nodes
     affine, operators, model   that file as layers z = W [x, h] + b, h = f(z), with an error
     syntax, variables, claim   a VNN-LIB file as cases that must all be empty
     proof                      the proof's file

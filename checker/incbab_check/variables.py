@@ -9,7 +9,7 @@ from incbab_check.syntax import Term, new_name, shown
 
 _SCALAR = re.compile(r"([XY])_(0|[1-9][0-9]{0,8})")
 _INDEXED = re.compile(r"([^\[]*)(?:\[\s*((?:[0-9]+\s*,\s*)*[0-9]+)?\s*\])?")
-_ELEMENTS = {"real": None, "float32": 1, "float16": 10, "float64": 11}  # with ONNX's numbers
+_ELEMENTS = {"real": 0, "float32": 1, "float16": 10, "float64": 11}  # as ONNX numbers them
 _HEADS = ("declare-input", "declare-output")
 
 
@@ -28,7 +28,7 @@ def _tensor(declaration: list[Term]) -> Port:
     element, shape = _split(" ".join(words[1:]))
     require(element.strip() in _ELEMENTS, f"the type {shown(' '.join(words[1:]))}")
     require(new_name(words[0]) == words[0], "a tensor's name in quotes")
-    return Port(words[0], _ELEMENTS[element.strip()] or 0, shape)
+    return Port(words[0], _ELEMENTS[element.strip()], shape)
 
 
 def _check_tensors(declared: list[Port], real: list[Port], are_inputs: bool) -> None:
