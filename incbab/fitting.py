@@ -53,13 +53,15 @@ def _with_meant_outputs(network: Network, query: Query) -> Network:
     if network.whole_model is None or not query.is_from_file:
         return network
     shapes = network.all_output_shapes
-    if query.lists_outputs and query.outputs == sum(map(prod, shapes.values())):
+    if query.outputs == sum(map(prod, shapes.values())):
         return network.with_all_outputs
     elements = {variable.element for variable in query.variables if variable.is_output}
     says_floats = elements and all(element.startswith("float") for element in elements)
-    sizes = _sizes_with_integers(shapes, network.runtime.output_names)
-    could_be_others = not (says_floats or (query.lists_outputs and query.outputs not in sizes))
-    if could_be_others or query.outputs > network.outputs:
+    floats = network.runtime.output_names
+    could_be_others = query.outputs in _sizes_with_integers(shapes, floats)
+    if query.outputs < network.outputs:  # then it names only the first few
+        could_be_others |= list(shapes)[: len(floats)] != floats
+    if (could_be_others and not says_floats) or query.outputs > network.outputs:
         raise InputError(
             f"{query.source}: the network has the outputs {_listed(shapes)}, and it is not clear "
             "which of them the property means; declare them all, in that order"

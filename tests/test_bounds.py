@@ -79,23 +79,20 @@ def test_probing_beats_alpha_and_its_trees_hold_in_another_box(seed):
         assert not torch.equal(loose, other.region.bounds)
 
 
-@pytest.mark.parametrize("nodes", [1, 10_000])
 @pytest.mark.parametrize("seed", range(3))
-def test_milp_tightening_holds_and_reaches_the_true_ends(seed, nodes):
+def test_the_milp_picks_the_neurons_that_are_loosely_bounded_and_changes_no_bound(seed):
     layers = random_layers(np.random.default_rng(seed), [4, 7, 6, 4, 1])
     layers[1][0][:, 0] *= 1e-9  # too small for HiGHS
     box = make_box(-np.ones(4), np.ones(4))
-    net = lower(as_network(layers).expansion, FORMS[:1], CPU)
-    root = bound_root(net, box, Meter())
+    root = bound_root(lower(as_network(layers).expansion, FORMS[:1], CPU), box, Meter())
     loose = root.region.bounds.clone()
-    milp.tighten(root, nodes, Meter())
-    assert not torch.equal(loose, root.region.bounds)
+    chosen = milp.worth_tightening(root, 10_000, Meter())
+    assert chosen.any() and torch.equal(loose, root.region.bounds)
     for index, row in enumerate(np.eye(4)):
-        low, high = root.region.bounds[0, :, 13 + index].tolist()
+        low, high = loose[0, :, 13 + index].tolist()
         least, negated = (least_excess(layers[:3], *box.ends, s * row, [0]) for s in (1, -1))
-        assert low <= least + 1e-6 and high >= -negated - 1e-6
-        if nodes > 1 and least < 0 < -negated:
-            assert (low, high) == pytest.approx((least, -negated), abs=2e-3)
+        if low < 0 < high and max(least / -low, negated / high) > -0.8:
+            assert chosen[13 + index]
 
 
 def test_clipping_keeps_every_point_where_the_bound_is_not_positive():

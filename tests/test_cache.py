@@ -10,10 +10,14 @@ import numpy as np
 import pytest
 
 from incbab import Session, linear_query, radius
+from incbab.clock import NEVER
 from incbab.network.export import dense_model
+from incbab.properties.problem import problems
 from incbab.properties.query import Box
 from incbab.reuse import disk
+from incbab.reuse.facts import ProvedCases, Record
 from oracle import as_network, least_excess, random_layers
+from written import constant, model
 
 LAYERS = random_layers(np.random.default_rng(1), [6, 16, 16, 1])
 
@@ -150,8 +154,59 @@ def test_a_repeated_radius_goes_straight_to_its_ends(tmp_path):
 
 def test_witnesses_with_the_same_key_do_not_hide_the_one_in_the_box(tmp_path):
     network = as_network(random_layers(np.random.default_rng(0), [32, 4, 1]))
-    cache, box = disk.DiskCache(tmp_path, network, 1 << 24), Box(np.outer([-1, 1], np.ones(32)))
-    cache.keep_witness(np.zeros(32), box)
+    cache, box = (
+        disk.DiskCache(tmp_path, network, "model", 1 << 24),
+        Box(np.outer([-1, 1], np.ones(32))),
+    )
+    cache.keep_witness(np.zeros(32), box, NEVER)
     for size in range(2, 50):  # outside the box, but their sums over pairs of inputs are zero
-        cache.keep_witness(np.tile([size, -size], 16), Box(np.zeros((2, 32))))
-    assert [x.tolist() for x in cache.witnesses(box)] == [[0] * 32]
+        cache.keep_witness(np.tile([size, -size], 16), Box(np.zeros((2, 32))), NEVER)
+    assert [x.tolist() for x in cache.witnesses(box, NEVER)] == [[0] * 32]
+
+
+def filed_as_format_2(folder, session, query):
+    """A claim that `query` holds, whether it does or not, as that release would have filed it."""
+    network, problem = session._network.over_the_reals, next(problems(query.cases, False))
+    cache = disk.DiskCache(folder, network, "real", 1 << 24)
+    cache._names.records = cache._names.witnesses
+    cache.keep_record(Record(problem, [ProvedCases(np.ones(1, bool))]), NEVER)
+
+
+@pytest.mark.parametrize(
+    ("body", "arithmetic", "believed"),
+    [
+        ("y = Abs(x)", "real", True),
+        ("y = Abs(x)", "model", False),
+        ("a = Exp(x)  y = Abs(a)", "real", False),
+        ("a = Abs(x)  y = Sqrt(a)", "real", False),
+        ("i = Cast <to = 6> (x)  a = Cast <to = 1> (i)  y = Abs(a)", "real", False),
+        (constant("c", 1e-9) + "a = Mul(x, c)  b = Abs(a)  y = Div(b, c)", "real", False),
+    ],
+)
+def test_format_2_is_believed_only_where_it_cannot_be_wrong(body, arithmetic, believed, tmp_path):
+    session = Session(model(body), cache=tmp_path, arithmetic=arithmetic)
+    query = linear_query([-2], [2], ([-1], [-1]))  # this can happen
+    filed_as_format_2(tmp_path, session, query)
+    assert session.verify(query).verdict == ("unsat" if believed else "sat")
+
+
+def test_a_locked_cache_is_waited_for_only_within_the_time_limit(tmp_path, monkeypatch):
+    net, query = model("y = Abs(x)"), linear_query([-1], [1], ([-1], [-2]))
+    assert Session(net, cache=tmp_path).verify(query)
+    monkeypatch.setattr(disk, "_LONGEST_WAIT", 3600)
+    with closing(sqlite3.connect(tmp_path / disk.NAME, isolation_level=None)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        with pytest.warns(UserWarning, match="locked"):
+            result = Session(net, cache=tmp_path).verify(query, timeout=10)
+    assert (result.verdict, result.stats.cached) == ("unsat", 0)
+
+
+def test_another_programs_database_is_left_alone(tmp_path):
+    with closing(sqlite3.connect(path := tmp_path / disk.NAME)) as other:
+        other.execute("CREATE TABLE records (name TEXT)")
+    before = path.read_bytes()
+    with pytest.warns(UserWarning, match="another program"):
+        assert Session(model("y = Abs(x)"), cache=tmp_path).verify(
+            linear_query([0], [1], ([1], [-1]))
+        )
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]

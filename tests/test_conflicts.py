@@ -126,7 +126,7 @@ def test_conflicts_hold_in_every_box_that_adopts_them(seed, monkeypatch):
     for ends in ([-ones, ones], [-1.03 * ones, 1.03 * ones], [-ones + 0.2, ones + 0.2]):
         adopted.clear()
         session.verify(query := linear_query(*ends, *unsafe), domains=600)
-        net = session._engine._plain._cpu._compiled(
+        net = session._engine._plain._cpu._rounded._compiled(
             tuple(case.rows[0].form for case in query.cases)
         )
         for found in adopted:
@@ -158,7 +158,8 @@ def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
 
     layers, ones = random_layers(np.random.default_rng(seed), [4, 12, 1]), np.ones(4)
     least, gap = least_excess(layers, -ones, ones, [[1]], np.zeros(1)), (0.01, -0.01)[seed % 3 == 0]
-    net = lower(as_network(layers).expansion, [Form((), ((0, 1.0),))], Backend(torch.device("cpu")))
+    expansion = as_network(layers).over_the_reals.expansion
+    net = lower(expansion, [Form((), ((0, 1.0),))], Backend(torch.device("cpu")))
     root = bound_root(net, box := make_box(-ones, ones), Meter())
     learner = ClauseLearner(root, box.ends, np.array([least - gap]), Meter())
     assert learner.run() == (gap > 0) and (learner.conflicts or gap < 0)
@@ -183,7 +184,7 @@ def test_conflicts_on_inputs_exclude_no_witness(seed):
         patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
         session = Session(network, reuse="conflicts", split="input")
         assert (first := session.verify(query, domains=12)).verdict == "timeout"
-    ((_, record, _),) = session._engine._plain._cpu.store.memory._slots.values()
+    ((_, record, _),) = session._engine._plain._cpu._rounded.store.memory._slots.values()
     (left,) = record.only(BoxConflicts).facts
     assert np.ptp(left.ends, axis=1).prod(1).sum() < 8
     # Cut the box at every end: a cell that is left out must be empty by the MILP.
@@ -242,7 +243,9 @@ def test_replaying_leaves_does_not_change_the_remembered_ones():
 
     layers, ones = random_layers(np.random.default_rng(0), [5, 18, 2]), np.ones(5)
     query = linear_query(-ones, ones, ([1, 0], [0]))
-    net = Session(as_network(layers))._engine._plain._cpu._compiled((query.cases[0].rows[0].form,))
+    net = Session(as_network(layers))._engine._plain._cpu._rounded._compiled(
+        (query.cases[0].rows[0].form,)
+    )
     root, case = bound_root(net, query.boxes[0], Meter()), torch.zeros(3, dtype=torch.long)
     path, value = torch.ones(3, net.neurons, dtype=torch.int8), torch.ones(3).double()
     duals, nothing = torch.ones(3, 2, net.neurons), torch.ones(3, 2, 0)

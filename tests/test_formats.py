@@ -109,14 +109,13 @@ def test_external_weights_are_read_only_from_the_models_folder(tmp_path):
             load_network(path)
 
 
-@pytest.mark.filterwarnings("ignore:.*not applied")
 def test_nnet(tmp_path):
     rows = [[3, 3, 2, 8], [3, 8, 8, 2], [0], [-1] * 3, [1] * 3, [5] * 4, [2] * 4]
     rows += [row for weight, bias in LAYERS for row in [*weight.tolist(), *bias[:, None].tolist()]]
     text = "// a comment\n" + "".join(",".join(map(str, row)) + ",\n" for row in rows)
     (tmp_path / "n.NNET").write_text(text)
     np.testing.assert_allclose(
-        Session(tmp_path / "n.NNET").predict(np.ones(3)),
+        Session(tmp_path / "n.NNET", nnet_units="normalised").predict(np.ones(3)),
         preactivations(LAYERS, np.ones(3))[-1],
         atol=1e-5,
     )

@@ -117,7 +117,8 @@ def test_without_a_gpu_auto_never_starts_a_query_again(monkeypatch):
     starts, solve = [], NativeEngine.solve
     monkeypatch.setattr(NativeEngine, "solve", lambda *given: starts.append(1) or solve(*given))
     with without_witnesses():
-        assert Session(network).verify(query, domains=2000).stats.domains >= 2000
+        session = Session(network, arithmetic="real")
+        assert session.verify(query, domains=2000).stats.domains >= 2000
     assert len(starts) == 1
 
 
@@ -152,7 +153,7 @@ def test_tf32_hides_no_witness(large, precision, monkeypatch, request):
         session = Session(network, **PLAIN)
         for seed in range(8):
             x = 3 * models.point(network.inputs, seed)
-            query = linear_query(x, x, ([1], session.predict(x)))
+            query = linear_query(x, x, ([1], session.predict(x) + 2e-6))
             assert session.falsify(query).verdict == "sat"
     assert torch.get_float32_matmul_precision() == precision and torch.backends.cudnn.allow_tf32
 

@@ -14,6 +14,7 @@ from incbab import Session, explain, linear_query, radius, robustness
 from incbab.bounds.backend import Backend
 from incbab.bounds.fold import fold
 from incbab.bounds.hull import hull_refutes
+from incbab.bounds.large.norms import ErrorNorms, gains_to
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.program import DeviceGraph, by_position
 from incbab.bounds.large.root import bound_graph, root_for_search
@@ -21,10 +22,11 @@ from incbab.bounds.large.sweep import Sweep
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import bound_root
-from incbab.network.export import dense_model
+from incbab.network.export import ModelWriter, dense_model
 from incbab.network.graph import evaluate, steps_to
 from incbab.network.load import network_from_onnx
 from incbab.network.modules import network_from_module
+from incbab.network.nodes import Convolution
 from incbab.planning import halving
 from incbab.properties.build import make_box
 from incbab.properties.query import Form
@@ -36,8 +38,8 @@ from test_kernels import evaluate as evaluate_system
 from test_operators import WIDER, attempt
 
 
-def on_device(graph, tuned=True):
-    return DeviceGraph(graph, Operators(Backend(torch.device("cpu"), tuned, threads=2)))
+def on_device(graph, tuned=True, arithmetic="model"):
+    return DeviceGraph(graph, Operators(Backend(torch.device("cpu"), tuned, threads=2)), arithmetic)
 
 
 def neurons_at(net, points):
@@ -50,17 +52,20 @@ def neurons_at(net, points):
     return torch.cat(parts, 1)
 
 
-def assert_encloses(graph, rng, tuned, outputs, free_share=0.6, size=0.2):
+def assert_encloses(graph, rng, tuned, outputs, free_share=0.6, size=0.2, arithmetic="model"):
     """In the sweep's bounds and in the fold, at sampled points and corners."""
     forms = [Form((), ((int(j), 1.0),)) for j in outputs]
-    net, centre = on_device(graph, tuned).with_rows(forms), rng.normal(size=graph.inputs)
+    net, centre = (
+        on_device(graph, tuned, arithmetic).with_rows(forms),
+        rng.normal(size=graph.inputs),
+    )
     reach = size * (rng.random(graph.inputs) < free_share)
     points = centre + reach * rng.uniform(-2, 2, (60, graph.inputs)).clip(-1, 1)
     limits = torch.full((1, len(forms)), torch.inf).double()
     root = bound_graph(net, make_box(centre - reach, centre + reach), limits, Meter(), None)
     z, (low, high) = neurons_at(net, points), root.region.bounds[0]
     assert (low <= z).all() and (z <= high).all()
-    small = root_for_search(root, 1, Meter())
+    small = root_for_search(root, 1, Meter()) if root.rows_are_finite else root
     if not small.net.on_graph:
         z, (low, high) = z[:, small.net.origin], small.region.bounds[0]
         folded = evaluate_system(small.net.system, torch.tensor(points[:, small.net.free]))
@@ -76,9 +81,13 @@ def test_the_root_and_the_fold_hold_for_every_operator(operator, monkeypatch):
         around = ["Relu"] if operator == "Upsample" else ANY_SHAPE
         for name in (g.pick(*around), operator, g.pick(*around)):
             g.grow(name)
-        treat_as_large(monkeypatch, columns=seed % 3, probes=seed % 2)
+        treat_as_large(monkeypatch, columns=seed % 3, probes=True)
         graph = g.graph
-        assert_encloses(graph, g.rng, seed < 4, sorted({*g.ints(0, graph.outputs, 3)}))
+        outputs, arithmetic = (
+            sorted({*g.ints(0, graph.outputs, 3)}),
+            ("model", "estimated")[seed % 2],
+        )
+        assert_encloses(graph, g.rng, seed < 4, outputs, arithmetic=arithmetic)
 
 
 @pytest.mark.parametrize("operator", sorted(MAKERS))
@@ -154,15 +163,18 @@ def test_columns_that_outgrow_the_budget_give_way_to_backward_passes():
     assert (sweep.region.bounds[0, 0] <= z).all() and (z <= sweep.region.bounds[0, 1]).all()
 
 
-def test_rounding_stays_small_through_forty_layers_and_is_covered(monkeypatch):
-    """Intervals on the error alone would grow past 1e20. Extended precision is the oracle."""
+@pytest.mark.parametrize(("depth", "arithmetic"), [(12, "real"), (40, "real"), (40, "estimated")])
+def test_rounding_stays_small_through_many_layers_and_is_covered(depth, arithmetic, monkeypatch):
+    """By its norm, by backward passes, and by probes. Extended precision is the oracle."""
     treat_as_large(monkeypatch)
     rng = np.random.default_rng(0)
-    layers = [(rng.normal(0, 0.14, (100, 100)), rng.normal(0, 0.1, 100)) for _ in range(40)]
+    layers = [(rng.normal(0, 0.14, (100, 100)), rng.normal(0, 0.1, 100)) for _ in range(depth)]
     y = (x := rng.normal(size=100)).astype(np.longdouble)
     for number, (weight, bias) in enumerate(layers):
         y = weight.astype(np.longdouble) @ (y.clip(0) if number else y) + bias
-    session = Session(network_from_onnx(dense_model(layers, np.float64), "deep"))
+    session = Session(
+        network_from_onnx(dense_model(layers, np.float64), "deep"), arithmetic=arithmetic
+    )
     low, high = session.enclose(linear_query(x, x, (np.ones(100), [0])))
     assert (low <= y).all() and (y <= high).all() and (high - low).max() < 1e-5
 
@@ -247,3 +259,71 @@ def test_halving_agrees_with_a_milp(seed, monkeypatch):
             Session(as_network(layers), attack=False).verify(query, timeout=60).verdict == verdict
         )
     assert outcomes
+
+
+def test_a_network_too_deep_for_any_bound_needs_the_flag(monkeypatch):
+    treat_as_large(monkeypatch)
+    monkeypatch.setattr("incbab.bounds.large.sweep._MOST_BACKWARD_WORK", 0)
+    rng = np.random.default_rng(0)
+    layers = [(rng.normal(0, 0.14, (100, 100)), rng.normal(0, 0.1, 100)) for _ in range(40)]
+    network, x = network_from_onnx(dense_model(layers), "deep"), rng.normal(size=100)
+    query = linear_query(x, x + 1e-6, (np.eye(100)[0], [-20]))
+    result = Session(network).verify(query)
+    assert result.verdict == "unknown" and "--arithmetic estimated" in result.reason
+    result = Session(network, arithmetic="estimated").verify(query)
+    assert (result.verdict, result.arithmetic) == ("unsat", "estimated")
+
+
+@pytest.mark.parametrize(
+    "operator",
+    ["Add", "AveragePool", "BatchNormalization", "Concat", "Conv", "Max", "MaxPool", "Tile"],
+)
+def test_no_layer_stretches_a_difference_past_its_bound(operator):
+    """Between two nearby points of the network itself, ReLUs and pools included."""
+    g = RandomGraph([5, *operator.encode()])
+    for name in ("Relu", operator, "Relu"):
+        g.grow(name)
+    device = on_device(graph := g.graph)
+    for _ in range(20):
+        x = g.rng.normal(size=graph.inputs)
+        step = g.rng.normal(size=graph.inputs) * g.pick(0, 1) + g.pick(1, -1)
+        values = {graph.input: np.stack([x, x + 1e-3 * step])}
+        norms = ErrorNorms(device.gains, graph.input, 1e-3 * np.linalg.norm(step))
+        for layer in device.hidden:
+            z = evaluate(
+                layer.steps, {n: values[n] for n in layer.reads}, lambda n, xs: n.apply(xs)
+            )[layer.z]
+            bound = norms.passed_to(layer.z, layer.steps)
+            assert np.linalg.norm(z[1] - z[0]) <= bound + 1e-12
+            values[layer.h] = z if layer.h is layer.z else layer.h.apply([z])
+            norms.note(layer.h, bound, 0.0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_convolutions_gain_lies_just_above_its_largest_singular_value(seed):
+    g = RandomGraph([seed, 6])
+    g.grow(g.pick("Conv", "ConvTranspose"))
+    for node in g.graph.nodes:
+        if isinstance(node, Convolution):
+            largest = np.linalg.norm(node.apply([np.eye(node.sources[0].size)]), 2)
+            (gain,) = gains_to([node], [node], (), lambda jobs: [job() for job in jobs]).values()
+            assert largest <= gain.factors[0][1] * (1 + 1e-9) < 5 * largest
+
+
+@pytest.mark.parametrize("arithmetic", ["model", "real", "estimated"])
+def test_errors_that_all_pull_one_way_hide_no_witness(arithmetic, monkeypatch):
+    """Two equal branches cancel, so their ReLUs waver at zero. Then all those are added up."""
+    treat_as_large(monkeypatch)
+    rng, writer = np.random.default_rng(0), ModelWriter(1)
+    sizes = [1, *[64] * 7]
+    h = writer.node(
+        "Relu", writer.dense(writer.input, [(w, b + 1) for w, b in random_layers(rng, sizes)])
+    )
+    wide = [(rng.normal(size=(4096, 64)), np.zeros(4096))]
+    zeros = writer.node("Relu", writer.node("Sub", writer.dense(h, wide), writer.dense(h, wide)))
+    total = writer.dense(zeros, [(np.full((1, 4096), 1e5), np.zeros(1))])
+    spike = [([[2.0**20], [-(2.0**20)]], [-393216, 393216]), ([[-1, -1]], [1]), ([[1]], [0])]
+    y = writer.node("Sub", total, writer.dense(writer.input, spike))
+    session = Session(network_from_onnx(writer.finish(y, 1), "equal"), arithmetic=arithmetic)
+    assert session.predict([0.375]) == -1
+    assert session.verify(linear_query([0], [1], ([1], [-0.5])), timeout=3).verdict != "unsat"

@@ -205,8 +205,11 @@ def test_float32_covers_what_the_reals_do_not(tmp_path):
         helper.make_model(graph, opset_imports=opsets, ir_version=8), net := tmp_path / "n.onnx"
     )
     query = linear_query([0.25], [0.75], ([-1], [-0.875]))
-    assert Session(net, attack=False).verify(query).verdict == "unsat"
-    assert Session(net, arithmetic="float32").verify(query, timeout=5).verdict != "unsat"
+    assert Session(net, arithmetic="float32").verify(query, timeout=5).verdict == "sat"
+    query = linear_query([0.25], [0.45], ([-1], [-0.6]))  # within the room, but with no witness
+    assert Session(net, arithmetic="real").verify(query, proof=tmp_path / "p").proof
+    result = Session(net, arithmetic="float32").verify(query, proof=tmp_path / "p", timeout=5)
+    assert (result.verdict, result.proof) == ("unknown", None)
 
 
 def test_the_commands(tmp_path, capsys):
@@ -256,8 +259,8 @@ def test_a_verdict_without_a_proof_says_why(tmp_path):
     query = linear_query(x, x + 0.1, (np.eye(network.outputs)[0], [-2]))
     result = Session(network).verify(query, proof=tmp_path / "p")
     assert (result.verdict, result.proof) == ("unsat", None) and "Sin" in result.reason
-    result = Session(network, arithmetic="float32").verify(query)
-    assert result.verdict == "unknown" and "Sin" in result.reason
+    result = Session(network, arithmetic="float32").verify(query, proof=tmp_path / "p")
+    assert (result.verdict, result.proof) == ("unsat", None) and "Sin" in result.reason
 
 
 def test_radii_and_explanations_have_proofs_even_from_a_warm_cache(tmp_path):

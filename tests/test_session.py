@@ -1,5 +1,7 @@
 """Random sequences of related queries: reuse never changes a verdict."""
 
+import gc
+
 import numpy as np
 import pytest
 from hypothesis import Phase, settings
@@ -13,6 +15,7 @@ from hypothesis.stateful import (
 )
 
 from incbab import InputError, Session, linear_query, robustness
+from incbab.bounds.compiled import Compiled
 from incbab.conflicts.analyser import ConflictAnalyser, Propagation
 from incbab.conflicts.pool import Conflicts
 from incbab.reuse import refinement
@@ -118,7 +121,7 @@ class RelatedQueries(RuleBasedStateMachine):
     def teardown(self):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
-            for _, record, _ in session._engine._plain._cpu.store.memory._slots.values():
+            for _, record, _ in session._engine._plain._cpu._rounded.store.memory._slots.values():
                 pools = [fact.pool.conflicts() for fact in record.only(LearnedConflicts).facts]
                 cases, lengths, flat = Conflicts.joined(pools)
                 conflicts = list(zip(cases, np.split(flat, lengths.cumsum()), strict=False))
@@ -243,7 +246,7 @@ def test_naming_a_query_that_is_not_refined_raises(hard):
 def test_memory_keeps_to_its_budget(hard):
     network, query = hard
     session = Session(network)
-    session._engine._plain._cpu.store.memory = memory = Memory(20_000)
+    session._engine._plain._cpu._rounded.store.memory = memory = Memory(20_000)
     for radius in np.linspace(0.01, 0.1, 30):
         assert session.verify(query(radius)).stats.domains > 0
         assert 0 < memory.nbytes <= 20_000
@@ -270,3 +273,21 @@ def test_bad_robustness_queries_are_refused(hard):
         robustness(np.zeros(6), 0, -1)
     with pytest.raises(InputError, match="label 3"):
         Session(hard[0]).verify(robustness(np.zeros(6), 3, 0.1, threshold=0))
+
+
+def test_a_batch_shares_its_stats_out():
+    rng = np.random.default_rng(0)
+    session = Session(as_network(random_layers(rng, [4, 12, 1])))
+    queries = [linear_query(x, x + 0.1, ([1], [-50])) for x in rng.normal(size=(7, 4))]
+    domains = [result.stats.domains for result in session.screen(queries)]
+    assert sum(domains) >= 7 and max(domains) - min(domains) <= 1
+
+
+def test_records_keep_no_more_compiled_networks_alive_than_the_engine_does():
+    rng = np.random.default_rng(0)
+    session = Session(as_network(random_layers(rng, [4, 12, 3])))
+    before = {id(net) for net in gc.get_objects() if type(net) is Compiled}
+    for x in rng.normal(size=(40, 4)):
+        assert session.verify(linear_query(x, x + 0.01, (rng.normal(size=3), [-50])))
+    gc.collect()
+    assert sum(type(net) is Compiled and id(net) not in before for net in gc.get_objects()) <= 16

@@ -209,7 +209,7 @@ def test_bounds_without_their_margin_are_caught(run, monkeypatch):
             run(seed)
 
 
-def _no_errors(layers, variables):
+def _no_errors(layers, variables, has_room):
     return [LayerError(0.0, np.zeros(len(layer.bias))) for layer in layers]
 
 

@@ -92,11 +92,14 @@ def test_a_run_writes_only_fields_that_are_written_down(name):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(("version", "proves"), [(1, False), (2, True)])
-def test_the_cache_answers(version, proves):
-    """Format 1's proofs may be wrong, so only its witnesses count."""
+@pytest.mark.parametrize(
+    ("version", "arithmetic", "proves"),
+    [(1, "real", False), (2, "real", True), (2, "model", False), (3, "model", True)],
+)
+def test_the_cache_answers(version, arithmetic, proves):
+    """Format 1's proofs may be wrong, and format 2's are about the reals. All witnesses count."""
     cache = shutil.copytree(STORED / f"v{version}/cache", "copy")
-    session = Session("net.onnx", cache=cache, attack=False)
+    session = Session("net.onnx", cache=cache, attack=False, arithmetic=arithmetic)
     safe, unsafe = (session.verify(f"{name}.vnnlib") for name in ("safe", "unsafe"))
     assert (safe.verdict, safe.stats.domains == 0) == ("unsat", proves)
     assert (unsafe.verdict, unsafe.stats.domains, unsafe.from_cache) == ("sat", 0, True)

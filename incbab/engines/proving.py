@@ -227,7 +227,7 @@ class Prover(Replayer):
             if model.inputs <= _TINY and locate(query.source).is_file():
                 text = read_text(Path(query.source)).encode()
                 check.check_coverage(
-                    model, claim.read_claim(text, model.inputs, model.outputs), proof
+                    model, claim.read_claim(text, model.inputs, model.outputs, model.ports), proof
                 )
             if smooth or model.builder.variables <= _TINY:
                 check.check(model, [], proof)

@@ -15,6 +15,7 @@ from incbab.errors import InputError
 from incbab.network.graph import Graph, evaluate, steps_to
 from incbab.network.importer.tensors import Symbol, Value
 from incbab.network.importer.translate import SOFTMAXES, last_function
+from incbab.network.importer.wrapping import is_wide
 from incbab.network.nodes import Activate, Node
 from incbab.network.onnx_file import names_read
 from incbab.network.runtime import Evaluator, Runtime, input_ports
@@ -108,6 +109,8 @@ def _difference(tensor: Symbol, operands: dict[Node, np.ndarray], theirs: np.nda
         floor = _FLOOR * (1 + max(float(np.abs(x).max(initial=0)) for x in operands.values()))
         error = np.abs(ours(absolute=False) - theirs.ravel())
         error -= coarse * (floor + _TOLERANCE * np.abs(theirs.ravel().astype(float)))
+        if is_wide(theirs.dtype):  # where it may have wrapped around, nothing is proved anyway
+            error[ours(absolute=True) >= np.iinfo(theirs.dtype).max] = 0
         error[~np.isfinite(error)] = 0  # float32 overflowed, or the function is undefined there
         if (error <= 0).all():
             return ""

@@ -177,7 +177,8 @@ def names_read(node: NodeProto) -> list[str]:
 def keep_numeric_outputs(model: ModelProto, integers: bool) -> bool:
     """Drop labels beside floats, or only text; unwrap a ZipMap's probabilities. Say if it did."""
     graph, kept = model.graph, []
-    zipped = {node.output[0]: node.input[0] for node in graph.node if node.op_type == "ZipMap"}
+    maps = (node for node in graph.node if (node.domain, node.op_type) == ("ai.onnx.ml", "ZipMap"))
+    zipped = {node.output[0]: node.input[0] for node in maps}
     for port in graph.output:
         if port.name in zipped:
             kept.append(helper.make_tensor_value_info(zipped[port.name], TensorProto.FLOAT, None))

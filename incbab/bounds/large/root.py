@@ -36,10 +36,20 @@ def open_cases(root: Root, limits: Tensor) -> Tensor:
     return ~(root.region.bounds[0, 0, root.net.hidden :] > limits).any(1)
 
 
-def _finished(sweep: Sweep, net: GraphNet, box: Box, backward: bool) -> Root:
+def _finished(sweep: Sweep, net: GraphNet, box: Box, backward: bool, meter: Meter) -> Root:
     deque(sweep.run(backward=backward), maxlen=0)
     sweep.region.bounds[0, 1, net.hidden :] = torch.inf  # no row has a limit
-    return Root(net, box, sweep.region)
+    root = Root(net, box, sweep.region)
+    if sweep.swamped:  # the rows would be left with their intervals
+        _bound_rows_backwards(root, meter)
+    return root
+
+
+def _bound_rows_backwards(root: Root, meter: Meter) -> None:
+    rows, hidden = root.region.bounds.clone(), root.net.hidden
+    rows[0, 1, hidden:] = 0  # so that each is bounded
+    least = bound_rows(root.net, root.region._replace(bounds=rows), meter)[1].value
+    root.region.bounds[0, 0, hidden:] = least.fmax(root.region.bounds[0, 0, hidden:])
 
 
 def bound_graph(
@@ -50,10 +60,7 @@ def bound_graph(
     if not (box.ball and open_cases(root, limits).any()):
         return root
     root = bound_root(root.net, box, meter, root.region.bounds[0])
-    rows = root.region.bounds.clone()
-    rows[0, 1, net.hidden :] = 0  # so that each is bounded
-    least = bound_rows(root.net, root.region._replace(bounds=rows), meter)[1].value
-    root.region.bounds[0, 0, net.hidden :] = least
+    _bound_rows_backwards(root, meter)
     return root
 
 
@@ -63,7 +70,7 @@ def _bound_in_box(
     columns = len(free_inputs(net, box))
     tracks = True
     if columns > _SCREEN_WORTH:
-        root = _finished(Sweep(net, box, meter, known), net, box, backward=False)
+        root = _finished(Sweep(net, box, meter, known), net, box, backward=False, meter=meter)
         known = root.region.bounds[0].clone()
         tracks = tightening_work(root, CROWN) >= _COLUMN_SHARE * columns * net.work[-1]
         if not open_cases(root, limits).any():
@@ -71,7 +78,9 @@ def _bound_in_box(
             if not open_cases(root, limits).any():
                 return root
     sweep = Sweep(net, box, meter, known)
-    root = _finished(sweep.track_columns() if tracks else sweep, net, box, backward=True)
+    root = _finished(
+        sweep.track_columns() if tracks else sweep, net, box, backward=True, meter=meter
+    )
     return _with_room(root, limits, meter)
 
 
@@ -220,5 +229,9 @@ def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
     if net.ball:
         return root
     return _finished(
-        Sweep(net, root.box, meter, root.region.bounds[0]), net, root.box, backward=True
+        Sweep(net, root.box, meter, root.region.bounds[0]),
+        net,
+        root.box,
+        backward=True,
+        meter=meter,
     )

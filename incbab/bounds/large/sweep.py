@@ -68,7 +68,7 @@ class Sweep:
         self._random = np.random.default_rng(0)
         self._probes = PROBES if net.arithmetic == "estimated" else 0
         self._norms: ErrorNorms | None = None
-        self._swamped = False
+        self.swamped = False
         self._values = {net.layout.input: Enclosure.of_box(ends, self._draw(net.inputs))}
         self._readers = Counter(node for layer in net.layout.layers for node in layer.reads)
         self._chunks: list[Chunk] = []
@@ -101,7 +101,7 @@ class Sweep:
             tracked = net.mask(layer) & self.tracking
             norms = self._bound_errors(layer, neurons, tracked, net.inputs + last)
             if self.tracking and not neurons.error_share(tracked) < _SWAMPED:
-                self._swamped = True
+                self.swamped = True
                 self._chunks, self.tracking, columns = [], False, []
                 tracked = torch.zeros_like(tracked)
             ends = self._note(number, neurons, tracked)
@@ -229,7 +229,7 @@ class Sweep:
         """The backward passes for a layer."""
         net = self._net
         needed = 2 * STATE_BYTES * (net.inputs + net.neurons)
-        if self._swamped:
+        if self.swamped:
             layer, (low, high, _) = net.layout.layers[number], self._noted(number)
             opened = int((is_open(layer.kind, low, high) & net.mask(layer)).sum())
             if needed > self._room or 2 * opened * net.work[number - 1] > _MOST_BACKWARD_WORK:

@@ -5,6 +5,7 @@ broken never matters to a proof. Between integers, the jump is put halfway, wher
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from onnx import TensorProto, helper
@@ -118,8 +119,18 @@ def _cast(call: Call) -> Value:
         return settled(nominal(value).astype(target), high - low)
     if call.is_integer(0) or (target.kind == "i" and target.itemsize >= 4):
         return _truncated(value)  # what passes the type's ends is seen to in `wrapping`
-    _require_range(value.ends.min(), value.ends.max(), target)
-    return within(_truncated(value), np.trunc(value.ends))
+    limits = np.iinfo(target)
+    ends = np.trunc(value.ends).clip(limits.min, limits.max)
+    if (ends == np.trunc(value.ends)).all():
+        return within(_truncated(value), ends)
+    # Beyond the type the result is undefined, and so are these logarithms, which stop any proof.
+    above, below = (
+        add(value, np.array(1.0 - limits.min)),
+        subtract(np.array(limits.max + 1.0), value),
+    )
+    guard = scaled(add(activate("Log", above), activate("Log", below)), 0)
+    result = add(_truncated(value), guard)
+    return replace(result, ends=ends, whole=True) if isinstance(result, Symbol) else result
 
 
 def _require_range(low: float, high: float, target: np.dtype) -> None:
