@@ -9,7 +9,7 @@ import torch
 
 from incbab.attack.gradient import NearMiss
 from incbab.bounds.margins import bound_margins
-from incbab.bounds.neurons import Root, bound_root
+from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
 from incbab.properties.query import Box
 from incbab.search import modes
 from incbab.search.context import Context
@@ -19,6 +19,13 @@ from incbab_kernels import Detail
 # A margin of under this many times the room counts as within it. Nearer to the room than that,
 # domains would have to become so small that the search would not end.
 _LEEWAY = 1.1
+
+
+def doubting_work(root: Root) -> float:
+    """Of `is_within_rounding`. At a point hardly a ReLU is open, but every curve is."""
+    return 20 * root.net.costs.call + (
+        tightening_work(root, CROWN) if root.net.smooth_layers else 0
+    )
 
 
 def is_within_rounding(context: Context, root: Root, miss: NearMiss) -> bool:

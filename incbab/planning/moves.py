@@ -17,7 +17,7 @@ from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
 from incbab.errors import WithinRounding
 from incbab.exact import milp
-from incbab.planning.hopeless import is_within_rounding
+from incbab.planning.hopeless import doubting_work, is_within_rounding
 from incbab.planning.tightening import Tightening, price
 from incbab.properties.problem import FEW_INPUTS, HALVABLE_INPUTS
 from incbab.search import modes
@@ -37,7 +37,7 @@ _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time o
 _TINY_FRONTIER = 1500  # on random networks of that size, trees that end soon stay below this
 _PROVING_AGAIN = 5e11  # about a minute; after it, the verdict stands without a proof
 _ADOPT_AFTER = 100  # calls: about what testing old conflicts costs. At once, `explain` lost 12%
-_DOUBT_AFTER = 200  # calls: ten times what it costs to test a near miss
+_DOUBT_AFTER = 10  # times what it costs to test a near miss
 _MOST_CONFLICTS = 2000  # of clause learning: `sat_relu` needs under a thousand
 RIVAL_INPUTS = range(4, HALVABLE_INPUTS + 1)  # with fewer, splitting inputs always wins
 _RIVAL_AFTER = (1e8, 6e10)  # at the earliest and at the latest: ACAS Xu's trees end before that
@@ -75,7 +75,7 @@ class Search:
         self._rival: Tree | None = None
         self._adopts = True
         self._hull_tried: Root | None = None
-        self._doubt_after = _DOUBT_AFTER * tree.root.net.costs.call
+        self._doubt_after = _DOUBT_AFTER * doubting_work(tree.root)
         self._doubted: NearMiss | None = None
 
     def run(self) -> None:

@@ -81,7 +81,7 @@ class Neurons:
         """The errors beside the values; NaN where those overflow."""
         sums = torch.stack([self.error, self.centre.abs() + self._radius, self.terms])
         error, values, terms = torch.where(tracked, sums, 0).sum(1).tolist()
-        return float(error / (values + 1e-6 * terms + 1e-50))  # all the values may cancel
+        return float(error / (values + 1e-3 * terms + 1e-50))  # all the values may cancel
 
     def symbolic_ends(self) -> Tensor:
         reach = self._radius + self.error + 2 * UNIT * self.terms

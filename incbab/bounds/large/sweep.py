@@ -102,6 +102,7 @@ class Sweep:
             norms = self._bound_errors(layer, neurons, tracked, net.inputs + last)
             if self.tracking and not neurons.error_share(tracked) < _SWAMPED:
                 self.swamped = True
+            if self.swamped and last <= net.hidden:  # the rows' columns are there already
                 self._chunks, self.tracking, columns = [], False, []
                 tracked = torch.zeros_like(tracked)
             ends = self._note(number, neurons, tracked)
