@@ -11,9 +11,10 @@ from torch import Tensor
 from incbab.bounds.compiled import Compiled
 from incbab.properties.query import Box
 from incbab.stats import Meter
-from incbab_kernels import FUNCTIONS, Bound, Detail, Kind, Region, Schedule, Tasks, lines
+from incbab_kernels import FUNCTIONS, ROUNDING, Bound, Detail, Kind, Region, Schedule, Tasks, lines
 
 CROWN = Schedule(steps=0)
+_ONLY_MARGIN = 4.5 * ROUNDING  # intervals give up a margin twice at each end
 _FEW_SLOPES = 16  # inputs, up to which a slope for every neuron fits in what a domain is allowed
 _CHUNK_ENTRIES = 1 << 22  # tasks times variables in one call: memory against the number of calls
 WALK_ENTRIES = 1 << 18  # the same in plain torch, which holds 112 bytes for each, twice
@@ -132,7 +133,8 @@ def tighten_layer(
     if kind == Kind.LINEAR:
         return []
     low, high = region.bounds[:, :, first:last].unbind(1)
-    chosen = is_open(kind, low, high)
+    # Where the ends are only the margin apart, as for two zeros in a pool, no pass can help.
+    chosen = is_open(kind, low, high) & (high - low > _ONLY_MARGIN * region.scale[first:last])
     chosen = chosen if net.wanted is None else chosen & net.wanted[first:last]
     twins = (
         net.twins[first:last] - first if kind == Kind.PRODUCT and net.twins is not None else None

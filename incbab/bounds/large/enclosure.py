@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from incbab.bounds.large.layers import Layer
 from incbab.bounds.rounding import UNDERFLOW
 from incbab.network.nodes import UNIT
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, curves, lines
@@ -59,13 +60,14 @@ def norm_of(errors: Tensor) -> float:
 class Neurons:
     """A layer's z, once its operators have run. All is in the order of its tensor."""
 
-    def __init__(self, z: Enclosure, radius: Tensor, roundings: float, room: Tensor) -> None:
+    def __init__(self, z: Enclosure, radius: Tensor, layer: Layer, room: Tensor) -> None:
         """`radius` is that of the columns; `room` is for the model's own rounding."""
         self.terms, error, reach = z.absolute
         self.centre, middle = z.signed[:2]
-        self.fresh = UNIT * (roundings + _OWN_ROUNDINGS) * self.terms + room
-        self.fresh += ROUNDING * UNDERFLOW
-        self.error = error * (1 + UNIT * roundings) + self.fresh
+        self.least_scale = UNDERFLOW * ((self.terms > 0) | layer.may_underflow).double()
+        self.fresh = UNIT * (layer.roundings + _OWN_ROUNDINGS) * self.terms + room
+        self.fresh += ROUNDING * self.least_scale
+        self.error = error * (1 + UNIT * layer.roundings) + self.fresh
         self._probes = z.signed[2:]
         self._radius = radius * (1 + _SUM_ERROR)
         reach = reach + self.fresh

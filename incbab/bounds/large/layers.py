@@ -35,6 +35,15 @@ class Layer:
     def channels(self) -> int:
         return self.h.shape[1] if len(self.h.shape) > 2 and self.h.shape[0] == 1 else 1
 
+    @cached_property
+    def may_underflow(self) -> bool:
+        """If not, as in a pool, a z whose terms are zero is exactly zero."""
+        return any(
+            isinstance(step, nodes.Convolution)
+            or (isinstance(step, nodes.Scale) and (np.abs(step.weights.value) != 1).any())
+            for step in self.steps
+        ) or any(isinstance(n, Activate) and n.kind > Kind.RELU for n in self.reads)
+
     @property
     def work(self) -> int:
         return sum(step.work for step in self.steps)

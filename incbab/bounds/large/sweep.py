@@ -23,7 +23,7 @@ from incbab.bounds.large.norms import ErrorNorms
 from incbab.bounds.large.program import STATE_BYTES, GraphNet, by_channel, by_position
 from incbab.bounds.large.rows import Rows
 from incbab.bounds.neurons import CROWN, is_open, tighten_layer
-from incbab.bounds.rounding import LARGEST, UNDERFLOW
+from incbab.bounds.rounding import LARGEST
 from incbab.errors import TooLarge, Undecided
 from incbab.network.nodes import Activate
 from incbab.properties.query import Box
@@ -134,7 +134,7 @@ class Sweep:
         if net.is_too_large(largest) or not z.absolute[0].max() < LARGEST:
             z.absolute[0].fill_(torch.inf)  # and so are the errors, the ends and the scales
         charge = net.tensor(room.floor) + (room.share * z.absolute[0] if room.share else 0)
-        return Neurons(z, radius, layer.roundings, charge)
+        return Neurons(z, radius, layer, charge)
 
     def _bound_errors(
         self, layer: Layer, neurons: Neurons, tracked: Tensor, sources: int
@@ -202,7 +202,7 @@ class Sweep:
         for other in others:
             other = torch.where(other.isfinite(), other, torch.nan)
             low, high = low.fmax(other[0]), high.fmin(other[1])
-        scale = net.errors[number].factor * neurons.terms + UNDERFLOW
+        scale = net.errors[number].factor * neurons.terms + neurons.least_scale
         scale += net.tensor(net.charged[number].floor) / ROUNDING
         ends = torch.stack([low, high, scale])
         self._state[:, first:last] = by_position(ends, layer.channels)
