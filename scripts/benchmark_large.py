@@ -1,6 +1,6 @@
 """The root's time, memory and arithmetic rate on large models; and how an import scales.
 
-    python scripts/benchmark_large.py [INSTANCES.csv]
+    python scripts/benchmark_large.py [INSTANCES.csv] [--arithmetic estimated]
 
 Each measurement runs in a process of its own, so that its peak memory is its own.
 There is no attack, so list only instances that hold.
@@ -12,6 +12,7 @@ import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,7 @@ def matrix_rate() -> float:
     return 2000**3 / min(seconds)
 
 
-def measure_root(instance: Instance) -> str:
+def measure_root(instance: Instance, arithmetic: str) -> str:
     import torch
 
     from incbab import load_query
@@ -62,9 +63,8 @@ def measure_root(instance: Instance) -> str:
     network, query = load_network(instance.network), load_query(instance.spec)
     loading = time.perf_counter() - start
     problem, meter = next(problems(query.cases, may_pool=False, dear_root=True)), Meter()
-    device = DeviceGraph(
-        network.graph, Operators(choose_backend(Options(device="cpu"), usable_threads()))
-    )
+    backend = choose_backend(Options(device="cpu"), usable_threads())
+    device = DeviceGraph(network.graph, Operators(backend), arithmetic)
     limits, start = torch.tensor(problem.limits), time.perf_counter()
     with plain_torch():
         root = bound_graph(device.with_rows(problem.forms), problem.box, limits, meter, None)
@@ -111,6 +111,7 @@ def print_table(columns: list[str], measure, subjects) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("instances", nargs="?")
+    parser.add_argument("--arithmetic", choices=("model", "estimated"), default="model")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{side}_{kernel}.onnx") for side, kernel in SIZES]
@@ -121,7 +122,8 @@ def main() -> None:
     if args.instances:
         columns = ["Instance", "Million multiply-adds", "Free inputs", "Loading, s", "Root, s"]
         columns += ["Peak GB", "Billion done", "Of a matrix product", "Cases left"]
-        print_table(columns, measure_root, read_instances(args.instances))
+        measure = partial(measure_root, arithmetic=args.arithmetic)
+        print_table(columns, measure, read_instances(args.instances))
 
 
 if __name__ == "__main__":

@@ -77,11 +77,11 @@ def two_networks(data):
         first = load_network(folder / f"onnx/ACASXU_run2a_{name}_batch_2000.onnx")
         given, widths = (first, rounded(first), folder / f"vnnlib/prop_{number}.vnnlib"), []
         for search.paired in (paired, lambda *_: None):  # the second leaves them side by side
-            found = compare(*given, timeout=10)
+            found = compare(*given, timeout=10, arithmetic="real")
             widths.append(max(-found.lower.min(), found.upper.max()))
         times = []
         for search.paired in (paired, lambda *_: None):
-            result = compare(*given, tolerance=2 * widths[0], timeout=30)
+            result = compare(*given, tolerance=2 * widths[0], timeout=30, arithmetic="real")
             times.append(f"{result.verdict} in {result.seconds:.2f} s")
         search.paired = paired
         print(

@@ -49,10 +49,19 @@ def test_gradients_find_a_counterexample(wavy):
     assert result.verdict == "sat" and result.output <= least + 0.01
 
 
-def test_without_bounds_the_error_says_what_to_install(wavy, monkeypatch):
+def test_without_a_counterexample_the_reason_names_the_other_engine(wavy):
+    network, least = wavy
+    result = Session(network).verify(linear_query(*BOX, ([1], [least - 0.01])))
+    assert result.verdict == "unknown"
+    assert "the operator Atan" in result.reason
+    assert "--engine auto_lirpa" in result.reason
+
+
+def test_without_the_other_engine_the_error_says_what_to_install(wavy, monkeypatch):
     monkeypatch.setattr("incbab.engines.fallback.find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"wavy.onnx: the operator Atan.*auto_LiRPA"):
-        Session(wavy[0]).verify(linear_query(*BOX, ([1], [wavy[1] - 0.01])))
+    network, least = wavy
+    with pytest.raises(InputError, match="install .*auto_LiRPA"):
+        Session(network, engine="auto_lirpa").verify(linear_query(*BOX, ([1], [least - 0.01])))
 
 
 def test_several_inputs_and_outputs_are_laid_end_to_end():
