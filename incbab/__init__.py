@@ -1,13 +1,10 @@
-"""incbab: a neural-network verifier. What this module exports is the public API.
-
-Beside `session`, the modules at this level are small tools that every package may import.
-"""
+"""incbab: a neural-network verifier. What this module exports is the public API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from incbab.errors import InputError
+    from incbab.base.errors import InputError
     from incbab.properties.build import linear_query
     from incbab.properties.robustness import robustness
     from incbab.properties.vnnlib.reader import load_query
@@ -44,7 +41,7 @@ __all__ = [
 ]
 
 _HOMES = (
-    "errors",
+    "base.errors",
     "properties.build",
     "properties.robustness",
     "properties.vnnlib.reader",

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from math import prod
 
-from incbab.errors import InputError
-from incbab.files import blaming
+from incbab.base.errors import InputError
+from incbab.base.files import blaming
 from incbab.network.load import Network
 from incbab.properties.query import Query, Variable
 
@@ -21,7 +21,8 @@ def _long_axes(shape: Sequence[int]) -> list[int]:
 
 def _lies_alike(declared: Sequence[int], actual: Sequence[int]) -> bool:
     """A flat tensor has only one order, the row-major one."""
-    ours, theirs = _long_axes(declared), _long_axes(actual)
+    ours = _long_axes(declared)
+    theirs = _long_axes(actual)
     return prod(ours) == prod(theirs) and (ours == theirs or min(len(ours), len(theirs)) <= 1)
 
 
@@ -40,7 +41,8 @@ def _check_shapes(declared: Sequence[Variable], actual: Shapes, source: str) -> 
 
 def _sizes_with_integers(shapes: Shapes, floats: Sequence[str]) -> set[int]:
     """How many values a choice of outputs can have, if an integer output is among them."""
-    without, sizes = {0}, set[int]()
+    without = {0}
+    sizes = set[int]()
     for name, shape in shapes.items():
         sizes |= {size + prod(shape) for size in (sizes if name in floats else sizes | without)}
         if name in floats:
@@ -83,6 +85,6 @@ def fitted(network: Network, query: Query) -> Network:
         _check_shapes(outputs, network.runtime.output_shapes, query.source)
     if network.header:
         with blaming(network.source):
-            for box in query.boxes:
+            for box in query.regions:
                 network.header.require_normalised(box.ends)
     return network

@@ -17,29 +17,29 @@ import torch
 from numpy.typing import ArrayLike
 
 from incbab.attack.sampling import optimiser_caveat
+from incbab.base.clock import NEVER, Deadline
+from incbab.base.errors import InputError, OutOfBudget
+from incbab.base.files import PathLike, blaming
+from incbab.base.gpu import is_lost_to_fork
+from incbab.base.guest import Turns, plain_torch
+from incbab.base.options import Options
+from incbab.base.stats import Meter, Progress, Stats
+from incbab.base.writing import cleared, write_atomically
 from incbab.bounds.backend import choose_device
-from incbab.clock import NEVER, Deadline
 from incbab.engines.choice import check_options, choose_engine
 from incbab.engines.proving import NoProof, Prover, Replayer
-from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike, blaming
 from incbab.fitting import fitted
-from incbab.gpu import is_lost_to_fork
-from incbab.guest import Turns, plain_torch
 from incbab.inputs.reader import Source, hold, one_input
 from incbab.network.load import Network, load_network, network_from_onnx
 from incbab.network.modules import network_from_module
-from incbab.options import Options
 from incbab.properties.build import constrained, make_box, make_rows
-from incbab.properties.query import Box, Case, Query, Row
+from incbab.properties.query import Case, Query, Region, Row
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness
 from incbab.proving.hints import OldProof
 from incbab.reuse.refinement import refines
 from incbab.reuse.store import Owners
-from incbab.stats import Meter, Progress, Stats
-from incbab.writing import cleared, write_atomically
 
 Model = PathLike | onnx.ModelProto | torch.nn.Module | Network
 Question = Query | Robustness | PathLike
@@ -96,12 +96,14 @@ class Session:
         check_options(settings := Options().changed(options))
         given = network if isinstance(network, Mapping) and network else {"": network}
         networks = {name: loaded(model, input_shape, settings) for name, model in given.items()}
-        self._network, self._options = next(iter(networks.values())), settings
+        self._network = next(iter(networks.values()))
+        self._options = settings
         folder = None if cache is None else Path(cache)
         self._make_engine = partial(choose_engine, networks, cache=folder)
         self._engine = self._make_engine(settings)
-        self._identity, self._turns = object(), Turns()
-        self._pushed: list[tuple[Box, tuple[Row, ...]]] = []  # each includes those below it
+        self._identity = object()
+        self._turns = Turns()
+        self._pushed: list[tuple[Region, tuple[Row, ...]]] = []  # each includes those below it
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -151,7 +153,8 @@ class Session:
         rows = () if outputs is None else make_rows(*outputs)
         with self._turn():
             if self._pushed:
-                box, rows = box.intersection(self._pushed[-1][0]), self._pushed[-1][1] + rows
+                box = box.intersection(self._pushed[-1][0])
+                rows = self._pushed[-1][1] + rows
             self._pushed.append((box, rows))
 
     def forget(self) -> None:
@@ -189,7 +192,10 @@ class Session:
         # Read first, since `proof` may name the same file.
         old = None if start_from is None else OldProof.read(Path(start_from))
         path = None if proof is None else cleared(Path(proof), keep=start_from)
-        start, verdict, witness, resolved = time.perf_counter(), "unsat", None, None
+        start = time.perf_counter()
+        verdict = "unsat"
+        witness = None
+        resolved = None
         meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains, progress)
         try:
             with self._turn(meter.deadline):
@@ -256,8 +262,11 @@ class Session:
         timeout: float | None = None,
     ) -> Result:
         """Only attack, from `start` and from `32 * effort` random points: never `unsat`."""
-        began, verdict, witness = time.perf_counter(), "unknown", None
-        meter, point = Meter(Deadline.after(timeout)), None if start is None else self._point(start)
+        began = time.perf_counter()
+        verdict = "unknown"
+        witness = None
+        meter = Meter(Deadline.after(timeout))
+        point = None if start is None else self._point(start)
         try:
             with self._turn(meter.deadline):
                 resolved = self._resolve(query, meter.deadline)
@@ -272,15 +281,19 @@ class Session:
 
         Each result has an equal share of the time and of the `stats`.
         """
-        start, meter, answers = time.perf_counter(), Meter(Deadline.after(timeout)), {}
+        start = time.perf_counter()
+        meter = Meter(Deadline.after(timeout))
+        answers = {}
         resolved = [self._resolve(query, NEVER) for query in queries]
         with suppress(OutOfBudget), self._turn(meter.deadline):
             answers = self._engine.screen(resolved, meter)
         meter.enter("reuse")
-        seconds, results = (time.perf_counter() - start) / max(len(resolved), 1), []
+        seconds = (time.perf_counter() - start) / max(len(resolved), 1)
+        results = []
         shares = meter.stats.shared_out(len(resolved))
         for number, (query, stats) in enumerate(zip(resolved, shares, strict=True)):
-            witness, proved = answers.get(number), number in answers and not query.unbounded
+            witness = answers.get(number)
+            proved = number in answers and not query.unbounded
             verdict = "sat" if witness else "unsat" if proved else "unknown"
             stats.cached = meter.cached_queries.get(number, 0)
             result = self._result(verdict, witness, query, Meter(), start)
@@ -290,7 +303,8 @@ class Session:
 
     def enclose(self, query: Question | None = None, *, timeout: float | None = None) -> np.ndarray:
         """Proved bounds (2, outputs) over the query's inputs, without search; infinite if late."""
-        meter, network = Meter(Deadline.after(timeout)), self._network
+        meter = Meter(Deadline.after(timeout))
+        network = self._network
         try:
             with self._turn(meter.deadline):
                 resolved = self._resolve(query, meter.deadline)
@@ -307,7 +321,8 @@ class Session:
         reason = meter.reason if verdict == "unknown" else ""
         if verdict in ("sat", "unsat") and query is not None:
             reason = query.vacuous or optimiser_caveat(self._network.runtime, query, x)
-        seconds, stored = time.perf_counter() - start, meter.witness_was_stored
+        seconds = time.perf_counter() - start
+        stored = meter.witness_was_stored
         rest = (query, self._identity, stored, reason, None, self._options.arithmetic)
         return Result(verdict, x, y, meter.stats, seconds, *rest)
 

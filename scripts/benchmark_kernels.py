@@ -13,19 +13,19 @@ from pathlib import Path
 
 import torch
 
+from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.bounds.backend import choose_backend, choose_device
 from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root, bound_root, tighten
 from incbab.network.load import load_network
-from incbab.options import Options
 from incbab.properties.problem import problems
 from incbab.properties.vnnlib.reader import load_query
 from incbab.search import modes
 from incbab.search.domains import Domains, whole_cases
 from incbab.search.splits import split_inputs
-from incbab.stats import Meter
 from incbab_kernels import Detail
 from incbab_kernels.selection import checked_walker
 
@@ -39,11 +39,11 @@ ROUNDS = 7
 
 
 def make_batch(root: Root, limits: torch.Tensor, mode: modes.Mode) -> Domains:
-    first = torch.zeros(1, dtype=torch.int64, device=root.net.device)
+    first = torch.zeros(1, dtype=torch.int64, device=root.system.device)
     whole = whole_cases(root, first, limits)
     if not mode.split_inputs:
         return whole.take(first.repeat(2**LEVELS))
-    score = torch.ones_like(root.region.box[:, 0])
+    score = torch.ones_like(root.ranges.box[:, 0])
     return split_inputs(root, whole.with_boxes(root), first, score, LEVELS)
 
 
@@ -58,19 +58,19 @@ def bounding_step(
         problem.forms,
         choose_backend(options, torch.get_num_threads()),
     )
-    root = fold(bound_root(net, problem.box, Meter()), Meter())
+    root = fold(bound_root(net, problem.region, Meter()), Meter())
     batch = make_batch(root, net.tensor(problem.limits), mode)
     schedule = mode.margin._replace(goal=torch.inf)
 
     def step() -> object:
         fresh = Domains(*(part.clone() for part in batch))
         if mode.neurons:
-            tighten(root.net, fresh.region(root), mode.neurons, Meter(), Detail.INPUTS)
+            tighten(root.system, fresh.ranges(root), mode.neurons, Meter(), Detail.INPUTS)
         return bound_margins(
-            root.net, fresh.region(root), fresh.duals, schedule, Meter(), mode.clip
+            root.system, fresh.ranges(root), fresh.duals, schedule, Meter(), mode.clip
         ).value.cpu()
 
-    return step, 2.0 * root.net.matrix.weight.nnz * (2 * schedule.steps + 1) * batch.size
+    return step, 2.0 * root.system.matrix.weight.nnz * (2 * schedule.steps + 1) * batch.size
 
 
 def best_seconds(jobs: dict[str, tuple[int, Callable[[], object]]]) -> dict[str, float]:

@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
+from incbab.base.process import tune_process, usable_cores
 from incbab.network.export import ModelWriter
-from incbab.process import tune_process, usable_cores
 from incbab.runs.instances import Instance, read_instances
 
 CHANNELS, LAYERS = 64, 6
@@ -47,15 +47,15 @@ def measure_root(instance: Instance, arithmetic: str) -> str:
     import torch
 
     from incbab import load_query
+    from incbab.base.guest import plain_torch
+    from incbab.base.options import Options
+    from incbab.base.stats import Meter
     from incbab.bounds.backend import choose_backend, usable_threads
     from incbab.bounds.large.operators import Operators
     from incbab.bounds.large.program import DeviceGraph
     from incbab.bounds.large.root import bound_graph, open_cases
-    from incbab.guest import plain_torch
     from incbab.network.load import load_network
-    from incbab.options import Options
     from incbab.properties.problem import problems
-    from incbab.stats import Meter
     from incbab_kernels.warm import warm
 
     warm()
@@ -67,7 +67,7 @@ def measure_root(instance: Instance, arithmetic: str) -> str:
     device = DeviceGraph(network.graph, Operators(backend), arithmetic)
     limits, start = torch.tensor(problem.limits), time.perf_counter()
     with plain_torch():
-        root = bound_graph(device.with_rows(problem.forms), problem.box, limits, meter, None)
+        root = bound_graph(device.with_rows(problem.forms), problem.region, limits, meter, None)
     seconds, size = time.perf_counter() - start, sum(node.work for node in network.graph.nodes)
     return (
         f"| {instance.spec.stem} | {size / 1e6:,.0f} | {problem.free_inputs:,} | {loading:.1f} "

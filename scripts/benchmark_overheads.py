@@ -19,8 +19,8 @@ from pathlib import Path
 import psutil
 
 from incbab import Session, load_query
-from incbab.process import tune_process
-from incbab.properties.query import Box, Case, Query
+from incbab.base.process import tune_process
+from incbab.properties.query import Case, Query, Region
 from incbab.properties.vnnlib.reader import parse_query
 from incbab.runs.tables import read_rows
 from incbab_kernels.warm import warm
@@ -75,8 +75,8 @@ def hard_query(data: Path, **options: object) -> tuple[Session, Query]:
 def conflict_share(session: Session, query: Query) -> str:
     """Stop a hard search once it has recorded 100,000 conflicts; then search a smaller box."""
     stored = session.verify(query, domains=320_000).stats.conflicts
-    (box,) = query.boxes
-    smaller = Box(box.ends + 0.01 * (box.ends[::-1] - box.ends))
+    (box,) = query.regions
+    smaller = Region(box.ends + 0.01 * (box.ends[::-1] - box.ends))
     cases = tuple(Case(smaller, case.rows) for case in query.cases)
     result = session.verify(Query(cases, query.inputs, query.outputs), timeout=30)
     share = result.stats.seconds["conflicts"] / result.seconds

@@ -12,10 +12,10 @@ import numpy as np
 from onnx import numpy_helper
 
 from incbab import Session, certify, compare, radius, robustness
+from incbab.base.process import tune_process
 from incbab.differential import search
 from incbab.network.load import load_network, network_from_onnx
 from incbab.network.onnx_file import parse_model
-from incbab.process import tune_process
 
 RADII = (0.01, 0.02, 0.03)
 

@@ -14,9 +14,9 @@ import numpy as np
 from onnx import numpy_helper
 
 from incbab import Session, load_query
+from incbab.base.process import tune_process
 from incbab.network.load import load_network, network_from_onnx
 from incbab.network.onnx_file import parse_model
-from incbab.process import tune_process
 from incbab.runs.instances import read_instances
 from incbab.workflows.docking import loop
 

@@ -38,7 +38,9 @@ def be_impatient():
 
     def apply(patch, milp=False, rival=False):
         levels = (0, 0, 0, 1e9, float("inf"))
-        patch.setattr(moves, "price", lambda root: levels[-1 if root.net.on_graph else root.level])
+        patch.setattr(
+            moves, "price", lambda root: levels[-1 if root.system.on_graph else root.level]
+        )
         patch.setattr(moves, "_ADOPT_AFTER", 0)
         patch.setattr(moves.Search, "_nearly_done", lambda self: False)
         patch.setattr(Tree, "estimated_rest", lambda self: 1e30)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from incbab.base.stats import Meter
 from incbab.bounds.backend import Backend
 from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
@@ -16,7 +17,6 @@ from incbab.exact import milp
 from incbab.properties.build import make_box
 from incbab.properties.query import Form
 from incbab.search.domains import whole_cases
-from incbab.stats import Meter
 from incbab_kernels import Schedule
 from oracle import as_network, least_excess, random_layers
 from test_kernels import evaluate
@@ -36,9 +36,12 @@ def make_root(seed, radius):
 
 
 def assert_holds(root, points):
-    z, (low, high) = evaluate(root.net.system, points[:, root.net.free]), root.region.bounds[0]
+    z, (low, high) = (
+        evaluate(root.system.layout, points[:, root.system.free]),
+        root.ranges.bounds[0],
+    )
     assert (low <= z).all() and (z <= high).all()
-    return z[:, root.net.hidden :]
+    return z[:, root.system.hidden :]
 
 
 @pytest.mark.parametrize("radius", [0, 0.05, 0.5])
@@ -47,16 +50,16 @@ def test_bounds_hold_through_folding_and_tightening(seed, radius):
     root, points = make_root(seed, radius)
     rows = assert_holds(root, points)
     small = fold(root, Meter())
-    assert small.net.neurons < root.net.neurons and small.net.inputs < root.net.inputs
+    assert small.system.neurons < root.system.neurons and small.system.inputs < root.system.inputs
     torch.testing.assert_close(assert_holds(small, points), rows)
-    before = small.region.bounds.clone()
-    tighten(small.net, small.region, Schedule(20), Meter())
+    before = small.ranges.bounds.clone()
+    tighten(small.system, small.ranges, Schedule(20), Meter())
     assert_holds(small, points)
-    assert radius < 0.5 or not torch.equal(before, small.region.bounds)
+    assert radius < 0.5 or not torch.equal(before, small.ranges.bounds)
     limits = torch.tensor([[0, torch.inf], [torch.inf, 0], [0, 0]]).double()
     domains = whole_cases(small, torch.arange(3), limits)
     bound = bound_margins(
-        small.net, domains.region(small), domains.duals, Schedule(20), Meter(), True
+        small.system, domains.ranges(small), domains.duals, Schedule(20), Meter(), True
     )
     assert (bound.value <= (rows[:, None] - limits).amax(2).amin(0)).all()
 
@@ -65,18 +68,18 @@ def test_bounds_hold_through_folding_and_tightening(seed, radius):
 def test_probing_beats_alpha_and_its_trees_hold_in_another_box(seed):
     root, points = make_root(seed, 0.5)
     root = fold(root, Meter())
-    tighten(root.net, root.region, Schedule(20), Meter())
-    before = root.region.bounds.clone()
+    tighten(root.system, root.ranges, Schedule(20), Meter())
+    before = root.ranges.bounds.clone()
     neuron_trees = probe(root, 8, Meter())
     assert_holds(root, points)
-    assert (root.region.bounds - before)[:, 0, : root.net.hidden].max() > 0.01
+    assert (root.ranges.bounds - before)[:, 0, : root.system.hidden].max() > 0.01
     for radius in (0.3, 0.7):
         other, points = make_root(seed, radius)
         other = fold(other, Meter())
-        loose = other.region.bounds.clone()
+        loose = other.ranges.bounds.clone()
         neuron_trees = probe(other, 8, Meter(), neuron_trees)
         assert_holds(other, points)
-        assert not torch.equal(loose, other.region.bounds)
+        assert not torch.equal(loose, other.ranges.bounds)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -85,9 +88,9 @@ def test_the_milp_picks_the_neurons_that_are_loosely_bounded_and_changes_no_boun
     layers[1][0][:, 0] *= 1e-9  # too small for HiGHS
     box = make_box(-np.ones(4), np.ones(4))
     root = bound_root(lower(as_network(layers).expansion, FORMS[:1], CPU), box, Meter())
-    loose = root.region.bounds.clone()
+    loose = root.ranges.bounds.clone()
     chosen = milp.worth_tightening(root, 10_000, Meter())
-    assert chosen.any() and torch.equal(loose, root.region.bounds)
+    assert chosen.any() and torch.equal(loose, root.ranges.bounds)
     for index, row in enumerate(np.eye(4)):
         low, high = loose[0, :, 13 + index].tolist()
         least, negated = (least_excess(layers[:3], *box.ends, s * row, [0]) for s in (1, -1))

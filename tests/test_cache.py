@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from incbab import Session, linear_query, radius
-from incbab.clock import NEVER
+from incbab.base.clock import NEVER
 from incbab.network.export import dense_model
 from incbab.properties.problem import problems
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.reuse import disk
 from incbab.reuse.facts import ProvedCases, Record
 from oracle import as_network, least_excess, random_layers
@@ -156,11 +156,11 @@ def test_witnesses_with_the_same_key_do_not_hide_the_one_in_the_box(tmp_path):
     network = as_network(random_layers(np.random.default_rng(0), [32, 4, 1]))
     cache, box = (
         disk.DiskCache(tmp_path, network, "model", 1 << 24),
-        Box(np.outer([-1, 1], np.ones(32))),
+        Region(np.outer([-1, 1], np.ones(32))),
     )
     cache.keep_witness(np.zeros(32), box, NEVER)
     for size in range(2, 50):  # outside the box, but their sums over pairs of inputs are zero
-        cache.keep_witness(np.tile([size, -size], 16), Box(np.zeros((2, 32))), NEVER)
+        cache.keep_witness(np.tile([size, -size], 16), Region(np.zeros((2, 32))), NEVER)
     assert [x.tolist() for x in cache.witnesses(box, NEVER)] == [[0] * 32]
 
 

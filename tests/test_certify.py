@@ -11,10 +11,10 @@ from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 
 from incbab import InputError, Result, Session, certify, explain, linear_query, radius, robustness
+from incbab.base.stats import Stats
 from incbab.cli.main import main
 from incbab.inputs.datasets import labels_of, read_data
 from incbab.network.export import dense_model
-from incbab.stats import Stats
 from oracle import as_network, least_excess, preactivations, random_layers
 
 RADII = [0.02, 0.012, 1 / 255, 0.04]

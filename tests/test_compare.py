@@ -9,12 +9,12 @@ import torch
 from scipy.linalg import block_diag
 
 from incbab import InputError, compare, linear_query
+from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.cli.main import main
 from incbab.differential.search import differential_search
 from incbab.network.export import dense_model
-from incbab.options import Options
 from incbab.properties.vnnlib.writer import query_text
-from incbab.stats import Meter
 from oracle import as_network, least_excess, preactivations, random_layers
 
 
@@ -50,7 +50,7 @@ def test_the_differential_search_alone_closes_in_on_the_truth(seed, how):
     second = changed(first, random, how)
     low, high = true_ends(first, second, ones)
     truth, networks = np.stack([-high, low], 1).ravel(), [as_network(first), as_network(second)]
-    search = differential_search(networks, region(ones, 2).boxes, Options(), Meter())
+    search = differential_search(networks, region(ones, 2).regions, Options(), Meter())
     for _ in range(200):
         assert (search.least <= truth + 1e-6).all()
         if not search.step(goal := truth - 0.05 * np.abs(truth).max()):

@@ -148,13 +148,13 @@ def test_conflicts_hold_in_every_box_that_adopts_them(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
+    from incbab.base.stats import Meter
     from incbab.bounds.backend import Backend
     from incbab.bounds.lowering import lower
     from incbab.bounds.neurons import bound_root
     from incbab.exact.clause_learning import ClauseLearner
     from incbab.properties.build import make_box
     from incbab.properties.query import Form
-    from incbab.stats import Meter
 
     layers, ones = random_layers(np.random.default_rng(seed), [4, 12, 1]), np.ones(4)
     least, gap = least_excess(layers, -ones, ones, [[1]], np.zeros(1)), (0.01, -0.01)[seed % 3 == 0]
@@ -163,7 +163,7 @@ def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
     root = bound_root(net, box := make_box(-ones, ones), Meter())
     learner = ClauseLearner(root, box.ends, np.array([least - gap]), Meter())
     assert learner.run() == (gap > 0) and (learner.conflicts or gap < 0)
-    neurons = np.flatnonzero(net.relaxed(root.region.bounds)[0])
+    neurons = np.flatnonzero(net.relaxed(root.ranges.bounds)[0])
     for conflict in learner.conflicts:
         literals = np.sign(conflict) * (1 + neurons[np.abs(conflict) - 1])
         assert excess_with_phases(layers, net, literals, box.ends, [1], least - gap) > 0
@@ -236,17 +236,17 @@ def test_a_half_inherits_no_domain_that_only_touches_it():
 def test_replaying_leaves_does_not_change_the_remembered_ones():
     """They cover their cases only while each keeps its own."""
     from incbab import Session, linear_query
+    from incbab.base.stats import Meter
     from incbab.bounds.neurons import bound_root
     from incbab.search.domains import whole_cases
     from incbab.search.leaves import Leaves, leaves_for, replayed
-    from incbab.stats import Meter
 
     layers, ones = random_layers(np.random.default_rng(0), [5, 18, 2]), np.ones(5)
     query = linear_query(-ones, ones, ([1, 0], [0]))
     net = Session(as_network(layers))._engine._plain._cpu._rounded._compiled(
         (query.cases[0].rows[0].form,)
     )
-    root, case = bound_root(net, query.boxes[0], Meter()), torch.zeros(3, dtype=torch.long)
+    root, case = bound_root(net, query.regions[0], Meter()), torch.zeros(3, dtype=torch.long)
     path, value = torch.ones(3, net.neurons, dtype=torch.int8), torch.ones(3).double()
     duals, nothing = torch.ones(3, 2, net.neurons), torch.ones(3, 2, 0)
     old = Leaves(net.origin, case + 1, path, duals, value, value.clone(), nothing, nothing[:, 0])

@@ -19,7 +19,7 @@ from incbab.engines.native import NativeEngine
 from incbab.search.expansion import Expansion
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES
-from incbab_kernels import Detail, Region, Schedule, Tasks, selection
+from incbab_kernels import Detail, Ranges, Schedule, Tasks, selection
 from incbab_kernels.reference import ReferenceProgram
 from oracle import as_network, least_excess, random_layers
 from simulated import CUDA, SMALL_CARD, Device, mended_interpreter
@@ -36,12 +36,12 @@ def test_triton_equals_the_reference_in_the_interpreter(kinds):
 
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     system, results = random_system(1, kinds), []
-    region = sampled_region(system, 20)[0]
-    duals, region = fresh_duals(system, region), Region(*(part.to(device) for part in region))
+    ranges = sampled_region(system, 20)[0]
+    duals, ranges = fresh_duals(system, ranges), Ranges(*(part.to(device) for part in ranges))
     for program in (FusedProgram, ReferenceProgram):
         tasks = Tasks(torch.arange(20, device=device), duals.to(device, copy=True))
         with mended_interpreter():
-            bound = program.of(system, device).bound(region, tasks, Schedule(5), True, Detail.ALL)
+            bound = program.of(system, device).bound(ranges, tasks, Schedule(5), True, Detail.ALL)
         results.append([*bound, tasks.duals])
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4, equal_nan=True)
 

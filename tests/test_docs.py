@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from incbab.base.options import Options
 from incbab.cli.main import main
 from incbab.network.importer.operators import OPERATORS
-from incbab.options import Options
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

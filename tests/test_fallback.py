@@ -60,7 +60,7 @@ def test_without_a_counterexample_the_reason_names_the_other_engine(wavy):
 def test_without_the_other_engine_the_error_says_what_to_install(wavy, monkeypatch):
     monkeypatch.setattr("incbab.engines.fallback.find_spec", lambda name: None)
     network, least = wavy
-    with pytest.raises(InputError, match="install .*auto_LiRPA"):
+    with pytest.raises(InputError, match=r"install .*auto_LiRPA"):
         Session(network, engine="auto_lirpa").verify(linear_query(*BOX, ([1], [least - 0.01])))
 
 

@@ -16,7 +16,8 @@ import torch
 from PIL import Image
 from torch import nn
 
-from incbab import InputError, Session, files, linear_query, output_bounds, robustness
+from incbab import InputError, Session, linear_query, output_bounds, robustness
+from incbab.base import files
 from incbab.cli.main import main
 from incbab.inputs.datasets import read_data
 from incbab.inputs.reader import parse_indices

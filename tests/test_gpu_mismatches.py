@@ -20,6 +20,7 @@ from gpu_check import models
 from gpu_check.questions import endless_query, without_witnesses
 from gpu_check.steps import convolutions
 from incbab import InputError, Session, linear_query
+from incbab.base.options import Options
 from incbab.bounds import card
 from incbab.bounds.backend import choose_backend
 from incbab.bounds.card import Speeds
@@ -28,7 +29,6 @@ from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.program import DeviceGraph
 from incbab.engines.native import NativeEngine
 from incbab.network.load import network_from_onnx
-from incbab.options import Options
 from incbab.properties.query import Form
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES
@@ -319,7 +319,7 @@ def test_auto_does_without_a_card_that_another_process_holds(monkeypatch):
         raise RuntimeError("CUDA error: CUDA-capable device(s) is/are busy or unavailable")
 
     treat_as_large(monkeypatch)
-    monkeypatch.setattr("incbab.gpu.driver_version", lambda: "580.1")
+    monkeypatch.setattr("incbab.base.gpu.driver_version", lambda: "580.1")
     network = made(models.dense((3, 4, 2)))
     with Device(fails=busy, checks=True), pytest.warns(UserWarning, match="CPU is used.*busy"):
         assert Session(network).verify(easy(network)).verdict == "unsat"

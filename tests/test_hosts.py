@@ -13,8 +13,8 @@ import pytest
 import torch
 
 from incbab import Session, linear_query
+from incbab.base.process import spare_memory, usable_cores
 from incbab.exact import highs
-from incbab.process import spare_memory, usable_cores
 from incbab_kernels.cpu.threads import Helpers
 from oracle import as_network, least_excess, random_layers
 
@@ -172,8 +172,8 @@ def test_spare_memory_respects_a_cgroup(tmp_path):
 
 
 def test_an_engine_made_during_a_query_has_the_callers_threads(monkeypatch):
+    from incbab.base.guest import plain_torch
     from incbab.bounds import backend
-    from incbab.guest import plain_torch
 
     monkeypatch.setattr(backend, "usable_cores", lambda: 8)
     torch.set_num_threads(3)

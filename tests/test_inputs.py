@@ -74,7 +74,7 @@ def test_one_output_needs_a_threshold():
 
 def test_epsilon_and_clip_for_each_channel(network):
     epsilon, low, high = np.array([0, 0.1, 0.5]), np.array([0, -1, 0]), np.array([1, 1, 2])
-    (box,) = Session(network).as_query(robustness(PIXELS, 0, epsilon, (low, high))).boxes
+    (box,) = Session(network).as_query(robustness(PIXELS, 0, epsilon, (low, high))).regions
     epsilon, low, high = (part[:, None, None] for part in (epsilon, low, high))
     expected = np.stack([PLAIN - epsilon, PLAIN + epsilon]).clip(low, high)
     np.testing.assert_array_equal(box.ends, expected.reshape(2, -1))

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.sparse import csr_array
 
-from incbab_kernels import Descent, Detail, Kind, Region, Schedule, System, Tasks, kind_of
+from incbab_kernels import Descent, Detail, Kind, Ranges, Schedule, SparseSystem, Tasks, kind_of
 from incbab_kernels.lines import activate
 from incbab_kernels.selection import compile_system
 
@@ -43,7 +43,7 @@ def random_system(seed, kinds, inputs=5, rows=3):
                 :, inputs + first : inputs + last : 2
             ]
     bias = rng.normal(0, 0.3, starts[-1])
-    return System(csr_array(weight), bias, tuple(map(int, starts)), (*kinds, Kind.LINEAR))
+    return SparseSystem(csr_array(weight), bias, tuple(map(int, starts)), (*kinds, Kind.LINEAR))
 
 
 def evaluate(system, x):
@@ -68,13 +68,13 @@ def sampled_region(system, domains=37):
     inside = ((z >= bounds[:, :1]) & (z <= bounds[:, 1:]))[:, :, : system.hidden].all(2)
     bounds[:, 1, system.hidden :] = z[:, :, system.hidden :].amin(1) - 0.1
     bounds[::2, 1, -1] = torch.inf
-    return Region(box, bounds, torch.full((system.neurons,), 100.0).double()), z, inside
+    return Ranges(box, bounds, torch.full((system.neurons,), 100.0).double()), z, inside
 
 
-def fresh_duals(system, region):
-    duals = torch.zeros(len(region.bounds), 2, system.neurons)
+def fresh_duals(system, ranges):
+    duals = torch.zeros(len(ranges.bounds), 2, system.neurons)
     duals[:, 0] = torch.nan
-    used = region.bounds[:, 1, system.hidden :].isfinite()
+    used = ranges.bounds[:, 1, system.hidden :].isfinite()
     duals[:, 1, system.hidden :] = used / used.sum(1, keepdim=True)
     return duals
 
@@ -83,14 +83,14 @@ def fresh_duals(system, region):
 @pytest.mark.parametrize(("steps", "exact"), [(0, True), (0, False), (2, False), (6, True)])
 def test_margins_agree_and_hold(kinds, steps, exact):
     system = random_system(1, kinds)
-    region, z, inside = sampled_region(system)
+    ranges, z, inside = sampled_region(system)
     results = []
     for tuned in (True, False):
-        tasks = Tasks(torch.arange(len(z)), fresh_duals(system, region))
+        tasks = Tasks(torch.arange(len(z)), fresh_duals(system, ranges))
         bound = compile_system(system, CPU, tuned).bound(
-            region, tasks, Schedule(steps), exact, Detail.ALL
+            ranges, tasks, Schedule(steps), exact, Detail.ALL
         )
-        excess = (z - region.bounds[:, 1:])[:, :, system.hidden :].amax(2)
+        excess = (z - ranges.bounds[:, 1:])[:, :, system.hidden :].amax(2)
         assert (bound.value <= excess.where(inside, torch.inf).amin(1) + 1e-4 * (not exact)).all()
         results.append((*bound, tasks.duals))
     if steps and not exact:
@@ -105,14 +105,14 @@ def test_margins_agree_and_hold(kinds, steps, exact):
 @pytest.mark.parametrize("steps", [0, 5])
 def test_neuron_bounds_agree_and_hold(kinds, steps):
     system = random_system(2, kinds)
-    region, z, inside = sampled_region(system)
+    ranges, z, inside = sampled_region(system)
     for layer in range(len(system.kinds)):
         neurons = torch.arange(system.starts[layer], system.starts[layer + 1])
         grid = torch.cartesian_prod(torch.arange(len(z)), neurons, torch.tensor([1, -1]))
         domain, neuron, side = grid.T
         tasks = Tasks(domain, None, layer, neuron, side)
         tuned, plain = (
-            compile_system(system, CPU, tuned).bound(region, tasks, Schedule(steps), True).value
+            compile_system(system, CPU, tuned).bound(ranges, tasks, Schedule(steps), True).value
             for tuned in (True, False)
         )
         torch.testing.assert_close(tuned, plain, atol=1e-7, rtol=1e-7)
@@ -123,16 +123,16 @@ def test_neuron_bounds_agree_and_hold(kinds, steps):
 @pytest.mark.parametrize("kinds", STACKS)
 def test_descent_agrees_and_reports_its_points(kinds):
     system = random_system(3, kinds)
-    region, _, _ = sampled_region(system)
-    limits, results = region.bounds[:, 1, system.hidden :], []
+    ranges, _, _ = sampled_region(system)
+    limits, results = ranges.bounds[:, 1, system.hidden :], []
     for tuned in (True, False):
-        points = region.box.mean(1).float()
-        value = compile_system(system, CPU, tuned).descend(points, region.box, limits, Descent(4))
+        points = ranges.box.mean(1).float()
+        value = compile_system(system, CPU, tuned).descend(points, ranges.box, limits, Descent(4))
         truth = (evaluate(system, points.double())[:, system.hidden :] - limits).amax(1)
         torch.testing.assert_close(value.double(), truth, atol=1e-4, rtol=1e-4)
         results.append(points)
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
-    assert not torch.equal(results[0], region.box.mean(1).float())
+    assert not torch.equal(results[0], ranges.box.mean(1).float())
 
 
 def test_intervals_agree():
@@ -148,10 +148,10 @@ def test_intervals_agree():
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, 3e38])
 def test_wild_multipliers_never_prove_a_feasible_domain(tuned, poison):
     system = random_system(5, STACKS[0])
-    region, z, _ = sampled_region(system)
-    region.bounds[:, 1, system.hidden :] = z[:, 0, system.hidden :]
+    ranges, z, _ = sampled_region(system)
+    ranges.bounds[:, 1, system.hidden :] = z[:, 0, system.hidden :]
     duals = torch.full((len(z), 2, system.neurons), poison)
     tasks = Tasks(torch.arange(len(z)), duals)
     assert not (
-        compile_system(system, CPU, tuned).bound(region, tasks, Schedule(), True).value > 0
+        compile_system(system, CPU, tuned).bound(ranges, tasks, Schedule(), True).value > 0
     ).any()

@@ -11,6 +11,7 @@ from torch import nn
 from conftest import treat_as_large
 from graphs import ANY_SHAPE, MAKERS, RandomGraph
 from incbab import Session, explain, linear_query, radius, robustness
+from incbab.base.stats import Meter
 from incbab.bounds.backend import Backend
 from incbab.bounds.fold import fold
 from incbab.bounds.hull import hull_refutes
@@ -31,7 +32,6 @@ from incbab.planning import halving
 from incbab.properties.build import make_box
 from incbab.properties.query import Form
 from incbab.search.domains import whole_cases
-from incbab.stats import Meter
 from incbab_kernels import Descent, Schedule
 from oracle import as_network, least_excess, random_layers
 from test_kernels import evaluate as evaluate_system
@@ -63,12 +63,12 @@ def assert_encloses(graph, rng, tuned, outputs, free_share=0.6, size=0.2, arithm
     points = centre + reach * rng.uniform(-2, 2, (60, graph.inputs)).clip(-1, 1)
     limits = torch.full((1, len(forms)), torch.inf).double()
     root = bound_graph(net, make_box(centre - reach, centre + reach), limits, Meter(), None)
-    z, (low, high) = neurons_at(net, points), root.region.bounds[0]
+    z, (low, high) = neurons_at(net, points), root.ranges.bounds[0]
     assert (low <= z).all() and (z <= high).all()
     small = root_for_search(root, 1, Meter()) if root.rows_are_finite else root
-    if not small.net.on_graph:
-        z, (low, high) = z[:, small.net.origin], small.region.bounds[0]
-        folded = evaluate_system(small.net.system, torch.tensor(points[:, small.net.free]))
+    if not small.system.on_graph:
+        z, (low, high) = z[:, small.system.origin], small.ranges.bounds[0]
+        folded = evaluate_system(small.system.layout, torch.tensor(points[:, small.system.free]))
         torch.testing.assert_close(folded, z, atol=1e-7, rtol=1e-7)
         assert (low <= z).all() and (z <= high).all()
     return root, small
@@ -100,7 +100,7 @@ def test_rows_in_windows_give_the_ends_of_dense_rows(operator):
         net = on_device(g.graph, tuned).with_rows([Form((), ((0, 1.0),))])
         sweep = Sweep(net, make_box(centre - 0.2, centre + 0.2), Meter(), None)
         list(sweep.run(backward=True))
-        ends.append(sweep.region.bounds)
+        ends.append(sweep.ranges.bounds)
     torch.testing.assert_close(*ends, atol=1e-7, rtol=1e-7)
 
 
@@ -148,7 +148,7 @@ def test_only_what_the_rows_read_gets_columns():
     module = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU(), nn.Conv2d(4, 1, 3))
     graph = network_from_module(module, (1, 1, 20, 20)).graph
     _, small = assert_encloses(graph, np.random.default_rng(0), True, [0], free_share=1, size=9)
-    assert (small.net.inputs, small.net.hidden) == (5 * 5, 3 * 3 * 4)
+    assert (small.system.inputs, small.system.hidden) == (5 * 5, 3 * 3 * 4)
 
 
 def test_columns_that_outgrow_the_budget_give_way_to_backward_passes():
@@ -160,7 +160,7 @@ def test_columns_that_outgrow_the_budget_give_way_to_backward_passes():
     tracked = [sweep.tracking for _ in sweep.run(backward=True)]
     assert tracked[0] and not tracked[-1]
     z = neurons_at(net, x + 0.3 * np.sign(rng.normal(size=(30, graph.inputs))))
-    assert (sweep.region.bounds[0, 0] <= z).all() and (z <= sweep.region.bounds[0, 1]).all()
+    assert (sweep.ranges.bounds[0, 0] <= z).all() and (z <= sweep.ranges.bounds[0, 1]).all()
 
 
 @pytest.mark.parametrize(("depth", "arithmetic"), [(12, "real"), (40, "real"), (40, "estimated")])
@@ -232,9 +232,14 @@ def test_the_hull_is_tighter_than_triangles_and_never_passes_the_true_minimum(se
     def bounded(limit):
         domains = whole_cases(root, torch.arange(1), torch.tensor([[limit]]).double())
         value = bound_margins(
-            root.net, domains.region(root), domains.duals, Schedule(99, goal=np.inf), Meter(), True
+            root.system,
+            domains.ranges(root),
+            domains.duals,
+            Schedule(99, goal=np.inf),
+            Meter(),
+            True,
         ).value
-        return value.item(), hull_refutes(root, domains.region(root), domains.duals, Meter())
+        return value.item(), hull_refutes(root, domains.ranges(root), domains.duals, Meter())
 
     assert not bounded(network.graph(grid).min())[1]
     assert bounded(bounded(0.0)[0] + 1e-3)[1]

@@ -185,7 +185,7 @@ def test_the_two_readers_of_properties_agree(assertion):
     points[::2, 3] = points[::2, 2]
     for v in points:
         within = lambda ends, v=v: (ends[0] <= v[:2]).all() and (v[:2] <= ends[1]).all()  # noqa: E731
-        expected = any(within(case.box.ends) and case.holds(v[:2], v[2:]) for case in ours)
+        expected = any(within(case.region.ends) and case.holds(v[:2], v[2:]) for case in ours)
         hits += expected
         assert expected == any(
             within(box)
@@ -274,7 +274,7 @@ def test_radii_and_explanations_have_proofs_even_from_a_warm_cache(tmp_path):
         fixed = explain(session, x, epsilon=2 * found.upper, proof=tmp_path / "e.proof")
         for result in (found, fixed):
             assert judge(str(net), str(result.property), str(result.proof))[0] == 0
-        (box,), (freed,) = (parse_query(r.property.read_text()).boxes for r in (found, fixed))
+        (box,), (freed,) = (parse_query(r.property.read_text()).regions for r in (found, fixed))
         assert np.allclose(box.upper - x, found.lower) and found.lower > 0
         assert np.flatnonzero(freed.lower == freed.upper).tolist() == fixed.fixed
 

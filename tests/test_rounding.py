@@ -32,7 +32,7 @@ def verdict(network, assertion):
 @given(decimals, decimals, decimals)
 def test_arithmetic_in_a_bound_is_exact_and_rounds_outwards_once(a, b, c):
     bounds = f"(assert (>= (* {c} X_0) (- {a} {b}))) (assert (<= (* {c} X_0) (+ {a} {b})))"
-    (box,) = parse_query(f"{HEAD}{bounds}(assert (<= Y_0 0))").boxes
+    (box,) = parse_query(f"{HEAD}{bounds}(assert (<= Y_0 0))").regions
     (a, b, c), (low, high) = map(Fraction, (a, b, c)), box.ends[:, 0].tolist()
     assert low <= (a - b) / c < float(np.nextafter(low, np.inf))
     assert float(np.nextafter(high, -np.inf)) < (a + b) / c <= high
@@ -45,7 +45,9 @@ def test_bounds_read_in_bulk_are_those_read_one_by_one(bounds):
         parse_query(f"{HEAD}{spelling}(assert (<= Y_0 0))")
         for spelling in (text, text.replace("(assert", "( assert"))
     )
-    assert [box.ends.tolist() for box in bulk.boxes] == [box.ends.tolist() for box in single.boxes]
+    assert [box.ends.tolist() for box in bulk.regions] == [
+        box.ends.tolist() for box in single.regions
+    ]
 
 
 @pytest.mark.parametrize("far", [1e6, 1e12, 1e20, 3e38])

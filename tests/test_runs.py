@@ -19,9 +19,11 @@ import pytest
 from distributed import KilledWorker, LocalCluster
 
 from incbab import linear_query
+from incbab.base.options import Options
+from incbab.base.stats import Stats
+from incbab.base.writing import exclusive
 from incbab.cli.main import main
 from incbab.network.export import dense_model
-from incbab.options import Options
 from incbab.properties.vnnlib.writer import query_text
 from incbab.runs.instances import read_instances
 from incbab.runs.jobs import Job, Output
@@ -29,8 +31,6 @@ from incbab.runs.tables import read_rows
 from incbab.runs.workers import cluster, isolation
 from incbab.runs.workers.dispatch import Dispatcher
 from incbab.runs.workers.isolation import IsolatedSolver, Seat
-from incbab.stats import Stats
-from incbab.writing import exclusive
 from oracle import random_layers
 
 BENCH = [sys.executable, "-m", "incbab", "bench", "list.csv", "--out", "run"]
@@ -362,7 +362,7 @@ def test_a_suspended_run_goes_on_and_loses_no_verdict(folder, monkeypatch):
 def test_a_row_out_of_memory_costs_only_itself_and_is_tried_again(folder, monkeypatch):
     """In the first run, one network leaves its worker unable to load any other."""
     (folder / "sitecustomize.py").write_text(
-        "import incbab.files as files\n"
+        "import incbab.base.files as files\n"
         "read, full = files.read_bytes, []\n"
         "def short(path, *rest):\n"
         "    full.extend([1] * ('large' in str(path)))\n"

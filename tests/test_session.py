@@ -15,7 +15,7 @@ from hypothesis.stateful import (
 )
 
 from incbab import InputError, Session, linear_query, robustness
-from incbab.bounds.compiled import Compiled
+from incbab.bounds.system import System
 from incbab.conflicts.analyser import ConflictAnalyser, Propagation
 from incbab.conflicts.pool import Conflicts
 from incbab.reuse import refinement
@@ -286,8 +286,8 @@ def test_a_batch_shares_its_stats_out():
 def test_records_keep_no_more_compiled_networks_alive_than_the_engine_does():
     rng = np.random.default_rng(0)
     session = Session(as_network(random_layers(rng, [4, 12, 3])))
-    before = {id(net) for net in gc.get_objects() if type(net) is Compiled}
+    before = {id(net) for net in gc.get_objects() if type(net) is System}
     for x in rng.normal(size=(40, 4)):
         assert session.verify(linear_query(x, x + 0.01, (rng.normal(size=3), [-50])))
     gc.collect()
-    assert sum(type(net) is Compiled and id(net) not in before for net in gc.get_objects()) <= 16
+    assert sum(type(net) is System and id(net) not in before for net in gc.get_objects()) <= 16

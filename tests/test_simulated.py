@@ -16,7 +16,8 @@ import torch
 import simulated
 from conftest import treat_as_large
 from graphs import MAKERS, RandomGraph
-from incbab import InputError, Session, certify, compare, explain, gpu, linear_query, radius, split
+from incbab import InputError, Session, certify, compare, explain, linear_query, radius, split
+from incbab.base import gpu
 from incbab.cli.main import main
 from incbab.network.export import dense_model
 from incbab.network.load import network_from_onnx
@@ -176,7 +177,7 @@ def test_certify_compare_and_balls_agree_with_the_cpu():
     layers, x = random_layers(random, [3, 6, 4, 2]), random.normal(size=(4, 3))
     network, other = as_network(layers), as_network([(w * np.float32(1.01), b) for w, b in layers])
     labels = [Session(network).predict(one).argmax() for one in x]
-    region = linear_query(-np.ones(3), np.ones(3), ([1, 0], [0]))
+    ranges = linear_query(-np.ones(3), np.ones(3), ([1, 0], [0]))
 
     def answers(**options):
         session = Session(network, **options)
@@ -184,7 +185,7 @@ def test_certify_compare_and_balls_agree_with_the_cpu():
             certify(session, x, labels, epsilon=[0.3, 1, 3], norm=n).verdicts for n in ("inf", 2, 1)
         ]
         return lists, [
-            compare(network, other, region, tolerance=t, **options).verdict for t in (1e-3, 0.2)
+            compare(network, other, ranges, tolerance=t, **options).verdict for t in (1e-3, 0.2)
         ]
 
     expected = answers()

@@ -21,7 +21,7 @@ from incbab.bounds.rounding import LayerError
 from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
 from incbab.properties.ball import Ball
-from incbab.properties.query import Box, rounded_up
+from incbab.properties.query import Region, rounded_up
 from incbab.properties.vnnlib.writer import query_text
 from incbab_check.check import check
 from incbab_check.claim import read_claim
@@ -129,11 +129,11 @@ def related_queries(g, network, x, y, ends, direction):
 
 def cut_by_a_ball(query, x, random):
     """With x on the ball's surface."""
-    (box,) = query.boxes
+    (box,) = query.regions
     centre, scale = random.uniform(*box.ends), random.choice([0.5, 1, 3], len(x))
     ball = Ball(random.choice([1, 2]).item(), centre, scale, 0.0)
-    box = Box(box.ends, replace(ball, radius=ball.distance(x) * (1 + 1e-15 * len(x))))
-    return replace(query, cases=tuple(case._replace(box=box) for case in query.cases))
+    box = Region(box.ends, replace(ball, radius=ball.distance(x) * (1 + 1e-15 * len(x))))
+    return replace(query, cases=tuple(case._replace(region=box) for case in query.cases))
 
 
 def run_seed(seed, folder):

@@ -9,11 +9,11 @@ import pytest
 
 from in_process import solve_in_process
 from incbab import Session
+from incbab.base.options import Options
+from incbab.base.stats import Stats
 from incbab.cli.main import main
-from incbab.options import Options
 from incbab.runs import stored as format_
 from incbab.runs.tables import read_rows, stats_of
-from incbab.stats import Stats
 from incbab.workflows.docking.state import State
 
 STORED = Path(__file__).parent / "stored"

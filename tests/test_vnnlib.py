@@ -121,9 +121,9 @@ def test_bounds_that_follow_from_other_constraints():
         for a in ("X_0", "(- X_0)")
         for b in ("(* 2 X_1)", "(* -2 X_1)")
     )
-    (box,) = parse_query(HEAD + diamond).boxes
+    (box,) = parse_query(HEAD + diamond).regions
     assert box.ends.tolist() == [[-1, -0.5], [1, 0.5]]
-    (box,) = parse_query(HEAD + "(assert (<= 0 X_0 X_1))(assert (<= (+ X_0 X_1) 3))").boxes
+    (box,) = parse_query(HEAD + "(assert (<= 0 X_0 X_1))(assert (<= (+ X_0 X_1) 3))").regions
     assert (box.lower <= 0).all() and (box.upper >= [1.5, 3]).all() and box.upper.max() < 3.01
 
 
@@ -153,7 +153,7 @@ def test_mutated_files_are_read_or_refused(seed):
 def test_cases_share_their_box_and_empty_ones_go():
     text = HEAD + BOX + "(assert (or (<= Y_0 1) (<= Y_1 1) (and (>= X_0 3) (<= Y_0 0))))"
     query = parse_query(text)
-    assert len(query.cases) == 2 and len(query.boxes) == 1
+    assert len(query.cases) == 2 and len(query.regions) == 1
 
 
 @pytest.mark.parametrize(
@@ -185,7 +185,7 @@ def test_a_hidden_tensors_name_is_any_string():
 
 def test_no_range_ends_at_negative_zero():
     bounds = "(assert (<= -1 X_0 (- 1e-400)))(assert (<= -0.0 X_1 -0.0))"
-    (box,) = parse_query(HEAD + bounds).boxes
+    (box,) = parse_query(HEAD + bounds).regions
     assert np.signbit(box.ends).tolist() == [[True, False], [False, False]]
 
 
@@ -222,7 +222,7 @@ def test_twenty_thousand_disjuncts():
         f"(and (>= X_0 {i / 2e4}) (<= X_0 {(i + 1) / 2e4}) (<= Y_0 {i}))" for i in range(20_000)
     )
     query = parse_query(HEAD + BOX + f"(assert (or {' '.join(cases)}))")
-    assert len(query.boxes) == 20_000 and query.cases[-1].rows[0].limit == 19_999
+    assert len(query.regions) == 20_000 and query.cases[-1].rows[0].limit == 19_999
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,11 @@ import pytest
 from PIL import Image
 
 from incbab import InputError, Result, Session, docking, explain, linear_query, radius, split
+from incbab.base.stats import Stats
 from incbab.cli.main import main
 from incbab.network.export import dense_model
 from incbab.network.load import network_from_onnx
 from incbab.properties.neighbourhood import Neighbourhood, Units
-from incbab.stats import Stats
 from incbab.workflows.docking import system, training
 from incbab.workflows.docking.state import State
 from incbab_check.__main__ import judge
@@ -64,7 +64,7 @@ class Unlucky(Session):
     attacks = 0
 
     def verify(self, query, **budgets):
-        edge = query.for_outputs(2).boxes[0].upper
+        edge = query.for_outputs(2).regions[0].upper
         verdict, witness = ("sat", edge) if edge[0] >= 0.05 else ("unsat", None)
         return Result(verdict, witness, None, Stats(domains=1, queries=1), 0)
 
@@ -226,7 +226,7 @@ def test_the_cells_cover_every_state_outside_the_goal():
     assert [sum(cell.model == name for cell in cells) for name in ("step", "start")] == [640, 40]
     for model, reach in (("step", [2, 2, 0.5, 0.5]), ("start", [1, 1, 0, 0])):
         states = np.random.default_rng(0).uniform(-1, 1, (2000, 1, 4)) * reach
-        ends = np.array([cell.query.boxes[0].ends for cell in cells if cell.model == model])
+        ends = np.array([cell.query.regions[0].ends for cell in cells if cell.model == model])
         covered = ((ends[:, 0] <= states) & (states <= ends[:, 1])).all(2).any(1)
         assert (covered == (np.abs(states[:, 0, :2]).max(1) >= system.GOAL)).all()
 

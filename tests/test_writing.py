@@ -13,12 +13,12 @@ import pytest
 
 from in_process import solve_in_process
 from incbab import InputError, Session, certify, docking, linear_query, radius
+from incbab.base.writing import write_as_told
 from incbab.cli.main import main
 from incbab.network.export import dense_model
 from incbab.properties.vnnlib.writer import query_text
 from incbab.workflows.docking import system, training
 from incbab.workflows.docking.state import State
-from incbab.writing import write_as_told
 from incbab_check.__main__ import judge
 from oracle import random_layers
 

@@ -48,7 +48,8 @@ class Tensor(NamedTuple):
     @property
     def flat(self) -> Affine:
         require_elements(self.shape)
-        source, index = self.source, self.picks.ravel()
+        source = self.source
+        index = self.picks.ravel()
         if np.array_equal(index, np.arange(len(source.bias))):
             return source
         require_room(np.diff(source.terms.indptr)[index].sum())
@@ -76,7 +77,8 @@ def whole(source: Affine, shape: Sequence[int]) -> Tensor:
 def lifted(value: Value) -> Tensor:
     if isinstance(value, Tensor):
         return value
-    bias, none = value.astype(float).ravel(), csr_array((value.size, 0))
+    bias = value.astype(float).ravel()
+    none = csr_array((value.size, 0))
     require(np.isfinite(bias).all(), "a constant that is infinite or NaN")
     return whole(Affine(none, none, bias, np.abs(bias), 0.0), value.shape)
 
@@ -130,7 +132,8 @@ class Builder:
         return 2.0**-100 if self.float32 else _TINY
 
     def _new_variables(self, shape: tuple[int, ...], error: float, floor: float) -> Tensor:
-        size, first = math.prod(shape), self.variables
+        size = math.prod(shape)
+        first = self.variables
         self.variables += size
         unit = eye_array(size, self.variables, k=first, format="csr")
         return whole(Affine(unit, unit, np.zeros(size), np.full(size, floor), error), shape)
@@ -200,14 +203,14 @@ class Builder:
         shape = np.broadcast_shapes(places.shape, weights.shape)
         require_room(math.prod(shape))
         require(math.prod(shape), "an empty tensor")
-        (x, index), (factors, which) = lifted(value), lifted(weights)
-        places, which = np.broadcast_to(places, shape), np.broadcast_to(which, shape)
+        (x, index) = lifted(value)
+        (factors, which) = lifted(weights)
+        places = np.broadcast_to(places, shape)
+        which = np.broadcast_to(which, shape)
         present = (places >= 0) & (factors.bias_terms != 0)[which]
-        counts, which, columns = (
-            present.sum(-1).ravel(),
-            which[present],
-            index.ravel()[places[present]],
-        )
+        counts = present.sum(-1).ravel()
+        which = which[present]
+        columns = index.ravel()[places[present]]
         entries = np.diff(x.terms.indptr)[columns].sum()
         entries = min(entries, len(counts) * np.count_nonzero(np.bincount(x.terms.indices)))
         if modelled and entries > 2 * (len(columns) + x.terms.nnz) + 4096:
@@ -215,7 +218,8 @@ class Builder:
                 self.activate("Linear", value), places, weights
             )  # not multiplied out
         require_room(int(entries))
-        pattern, size = (columns, np.append(0, counts.cumsum())), (len(counts), len(x.bias))
+        pattern = (columns, np.append(0, counts.cumsum()))
+        size = (len(counts), len(x.bias))
         matrix = csr_array((factors.bias[which], *pattern), size)
         terms = csr_array((factors.bias_terms[which] + self._tiny, *pattern), size)
         error = x.error + factors.error + x.error * factors.error

@@ -72,11 +72,14 @@ class System:
             raise Invalid("float32 may overflow within the box")
         maps = [*model.layers, ("Linear", model.rows(forms))]
         starts = np.cumsum([0, *(len(z.bias) for _, z in maps)]).tolist()
-        self.inputs, self.hidden, self.neurons = model.inputs, starts[-2], starts[-1]
+        self.inputs = model.inputs
+        self.hidden = starts[-2]
+        self.neurons = starts[-1]
         self.layers = [_layer(*named, first) for named, first in zip(maps, starts, strict=False)]
         self.slack, self._flat = np.zeros((2, self.neurons))
         self.root = Domains(box[:, :, None], np.zeros((2, self.hidden, 1)))
-        values, allowance = box, ALLOWANCE * (self.inputs + self.neurons + 16) * UNIT
+        values = box
+        allowance = ALLOWANCE * (self.inputs + self.neurons + 16) * UNIT
         for number, (layer, (_, z)) in enumerate(zip(self.layers, maps, strict=True)):
             z = z.widened(values.shape[1])
             sizes = np.abs(values).max(0)
@@ -136,12 +139,14 @@ class System:
             given_up += self.slack[layer.neurons] @ abs(lam)
             passed = layer.weight.T @ lam
             coefficient[layer.reads] += passed if isinstance(passed, Array) else passed.toarray()
-        a, (low, high) = coefficient[: self.inputs], _of(domains.box, domain)
+        a = coefficient[: self.inputs]
+        (low, high) = _of(domains.box, domain)
         value += np.minimum(a * low, a * high).sum(0) - given_up
         return np.where(np.isfinite(value) & (given_up < _HUGE), value, -np.inf), a
 
     def objectives(self, top: int, neuron: Array, sign: Array) -> csr_array:
-        own, tasks = self.layers[top].neurons, np.arange(len(neuron))
+        own = self.layers[top].neurons
+        tasks = np.arange(len(neuron))
         return csr_array(
             (sign.astype(float), (neuron - own.start, tasks)), (own.stop - own.start, len(tasks))
         )
@@ -153,13 +158,15 @@ class System:
         is_open = (low < 0) & (high > 0) & (layer.function == "Relu") | (layer.function in CURVES)
         domain, neuron = np.nonzero(is_open.T)
         for start in range(0, len(domain), size := self.batch // 2):
-            d, j = domain[start : start + size], neuron[start : start + size]
+            d = domain[start : start + size]
+            j = neuron[start : start + size]
             lam = self.objectives(
                 top, np.tile(j + layer.neurons.start, 2), np.repeat([1, -1], len(d))
             )
             near = Domains(*(part[..., d[0] : d[-1] + 1] for part in domains))
             lower, negated = self.bound(near, np.tile(d - d[0], 2), top, lam)[0].reshape(2, -1)
-            low[j, d], high[j, d] = np.fmax(low[j, d], lower), np.fmin(high[j, d], -negated)
+            low[j, d] = np.fmax(low[j, d], lower)
+            high[j, d] = np.fmin(high[j, d], -negated)
 
 
 def _of(array: Array, domain: Array) -> Array:
@@ -182,7 +189,9 @@ def _relax(
     others = ~(active | inactive)
     if slopes is not None and betas is not None:
         others |= betas.any(1) | ~np.isnan(slopes).all(1)
-    lam, a, ends = a * active[:, None], a[others], ends[:, others]
+    lam = a * active[:, None]
+    a = a[others]
+    ends = ends[:, others]
     rising, falling = (
         _of(slope, domain)
         for slope in default_slopes(function, ends[0], ends[1], flat[others, None])

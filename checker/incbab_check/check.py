@@ -58,8 +58,10 @@ def _clipped(box: Array, value: Array, slope: Array) -> Array:
 
 class _Walk:
     def __init__(self, model: Model, part: Part) -> None:
-        self._part, self._system = part, System(model, forms_of(part), part.box.astype(float))
-        system, shape = self._system, (len(part.child), self._system.neurons)
+        self._part = part
+        self._system = System(model, forms_of(part), part.box.astype(float))
+        system = self._system
+        shape = (len(part.child), self._system.neurons)
         if (
             max(part.slope_place.max(initial=0), part.beta_place.max(initial=0)) >= system.neurons
             or part.variable.max() >= system.inputs + system.hidden
@@ -74,23 +76,24 @@ class _Walk:
         ).T  # and their sum's rounding
 
     def run(self) -> None:
-        part, system = self._part, self._system
+        part = self._part
+        system = self._system
         firsts = [layer.neurons.start for layer in system.layers]
         tops = np.searchsorted(firsts, part.lemma_end // 2, "right") - 1
         for stage in np.union1d(part.case_stage, part.lemma_stage):
             self._least(np.flatnonzero(part.case_stage == stage), None)
             for top in np.unique(tops[part.lemma_stage == stage]).tolist():
                 lemmas = np.flatnonzero((part.lemma_stage == stage) & (tops == top))
-                value, (neuron, upper) = (
-                    self._least(lemmas, top),
-                    np.divmod(part.lemma_end[lemmas], 2),
-                )
+                value = self._least(lemmas, top)
+                (neuron, upper) = np.divmod(part.lemma_end[lemmas], 2)
                 np.maximum.at(system.root.ends[0, :, 0], neuron[upper == 0], value[upper == 0])
                 np.minimum.at(system.root.ends[1, :, 0], neuron[upper == 1], -value[upper == 1])
 
     def _least(self, goals: Array, top: int | None) -> Array:
         """Over each tree's leaves: of lemmas about layer `top`, or else of cases."""
-        part, size, root = self._part, self._system.batch, self._system.root
+        part = self._part
+        size = self._system.batch
+        root = self._system.root
         roots = part.case_root if top is None else part.lemma_root
         least = np.full(len(roots), np.inf)
         for start in range(0, len(goals), size):
@@ -118,10 +121,13 @@ class _Walk:
         return least[goals]
 
     def _children(self, nodes: _Nodes, index: Array) -> _Nodes:
-        part, inputs = self._part, self._system.inputs
+        part = self._part
+        inputs = self._system.inputs
         parents = np.append(index, index[part.variable[nodes.node[index]] >= 0])
-        children, above = nodes.take(parents), np.arange(len(parents)) >= len(index)
-        variable, point = part.variable[children.node], part.point_value[children.node]
+        children = nodes.take(parents)
+        above = np.arange(len(parents)) >= len(index)
+        variable = part.variable[children.node]
+        point = part.point_value[children.node]
         for ends, place in (
             (children.box, variable),
             (children.ends, variable.astype(int) - inputs),
@@ -137,7 +143,8 @@ class _Walk:
 
     def _visit(self, nodes: _Nodes, top: int | None) -> None:
         """Do what these nodes say, in place."""
-        system, actions = self._system, self._part.action[nodes.node]
+        system = self._system
+        actions = self._part.action[nodes.node]
         for action in np.unique(actions[actions >= BOUND]).tolist():
             index = np.flatnonzero(actions == action)
             own = nodes.take(index)
@@ -155,10 +162,8 @@ class _Walk:
         ] = np.inf
 
     def _bound(self, nodes: _Nodes, top: int, lam: Array) -> tuple[Array, Array]:
-        given, slopes = (
-            self._slopes[nodes.node].tocoo(),
-            np.full((self._system.neurons, len(nodes.node)), np.nan),
-        )
+        given = self._slopes[nodes.node].tocoo()
+        slopes = np.full((self._system.neurons, len(nodes.node)), np.nan)
         slopes[given.col, given.row] = given.data
         betas = self._betas[nodes.node].T.toarray(order="C")
         return self._system.bound(
@@ -167,7 +172,9 @@ class _Walk:
 
     def _refute(self, nodes: _Nodes, action: int) -> Array:
         """From here on, a box and its neurons' ends need only hold the case's own points."""
-        system, limits, domains = self._system, self._limits[:, nodes.goal], Domains(*nodes[:2])
+        system = self._system
+        limits = self._limits[:, nodes.goal]
+        domains = Domains(*nodes[:2])
         top = len(system.layers) - 1
         for layer in range(top if action >= NARROW else 0):
             system.narrow(domains, layer)

@@ -164,7 +164,8 @@ class _Reader:
             return []
         if len(parts) == 1 and not common:
             return parts[0]
-        cases, rows = 1, float(common)
+        cases = 1
+        rows = float(common)
         for part in parts:
             cases = min(cases * len(part), _MOST_CASES + 1)
             rows += sum(map(len, part)) / len(part)
@@ -184,7 +185,8 @@ def _is_bound(form: Form, inputs: int) -> bool:
 
 
 def _narrowed(case: Case, rows: Iterable[tuple[Form, float]]) -> Case:
-    box, limits = case.box, dict(case.limits)
+    box = case.box
+    limits = dict(case.limits)
     for form, limit in rows:
         if _is_bound(form, box.shape[1]):
             box = box.copy() if box is case.box else box

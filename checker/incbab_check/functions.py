@@ -65,16 +65,20 @@ def least(function: str, a: Array, lam: Array, low: Array, high: Array) -> Array
     if function == "Linear":
         return np.minimum((a - lam) * low, (a - lam) * high)
     curve = CURVES[function]
-    result, bends = a * curve.value(low) - lam * low, (-np.inf, *curve.bends, np.inf)
+    result = a * curve.value(low) - lam * low
+    bends = (-np.inf, *curve.bends, np.inf)
     size = np.abs(curve.value(low))
     for piece in range(len(bends) - 1):
         start, stop = (np.clip(bend, low, high) for bend in bends[piece : piece + 2])
-        left, right = start, stop
+        left = start
+        right = stop
         for _ in range(_BISECTIONS):  # any point would do, but its tangent is best at the bottom
             middle = (left + right) / 2
             falls = a * curve.slope(middle) < lam
-            left, right = np.where(falls, middle, left), np.where(falls, right, middle)
-        tilt, height = a * curve.slope(middle) - lam, a * curve.value(middle) - lam * middle
+            left = np.where(falls, middle, left)
+            right = np.where(falls, right, middle)
+        tilt = a * curve.slope(middle) - lam
+        height = a * curve.value(middle) - lam * middle
         tangent = height + np.minimum(tilt * (start - middle), tilt * (stop - middle))
         steepness = np.abs(tilt + lam) + np.abs(lam) + _FLOOR * (1 + np.abs(a))
         tangent -= _LIBRARY_ERROR * steepness * (stop - start)

@@ -47,7 +47,8 @@ def _in_order(graph: onnx.GraphProto, names: list[str]) -> Iterator[onnx.NodePro
             if count > 1:
                 raise BadFile(f"two tensors have the name {name!r}")
     makers = {name: node for node in graph.node for name in node.output if name}
-    stack, entered = [(name, False) for name in reversed(names)], set()
+    stack = [(name, False) for name in reversed(names)]
+    entered = set()
     while stack:
         name, ready = stack.pop()
         if ready:

@@ -33,7 +33,8 @@ class Model(NamedTuple):
         """A last layer that computes these forms. A file's coefficient may be half a step off."""
         shape = (len(forms), max([1, *map(len, forms)]))
         require_room(shape[0] * shape[1])
-        places, weights = np.full(shape, -1), np.zeros(shape)
+        places = np.full(shape, -1)
+        weights = np.zeros(shape)
         for row, form in enumerate(forms):
             places[row, : len(form)], weights[row, : len(form)] = np.reshape(form, (-1, 2)).T
         both = moved(

@@ -296,7 +296,8 @@ def _windows(
     ceil_mode: int = 0,
 ) -> np.ndarray:
     """(batch, channels, *windows, taps) of the places read: -1 in the padding, and -2 beyond it."""
-    rank, size = index.ndim - 2, np.array(index.shape[2:])
+    rank = index.ndim - 2
+    size = np.array(index.shape[2:])
     require(index.size, "an empty tensor")
     require(auto_pad == "NOTSET" or not any(pads or ()), "auto_pad with pads")
     strides, dilations = (_per_axis(given, rank, 1) for given in (strides, dilations))

@@ -81,7 +81,8 @@ def _is_well_formed(part: Part) -> bool:
             ("box", "limit", "value")
         ):
             return False
-    nodes, (cases, forms) = len(part.child), part.case_limit.shape
+    nodes = len(part.child)
+    (cases, forms) = part.case_limit.shape
     for (start, place, value), count in (
         (part[1:4], forms),
         (part[-6:-3], nodes),
@@ -119,7 +120,8 @@ def _read(data: bytes) -> Proof:
         raise BadFile("a newer incbab wrote this proof")
     if not (header := _HEADER.match(data, first.end(), _MOST_HEADER)):
         raise ValueError(f"its header is no list of parts, or passes {_MOST_HEADER >> 20} MB")
-    offset, parts = header.end(), []
+    offset = header.end()
+    parts = []
     for number, layout in enumerate(_LAYOUT.finditer(data, *header.span())):
         arrays = []
         for kind, shape in json.loads(layout[0]):

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.base.stats import Meter
 from incbab.bounds.backend import fetch
-from incbab.bounds.compiled import Compiled
+from incbab.bounds.system import System
 from incbab.network.runtime import Runtime
 from incbab.properties.problem import FEW_INPUTS, Problem
 from incbab.properties.query import Case
 from incbab.properties.witness import Witness
-from incbab.stats import Meter
 from incbab_kernels import Descent
 
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
@@ -42,7 +42,7 @@ class NearMiss(NamedTuple):
     free: np.ndarray
 
     def point(self, problem: Problem) -> np.ndarray:
-        box = problem.cases[int(self.case)].box
+        box = problem.cases[int(self.case)].region
         x = box.lower.copy()
         x[self.free] = self.values.cpu().numpy()
         return np.asarray(x.clip(box.lower, box.upper))
@@ -57,8 +57,8 @@ class Refuted(Exception):
 
 def confirm(runtime: Runtime, case: Case, x: np.ndarray) -> Witness | None:
     """The only source of witnesses: x, rounded into the box, meets every row under onnxruntime."""
-    point = case.box.round_into(x, runtime.dtype)
-    if not np.isfinite(point).all() or (case.box.ball and not case.box.ball.holds(point)):
+    point = case.region.round_into(x, runtime.dtype)
+    if not np.isfinite(point).all() or (case.region.ball and not case.region.ball.holds(point)):
         return None
     y = runtime(point)
     if case.holds(point, y.ravel()) and not _fails_when_optimised(runtime, case, point, y.ravel()):
@@ -89,8 +89,12 @@ class Attack:
     def __init__(
         self, runtime: Runtime, problem: Problem, limits: Tensor, meter: Meter, seed: int | None
     ) -> None:
-        self._runtime, self._problem, self._limits, self._meter = runtime, problem, limits, meter
-        self._seed, self.work = seed, 0.0
+        self._runtime = runtime
+        self._problem = problem
+        self._limits = limits
+        self._meter = meter
+        self._seed = seed
+        self.work = 0.0
         self.nearest: NearMiss | None = None
 
     @cached_property
@@ -101,47 +105,48 @@ class Attack:
     def enabled(self) -> bool:
         return self._seed is not None
 
-    def replay(self, net: Compiled, case: int, point: np.ndarray) -> None:
+    def replay(self, system: System, case: int, point: np.ndarray) -> None:
         """Try one point, given over the system's own inputs."""
-        x = self._problem.cases[case].box.lower.copy()
-        x[net.free] = point
+        x = self._problem.cases[case].region.lower.copy()
+        x[system.free] = point
         if witness := confirm(self._runtime, self._problem.cases[case], x):
             raise Refuted(witness)
 
     def descend(
-        self, net: Compiled, case: Tensor, box: Tensor, points: Tensor, descent: Descent
+        self, system: System, case: Tensor, box: Tensor, points: Tensor, descent: Descent
     ) -> Tensor:
         """Improve float32 `points` (P, n) in place, each for its `case`; give their margins."""
         descent = descent if self.enabled else Descent(0)
-        work = len(points) * net.work[-1] * (2 * descent.steps + 1) + net.costs.call
+        work = len(points) * system.work[-1] * (2 * descent.steps + 1) + system.costs.call
         self.work += work
         self._meter.work += work
-        value = net.program.descend(points, box, self._limits.index_select(0, case), descent)
+        value = system.program.descend(points, box, self._limits.index_select(0, case), descent)
         best = value.topk(min(self.replays, len(value)), largest=False)
         for margin, index in zip(*fetch(*best), strict=True):
             if margin < (np.inf if self.nearest is None else self.nearest.margin):
                 self.nearest = NearMiss(
-                    margin, case[index].clone(), points[index].clone(), net.free
+                    margin, case[index].clone(), points[index].clone(), system.free
                 )
             if margin <= _NEAR:
-                self.replay(net, int(case[index]), points[index].cpu().numpy())
+                self.replay(system, int(case[index]), points[index].cpu().numpy())
         return value
 
-    def open(self, net: Compiled, case: Tensor, box: Tensor) -> None:
+    def open(self, system: System, case: Tensor, box: Tensor) -> None:
         """The first attempt: straight from each box's centre to a corner, then at random."""
         restarts = max(32, len(case))
-        if net.on_graph:
-            restarts = min(restarts, int(_OPENING * net.costs.chunk / (22 * net.work[-1])))
-            nearest = self._nearest(case, max(restarts, net.costs.lanes))
-            case, box = case[nearest], box if len(box) == 1 else box[nearest]
-        centres = net.ball.centre if net.ball else box.mean(1)
+        if system.on_graph:
+            restarts = min(restarts, int(_OPENING * system.costs.chunk / (22 * system.work[-1])))
+            nearest = self._nearest(case, max(restarts, system.costs.lanes))
+            case = case[nearest]
+            box = box if len(box) == 1 else box[nearest]
+        centres = system.ball.centre if system.ball else box.mean(1)
         centres = centres.float().expand(len(case), -1).clone()
-        self.descend(net, case, box, centres, _TO_CORNERS)
-        self.restart(net, case, box, restarts, 8)
+        self.descend(system, case, box, centres, _TO_CORNERS)
+        self.restart(system, case, box, restarts, 8)
 
     def _nearest(self, case: Tensor, count: int) -> Tensor:
         """The places in `case` of the `count` that the centre of the box comes nearest to."""
-        x = self._problem.box.ends.mean(0)
+        x = self._problem.region.ends.mean(0)
         y = self._runtime(x).ravel()
         rows = [
             sum(c * x[i] for i, c in inputs) + sum(c * y[i] for i, c in outputs)
@@ -149,59 +154,62 @@ class Attack:
         ]
         return (self._limits.new_tensor(rows) - self._limits[case]).amax(1).argsort()[:count]
 
-    def revisit(self, net: Compiled, case: Tensor, box: Tensor, seeds: list[np.ndarray]) -> None:
+    def revisit(self, system: System, case: Tensor, box: Tensor, seeds: list[np.ndarray]) -> None:
         """Start from earlier witnesses, moved into boxes (len(case) or 1, 2, n)."""
-        points = net.tensor(np.array(seeds, np.float32).repeat(len(case), 0))
+        points = system.tensor(np.array(seeds, np.float32).repeat(len(case), 0))
         box = box if len(box) == 1 else box.repeat(len(seeds), 1, 1)
         for descent in (_TO_CORNERS, _ONWARDS):
-            self.descend(net, case.repeat(len(seeds)), box, points, descent)
+            self.descend(system, case.repeat(len(seeds)), box, points, descent)
 
     def from_minimisers(
-        self, net: Compiled, case: Tensor, box: Tensor, slope: Tensor, steps: int
+        self, system: System, case: Tensor, box: Tensor, slope: Tensor, steps: int
     ) -> None:
         """Start where linear bounds with these slopes (len(case), n) are least."""
         self._meter.enter("attack")
         low, high = box.unbind(1)
         points = torch.where(slope < 0, high, low)
-        points = net.ball.least(slope.double(), low, high)[1] if net.ball else points
-        self.descend(net, case, box, points.float(), Descent(steps, 0.6, 0.6))
+        points = system.ball.least(slope.double(), low, high)[1] if system.ball else points
+        self.descend(system, case, box, points.float(), Descent(steps, 0.6, 0.6))
 
-    def polish(self, net: Compiled, case: Tensor, box: Tensor, start: np.ndarray) -> None:
+    def polish(self, system: System, case: Tensor, box: Tensor, start: np.ndarray) -> None:
         """A slow descent for each case, from a point that nearly succeeds."""
-        points = net.tensor(start.astype(np.float32)).repeat(len(case), 1)
-        self.descend(net, case, box, points, Descent(25, 0.25, 0.87))
+        points = system.tensor(start.astype(np.float32)).repeat(len(case), 1)
+        self.descend(system, case, box, points, Descent(25, 0.25, 0.87))
 
-    def restart(self, net: Compiled, case: Tensor, box: Tensor, restarts: int, steps: int) -> None:
+    def restart(self, system: System, case: Tensor, box: Tensor, restarts: int, steps: int) -> None:
         """Descend from random points of boxes (len(case) or 1, 2, n), then polish the best."""
         if not self.enabled:
             return
-        size, decay = min(0.7, 10 / steps), 0.02 ** (1 / steps)
-        least = min(32, 4 * net.costs.lanes)
-        chunk = max(least, int(net.costs.chunk / (net.work[-1] * 2 * steps)) // least * least)
+        size = min(0.7, 10 / steps)
+        decay = 0.02 ** (1 / steps)
+        least = min(32, 4 * system.costs.lanes)
+        chunk = max(least, int(system.costs.chunk / (system.work[-1] * 2 * steps)) // least * least)
         for start in range(0, restarts, chunk):
             self._meter.deadline.check()
             count = min(chunk, restarts - start)
-            starts = self._sample(net, case, box, start, count)
-            self._descend_best(net, starts, Descent(steps, size, decay), polish=count >= 128)
-            if net.inputs <= FEW_INPUTS and not net.on_graph:
+            starts = self._sample(system, case, box, start, count)
+            self._descend_best(system, starts, Descent(steps, size, decay), polish=count >= 128)
+            if system.inputs <= FEW_INPUTS and not system.on_graph:
                 # With few inputs, looking at many points finds what gradients lead away from.
-                starts = self._sample(net, case, box, start, count * steps * 2)
-                self._descend_best(net, starts, Descent(0), polish=count >= 64)
+                starts = self._sample(system, case, box, start, count * steps * 2)
+                self._descend_best(system, starts, Descent(0), polish=count >= 64)
 
-    def _sample(self, net: Compiled, case: Tensor, box: Tensor, first: int, count: int) -> _Starts:
+    def _sample(self, system: System, case: Tensor, box: Tensor, first: int, count: int) -> _Starts:
         """Random points, with some coordinates on the box's faces, where extremes often lie."""
-        owner = torch.arange(first, first + count, device=net.device) % len(case)
+        owner = torch.arange(first, first + count, device=system.device) % len(case)
         box = box if len(box) == 1 else box.index_select(0, owner)
         spread = 1 + 2 * self._random.random((count, 1), np.float32) ** 2
-        offset = (self._random.random((count, net.inputs), np.float32) - 0.5) * spread
+        offset = (self._random.random((count, system.inputs), np.float32) - 0.5) * spread
         low, high = box.float().unbind(1)
         return _Starts(
-            case[owner], box, torch.addcmul((low + high) / 2, net.tensor(offset), high - low)
+            case[owner], box, torch.addcmul((low + high) / 2, system.tensor(offset), high - low)
         )
 
-    def _descend_best(self, net: Compiled, starts: _Starts, descent: Descent, polish: bool) -> None:
-        value = self.descend(net, *starts, descent)
+    def _descend_best(
+        self, system: System, starts: _Starts, descent: Descent, polish: bool
+    ) -> None:
+        value = self.descend(system, *starts, descent)
         if polish:
             best = value.topk(32, largest=False).indices
             box = starts.box if len(starts.box) == 1 else starts.box[best]
-            self.descend(net, starts.case[best], box, starts.points[best], _POLISH)
+            self.descend(system, starts.case[best], box, starts.points[best], _POLISH)

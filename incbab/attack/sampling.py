@@ -4,16 +4,16 @@ import numpy as np
 
 from incbab.attack import gradient
 from incbab.attack.gradient import Refuted
-from incbab.clock import Deadline
+from incbab.base.clock import Deadline
 from incbab.network.runtime import Runtime
 from incbab.properties.problem import Problem
-from incbab.properties.query import Box, Case, Query
+from incbab.properties.query import Case, Query, Region
 
 _BOXES_SAMPLED = 4  # of a problem's, before an `unsat`
 _PATIENCE = 40  # runs without a gain, after which a climb starts again elsewhere
 
 
-def _anywhere(box: Box, random: np.random.Generator) -> np.ndarray:
+def _anywhere(box: Region, random: np.random.Generator) -> np.ndarray:
     """Some coordinates lie on the box's faces, where extremes often do."""
     spread = 1 + 2 * random.random() ** 2
     shares = (0.5 + spread * (random.random(len(box.lower)) - 0.5)).clip(0, 1)
@@ -22,7 +22,7 @@ def _anywhere(box: Box, random: np.random.Generator) -> np.ndarray:
 
 def _run(runtime: Runtime, cases: list[Case], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The point as the model gets it, and its outputs. The cases share a box."""
-    point = cases[0].box.round_into(x, runtime.dtype)
+    point = cases[0].region.round_into(x, runtime.dtype)
     y = runtime(point).ravel()
     for case in cases:
         if case.holds(point, y) and (witness := gradient.confirm(runtime, case, point)):
@@ -33,9 +33,9 @@ def _run(runtime: Runtime, cases: list[Case], x: np.ndarray) -> tuple[np.ndarray
 def sample(runtime: Runtime, problem: Problem, count: int, seed: int) -> None:
     """Raises `Refuted` at a witness. The first two points are the lowest and the highest corner."""
     random = np.random.default_rng(seed)
-    by_box: dict[Box, list[Case]] = {}
+    by_box: dict[Region, list[Case]] = {}
     for case in problem.cases:
-        by_box.setdefault(case.box, []).append(case)
+        by_box.setdefault(case.region, []).append(case)
     boxes = list(by_box)
     for box in boxes[:: -(-len(boxes) // _BOXES_SAMPLED)]:
         for number in range(count):
@@ -54,28 +54,33 @@ def climb(
 ) -> None:
     """Random steps of every length from `start`, and from random points. Raises `Refuted`."""
     random = np.random.default_rng(seed)
-    width = case.box.upper - case.box.lower
-    best, least, stalled = start, np.inf, 0
+    width = case.region.upper - case.region.lower
+    best = start
+    least = np.inf
+    stalled = 0
     for number in range(count):
         deadline.check()
         if stalled > _PATIENCE:
-            best = start if random.random() < 0.5 else _anywhere(case.box, random)
-            least, stalled = np.inf, 0
+            best = start if random.random() < 0.5 else _anywhere(case.region, random)
+            least = np.inf
+            stalled = 0
         # From the whole width down to a few of float32's steps.
         step = width * 2.0 ** random.uniform(-22, 0) * random.standard_normal(len(width))
-        x = _anywhere(case.box, random) if number % 4 == 3 else best + step * (least < np.inf)
+        x = _anywhere(case.region, random) if number % 4 == 3 else best + step * (least < np.inf)
         x, y = _run(runtime, [case], x)
         excess = _excess(case, x, y)
         stalled = 0 if excess < least else stalled + 1
         if excess <= least:
-            best, least = x.astype(float), excess
+            best = x.astype(float)
+            least = excess
 
 
 def optimiser_caveat(runtime: Runtime, query: Query, witness: np.ndarray | None) -> str:
     """Says so if onnxruntime's default optimiser makes another function of the model here."""
-    if not (runtime.may_be_rewritten and query.boxes) or query.view:
+    if not (runtime.may_be_rewritten and query.regions) or query.view:
         return ""
-    box, random = query.boxes[0], np.random.default_rng(0)
+    box = query.regions[0]
+    random = np.random.default_rng(0)
     points = [witness] if witness is not None else [*box.ends, _anywhere(box, random)]
     if not (distance := max(map(runtime.departure, points))):
         return ""

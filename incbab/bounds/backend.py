@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab import gpu
+from incbab.base import gpu
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
+from incbab.base.guest import caller_threads
+from incbab.base.options import Options
+from incbab.base.process import spare_memory, usable_cores
 from incbab.bounds.card import speeds_of
 from incbab.bounds.costs import CPU, Costs, gpu_costs
-from incbab.clock import Deadline
-from incbab.errors import InputError
-from incbab.guest import caller_threads
-from incbab.options import Options
-from incbab.process import spare_memory, usable_cores
 from incbab_kernels.selection import checked_walker
 
 

@@ -10,14 +10,16 @@ from typing import NamedTuple
 from incbab.bounds.card import Speeds
 
 # A neuron's and an input's elementwise share of a pass, beside the matrix products.
-NEURON_WORK, INPUT_WORK = 40, 6
+NEURON_WORK = 40
+INPUT_WORK = 6
 CURVE_WORK = 1000  # of a neuron whose line is found by bisection, one lane at a time
 
 _WORK_A_SECOND = 3e10
 # A pass moves about 100 bytes of float32 state for each neuron, which has some 250 weights.
 _BYTES_A_MULTIPLY_ADD = 0.4
 # Counted on the simulated GPU: the launches around any call, and those of one pass over a layer.
-_LAUNCHES_A_CALL, _LAUNCHES_A_LAYER = 30, 12
+_LAUNCHES_A_CALL = 30
+_LAUNCHES_A_LAYER = 12
 _PASSES_A_CALL = 4  # a batch is about twelve calls, with fifty passes between them
 _CALLS_A_BATCH = 50  # at least, so that launching takes under a quarter of a full batch's time
 _TILE = 16  # domains that one multiprocessor takes in a fused kernel

@@ -14,51 +14,54 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab.bounds.compiled import Compiled, compiled
+from incbab.base.matrices import multiply, product_size, used_columns
+from incbab.base.stats import Meter
 from incbab.bounds.costs import NEURON_WORK
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
-from incbab.matrices import multiply, product_size, used_columns
+from incbab.bounds.system import System, compiled
 from incbab.properties.problem import HALVABLE_INPUTS
-from incbab.stats import Meter
-from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Region, System
+from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Ranges, SparseSystem
 
 _NEARLY_STABLE = 4  # roundings; a z that cancels to zero gets two of them as its bounds
 
 
-def fold_work(net: Compiled) -> float:
+def fold_work(system: System) -> float:
     """What folding costs, in the meter's multiply-adds."""
-    return len(net.system.kinds) * (3e7 + 300 * net.matrix.weight.nnz)
+    return len(system.layout.kinds) * (3e7 + 300 * system.matrix.weight.nnz)
 
 
 class _Folding:
     """The rows and columns that are left. Column `inputs + i` is row i's h."""
 
     def __init__(self, root: Root) -> None:
-        system = root.net.matrix
-        box, bounds, scale = (tensor.cpu().numpy() for tensor in root.region)
-        relu, pinned = root.net.kinds == Kind.RELU, box[0, 0] == box[0, 1]
+        layout = root.system.matrix
+        box, bounds, scale = (tensor.cpu().numpy() for tensor in root.ranges)
+        relu = root.system.kinds == Kind.RELU
+        pinned = box[0, 0] == box[0, 1]
         pinned[0] &= not pinned.all()  # the kernels need an input
-        self.free, self.neurons = np.flatnonzero(~pinned), np.arange(system.neurons)
+        self.free = np.flatnonzero(~pinned)
+        self.neurons = np.arange(layout.neurons)
         # A ReLU whose z passes zero by no more than rounding is stable, with that much error in h.
         beyond = np.stack([-bounds[0, 0], bounds[0, 1]]).clip(0) / ROUNDING
         active, inactive = relu & (beyond <= _NEARLY_STABLE * scale) & np.isfinite(beyond)
-        self.linear = (root.net.kinds == Kind.LINEAR) | active
+        self.linear = (root.system.kinds == Kind.LINEAR) | active
         # A function that may be undefined stays even if unread, and keeps the bounds from proving.
-        self.partial = np.array([function.partial for function in FUNCTIONS])[root.net.kinds]
+        self.partial = np.array([function.partial for function in FUNCTIONS])[root.system.kinds]
         error = np.where(inactive, beyond[1], np.where(active, beyond[0], 0))
-        constants = np.concatenate([np.where(pinned, box[0, 0], 0), np.zeros(system.neurons)])
-        self.bias = system.bias + system.weight @ constants
+        constants = np.concatenate([np.where(pinned, box[0, 0], 0), np.zeros(layout.neurons)])
+        self.bias = layout.bias + layout.weight @ constants
         # A neuron's scale is `scale + scale_weight @ magnitudes`.
-        self.scale, self.scale_weight = scale.copy(), None
-        if len(self.free) <= HALVABLE_INPUTS and root.net.scale_map:
-            self.scale_weight, self.scale = root.net.scale_map
-            self.magnitudes = magnitudes_in(root.net, root.region).cpu().numpy()
-        self._widen(np.full(system.neurons, 1 + PER_ROUNDING * pinned.sum()))
+        self.scale = scale.copy()
+        self.scale_weight = None
+        if len(self.free) <= HALVABLE_INPUTS and root.system.scale_map:
+            self.scale_weight, self.scale = root.system.scale_map
+            self.magnitudes = magnitudes_in(root.system, root.ranges).cpu().numpy()
+        self._widen(np.full(layout.neurons, 1 + PER_ROUNDING * pinned.sum()))
         if error.any():
-            self.scale += 2 * (abs(system.weight) @ np.append(np.zeros(system.inputs), error))
-        self.weight: csr_array = system.weight
+            self.scale += 2 * (abs(layout.weight) @ np.append(np.zeros(layout.inputs), error))
+        self.weight: csr_array = layout.weight
         self._keep(~inactive, ~pinned)
 
     def _widen(self, factors: np.ndarray) -> None:
@@ -76,7 +79,9 @@ class _Folding:
             self.scale = self.scale + self.scale_weight @ np.where(columns, 0, self.magnitudes)
             self.scale_weight = self.scale_weight[np.flatnonzero(rows)][:, np.flatnonzero(columns)]
             self.magnitudes = self.magnitudes[columns]
-        self.neurons, self.bias, self.scale = self.neurons[rows], self.bias[rows], self.scale[rows]
+        self.neurons = self.neurons[rows]
+        self.bias = self.bias[rows]
+        self.scale = self.scale[rows]
 
     def simplify(self, first: int, last: int) -> None:
         """Drop a layer's unread neurons, and multiply out its linear ones if that pays."""
@@ -86,7 +91,8 @@ class _Folding:
         )
         linear = np.flatnonzero(inside & ~dropped & self.linear[self.neurons])
         if len(linear):
-            source, readers = self.weight[linear], self.weight[:, len(self.free) + linear]
+            source = self.weight[linear]
+            readers = self.weight[:, len(self.free) + linear]
             saved = source.nnz + readers.nnz + NEURON_WORK * len(linear)
             if product_size(readers, source) - self._overlap(readers, source) <= saved:
                 self.weight = self.weight + multiply(readers, source)
@@ -107,28 +113,32 @@ class _Folding:
 
 def fold(root: Root, meter: Meter) -> Root:
     """Valid in `root`'s box and any smaller one. Columns keep their order."""
-    net, system = root.net, root.net.matrix
-    meter.work += fold_work(net)
+    system = root.system
+    layout = root.system.matrix
+    meter.work += fold_work(system)
     folding = _Folding(root)
-    for layer in reversed(range(len(system.kinds) - 1)):
+    for layer in reversed(range(len(layout.kinds) - 1)):
         meter.deadline.check()
-        folding.simplify(*system.starts[layer : layer + 2])
-    starts = np.searchsorted(folding.neurons, system.starts)
-    kinds = tuple(kind for kind, width in zip(system.kinds, np.diff(starts), strict=True) if width)
-    folded = System(folding.weight, folding.bias, tuple(np.unique(starts).tolist()), kinds)
-    scale, scale_weight = folding.scale, folding.scale_weight
+        folding.simplify(*layout.starts[layer : layer + 2])
+    starts = np.searchsorted(folding.neurons, layout.starts)
+    kinds = tuple(kind for kind, width in zip(layout.kinds, np.diff(starts), strict=True) if width)
+    folded = SparseSystem(folding.weight, folding.bias, tuple(np.unique(starts).tolist()), kinds)
+    scale = folding.scale
+    scale_weight = folding.scale_weight
     errors = [
         LayerError(0.0, scale[a:b], None if scale_weight is None else scale_weight[a:b])
         for a, b in pairwise(folded.starts)
     ]
     if scale_weight is not None:
         scale = scale + scale_weight @ folding.magnitudes
-    origins = (net.free[folding.free], net.origin[folding.neurons])
-    small = compiled(folded, errors, net.backend, origins)
-    small.log = net.log
-    small.has_room = net.has_room
-    if net.twins is not None:
-        small.set_twins(net.twins.cpu().numpy()[folding.neurons])
-    box = root.region.box.index_select(2, net.tensor(folding.free))
-    bounds = root.region.bounds.index_select(2, net.tensor(folding.neurons))
-    return Root(small.within(root.box.ball), root.box, Region(box, bounds, net.tensor(scale)))
+    origins = (system.free[folding.free], system.origin[folding.neurons])
+    small = compiled(folded, errors, system.backend, origins)
+    small.log = system.log
+    small.has_room = system.has_room
+    if system.twins is not None:
+        small.set_twins(system.twins.cpu().numpy()[folding.neurons])
+    box = root.ranges.box.index_select(2, system.tensor(folding.free))
+    bounds = root.ranges.bounds.index_select(2, system.tensor(folding.neurons))
+    return Root(
+        small.within(root.region.ball), root.region, Ranges(box, bounds, system.tensor(scale))
+    )

@@ -13,52 +13,61 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.base.stats import Meter
 from incbab.bounds.neurons import CROWN, Root
 from incbab.bounds.rounding import growth
-from incbab.stats import Meter
-from incbab_kernels import ROUNDING, Detail, Kind, Region, Tasks
+from incbab_kernels import ROUNDING, Detail, Kind, Ranges, Tasks
 
 _MOST_INPUTS = 32  # of a neuron, on average: with 27 the gain is a tenth of that with 4
-_STEPS, _RATE, _DECAY = 80, 0.15, 0.96  # on verivital and malbeware, within 1% of the best
+# On verivital and malbeware, these come within 1% of the best.
+_STEPS = 80
+_RATE = 0.15
+_DECAY = 0.96
 _WEIGHT_WORK = 1400  # of a step in plain torch, for each weight
 
 
 def hull_work(root: Root) -> float:
     """For one case; infinite where the hull does not apply."""
-    net = root.net
-    if net.on_graph or net.ball or net.system.kinds[0] != Kind.RELU:
+    system = root.system
+    if system.on_graph or system.ball or system.layout.kinds[0] != Kind.RELU:
         return np.inf
-    weights = int(net.matrix.weight.indptr[width := net.system.starts[1]])
+    weights = int(system.matrix.weight.indptr[width := system.layout.starts[1]])
     if weights > _MOST_INPUTS * width:
         return np.inf
-    return _STEPS * (_WEIGHT_WORK * weights + 5 * net.costs.call)
+    return _STEPS * (_WEIGHT_WORK * weights + 5 * system.costs.call)
 
 
 class _FirstLayer:
     """The part of a bound that the first layer and the box contribute."""
 
-    def __init__(self, root: Root, region: Region, coefficient: Tensor, alpha: Tensor) -> None:
-        net, width = root.net, len(alpha)
-        entries, (low, high) = net.matrix.weight[:width].tocoo(), region.bounds[0, :, :width]
-        self._row, self._column = net.tensor(entries.row).long(), net.tensor(entries.col).long()
-        self._a, weight = coefficient[net.inputs :][:width], net.tensor(entries.data)
-        centre, radius = region.box[0].mean(0), (region.box[0, 1] - region.box[0, 0]) / 2
-        self._z = net.tensor(net.matrix.bias[:width]) + self._by_neuron(
+    def __init__(self, root: Root, ranges: Ranges, coefficient: Tensor, alpha: Tensor) -> None:
+        system = root.system
+        width = len(alpha)
+        entries = system.matrix.weight[:width].tocoo()
+        (low, high) = ranges.bounds[0, :, :width]
+        self._row = system.tensor(entries.row).long()
+        self._column = system.tensor(entries.col).long()
+        self._a = coefficient[system.inputs :][:width]
+        weight = system.tensor(entries.data)
+        centre = ranges.box[0].mean(0)
+        radius = (ranges.box[0, 1] - ranges.box[0, 0]) / 2
+        self._z = system.tensor(system.matrix.bias[:width]) + self._by_neuron(
             weight * centre[self._column]
         )
-        self._weight, self._open = weight * radius[self._column], (low < 0) & (high > 0)
+        self._weight = weight * radius[self._column]
+        self._open = (low < 0) & (high > 0)
         self._above = self._open & (self._a < 0)
         chord = torch.where(self._above, high / (high - low), alpha)
         self.slope = torch.where(self._open, chord, (high > 0).double())
         self.shares = self.slope[self._row]
-        on_inputs = coefficient[: net.inputs] * radius
+        on_inputs = coefficient[: system.inputs] * radius
         self._direct = on_inputs.index_add(0, self._column, -self._on_inputs(self.shares))
         lines = self.slope * torch.where(self._above, self._z - low, self._z)
         self.before = self._a @ lines - on_inputs.abs().sum()
         self.triangles = -(self._a * self.slope * -low)[self._above].sum()
         # Each z is off by its slack at most, and that also covers the arithmetic here.
-        terms = coefficient[: net.inputs].abs() @ region.box[0].abs().amax(0)
-        terms = 4 * self._a.abs() @ region.scale[:width] + growth(net.inputs) * terms
+        terms = coefficient[: system.inputs].abs() @ ranges.box[0].abs().amax(0)
+        terms = 4 * self._a.abs() @ ranges.scale[:width] + growth(system.inputs) * terms
         self.error = ROUNDING * terms
 
     def _by_neuron(self, values: Tensor) -> Tensor:
@@ -77,14 +86,16 @@ class _FirstLayer:
         return self._a @ constants - on_inputs.abs().sum()
 
 
-def hull_refutes(root: Root, region: Region, duals: Tensor, meter: Meter) -> bool:
+def hull_refutes(root: Root, ranges: Ranges, duals: Tensor, meter: Meter) -> bool:
     """Whether one domain's margin is positive, with its `duals` (1, 2, N) in the later layers."""
-    net, width, duals = root.net, root.net.system.starts[1], duals.clone()
+    system = root.system
+    width = root.system.layout.starts[1]
+    duals = duals.clone()
     duals[0, 0, :width].nan_to_num_(0.5).clamp_(0, 1)
     duals[0, 1, :width] = 0
-    task = Tasks(torch.zeros(1, dtype=torch.int64, device=net.device), duals)
-    bound = net.program.bound(region, task, CROWN, exact=True, detail=Detail.ALL)
-    layer = _FirstLayer(root, region, bound.coefficient[0], duals[0, 0, :width].double())
+    task = Tasks(torch.zeros(1, dtype=torch.int64, device=system.device), duals)
+    bound = system.program.bound(ranges, task, CROWN, exact=True, detail=Detail.ALL)
+    layer = _FirstLayer(root, ranges, bound.coefficient[0], duals[0, 0, :width].double())
     if not bound.value + layer.triangles / 2 > 0:  # the hull never wins back as much
         return False
     meter.work += hull_work(root)

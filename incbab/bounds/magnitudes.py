@@ -9,38 +9,38 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from incbab.bounds.compiled import Compiled
 from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import LARGEST
-from incbab_kernels import Kind, Region, lines
+from incbab.bounds.system import System
+from incbab_kernels import Kind, Ranges, lines
 
 
-def magnitudes_in(net: Compiled, region: Region) -> Tensor:
+def magnitudes_in(system: System, ranges: Ranges) -> Tensor:
     """(n + N,) the largest absolute value of each x and h in any domain; zero for the rows."""
-    low = region.bounds[:, 0].amin(0)
-    high = region.bounds[:, 1].amax(0)
-    sizes = torch.where(net.relu, high.clamp(min=0), high.maximum(-low))
-    for layer, kind in enumerate(net.system.kinds):
+    low = ranges.bounds[:, 0].amin(0)
+    high = ranges.bounds[:, 1].amax(0)
+    sizes = torch.where(system.relu, high.clamp(min=0), high.maximum(-low))
+    for layer, kind in enumerate(system.layout.kinds):
         if kind > Kind.RELU:
-            own = slice(*net.system.starts[layer : layer + 2])
+            own = slice(*system.layout.starts[layer : layer + 2])
             sizes[own] = lines.image(kind, torch.stack([low[own], high[own]])).abs().amax(0)
-    sizes[net.hidden :] = 0
-    return torch.cat([region.box.abs().amax((0, 1)), sizes])
+    sizes[system.hidden :] = 0
+    return torch.cat([ranges.box.abs().amax((0, 1)), sizes])
 
 
-def rescaled(root: Root, region: Region) -> Root:
-    """`root`, with scales that hold only for the domains of `region`."""
-    net = root.net
-    if net.device_scale_map is None:
+def rescaled(root: Root, ranges: Ranges) -> Root:
+    """`root`, with scales that hold only for the domains of `ranges`."""
+    system = root.system
+    if system.device_scale_map is None:
         return root
-    matrix, offset = net.device_scale_map
-    magnitudes = magnitudes_in(net, region)
+    matrix, offset = system.device_scale_map
+    magnitudes = magnitudes_in(system, ranges)
     scale = matrix @ magnitudes + offset
     scale = torch.where(scale < LARGEST, scale, torch.inf)
     if not root.rows_are_finite:  # else no smaller region can overflow either
         sizes = magnitudes.cpu().numpy()
-        if net.is_too_large(sizes.max()):
+        if system.is_too_large(sizes.max()):
             return root
-        if net.overflow and net.overflow.fails(sizes):
-            scale[net.hidden :] = torch.inf
-    return replace(root, region=root.region._replace(scale=scale.fmin(root.region.scale)))
+        if system.overflow and system.overflow.fails(sizes):
+            scale[system.hidden :] = torch.inf
+    return replace(root, ranges=root.ranges._replace(scale=scale.fmin(root.ranges.scale)))

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from incbab.bounds.compiled import Compiled
+from incbab.base.stats import Meter
 from incbab.bounds.neurons import CROWN, WALK_ENTRIES
-from incbab.stats import Meter
-from incbab_kernels import Bound, Detail, Region, Schedule, Tasks
+from incbab.bounds.system import System
+from incbab_kernels import Bound, Detail, Ranges, Schedule, Tasks
 
 _FEW_ROWS = 16  # a GPU bounds as many, unused ones included, sooner than it reports which are used
 
 
 def bound_margins(
-    net: Compiled,
-    region: Region,
+    system: System,
+    ranges: Ranges,
     duals: Tensor,
     schedule: Schedule,
     meter: Meter,
@@ -24,52 +24,57 @@ def bound_margins(
 
     With `exact`, every value and coefficient is one, as clipping needs.
     """
-    everyone = torch.arange(len(duals), device=net.device)
+    everyone = torch.arange(len(duals), device=system.device)
     size = max(
-        2 * net.costs.lanes, int(2 * net.costs.chunk / (net.work[-1] * (schedule.steps + 1)))
+        2 * system.costs.lanes,
+        int(2 * system.costs.chunk / (system.work[-1] * (schedule.steps + 1))),
     )
-    if net.walks_in_torch and not net.backend.is_gpu:
-        size = min(size, max(1, 2 * WALK_ENTRIES // (net.inputs + net.neurons)))
+    if system.walks_in_torch and not system.backend.is_gpu:
+        size = min(size, max(1, 2 * WALK_ENTRIES // (system.inputs + system.neurons)))
     if len(duals) > size:  # in parts, so as to look at the clock between them
         parts = []
         for start in range(0, len(duals), size):
             meter.deadline.check()
             part = slice(start, start + size)
-            box = region.box if len(region.box) == 1 else region.box[part]
-            own = Region(box, region.bounds[part], region.scale)
-            parts.append(bound_margins(net, own, duals[part], schedule, meter, exact, detail))
+            box = ranges.box if len(ranges.box) == 1 else ranges.box[part]
+            own = Ranges(box, ranges.bounds[part], ranges.scale)
+            parts.append(bound_margins(system, own, duals[part], schedule, meter, exact, detail))
         return Bound(*map(torch.cat, zip(*parts, strict=True)))
     tasks = Tasks(everyone, duals)
     # The CPU checks only the claimed domains in float64. A GPU checks all in a last pass, since
     # asking which are claimed makes the host wait. A proof needs that pass too: it is the bound
     # of the multipliers as they are stored.
-    last_pass = net.backend.is_gpu or (exact and net.log is not None)
-    search_price = net.costs.exact_price if exact and not last_pass else 1
-    passes = (2 * schedule.steps + 2) * search_price + (net.costs.exact_price if last_pass else 0)
-    meter.work += (
-        max(len(duals), min(24, net.costs.lanes)) * net.work[-1] * passes + 2 * net.costs.call
+    last_pass = system.backend.is_gpu or (exact and system.log is not None)
+    search_price = system.costs.exact_price if exact and not last_pass else 1
+    passes = (2 * schedule.steps + 2) * search_price + (
+        system.costs.exact_price if last_pass else 0
     )
-    bound = net.program.bound(region, tasks, schedule, exact and not last_pass, detail)
+    meter.work += (
+        max(len(duals), min(24, system.costs.lanes)) * system.work[-1] * passes
+        + 2 * system.costs.call
+    )
+    bound = system.program.bound(ranges, tasks, schedule, exact and not last_pass, detail)
     if last_pass:
-        bound = net.program.bound(region, tasks, CROWN, True, detail)._replace(point=bound.point)
+        bound = system.program.bound(ranges, tasks, CROWN, True, detail)._replace(point=bound.point)
     elif not exact and len(claimed := (bound.value > 0).nonzero().squeeze(1)):
         tasks = Tasks(claimed, duals.index_select(0, claimed))
-        bound.value[claimed] = net.program.bound(region, tasks, CROWN, exact=True).value
+        bound.value[claimed] = system.program.bound(ranges, tasks, CROWN, exact=True).value
     bound.value.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
     return bound
 
 
-def bound_rows(net: Compiled, region: Region, meter: Meter) -> tuple[Tensor, Bound]:
+def bound_rows(system: System, ranges: Ranges, meter: Meter) -> tuple[Tensor, Bound]:
     """Each row with a limit on its own, by CROWN: its domain, and its bound less that limit."""
-    limits = region.bounds[:, 1, net.hidden :]
+    limits = ranges.bounds[:, 1, system.hidden :]
     if limits.is_cuda and (rows := limits.shape[1]) <= _FEW_ROWS:
-        place = torch.arange(limits.numel(), device=net.device)
-        domain, row = place // rows, place % rows
+        place = torch.arange(limits.numel(), device=system.device)
+        domain = place // rows
+        row = place % rows
     else:
         domain, row = (limits < torch.inf).nonzero().unbind(1)
-    meter.work += len(domain) * net.work[-1] * 2 + net.costs.call
-    tasks = Tasks(domain, None, -1, row + net.hidden, torch.ones_like(row))
-    bound = net.program.bound(region, tasks, CROWN, exact=True, detail=Detail.INPUTS)
+    meter.work += len(domain) * system.work[-1] * 2 + system.costs.call
+    tasks = Tasks(domain, None, -1, row + system.hidden, torch.ones_like(row))
+    bound = system.program.bound(ranges, tasks, CROWN, exact=True, detail=Detail.INPUTS)
     bound.value.sub_(limits[domain, row]).nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
     return domain, bound
 

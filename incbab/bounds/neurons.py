@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.compiled import Compiled
-from incbab.properties.query import Box
-from incbab.stats import Meter
-from incbab_kernels import FUNCTIONS, ROUNDING, Bound, Detail, Kind, Region, Schedule, Tasks, lines
+from incbab.base.stats import Meter
+from incbab.bounds.system import System
+from incbab.properties.query import Region
+from incbab_kernels import FUNCTIONS, ROUNDING, Bound, Detail, Kind, Ranges, Schedule, Tasks, lines
 
 CROWN = Schedule(steps=0)
 _ONLY_MARGIN = 4.5 * ROUNDING  # intervals give up a margin twice at each end
@@ -24,24 +24,24 @@ WALK_ENTRIES = 1 << 18  # the same in plain torch, which holds 112 bytes for eac
 class Root:
     """A compiled system with bounds that hold throughout a box, whatever the property."""
 
-    net: Compiled
-    box: Box  # over all the graph's inputs
-    region: Region  # one domain, over the system's own inputs; no row has a limit
+    system: System
+    region: Region  # over all the graph's inputs
+    ranges: Ranges  # one domain, over the system's own inputs; no row has a limit
     level: int = 0  # 0: as imported; 1: folded; above: tightened, ever more dearly
     graph: "Root | None" = None  # of a large network's fold: bounds for all that the fold left out
 
     @property
     def open_neurons(self) -> int:
-        return int(self.net.relaxed(self.region.bounds).sum())
+        return int(self.system.relaxed(self.ranges.bounds).sum())
 
     @cached_property
     def rows_are_finite(self) -> bool:
         """If not, the model may overflow somewhere in the box."""
-        return bool(self.region.scale[self.net.hidden :].isfinite().all())
+        return bool(self.ranges.scale[self.system.hidden :].isfinite().all())
 
     def impose(self, bounds: Tensor, path: Tensor) -> Tensor:
         """Cut copies (count, 2, N) of its bounds, in place, by the phases in `path` (count, N)."""
-        low, high = self.region.bounds[0]
+        low, high = self.ranges.bounds[0]
         side = torch.stack([(low < 0).to(torch.int8), -(high > 0).to(torch.int8)])
         return bounds.masked_fill_(path.unsqueeze(1) * side > 0, 0)
 
@@ -49,7 +49,7 @@ class Root:
         return replace(self, level=level)
 
     def copy(self) -> "Root":
-        return replace(self, region=self.region._replace(bounds=self.region.bounds.clone()))
+        return replace(self, ranges=self.ranges._replace(bounds=self.ranges.bounds.clone()))
 
 
 class Influence(NamedTuple):
@@ -60,46 +60,49 @@ class Influence(NamedTuple):
     slope: Tensor  # (entries, n), absolute
 
 
-def bound_root(net: Compiled, box: Box, meter: Meter, known: Tensor | None = None) -> Root:
+def bound_root(system: System, box: Region, meter: Meter, known: Tensor | None = None) -> Root:
     """Intervals, then CROWN where they leave a neuron non-linear. `known` (2, N) already holds."""
-    net, system, n = net.within(box.ball), net.system, net.inputs
-    values = torch.zeros(2, n + net.neurons, dtype=torch.float64, device=net.device)
-    values[:, :n] = ends = net.tensor(box.ends if n == box.ends.shape[1] else box.ends[:, net.free])
-    state = values.new_empty(3, net.neurons)  # lower, upper, scale
-    region = Region(ends.unsqueeze(0), state[:2].unsqueeze(0), state[2])
-    for layer, kind in enumerate(system.kinds):
-        first, last = system.starts[layer : layer + 2]
-        state[:, first:last] = net.intervals(layer, values)
+    system, layout, n = system.within(box.ball), system.layout, system.inputs
+    values = torch.zeros(2, n + system.neurons, dtype=torch.float64, device=system.device)
+    values[:, :n] = ends = system.tensor(
+        box.ends if n == box.ends.shape[1] else box.ends[:, system.free]
+    )
+    state = values.new_empty(3, system.neurons)  # lower, upper, scale
+    ranges = Ranges(ends.unsqueeze(0), state[:2].unsqueeze(0), state[2])
+    for layer, kind in enumerate(layout.kinds):
+        first, last = layout.starts[layer : layer + 2]
+        state[:, first:last] = system.intervals(layer, values)
         low, high = bounds = state[:2, first:last]
         low.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
         high.nan_to_num_(torch.inf, torch.inf, torch.inf)
-        if last == net.neurons:
+        if last == system.neurons:
             low.fill_(-torch.inf)
             high.fill_(torch.inf)
             break
-        if layer in net.floors:
-            low.clamp_(min=net.floors[layer])
+        if layer in system.floors:
+            low.clamp_(min=system.floors[layer])
         if known is not None:
             low.clamp_(min=known[0, first:last])
             high.clamp_(max=known[1, first:last])
-        if layer or net.ball:  # over a box, intervals are exact in the first
-            tighten_layer(net, region, layer, CROWN, meter)
-        if net.log:
-            net.log.break_ties(net, region, layer)
+        if layer or system.ball:  # over a box, intervals are exact in the first
+            tighten_layer(system, ranges, layer, CROWN, meter)
+        if system.log:
+            system.log.break_ties(system, ranges, layer)
         values[:, n + first : n + last] = lines.image(kind, bounds)
-    return Root(net, box, region)
+    return Root(system, box, ranges)
 
 
 def tightening_work(root: Root, schedule: Schedule) -> float:
     """Of `tighten` at the root, past the first layer."""
-    net, relaxed = root.net, root.net.relaxed(root.region.bounds)[0].cpu().numpy()
-    counts = np.add.reduceat(relaxed, net.system.starts[:-1], dtype=int)
-    return float(2 * (2 * schedule.steps + 2) * counts[1:] @ net.work[:-1])
+    system = root.system
+    relaxed = root.system.relaxed(root.ranges.bounds)[0].cpu().numpy()
+    counts = np.add.reduceat(relaxed, system.layout.starts[:-1], dtype=int)
+    return float(2 * (2 * schedule.steps + 2) * counts[1:] @ system.work[:-1])
 
 
 def tighten(
-    net: Compiled,
-    region: Region,
+    system: System,
+    ranges: Ranges,
     schedule: Schedule,
     meter: Meter,
     detail: Detail = Detail.NONE,
@@ -107,10 +110,10 @@ def tighten(
 ) -> list[Influence]:
     """Tighten, in place, every neuron that is still non-linear in its domain."""
     influences = []
-    for layer in range(first_layer, len(net.system.kinds) - 1):
-        influences += tighten_layer(net, region, layer, schedule, meter, detail)
-        if net.log and not schedule.steps:
-            net.log.break_ties(net, region, layer)
+    for layer in range(first_layer, len(system.layout.kinds) - 1):
+        influences += tighten_layer(system, ranges, layer, schedule, meter, detail)
+        if system.log and not schedule.steps:
+            system.log.break_ties(system, ranges, layer)
     return influences
 
 
@@ -122,49 +125,53 @@ def is_open(kind: int, low: Tensor, high: Tensor) -> Tensor:
 
 
 def tighten_layer(
-    net: Compiled,
-    region: Region,
+    system: System,
+    ranges: Ranges,
     layer: int,
     schedule: Schedule,
     meter: Meter,
     detail: Detail = Detail.NONE,
 ) -> list[Influence]:
-    kind, (first, last) = net.system.kinds[layer], net.system.starts[layer : layer + 2]
+    kind = system.layout.kinds[layer]
+    (first, last) = system.layout.starts[layer : layer + 2]
     if kind == Kind.LINEAR:
         return []
-    low, high = region.bounds[:, :, first:last].unbind(1)
+    low, high = ranges.bounds[:, :, first:last].unbind(1)
     # Where the ends are only the margin apart, as for two zeros in a pool, no pass can help.
-    chosen = is_open(kind, low, high) & (high - low > _ONLY_MARGIN * region.scale[first:last])
-    chosen = chosen if net.wanted is None else chosen & net.wanted[first:last]
+    chosen = is_open(kind, low, high) & (high - low > _ONLY_MARGIN * ranges.scale[first:last])
+    chosen = chosen if system.wanted is None else chosen & system.wanted[first:last]
     twins = (
-        net.twins[first:last] - first if kind == Kind.PRODUCT and net.twins is not None else None
+        system.twins[first:last] - first
+        if kind == Kind.PRODUCT and system.twins is not None
+        else None
     )
     if twins is not None:  # a matrix product repeats each operand many times: bound it once
         chosen = torch.zeros_like(low).index_add_(1, twins, chosen.double()) > 0
     if (
         not schedule.steps
-        and hasattr(net.program, "tighten")
-        and (not detail or net.inputs <= _FEW_SLOPES)
+        and hasattr(system.program, "tighten")
+        and (not detail or system.inputs <= _FEW_SLOPES)
     ):
-        return _tighten_on_device(net, region, layer, chosen, meter, detail)
+        return _tighten_on_device(system, ranges, layer, chosen, meter, detail)
     wanted = chosen.nonzero()
     if not len(wanted):
         return []
-    work = net.work[max(layer - 1, 0)] * (2 * schedule.steps + 2)
-    size = _chunk_size(net, work, bool(schedule.steps or detail))
+    work = system.work[max(layer - 1, 0)] * (2 * schedule.steps + 2)
+    size = _chunk_size(system, work, bool(schedule.steps or detail))
     schedule = schedule._replace(goal=0.0 if kind == Kind.RELU else torch.inf)
     influences = []
     for pairs in wanted.split(size) if len(wanted) > size else (wanted,):
         meter.deadline.check()
-        meter.work += 2 * len(pairs) * work + net.costs.call
-        domain, neuron = pairs[:, 0], pairs[:, 1] + first
-        bound = _both_sides(net, region, Tasks(domain, None, layer, neuron), schedule, detail)
+        meter.work += 2 * len(pairs) * work + system.costs.call
+        domain = pairs[:, 0]
+        neuron = pairs[:, 1] + first
+        bound = _both_sides(system, ranges, Tasks(domain, None, layer, neuron), schedule, detail)
         # Every bound is padded outwards, so ends that cross mean that the domain is empty.
         least, negated = bound.value.view(-1, 2).unbind(1)
-        place = domain * (2 * net.neurons) + neuron
-        region.bounds.put_(place, region.bounds.take(place).fmax(least))
-        place += net.neurons
-        region.bounds.put_(place, region.bounds.take(place).fmin(-negated))
+        place = domain * (2 * system.neurons) + neuron
+        ranges.bounds.put_(place, ranges.bounds.take(place).fmax(least))
+        place += system.neurons
+        ranges.bounds.put_(place, ranges.bounds.take(place).fmin(-negated))
         if detail:
             slopes = bound.coefficient.abs_()
             influences.append(Influence(domain, neuron, slopes[0::2] + slopes[1::2]))
@@ -175,30 +182,31 @@ def tighten_layer(
 
 
 def _tighten_on_device(
-    net: Compiled, region: Region, layer: int, chosen: Tensor, meter: Meter, detail: Detail
+    system: System, ranges: Ranges, layer: int, chosen: Tensor, meter: Meter, detail: Detail
 ) -> list[Influence]:
     """The host never learns which neurons are open. It counts a quarter, and lists them all."""
-    assert hasattr(net.program, "tighten")
-    meter.work += chosen.numel() * net.work[max(layer - 1, 0)] + net.costs.call
-    slopes = net.program.tighten(region, layer, chosen, bool(detail))
+    assert hasattr(system.program, "tighten")
+    meter.work += chosen.numel() * system.work[max(layer - 1, 0)] + system.costs.call
+    slopes = system.program.tighten(ranges, layer, chosen, bool(detail))
     if not detail:
         return []
-    place, width = torch.arange(chosen.numel(), device=net.device), chosen.shape[1]
-    return [Influence(place // width, place % width + net.system.starts[layer], slopes.sum(1))]
+    place = torch.arange(chosen.numel(), device=system.device)
+    width = chosen.shape[1]
+    return [Influence(place // width, place % width + system.layout.starts[layer], slopes.sum(1))]
 
 
-def _chunk_size(net: Compiled, work: float, stores_rows: bool) -> int:
-    size = net.costs.chunk / work
-    if stores_rows or net.costs.state_bytes or net.walks_in_torch:
-        entries = WALK_ENTRIES if net.walks_in_torch else _CHUNK_ENTRIES
-        if net.backend.is_gpu:  # there a call is dear, so each takes what memory allows
-            entries = net.backend.spare_bytes() // (2 * net.costs.state_bytes)
-        size = min(size, entries / (net.neurons + net.inputs))
-    return max(min(16, net.costs.lanes // 2), int(size))
+def _chunk_size(system: System, work: float, stores_rows: bool) -> int:
+    size = system.costs.chunk / work
+    if stores_rows or system.costs.state_bytes or system.walks_in_torch:
+        entries = WALK_ENTRIES if system.walks_in_torch else _CHUNK_ENTRIES
+        if system.backend.is_gpu:  # there a call is dear, so each takes what memory allows
+            entries = system.backend.spare_bytes() // (2 * system.costs.state_bytes)
+        size = min(size, entries / (system.neurons + system.inputs))
+    return max(min(16, system.costs.lanes // 2), int(size))
 
 
 def _both_sides(
-    net: Compiled, region: Region, tasks: Tasks, schedule: Schedule, detail: Detail
+    system: System, ranges: Ranges, tasks: Tasks, schedule: Schedule, detail: Detail
 ) -> Bound:
     """Exact lower bounds on z and -z, interleaved."""
     assert tasks.neuron is not None
@@ -209,18 +217,18 @@ def _both_sides(
     side[1::2] = -1
     tasks = Tasks(domain, None, tasks.layer, neuron, side)
     if schedule.steps:
-        tasks = tasks._replace(duals=default_duals(net, len(domain)))
-        net.program.bound(region, tasks, schedule, exact=False)
-    bound = net.program.bound(region, tasks, CROWN, exact=True, detail=detail)
-    if net.log and tasks.duals is not None:  # only a root is tightened with steps
+        tasks = tasks._replace(duals=default_duals(system, len(domain)))
+        system.program.bound(ranges, tasks, schedule, exact=False)
+    bound = system.program.bound(ranges, tasks, CROWN, exact=True, detail=detail)
+    if system.log and tasks.duals is not None:  # only a root is tightened with steps
         upper = (side < 0).long()
-        better = (bound.value > side * region.bounds[0, upper, neuron]).nonzero().squeeze(1)
-        node = net.log.plant_lemmas(net, (2 * neuron + upper)[better])
-        net.log.bounded(net, node, region.bounds, tasks.duals[better], layer=tasks.layer)
+        better = (bound.value > side * ranges.bounds[0, upper, neuron]).nonzero().squeeze(1)
+        node = system.log.plant_lemmas(system, (2 * neuron + upper)[better])
+        system.log.bounded(system, node, ranges.bounds, tasks.duals[better], layer=tasks.layer)
     return bound
 
 
-def default_duals(net: Compiled, count: int) -> Tensor:
-    duals = torch.zeros(count, 2, net.neurons, dtype=torch.float32, device=net.device)
+def default_duals(system: System, count: int) -> Tensor:
+    duals = torch.zeros(count, 2, system.neurons, dtype=torch.float32, device=system.device)
     duals[:, 0].fill_(torch.nan)
     return duals

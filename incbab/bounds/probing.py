@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.base.stats import Meter
 from incbab.bounds.neurons import CROWN, Root, default_duals, tightening_work
-from incbab.stats import Meter
 from incbab_kernels import Detail, Kind, Schedule, Tasks
 
 # More steps give tighter ends but cost in proportion, so only a cold start gets many.
@@ -42,26 +42,27 @@ def probing_work(root: Root, splits: int) -> float:
     if not (first := tightening_work(root, _FIRST)):
         return 0.0
     calls = (
-        8 * root.net.costs.call * len(_relu_layers(root))
+        8 * root.system.costs.call * len(_relu_layers(root))
     )  # of one round: all that a tiny network costs
     return first + splits * max(2 * tightening_work(root, _LATER), calls)
 
 
 def _open_neurons(root: Root, layer: int) -> Tensor:
-    first, last = root.net.system.starts[layer : layer + 2]
-    return first + root.net.relaxed(root.region.bounds)[0, first:last].nonzero().squeeze(1)
+    first, last = root.system.layout.starts[layer : layer + 2]
+    return first + root.system.relaxed(root.ranges.bounds)[0, first:last].nonzero().squeeze(1)
 
 
 def _relu_layers(root: Root) -> list[int]:
     return [
-        layer for layer, kind in enumerate(root.net.system.kinds) if layer and kind == Kind.RELU
+        layer for layer, kind in enumerate(root.system.layout.kinds) if layer and kind == Kind.RELU
     ]
 
 
 def _narrow(root: Root, neuron: Tensor, least: Tensor) -> None:
     """`least` (2 * neurons,) holds lower bounds on each z and -z, interleaved."""
-    low, high = root.region.bounds[0]
-    low[neuron], high[neuron] = low[neuron].fmax(least[0::2]), high[neuron].fmin(-least[1::2])
+    low, high = root.ranges.bounds[0]
+    low[neuron] = low[neuron].fmax(least[0::2])
+    high[neuron] = high[neuron].fmin(-least[1::2])
 
 
 def _trees_of(neuron: Tensor) -> Tensor:
@@ -83,25 +84,28 @@ def _bound_leaves(
 
     `tree` is in local numbers. `node` is read only where a proof is logged.
     """
-    net, (low, high) = root.net, root.region.bounds[0]
+    system = root.system
+    (low, high) = root.ranges.bounds[0]
     meter.deadline.check()
-    meter.work += len(tree) * net.work[layer - 1] * (2 * schedule.steps + 6) + 4 * net.costs.call
-    bounds = root.impose(root.region.bounds.repeat(len(path), 1, 1), path)
-    region = root.region._replace(bounds=bounds)
-    tasks = Tasks(
-        torch.arange(len(tree), device=net.device), duals, layer, tree // 2, 1 - 2 * (tree % 2)
+    meter.work += (
+        len(tree) * system.work[layer - 1] * (2 * schedule.steps + 6) + 4 * system.costs.call
     )
-    net.program.bound(region, tasks, schedule, exact=False)
-    bound = net.program.bound(region, tasks, CROWN, True, Detail.ALL if ranks else Detail.NONE)
-    if net.log:
-        net.log.bounded(net, node, region.bounds, duals, layer=layer)
+    bounds = root.impose(root.ranges.bounds.repeat(len(path), 1, 1), path)
+    ranges = root.ranges._replace(bounds=bounds)
+    tasks = Tasks(
+        torch.arange(len(tree), device=system.device), duals, layer, tree // 2, 1 - 2 * (tree % 2)
+    )
+    system.program.bound(ranges, tasks, schedule, exact=False)
+    bound = system.program.bound(ranges, tasks, CROWN, True, Detail.ALL if ranks else Detail.NONE)
+    if system.log:
+        system.log.bounded(system, node, ranges.bounds, duals, layer=layer)
     value = bound.value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     against = (high < 0).to(torch.int8) - (low > 0).to(torch.int8)
     value[(path * against).amax(1) > 0] = torch.inf  # a phase that the root excludes
     if not ranks:
         return (value,)
-    height = torch.where((low < 0) & (high > 0) & net.relu, low * high / (high - low), 0)
-    loss = bound.coefficient[:, net.inputs :].clamp(max=0).mul_(height)
+    height = torch.where((low < 0) & (high > 0) & system.relu, low * high / (high - low), 0)
+    loss = bound.coefficient[:, system.inputs :].clamp(max=0).mul_(height)
     loss, choice = torch.where((path == 0) & (height < 0), loss, 0).max(1)
     return value, torch.where(loss > 0, choice, -1)
 
@@ -110,45 +114,53 @@ class _Forest:
     """The trees for both ends of some neurons of one layer. Their leaves are rows, in any order."""
 
     def __init__(self, root: Root, layer: int, neuron: Tensor, meter: Meter) -> None:
-        self._root, self._layer, self._meter = root, layer, meter
+        self._root = root
+        self._layer = layer
+        self._meter = meter
         self._tree = _trees_of(neuron)  # in local numbers, and in the graph's:
-        self._named = _trees_of(root.net.tensor(root.net.origin)[neuron])
+        self._named = _trees_of(root.system.tensor(root.system.origin)[neuron])
 
     def plant(self, old: NeuronTrees | None, rounds: int) -> None:
         """Start from `old`'s leaves, and from a single one where it has none."""
-        net, named = self._root.net, self._named
+        system = self._root.system
+        named = self._named
         kept = torch.isin(old.tree, named).nonzero().squeeze(1) if old else named[:0]
         owner = torch.searchsorted(named, old.tree[kept]) if old else kept
         self._leaves = torch.zeros_like(named).index_add_(0, owner, torch.ones_like(owner))
         missing = (self._leaves == 0).nonzero().squeeze(1)
         self._leaves.clamp_(min=1)
-        self._size, rows = 0, len(kept) + len(missing) + rounds * len(named)
+        self._size = 0
+        rows = len(kept) + len(missing) + rounds * len(named)
         self._owner, self._choice, self._node = named.new_empty(3, rows)
-        self._value, self._grows = self._root.region.scale.new_empty(rows), rounds > 0
-        shape = (rows * self._grows, net.neurons)  # only trees that grow need their leaves again
+        self._value = self._root.ranges.scale.new_empty(rows)
+        self._grows = rounds > 0
+        shape = (rows * self._grows, system.neurons)  # only trees that grow need their leaves again
         self._path = named.new_empty(shape, dtype=torch.int8)
         self._duals = named.new_empty((shape[0], 2, shape[1]), dtype=torch.float32)
         if old and len(kept):
             self._plant_old(old, kept, owner)
         if len(missing):
-            node = net.log.plant_lemmas(net, self._tree[missing]) if net.log else missing
-            path = self._path.new_zeros(len(missing), net.neurons)
-            self._bound(self._new(missing), path, default_duals(net, len(missing)), node, _FIRST)
+            node = system.log.plant_lemmas(system, self._tree[missing]) if system.log else missing
+            path = self._path.new_zeros(len(missing), system.neurons)
+            self._bound(self._new(missing), path, default_duals(system, len(missing)), node, _FIRST)
 
     def _plant_old(self, old: NeuronTrees, kept: Tensor, owner: Tensor) -> None:
-        net = self._root.net
-        if net.log:
-            net.log.plant_lemmas(net, self._tree[owner], old.node[kept, 1])
-        size = max(64, int(min(net.costs.batch_bytes / 24, _CHUNK_ENTRIES) / net.neurons))
+        system = self._root.system
+        if system.log:
+            system.log.plant_lemmas(system, self._tree[owner], old.node[kept, 1])
+        size = max(64, int(min(system.costs.batch_bytes / 24, _CHUNK_ENTRIES) / system.neurons))
         for index, own in zip(kept.split(size), owner.split(size), strict=True):
             # A split on a neuron that this root has folded away is dropped, which widens its leaf.
-            path = net.columns_from(old.origin, old.path[index])
-            duals = net.columns_from(old.origin, old.duals[index], default_duals(net, 1))
-            self._bound(self._new(own), path, duals, old.node[index, 0] if net.log else own, _AGAIN)
+            path = system.columns_from(old.origin, old.path[index])
+            duals = system.columns_from(old.origin, old.duals[index], default_duals(system, 1))
+            self._bound(
+                self._new(own), path, duals, old.node[index, 0] if system.log else own, _AGAIN
+            )
 
     def _new(self, owner: Tensor) -> Tensor:
         rows = torch.arange(self._size, self._size + len(owner), device=owner.device)
-        self._owner[rows], self._size = owner, self._size + len(owner)
+        self._owner[rows] = owner
+        self._size = self._size + len(owner)
         return rows
 
     def _bound(
@@ -160,32 +172,38 @@ class _Forest:
         )
         self._value[rows] = found[0]
         if self._grows:
-            self._choice[rows], self._node[rows] = found[1], node
+            self._choice[rows] = found[1]
+            self._node[rows] = node
             self._path.index_copy_(0, rows, path)
             self._duals.index_copy_(0, rows, duals)
 
     def least(self) -> tuple[Tensor, Tensor]:
         """Each tree's bound, and the row of its weakest leaf."""
-        owner, value = self._owner[: self._size], self._value[: self._size]
+        owner = self._owner[: self._size]
+        value = self._value[: self._size]
         least = value.new_full(self._tree.shape, torch.inf).scatter_reduce_(0, owner, value, "amin")
         rows = torch.where(value == least[owner], torch.arange(self._size, device=owner.device), 0)
         return least, torch.zeros_like(self._tree).scatter_reduce_(0, owner, rows, "amax")
 
     def split_weakest(self, splits: int) -> bool:
         """Of each tree that has had fewer `splits` and may still gain; say if there was one."""
-        net, (least, weakest) = self._root.net, self.least()
+        system = self._root.system
+        (least, weakest) = self.least()
         growing = (least < 0) & (self._choice[weakest] >= 0) & (self._leaves <= splits)
         if not len(chosen := growing.nonzero().squeeze(1)):
             return False
         self._leaves += growing
         parent = weakest[chosen]
-        both, rows = parent.repeat(2), torch.cat([parent, self._new(chosen)])
+        both = parent.repeat(2)
+        rows = torch.cat([parent, self._new(chosen)])
         phase = torch.ones_like(both, dtype=torch.int8)
         phase[len(chosen) :] = -1
-        path, node = self._path[both].scatter_(1, self._choice[both, None], phase[:, None]), both
-        if net.log:
-            variable, zero = net.inputs + self._choice[parent], least.new_zeros(len(chosen))
-            node = net.log.split(net, self._node[parent], variable, zero).flip(1).T.flatten()
+        path = self._path[both].scatter_(1, self._choice[both, None], phase[:, None])
+        node = both
+        if system.log:
+            variable = system.inputs + self._choice[parent]
+            zero = least.new_zeros(len(chosen))
+            node = system.log.split(system, self._node[parent], variable, zero).flip(1).T.flatten()
         self._bound(rows, path, self._duals[both], node, _LATER)
         self._value[rows] = self._value[rows].maximum(least[chosen].repeat(2))
         return True
@@ -208,12 +226,14 @@ def probe(
     With `old`, an earlier root's trees are bounded again, and the smaller ones grow a little.
     With `chosen` (N,), only those neurons get trees.
     """
-    net, parts, entries = root.net, [], 0
-    size = max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * net.neurons))
+    system = root.system
+    parts = []
+    entries = 0
+    size = max(8, _CHUNK_ENTRIES // (2 * (splits + 1) * system.neurons))
     rounds = splits if old is None else 0 if old.from_proof else _REGROWTH
     for layer in _relu_layers(root):
         neurons = _open_neurons(root, layer)
-        neurons = neurons if chosen is None else neurons[net.tensor(chosen)[neurons]]
+        neurons = neurons if chosen is None else neurons[system.tensor(chosen)[neurons]]
         for neuron in filter(len, neurons.split(size)):
             forest = _Forest(root, layer, neuron, meter)
             forest.plant(old, rounds)
@@ -226,4 +246,4 @@ def probe(
     if not parts or entries > _KEPT_ENTRIES:
         return None
     tree, paths, duals = (torch.cat(column) for column in zip(*parts, strict=True))
-    return NeuronTrees(net.origin, tree, paths, duals, tree.new_empty(len(tree), 0))
+    return NeuronTrees(system.origin, tree, paths, duals, tree.new_empty(len(tree), 0))

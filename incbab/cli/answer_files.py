@@ -4,11 +4,8 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from incbab.errors import InputError
-from incbab.properties.query import Query
-from incbab.properties.witness import Witness, by_variable
-from incbab.runs.sources import weight_files
-from incbab.writing import (
+from incbab.base.errors import InputError
+from incbab.base.writing import (
     cleared,
     is_stream,
     refuse_inputs,
@@ -17,6 +14,9 @@ from incbab.writing import (
     write_as_told,
     write_atomically,
 )
+from incbab.properties.query import Query
+from incbab.properties.witness import Witness, by_variable
+from incbab.runs.sources import weight_files
 
 
 class AnswerFiles:

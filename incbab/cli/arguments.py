@@ -20,7 +20,8 @@ from incbab.cli.parser import (
 
 
 def _add_instance(parser: Parser, spec_is_optional: bool) -> None:
-    add, nargs = parser.add_argument, "?" if spec_is_optional else None
+    add = parser.add_argument
+    nargs = "?" if spec_is_optional else None
     add("net", metavar="NET", help="an ONNX or .nnet network, plain or gzipped")
     add("spec", metavar="SPEC", nargs=nargs, help="a VNN-LIB file: what must never happen")
 
@@ -75,7 +76,8 @@ def _add_inputs(parser: Parser, norm: bool = True) -> None:
 
 
 def _add_queries(commands: Any) -> None:
-    summary, limit = "prove a property, or find an input that violates it", "(default: none)"
+    summary = "prove a property, or find an input that violates it"
+    limit = "(default: none)"
     with command(commands, "verify NET SPEC", summary, "verify", limit) as parser:
         _add_instance(parser, spec_is_optional=True)
         meaning = "if the verdict is unsat, write a proof here for incbab-check"
@@ -95,7 +97,8 @@ def _add_queries(commands: Any) -> None:
     summary = "bound the difference of two networks' outputs over a property's inputs"
     limit = "(default: 10, or none with a tolerance)"
     with command(commands, "compare NET OTHER SPEC", summary, timeout=limit) as parser:
-        add, meaning = parser.add_argument, "prove that no two outputs differ by more than this"
+        add = parser.add_argument
+        meaning = "prove that no two outputs differ by more than this"
         add("net", metavar="NET", help="an ONNX or .nnet network, plain or gzipped")
         add("other", metavar="OTHER", help="one with the same inputs and outputs")
         add("spec", metavar="SPEC", help="a VNN-LIB file, of which only the inputs' region is used")
@@ -103,7 +106,8 @@ def _add_queries(commands: Any) -> None:
 
 
 def _add_runs(commands: Any) -> None:
-    summary, limit = "find how far an input can move before its class changes", "for each input"
+    summary = "find how far an input can move before its class changes"
+    limit = "for each input"
     with command(commands, "radius NET INPUTS", summary, "per_input", limit) as parser:
         add = parser.add_argument
         meaning = "stop once the two bounds are this close (default: 0.001)"
@@ -113,21 +117,26 @@ def _add_runs(commands: Any) -> None:
         add("--schedule", choices=("descent", "bisect"), default="descent", help=meaning)
     summary = "find a minimal set of features that keeps a prediction"
     with command(commands, "explain NET INPUTS", summary, "per_input", limit) as parser:
-        add, meaning = parser.add_argument, "how far the other features may move (default: 0.05)"
+        add = parser.add_argument
+        meaning = "how far the other features may move (default: 0.05)"
         add("--epsilon", type=not_negative, default=0.05, metavar="E", help=meaning)
         add("--witnesses", action="store_true", help="save inputs that show each feature is needed")
         _add_inputs(parser, norm=False)
-    summary, limit = "find the certified accuracy on a data set", "for each input and radius"
+    summary = "find the certified accuracy on a data set"
+    limit = "for each input and radius"
     with command(commands, "certify NET INPUTS --epsilon E,...", summary, timeout=limit) as parser:
-        add, meaning = parser.add_argument, "the radii, such as 0.01,0.02 or 2/255"
+        add = parser.add_argument
+        meaning = "the radii, such as 0.01,0.02 or 2/255"
         add("--epsilon", type=radii, required=True, metavar="E,...", help=meaning)
         add("--labels", metavar="FILE", help="the true classes, if INPUTS does not hold them")
         meaning = "how folders named by numbers give classes; torchvision's order is alphabetical"
         add("--folder-order", choices=("numeric", "alphabetical"), help=meaning)
         _add_inputs(parser)
-    summary, limit = "verify a list of instances", "for each instance (default: the list's)"
+    summary = "verify a list of instances"
+    limit = "for each instance (default: the list's)"
     with command(commands, "bench INSTANCES.csv --out DIR", summary, timeout=limit) as parser:
-        add, meaning = parser.add_argument, "the command that solves each (default: verify)"
+        add = parser.add_argument
+        meaning = "the command that solves each (default: verify)"
         add("instances", metavar="INSTANCES.csv", help="lines of onnx,vnnlib,timeout")
         _add_run(parser, needs_folder=True)
         add("--workflow", choices=("verify", "split"), default="verify", help=meaning)
@@ -137,7 +146,8 @@ def _add_runs(commands: Any) -> None:
 def _add_docking(commands: Any) -> None:
     summary = "train and prove a certificate for spacecraft docking"
     with command(commands, "docking", summary, timeout="for each cell (default: 60)") as parser:
-        add, meaning = parser.add_argument, "where the networks and state go (default: docking)"
+        add = parser.add_argument
+        meaning = "where the networks and state go (default: docking)"
         add("--out", type=Path, default=Path("docking"), metavar="DIR", help=meaning)
         add("--controller", metavar="FILE", help="start from this dense 4-to-2 ReLU network")
         add("--limit", type=positive, default=2.0, help="on each position, in metres (default: 2)")
@@ -156,7 +166,8 @@ def make_parser() -> argparse.ArgumentParser:
     _add_runs(commands)
     _add_docking(commands)
     with command(commands, "report DIR...", "make one HTML page of one run, or several") as report:
-        add, meaning = report.add_argument, "the page (default: report.html in the first DIR)"
+        add = report.add_argument
+        meaning = "the page (default: report.html in the first DIR)"
         add("folders", type=Path, nargs="+", metavar="DIR", help="run folders, or their parent")
         add("--out", type=Path, metavar="FILE", help=meaning)
     with command(commands, "supports --QUESTION", "answer VNN-LIB 2.0's questions") as supports:

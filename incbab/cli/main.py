@@ -10,12 +10,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
+from incbab.base.errors import InputError
+from incbab.base.process import tune_process
 from incbab.cli.arguments import make_parser
-from incbab.errors import InputError
-from incbab.process import tune_process
 from incbab.runs.sources import stamps_of
 
-BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 1, 130
+BAD_INPUT = 2
+OUR_FAULT = 1
+INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
@@ -50,7 +52,8 @@ def _how_to_resume(args: Namespace) -> str:
 
 
 def _report(error: Exception) -> int:
-    message, status = str(error), BAD_INPUT
+    message = str(error)
+    status = BAD_INPUT
     if isinstance(error, OSError):
         message = f"{error.filename}: {error.strerror}" if error.filename else message
     elif not isinstance(error, InputError):

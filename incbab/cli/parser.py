@@ -8,10 +8,10 @@ from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-from incbab.budget import Budget
-from incbab.errors import InputError
-from incbab.numerals import parse_number, parse_numbers
-from incbab.options import Options, suggestion
+from incbab.base.budget import Budget
+from incbab.base.errors import InputError
+from incbab.base.numerals import parse_number, parse_numbers
+from incbab.base.options import Options, suggestion
 
 
 class Parser(argparse.ArgumentParser):
@@ -76,7 +76,8 @@ def options_from(args: argparse.Namespace) -> Options:
 
 
 def _add_option(group: Any, option: Field) -> None:
-    flag, meaning = option.name.replace("_", "-"), option.metadata["help"]
+    flag = option.name.replace("_", "-")
+    meaning = option.metadata["help"]
     if option.default is True:
         group.add_argument(
             f"--no-{flag}", dest=option.name, action="store_false", help=f"do not {meaning}"
@@ -102,13 +103,15 @@ def command(
 
     `timeout` says what a time limit means for it; None if it solves nothing.
     """
-    name, solves = synopsis.split()[0], timeout is not None
+    name = synopsis.split()[0]
+    solves = timeout is not None
     parser: Parser = commands.add_parser(
         name, prog=f"incbab {name}", help=summary, description=summary
     )
     parser.usage = f"incbab {synopsis} [options]"
     yield parser
-    add, options = parser.add_argument, {option.name: option for option in fields(Options)}
+    add = parser.add_argument
+    options = {option.name: option for option in fields(Options)}
     if solves:
         add("--timeout", type=positive, metavar="SECONDS", help=f"the time limit {timeout}")
         add("--cache", type=_absolute, metavar="DIR", help="keep proofs here for later runs")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from incbab.stats import Progress, Stats
+from incbab.base.stats import Progress, Stats
 
 
 @contextmanager
@@ -60,7 +60,8 @@ class Bar:
 
     def count(self, outcome: str, earlier: bool) -> None:
         self.tally[outcome] += 1
-        done, tally = self.tally.total(), tally_text(self.tally)
+        done = self.tally.total()
+        tally = tally_text(self.tally)
         if earlier:  # it says nothing of the pace
             self.display.reset(self._task, completed=done, tally=tally)
         else:

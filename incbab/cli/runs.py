@@ -8,11 +8,12 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from incbab.base.errors import InputError
+from incbab.base.files import blaming
+from incbab.base.options import Options
+from incbab.base.writing import require_subfolder
 from incbab.cli.parser import options_from
 from incbab.cli.progress import Bar, log, tally_text
-from incbab.errors import InputError
-from incbab.files import blaming
-from incbab.options import Options
 from incbab.runs import manifest
 from incbab.runs.instances import Instance
 from incbab.runs.jobs import Job
@@ -20,7 +21,6 @@ from incbab.runs.runner import Finished, Plan, Workers, run
 from incbab.runs.sources import Sources, require_untouched
 from incbab.runs.stored import Row
 from incbab.runs.tables import failed
-from incbab.writing import require_subfolder
 
 JobMaker = Callable[[Namespace, int], list[Job]]  # from a variant's arguments and its number
 
@@ -123,7 +123,9 @@ def _followed(
     args: Namespace, plans: list[Plan], totals: Callable[[], dict[str, Any]]
 ) -> Iterator[Finished]:
     """Run the plans under a bar. End with a summary and, if wanted, every row as JSON."""
-    bar, earlier, rows = Bar(sum(len(plan.jobs) for plan in plans)), 0, []
+    bar = Bar(sum(len(plan.jobs) for plan in plans))
+    earlier = 0
+    rows = []
     cause = ""  # of the first failure
     workers = Workers(args.workers, args.scheduler, args.threads)
     with bar.display:
@@ -137,7 +139,8 @@ def _followed(
             yield finished
     if earlier:
         log(f"{earlier} of {bar.tally.total()} rows were already in {args.out}")
-    errors, seconds = bar.tally.pop("error", 0), time.monotonic() - args.started
+    errors = bar.tally.pop("error", 0)
+    seconds = time.monotonic() - args.started
     counts = (tally_text(bar.tally), f"{errors} error{'s' * (errors != 1)}")
     log(f"done in {seconds:.1f} s: {', '.join(filter(None, counts))}")
     if args.json:

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
+from incbab.base.clock import NEVER, Deadline
+from incbab.base.options import Options
 from incbab.cli.main import leave
 from incbab.cli.parser import options_from
 from incbab.cli.progress import log
-from incbab.clock import NEVER, Deadline
-from incbab.options import Options
 
 if TYPE_CHECKING:
     from incbab.network.load import Network

@@ -31,7 +31,8 @@ class ConflictAnalyser:
         self._stable = np.zeros(0, np.int8)
 
     def begin_query(self, inherited: Sequence[Conflicts] = ()) -> None:
-        self._inherited, self.recorded = list(inherited), Pool()
+        self._inherited = list(inherited)
+        self.recorded = Pool()
         self._stable = np.zeros(0, np.int8)
         self.activate()
 
@@ -48,7 +49,8 @@ class ConflictAnalyser:
 
     def activate(self) -> None:
         """Let every conflict so far take part in `propagate`, as after a restart."""
-        inherited, self._clauses = self._require_query(), None
+        inherited = self._require_query()
+        self._clauses = None
         if self.recorded.size or any(part.size for part in inherited):
             from incbab.conflicts.clause_set import ClauseSet  # loads CaDiCaL
 
@@ -74,7 +76,8 @@ class ConflictAnalyser:
 
     def _assignments(self, batch: Phases, clauses: "ClauseSet") -> tuple[np.ndarray, np.ndarray]:
         """Rows of phases, selectors and folded neurons; and each variable's column among them."""
-        width, cases = len(batch.origin), len(clauses.cases)
+        width = len(batch.origin)
+        cases = len(clauses.cases)
         column = np.searchsorted(batch.origin, clauses.neurons)
         folded = batch.origin.take(column, mode="clip") != clauses.neurons
         column[folded] = width + cases + np.arange(folded.sum())

@@ -55,7 +55,8 @@ class ClauseSet:
         return Solver(name=_SOLVER, bootstrap_with=self._clauses())
 
     def _clauses(self) -> Iterator[list[int]]:
-        (code, depth, after), clause = self._trie, list[int]()
+        (code, depth, after) = self._trie
+        clause = list[int]()
         negated = (code // 2 + 1) * (2 * (code % 2) - 1)
         leaf = after == np.arange(1, len(after) + 1)
         for literal, level, last in zip(negated.tolist(), depth.tolist(), leaf, strict=True):

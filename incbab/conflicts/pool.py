@@ -37,7 +37,8 @@ class Conflicts(NamedTuple):
     def from_phases(cls, case: np.ndarray, phases: np.ndarray, origin: np.ndarray) -> "Conflicts":
         """One for each row of `phases` (conflicts, columns); `origin` names the columns."""
         place = np.flatnonzero(phases != 0)
-        entry, row = phases.take(place).astype(np.int64), place // phases.shape[1]
+        entry = phases.take(place).astype(np.int64)
+        row = place // phases.shape[1]
         literals = (origin + 1).take(place - row * phases.shape[1]) * np.sign(entry)
         # Row, order and literal in one integer, because sorting values is far quicker than places.
         ordered = np.sort(row << 40 | np.abs(entry) << 32 | literals & 0xFFFFFFFF)
@@ -68,7 +69,8 @@ class Pool:
     """The conflicts of one query. They are packed only when read, and most never are."""
 
     def __init__(self, *packed: Conflicts) -> None:
-        self._packed, self._loose = list(packed), list[Phases]()
+        self._packed = list(packed)
+        self._loose = list[Phases]()
         self.size = sum(part.size for part in packed)
         self.nbytes = sum(part.nbytes for part in packed)
 

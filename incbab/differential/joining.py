@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 from onnx import ModelProto, TensorProto, compose, helper, numpy_helper, version_converter
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.network.digests import is_same_function
 from incbab.network.load import Network, network_from_onnx
 from incbab.network.onnx_file import parse_model
@@ -73,7 +73,8 @@ def add_network(
     build: Builder, prefix: str, model: ModelProto, network: Network, places: np.ndarray
 ) -> list[str]:
     """Feed it the inputs at `places`, and give the names of its outputs."""
-    graph, element = compose.add_prefix_graph(model.graph, prefix), network.runtime.dtype
+    graph = compose.add_prefix_graph(model.graph, prefix)
+    element = network.runtime.dtype
     for name, shape in network.runtime.shapes.items():
         own, places = np.split(places, [math.prod(shape)])
         picked = build.node("Gather", "x", build.constant(own.reshape(shape)))
@@ -94,7 +95,8 @@ def joined_model(build: Builder, models: Sequence[ModelProto]) -> bytes:
 
 
 def _difference_model(first: Network, second: Network) -> bytes:
-    models, build = on_one_opset([first, second]), Builder()
+    models = on_one_opset([first, second])
+    build = Builder()
     add_input(build, (first, second), first.inputs)
     sides = []
     for number, network in enumerate((first, second)):

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.bounds.backend import choose_backend, usable_threads
 from incbab.differential.bounds import Difference, Parts
 from incbab.differential.system import paired
 from incbab.network.agreement import agrees_within
 from incbab.network.graph import Folding
 from incbab.network.load import Network
-from incbab.options import Options
-from incbab.properties.query import Box
-from incbab.stats import Meter
+from incbab.properties.query import Region
 
 _BATCH_WORK = 2e7  # parts times a pass's multiply-adds
 _NARROWEST = 2.0**-30  # of the first width
@@ -26,18 +26,19 @@ class DifferenceSearch:
     """Rows are as in `Parts`. The open parts and `_settled` always cover the boxes."""
 
     def __init__(
-        self, difference: Difference, hull: Box, ends: np.ndarray, most_bytes: int, meter: Meter
+        self, difference: Difference, hull: Region, ends: np.ndarray, most_bytes: int, meter: Meter
     ) -> None:
         """`ends` (boxes, 2, n) lie within `hull`.
 
         Past `most_bytes`, the open parts that are nearest to the goal stay as they are.
         """
         self._most_bytes = most_bytes // _COPIES
-        self._difference, self._meter = difference, meter
+        self._difference = difference
+        self._meter = meter
         parts = difference.start(hull, ends)
-        self._width = difference.net.tensor(hull.upper - hull.lower)
+        self._width = difference.system.tensor(hull.upper - hull.lower)
         self._settled = torch.full_like(parts.value[0], torch.inf)
-        self._size = int(min(max(_BATCH_WORK / difference.net.multiply_adds, 1), 256))
+        self._size = int(min(max(_BATCH_WORK / difference.system.multiply_adds, 1), 256))
         self.points = np.empty((0, ends.shape[2]))  # where the latest bounds were least
         batches = torch.arange(len(ends), device=self._width.device).split(self._size)
         self._open, self._blame = _joined([self._bounded(parts.take(own)) for own in batches])
@@ -52,14 +53,16 @@ class DifferenceSearch:
         slope, blame = self._difference.bound(parts)
         self._meter.stats.domains += len(parts.box)
         part = parts.value.argmin(0)
-        own, box = slope[part, torch.arange(len(part), device=part.device)], parts.box[part]
+        own = slope[part, torch.arange(len(part), device=part.device)]
+        box = parts.box[part]
         corners = torch.where(own < 0, box[:, 1], box[:, 0])
         self.points = torch.cat([corners, box.mean(1)]).cpu().numpy()
         return parts, blame
 
     def is_within_rounding(self, goal: np.ndarray) -> bool:
         """Whether the bounds miss `goal` even at one point: the centre of the worst open part."""
-        parts, goal_here = self._open, self._difference.net.tensor(goal)
+        parts = self._open
+        goal_here = self._difference.system.tensor(goal)
         if not len(parts.box):
             return False
         point = parts.take((goal_here - parts.value).amax(1).argmax().view(1))
@@ -71,8 +74,9 @@ class DifferenceSearch:
     def step(self, goal: np.ndarray) -> bool:
         """Halve the parts that lie furthest below `goal` (rows,); say whether there were any."""
         self._meter.enter("branch")
-        parts, net = self._open, self._difference.net
-        gap, row = (net.tensor(goal) - parts.value).max(1)
+        parts = self._open
+        system = self._difference.system
+        gap, row = (system.tensor(goal) - parts.value).max(1)
         width = (parts.box[:, 1] - parts.box[:, 0]) / self._width
         done = (gap <= 0) | ~(width > _NARROWEST).any(1)
         room = max(
@@ -80,8 +84,10 @@ class DifferenceSearch:
         )
         order = gap.masked_fill(done, -torch.inf).argsort(descending=True)
         count = min(int((~done).sum()), room)
-        chosen, kept = order[: min(count, self._size)], order[min(count, self._size) : count]
-        blame, width = self._blame[chosen, row[chosen]].nan_to_num(0), width[chosen].nan_to_num(0)
+        chosen = order[: min(count, self._size)]
+        kept = order[min(count, self._size) : count]
+        blame = self._blame[chosen, row[chosen]].nan_to_num(0)
+        width = width[chosen].nan_to_num(0)
         score = blame + width * (0.05 * blame.amax(1, keepdim=True) + 1e-300)  # none is starved
         rest = [(parts.take(kept), self._blame[kept])]
         if count:
@@ -93,7 +99,7 @@ class DifferenceSearch:
 
 
 def differential_search(
-    networks: Sequence[Network], boxes: Sequence[Box], options: Options, meter: Meter
+    networks: Sequence[Network], boxes: Sequence[Region], options: Options, meter: Meter
 ) -> DifferenceSearch | None:
     """With the whole boxes bounded; None where the method does not apply."""
     if options.engine != "native":
@@ -106,7 +112,7 @@ def differential_search(
         one.graph and one.graph.folding < Folding.ORDERED for one in networks
     ):
         return None
-    hull = Box.hull(ends := np.stack([box.ends for box in boxes]))
+    hull = Region.hull(ends := np.stack([box.ends for box in boxes]))
     if not all(one.graph and agrees_within(one.graph, one.runtime, hull.ends) for one in networks):
         return None
     backend = choose_backend(options, usable_threads())
@@ -122,6 +128,7 @@ def _joined(batches: list[tuple[Parts, Tensor]]) -> tuple[Parts, Tensor]:
 
 def _halves(parts: Parts, axis: Tensor) -> Parts:
     place = torch.arange(2 * len(axis), device=axis.device)
-    halves, axis = parts.take(place // 2), axis[place // 2]
+    halves = parts.take(place // 2)
+    axis = axis[place // 2]
     halves.box[place, 1 - place % 2, axis] = halves.box[place, :, axis].mean(1)
     return halves

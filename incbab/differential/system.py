@@ -52,14 +52,17 @@ def _applied(outer: LinearMap, inner: Sequence[LinearMap], sign: float = 1) -> L
 
 
 def difference_system(first: Expansion, second: Expansion) -> Expansion:
-    ours, theirs = [_picked(0, first.inputs)], [_picked(0, first.inputs)]  # x and h; x and h'
-    layers, count = list[Layer](), first.inputs
+    ours = [_picked(0, first.inputs)]
+    theirs = [_picked(0, first.inputs)]  # x and h; x and h'
+    layers = list[Layer]()
+    count = first.inputs
 
     def gap(own: LinearMap, other: LinearMap) -> LinearMap:
         return _applied(other, theirs).plus(_applied(own, ours, -1))
 
     for (kind, own), (_, other) in zip(first.maps[:-1], second.maps[:-1], strict=True):
-        width, slope = len(own.bias), _STEEPEST[kind]
+        width = len(own.bias)
+        slope = _STEEPEST[kind]
         h, d, p, q, change = range(count, count + 5 * width, width)  # where each one starts
         for new, z in (
             (kind, _applied(own, ours)),

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
+from incbab.base.errors import InputError
+from incbab.base.options import Options, suggestion
 from incbab.bounds.backend import check_device
 from incbab.engines.devices import DeviceEngine
 from incbab.engines.enumeration import EnumerationEngine
@@ -14,9 +16,7 @@ from incbab.engines.pinning import PinningEngine
 from incbab.engines.protocol import Engine
 from incbab.engines.rounded import RoundedEngine
 from incbab.engines.views import ViewEngine
-from incbab.errors import InputError
 from incbab.network.load import Network
-from incbab.options import Options, suggestion
 from incbab.search.branching import RULES
 
 

@@ -6,21 +6,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from onnx import ModelProto, TensorProto
 
-from incbab.clock import Deadline
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
 from incbab.differential.joining import Builder, add_input, add_network, joined_model, on_one_opset
-from incbab.errors import InputError
 from incbab.fitting import fitted
 from incbab.network.load import Network, network_from_onnx
 from incbab.network.onnx_file import parse_model
 from incbab.network.runtime import Original, Runtime
-from incbab.properties.query import Box, Case, DeclaredNetwork, Query, View
+from incbab.properties.query import Case, DeclaredNetwork, Query, Region, View
 
 
 def _member(declared: DeclaredNetwork, network: Network, query: Query, first: int) -> Network:
     """The network as it is declared. `first` is the place of its first input among the query's."""
     own = tuple(variable for variable in declared.variables if not variable.node)
     inputs, outputs = (sum(v.size for v in own if v.is_output == side) for side in (False, True))
-    cases = tuple(Case(Box(box.ends[:, first : first + inputs]), ()) for box in query.boxes)
+    cases = tuple(Case(Region(box.ends[:, first : first + inputs]), ()) for box in query.regions)
     return fitted(network, Query(cases, inputs, outputs, f"the network {declared.name}", None, own))
 
 
@@ -48,7 +48,8 @@ def _add_products(build: Builder, view: View) -> None:
 
 def _joined(view: View, members: Sequence[Network]) -> bytes:
     models = on_one_opset(members)
-    build, places = Builder(), np.array(view.ties)
+    build = Builder()
+    places = np.array(view.ties)
     add_input(build, members, len(places))
     for number, (declared, network) in enumerate(zip(view.networks, members, strict=True)):
         _check_hidden(declared, network, models[number])
@@ -67,7 +68,8 @@ def _as_given(view: View, members: Sequence[Network], model: bytes) -> Original:
     joined = Runtime(parse_model(model), model)
 
     def run(x: np.ndarray) -> np.ndarray:
-        y, tied = joined(x).astype(float), x[list(view.ties)]
+        y = joined(x).astype(float)
+        tied = x[list(view.ties)]
         inputs = outputs = 0  # so far
         for declared, network in zip(view.networks, members, strict=True):
             outputs += sum(variable.size for variable in declared.variables if variable.is_output)
@@ -82,7 +84,8 @@ def _as_given(view: View, members: Sequence[Network], model: bytes) -> Original:
 
 
 def composite(query: Query, networks: Mapping[str, Network], deadline: Deadline) -> Network:
-    view, members = query.view, list[Network]()
+    view = query.view
+    members = list[Network]()
     assert view
     for declared in view.networks:
         first = sum(member.inputs for member in members)

@@ -8,14 +8,14 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from incbab.base.errors import OutOfBudget
+from incbab.base.stats import Handover, Meter
 from incbab.bounds.backend import choose_device
 from incbab.engines.protocol import Engine, Screened
-from incbab.errors import OutOfBudget
 from incbab.network.load import Network
 from incbab.properties.query import Query
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
-from incbab.stats import Handover, Meter
 
 T = TypeVar("T")
 

@@ -9,16 +9,16 @@ import math
 import numpy as np
 
 from incbab.attack.gradient import confirm
+from incbab.base.stats import Meter
 from incbab.engines.fallback import FallbackEngine
-from incbab.properties.query import Box, Case, Query
+from incbab.properties.query import Case, Query, Region
 from incbab.properties.witness import Witness
-from incbab.stats import Meter
 
 _LARGEST = 2**24  # float32 holds every integer up to here
 _CLEARANCE = 1e-5  # of a row's terms: by less, another order of summation might meet it
 
 
-def _choices(box: Box, index: int) -> list[float]:
+def _choices(box: Region, index: int) -> list[float]:
     """One point of the range for each integer that it is cut off to."""
     low, high = box.ends[:, index].tolist()
     return [min(max(whole, low), high) for whole in range(math.trunc(low), math.trunc(high) + 1)]
@@ -34,28 +34,28 @@ def _clearly_fails(case: Case, y: np.ndarray) -> bool:
 
 class EnumerationEngine(FallbackEngine):
     def _can_enumerate(self, case: Case) -> bool:
-        free = case.box.lower < case.box.upper
+        free = case.region.lower < case.region.upper
         plain = not any(row.form.inputs for row in case.rows)
-        small = (np.abs(case.box.ends[:, free]) < _LARGEST).all()
+        small = (np.abs(case.region.ends[:, free]) < _LARGEST).all()
         return bool(plain and small and self._network.integers[free].all())
 
     def solve(self, query: Query, owners: object, meter: Meter) -> tuple[str, Witness | None]:
         if not all(map(self._can_enumerate, query.cases)):
             return super().solve(query, owners, meter)
         meter.enter("solver")
-        runtime, verdict = self._network.runtime, "unsat"
-        for box in query.boxes:
-            cases = [case for case in query.cases if case.box is box]
-            x, free = box.lower.copy(), np.flatnonzero(box.lower < box.upper).tolist()
+        runtime = self._network.runtime
+        verdict = "unsat"
+        for box in query.regions:
+            cases = [case for case in query.cases if case.region is box]
+            x = box.lower.copy()
+            free = np.flatnonzero(box.lower < box.upper).tolist()
             for values in itertools.product(*(_choices(box, index) for index in free)):
                 meter.check()
                 meter.stats.domains += 1
                 x[free] = values
                 point = box.round_into(x, runtime.dtype)
-                y, faithful = (
-                    runtime(point).ravel(),
-                    (np.trunc(point[free]) == np.trunc(values)).all(),
-                )
+                y = runtime(point).ravel()
+                faithful = (np.trunc(point[free]) == np.trunc(values)).all()
                 for case in (case for case in cases if not (faithful and _clearly_fails(case, y))):
                     if witness := confirm(runtime, case, x):
                         return "sat", witness

@@ -14,18 +14,21 @@ from torch import Tensor
 
 from incbab.attack.gradient import Refuted, confirm
 from incbab.attack.sampling import sample
+from incbab.base.errors import InputError
+from incbab.base.files import blaming
+from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.engines.protocol import Screened
-from incbab.errors import InputError
-from incbab.files import blaming
 from incbab.network.converted import ConvertedModel
 from incbab.network.load import Network, require_fallback
-from incbab.options import Options
 from incbab.properties.problem import problems
-from incbab.properties.query import Box, Case, Query
+from incbab.properties.query import Case, Query, Region
 from incbab.properties.witness import Witness
-from incbab.stats import Meter
 
-_RESTARTS, _STEPS, _BATCH = 16, 40, 128  # not tuned: this path is for reach, not for speed
+# Not tuned: this path is for reach, not for speed.
+_RESTARTS = 16
+_STEPS = 40
+_BATCH = 128
 _SAMPLES = 16  # runs of the model itself
 _MARGIN = 1e-6  # of the bound's terms
 _NARROWEST = 1e-9  # of the first box's width
@@ -61,7 +64,9 @@ class FallbackEngine:
     """Runs on the CPU, and reuses nothing between queries."""
 
     def __init__(self, network: Network, limitation: str, options: Options) -> None:
-        self._network, self._limitation, self._options = network, limitation, options
+        self._network = network
+        self._limitation = limitation
+        self._options = options
         if options.engine == "auto_lirpa":
             _require_libraries()
 
@@ -87,8 +92,9 @@ class FallbackEngine:
             )
         meter.enter("bound")
         unit = torch.eye(self._network.outputs).double()
-        forms, least = torch.cat([unit, -unit]), np.full(2 * len(unit), np.inf)
-        for box in query.boxes:
+        forms = torch.cat([unit, -unit])
+        least = np.full(2 * len(unit), np.inf)
+        for box in query.regions:
             meter.deadline.check()
             own = self.model.lower_bounds(torch.tensor(box.ends[None]), forms)[0].numpy()
             trusted = np.isfinite(own) & self._faithful_in(box)
@@ -96,7 +102,7 @@ class FallbackEngine:
             least = np.minimum(least, own - _MARGIN * (1 + np.abs(own)))
         return least.reshape(2, -1) * [[1], [-1]]
 
-    def _faithful_in(self, box: Box) -> bool:
+    def _faithful_in(self, box: Region) -> bool:
         shares = np.random.default_rng(0).random((2, self._network.inputs))
         points = box.lower * (1 - shares) + box.upper * shares
         return self.model.agrees_at(points, self._network.runtime)
@@ -107,8 +113,11 @@ class FallbackEngine:
         meter.enter("attack")
         random = np.random.default_rng(self._options.seed)
         for case in query.cases if self._options.attack else ():
-            rows, (low, high) = _Rows(case, self._network), torch.tensor(case.box.ends)
-            x = torch.tensor(random.uniform(case.box.lower, case.box.upper, (_RESTARTS, len(low))))
+            rows = _Rows(case, self._network)
+            (low, high) = torch.tensor(case.region.ends)
+            x = torch.tensor(
+                random.uniform(case.region.lower, case.region.upper, (_RESTARTS, len(low)))
+            )
             for step in range(_STEPS):
                 meter.deadline.check()
                 excess = rows.excess(x.requires_grad_(), self.model(x))
@@ -144,22 +153,25 @@ class FallbackEngine:
             own, witness = self._split_inputs(case, meter)
             if witness:
                 return "sat", witness
-            if not self._faithful_in(case.box):
-                own, meter.reason = "unknown", "onnx2torch's conversion differs from onnxruntime"
+            if not self._faithful_in(case.region):
+                own = "unknown"
+                meter.reason = "onnx2torch's conversion differs from onnxruntime"
             verdict = verdict if own == "unsat" else own
         return verdict, None
 
     def _split_inputs(self, case: Case, meter: Meter) -> tuple[str, Witness | None]:
         rows = _Rows(case, self._network)
-        stack = torch.tensor(case.box.ends[None])
+        stack = torch.tensor(case.region.ends[None])
         verdict = "unsat"
-        whole, size = stack[0, 1] - stack[0, 0], _BATCH if self.model.takes_batches else 1
+        whole = stack[0, 1] - stack[0, 0]
+        size = _BATCH if self.model.takes_batches else 1
         while len(stack):
             meter.check()
             stack, boxes = stack[:-size], stack[-size:]
             meter.stats.domains += len(boxes)
             boxes = boxes[~self._proves(boxes, rows)]
-            centre, relative = boxes.mean(1), ((boxes[:, 1] - boxes[:, 0]) / whole).nan_to_num()
+            centre = boxes.mean(1)
+            relative = ((boxes[:, 1] - boxes[:, 0]) / whole).nan_to_num()
             if len(boxes) and (
                 witness := self._confirm(case, centre, rows.excess(centre, self.model(centre)))
             ):
@@ -174,7 +186,8 @@ class FallbackEngine:
 
     def _proves(self, boxes: Tensor, rows: _Rows) -> Tensor:
         """(boxes,): whether some row exceeds its limit throughout."""
-        centre, radius = boxes.mean(1), (boxes[:, 1] - boxes[:, 0]) / 2
+        centre = boxes.mean(1)
+        radius = (boxes[:, 1] - boxes[:, 0]) / 2
         least = self.model.lower_bounds(boxes, rows.outputs)
         margin = least + centre @ rows.inputs.T - radius @ rows.inputs.abs().T - rows.limits
         terms = 1 + least.abs() + rows.limits.abs() + boxes.abs().amax(1) @ rows.inputs.abs().T

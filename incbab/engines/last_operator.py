@@ -11,23 +11,25 @@ from pathlib import Path
 
 import numpy as np
 
+from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.engines.native import NativeEngine
 from incbab.engines.protocol import Screened
 from incbab.engines.restating import restated
 from incbab.network.importer.translate import SOFTMAXES, with_final
 from incbab.network.load import Network
-from incbab.options import Options
 from incbab.properties.query import Query
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
-from incbab.stats import Meter
 
 
 class LastOperatorEngine:
     def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
         assert network.graph and network.graph.final
-        self._graph, self._final = network.graph, network.graph.final
-        self._before, self._cache = NativeEngine(network, options, cache), cache
+        self._graph = network.graph
+        self._final = network.graph.final
+        self._before = NativeEngine(network, options, cache)
+        self._cache = cache
 
     @cached_property
     def _whole(self) -> NativeEngine:

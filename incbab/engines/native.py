@@ -12,48 +12,52 @@ from torch import Tensor
 
 from incbab.attack.gradient import Attack, Refuted, confirm
 from incbab.attack.sampling import climb, sample
+from incbab.base.errors import OutOfBudget, Undecided, WithinRounding
+from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.bounds.backend import Backend, choose_backend, usable_threads
-from incbab.bounds.compiled import Compiled
 from incbab.bounds.large.operators import Operators
-from incbab.bounds.large.program import DeviceGraph, GraphNet
+from incbab.bounds.large.program import DeviceGraph, GraphSystem
 from incbab.bounds.large.root import bound_graph
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import bound_root
+from incbab.bounds.system import System
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.engines.protocol import Screened
 from incbab.engines.screening import Screen, in_batches
-from incbab.errors import OutOfBudget, Undecided, WithinRounding
 from incbab.network.agreement import agrees_within
 from incbab.network.load import Network
-from incbab.options import Options
 from incbab.planning.plan import Plan
 from incbab.properties.problem import Problem, problems
-from incbab.properties.query import Box, Case, Form, Query, Row
+from incbab.properties.query import Case, Form, Query, Region, Row
 from incbab.properties.witness import Witness
 from incbab.reuse.facts import Inheritance, Record
 from incbab.reuse.store import Owners, Store
 from incbab.reuse.warm_start import WarmStart
 from incbab.search.context import Context
-from incbab.stats import Meter
 
 _EASY_BOXES = 8
-_KEPT_NETS = 16
+_KEPT_SYSTEMS = 16
 _UNFAITHFUL = "the imported network differs from the model on these inputs, so nothing is proved"
 _MAY_WRAP = "an integer in the model may pass the ends of its type on these inputs"
 _TOO_WIDE = "some neuron's bounds come near the end of float64's range; try a smaller region"
 # Runs of the model: before any `unsat`; and where rounding is in the way, at random and climbing.
-_SAMPLES, _SAMPLES_IN_DOUBT, _CLIMB = 4, 64, 2000
+_SAMPLES = 4
+_SAMPLES_IN_DOUBT = 64
+_CLIMB = 2000
 _SMALL_RUN = 1e6  # multiply-adds, which take about as long as the call to onnxruntime around them
 
 
 class NativeEngine:
     def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
         assert network.graph
-        self.network, self.options, self._graph = network, options, network.graph
+        self.network = network
+        self.options = options
+        self._graph = network.graph
         self._threads = usable_threads()
-        self._nets: dict[tuple[Form, ...], Compiled] = {}  # the latest used comes last
-        self._compared: Box | None = None  # where the graph last agreed with onnxruntime
+        self._systems: dict[tuple[Form, ...], System] = {}  # the latest used comes last
+        self._compared: Region | None = None  # where the graph last agreed with onnxruntime
         self.store = Store(network, options, cache)
 
     @cached_property
@@ -69,13 +73,13 @@ class NativeEngine:
     def _on_device(self) -> DeviceGraph:
         return DeviceGraph(self._graph, Operators(self._backend), self.options.arithmetic)
 
-    def _compiled(self, forms: tuple[Form, ...]) -> Compiled:
-        self._nets[forms] = net = self._nets.pop(forms, None) or self._compile(forms)
-        if len(self._nets) > _KEPT_NETS:
-            del self._nets[next(iter(self._nets))]
-        return net
+    def _compiled(self, forms: tuple[Form, ...]) -> System:
+        self._systems[forms] = system = self._systems.pop(forms, None) or self._compile(forms)
+        if len(self._systems) > _KEPT_SYSTEMS:
+            del self._systems[next(iter(self._systems))]
+        return system
 
-    def _compile(self, forms: tuple[Form, ...]) -> Compiled:
+    def _compile(self, forms: tuple[Form, ...]) -> System:
         if expansion := self.network.expansion:
             return lower(expansion, forms, self._backend)
         return self._on_device.with_rows(forms)
@@ -93,7 +97,9 @@ class NativeEngine:
         self, query: Query, owners: Owners, meter: Meter, owner: Query | None = None
     ) -> tuple[str, Witness | None]:
         """`owner`: the query that this one restates, by which later ones will name it."""
-        verdict, cases, cases_so_far = "unsat", self._without_ties(query.cases), 0
+        verdict = "unsat"
+        cases = self._without_ties(query.cases)
+        cases_so_far = 0
         for number, problem in enumerate(self._problems(cases, self.options.split != "relu")):
             # Where box after box is proved at its root, an attack beforehand only costs time.
             easy = number >= _EASY_BOXES and meter.stats.domains <= 2 * cases_so_far
@@ -123,12 +129,12 @@ class NativeEngine:
         if inheritance.proved.all():
             return "unsat"
         meter.enter("load")
-        net = self._compiled(problem.forms)
+        system = self._compiled(problem.forms)
         if doubt := self._undefined_in(problem):
             self._attack(context, Attack.open)
             meter.reason = doubt
             return "unknown"
-        plan = Plan(context, WarmStart(context, net, inheritance))
+        plan = Plan(context, WarmStart(context, system, inheritance))
         if inheritance.stalled or (inheritance.hints and not inheritance.hints.multipliers):
             attack_first = False  # it has withstood one, or held for other weights
         try:
@@ -153,14 +159,16 @@ class NativeEngine:
 
     def _run(self, plan: Plan, context: Context, attack_first: bool) -> None:
         """Where it does not find a witness by gradients, the model itself gets a try."""
-        runtime, problem, meter = self.network.runtime, context.problem, context.meter
+        runtime = self.network.runtime
+        problem = context.problem
+        meter = context.meter
         try:
             plan.run(attack_first)
         except WithinRounding:
             meter.enter("attack")
             miss = context.attack.nearest
             case = problem.cases[int(miss.case) if miss else 0]
-            start = miss.point(problem) if miss else case.box.ends.mean(0)
+            start = miss.point(problem) if miss else case.region.ends.mean(0)
             sample(runtime, problem, self._runs(_SAMPLES_IN_DOUBT), self.options.seed)
             climb(runtime, case, start, self._runs(_CLIMB), self.options.seed, meter.deadline)
             raise
@@ -196,17 +204,17 @@ class NativeEngine:
             meter.enter("attack")
             sample(self.network.runtime, problem, self._runs(_SAMPLES), self.options.seed)
         meter.enter("load")
-        faithful = self._faithful_in(problem.box)
+        faithful = self._faithful_in(problem.region)
         meter.reason = meter.reason if faithful else _UNFAITHFUL
         return faithful
 
     def falsify(
         self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
     ) -> Witness | None:
-        def moves(attack: Attack, net: Compiled, case: Tensor, boxes: Tensor) -> None:
+        def moves(attack: Attack, system: System, case: Tensor, boxes: Tensor) -> None:
             if start is not None:
-                attack.polish(net, case, boxes, start)
-            attack.restart(net, case, boxes, 32 * effort, 20)
+                attack.polish(system, case, boxes, start)
+            attack.restart(system, case, boxes, 32 * effort, 20)
 
         for problem in self._problems(query.cases, may_pool=True):
             meter.enter("reuse")
@@ -224,8 +232,8 @@ class NativeEngine:
         answers: Screened = {}
         waiting: dict[int, Problem] = {}
         for number, query in enumerate(queries):
-            if len(query.boxes) == 1 and not query.boxes[0].ball:
-                problem = Problem(query.boxes[0], query.cases)
+            if len(query.regions) == 1 and not query.regions[0].ball:
+                problem = Problem(query.regions[0], query.cases)
                 try:
                     self._replay_stored(problem, meter)
                     inheritance = self._inheritance(problem, None, meter)
@@ -247,12 +255,12 @@ class NativeEngine:
         self, group: dict[int, Problem], queries: Sequence[Query], meter: Meter
     ) -> Screened:
         own = list(group.values())
-        hull = Box.hull(np.stack([problem.box.ends for problem in own]))
+        hull = Region.hull(np.stack([problem.region.ends for problem in own]))
         joint = Problem(hull, tuple(case for problem in own for case in problem.cases))
         meter.enter("load")
         context = self._context(joint, meter)
-        net = self._compiled(joint.forms)
-        screen = Screen(net, context, self.network.runtime, own)
+        system = self._compiled(joint.forms)
+        screen = Screen(system, context, self.network.runtime, own)
         with suppress(OutOfBudget):
             screen.attack()
             if self._faithful_in(hull):
@@ -279,7 +287,7 @@ class NativeEngine:
         for x in self.store.stored_witnesses(problem, meter.deadline):
             y = runtime(x).ravel()
             for case in problem.cases:
-                near = case.holds(x, y) and case.box.holds_rounded(x)
+                near = case.holds(x, y) and case.region.holds_rounded(x)
                 if near and (witness := confirm(runtime, case, x)):
                     meter.stats.inherited += 1
                     meter.stats.cached += 1
@@ -301,7 +309,7 @@ class NativeEngine:
         impossible = {row for row in rows if row.fails_throughout(ends)}
         return [case for case in cases if not impossible or impossible.isdisjoint(case.rows)]
 
-    def _faithful_in(self, box: Box) -> bool:
+    def _faithful_in(self, box: Region) -> bool:
         """Whether the graph agrees with onnxruntime in this box, or in one much like it."""
         last = self._compared
         if last is None or not (last.contains(box) or last.overlap(box) > 0.5):
@@ -310,47 +318,51 @@ class NativeEngine:
             self._compared = box
         return True
 
-    def _agrees(self, box: Box) -> bool:
+    def _agrees(self, box: Region) -> bool:
         return agrees_within(self._graph, self.network.runtime, box.ends)
 
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         forms = sorted(
             Form((), ((j, sign),)) for j in range(self._graph.outputs) for sign in (-1.0, 1.0)
         )
-        rows, least = tuple(Row(form, 0.0) for form in forms), np.full(len(forms), np.inf)
-        for problem in problems([Case(box, rows) for box in query.boxes], may_pool=True):
-            if not self._faithful_in(problem.box):
+        rows = tuple(Row(form, 0.0) for form in forms)
+        least = np.full(len(forms), np.inf)
+        for problem in problems([Case(box, rows) for box in query.regions], may_pool=True):
+            if not self._faithful_in(problem.region):
                 warnings.warn(_UNFAITHFUL, stacklevel=2)
                 return np.repeat([[-np.inf], [np.inf]], self._graph.outputs, 1)
             context = self._context(problem, meter)
-            net = self._compiled(problem.forms)
-            least = np.minimum(least, self._least_rows(net, context).cpu().numpy())
+            system = self._compiled(problem.forms)
+            least = np.minimum(least, self._least_rows(system, context).cpu().numpy())
         return np.stack([least[1::2], -least[0::2]])
 
-    def _least_rows(self, net: Compiled, context: Context) -> Tensor:
+    def _least_rows(self, system: System, context: Context) -> Tensor:
         """(forms,) lower bounds over all of a problem's cases, each of which uses every form."""
-        problem, meter = context.problem, context.meter
-        if isinstance(net, GraphNet):
+        problem = context.problem
+        meter = context.meter
+        if isinstance(system, GraphSystem):
             try:
-                root = bound_graph(net, problem.box, context.limits + torch.inf, meter, None)
+                root = bound_graph(system, problem.region, context.limits + torch.inf, meter, None)
             except Undecided as error:
                 warnings.warn(str(error), stacklevel=2)
                 return context.limits[0] - torch.inf
-            return root.region.bounds[0, 0, net.hidden :]
-        root = bound_root(net, problem.box, meter)
+            return root.ranges.bounds[0, 0, system.hidden :]
+        root = bound_root(system, problem.region, meter)
         domains = context.whole_cases(root, torch.arange(len(problem.cases), device=self._device))
-        _, rows = bound_rows(root.net, domains.region(root), meter)
+        _, rows = bound_rows(root.system, domains.ranges(root), meter)
         return rows.value.view(domains.size, -1).amin(0)
 
     def _attack(self, context: Context, moves: Callable[..., None]) -> None:
         context.meter.enter("attack")
-        problem, net = context.problem, self._compiled(context.problem.forms)
+        problem = context.problem
+        system = self._compiled(context.problem.forms)
         case = torch.arange(len(problem.cases), device=self._device)
-        moves(context.attack, net.within(problem.box.ball), case, context.boxes)
+        moves(context.attack, system.within(problem.region.ball), case, context.boxes)
 
     def _context(self, problem: Problem, meter: Meter) -> Context:
         self._backend.compile_if_untimed(meter.deadline)
-        options, limits = self.options, torch.tensor(problem.limits, device=self._device)
+        options = self.options
+        limits = torch.tensor(problem.limits, device=self._device)
         seed = options.seed if options.attack else None
         attack = Attack(self.network.runtime, problem, limits, meter, seed)
         boxes = torch.tensor(problem.boxes, device=self._device)

@@ -8,25 +8,28 @@ from contextlib import suppress
 
 import numpy as np
 
+from incbab.base.errors import Unsupported
+from incbab.base.stats import Meter
 from incbab.engines.protocol import Engine, Screened
-from incbab.errors import Unsupported
 from incbab.network.load import Network
-from incbab.properties.query import Box, Query
+from incbab.properties.query import Query, Region
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
-from incbab.stats import Meter
 
 
 class PinningEngine:
     def __init__(self, network: Network, make: Callable[[Network], Engine]) -> None:
-        self._network, self._make, self._general = network, make, make(network)
+        self._network = network
+        self._make = make
+        self._general = make(network)
         self._latest = b"", self._general
 
     def _engine(self, query: Query, meter: Meter) -> Engine:
-        if not query.boxes:
+        if not query.regions:
             return self._general
-        low, high = Box.hull(np.stack([box.ends for box in query.boxes])).ends
-        pinned, graph = np.where(low == high, low, np.nan), self._network.graph
+        low, high = Region.hull(np.stack([box.ends for box in query.regions])).ends
+        pinned = np.where(low == high, low, np.nan)
+        graph = self._network.graph
         if pinned.tobytes() != self._latest[0]:
             assert graph
             engine = self._general

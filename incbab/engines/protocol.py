@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
+from incbab.base.stats import Meter
 from incbab.properties.query import Query
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
-from incbab.stats import Meter
 
 Screened = dict[int, Witness | None]  # by a query's place: its witness, or None for `unsat`
 

@@ -8,24 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from incbab.bounds.compiled import Compiled
+from incbab.base.errors import InputError, Undecided
+from incbab.base.files import extension, locate, read_text
+from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.bounds.proof_log import ProofLog
+from incbab.bounds.system import System
 from incbab.engines.native import NativeEngine
 from incbab.engines.restating import restated
-from incbab.errors import InputError, Undecided
-from incbab.files import extension, locate, read_text
 from incbab.network.graph import Folding
 from incbab.network.load import Network
-from incbab.options import Options
 from incbab.planning.plan import Plan
 from incbab.properties.problem import Problem, problems
-from incbab.properties.query import Box, Case, Form, Query
+from incbab.properties.query import Case, Form, Query, Region
 from incbab.properties.witness import Witness
 from incbab.proving import hints, lowering
 from incbab.proving.assembly import assemble
 from incbab.reuse.facts import Inheritance
 from incbab.reuse.store import Owners
-from incbab.stats import Meter
 from incbab_check import BadFile, Invalid, check, claim
 from incbab_check.bounds import overflows
 from incbab_check.model import Model, read_model
@@ -62,17 +62,19 @@ class CheckerEngine(NativeEngine):
             raise Undecided(self._read)
         return self._read
 
-    def _compile(self, forms: tuple[Form, ...]) -> Compiled:
+    def _compile(self, forms: tuple[Form, ...]) -> System:
         try:
-            net, self._orders[forms] = lowering.lower(self.model, forms, self._backend)
+            system, self._orders[forms] = lowering.lower(self.model, forms, self._backend)
         except BadFile as error:
             raise Undecided(str(error)) from error
-        net.has_room = self.options.has_room
+        system.has_room = self.options.has_room
         if self.network.runtime.dtype == np.float64:
             # The checker pays for merging each operator as much as float64 can round in it.
             # Paying that twice leaves room for the model's own rounding too.
-            net.errors = [e._replace(offset=2 * e.offset, gain=2 * e.gain) for e in net.errors]
-        return net
+            system.errors = [
+                e._replace(offset=2 * e.offset, gain=2 * e.gain) for e in system.errors
+            ]
+        return system
 
     @property
     def covers_the_model(self) -> bool:
@@ -93,10 +95,10 @@ class CheckerEngine(NativeEngine):
 
     def _undefined_in(self, problem: Problem) -> str:
         with np.errstate(all="ignore"):
-            unsafe = self.model.builder.float32 and overflows(self.model, problem.box.ends)
+            unsafe = self.model.builder.float32 and overflows(self.model, problem.region.ends)
         return "float32 may overflow on these inputs" if unsafe else ""
 
-    def _agrees(self, box: Box) -> bool:
+    def _agrees(self, box: Region) -> bool:
         return lowering.agrees(self.model, self.network.runtime, box.ends)
 
 
@@ -111,13 +113,14 @@ class Replayer(CheckerEngine):
 
     def _inheritance(self, problem: Problem, owners: Owners, meter: Meter) -> Inheritance:
         inheritance = super()._inheritance(problem, owners, meter)
-        net = self._compiled(problem.forms)
-        if (old := self._old) and not all(hints.fits(part, net) for part in old.parts):
+        system = self._compiled(problem.forms)
+        if (old := self._old) and not all(hints.fits(part, system) for part in old.parts):
             hints.passed_over(old.path, "it is for another architecture")
             old = self._old = None
         if old and old.parts:
-            order, split = self._orders[problem.forms], self.options.split
-            found = hints.hints_from(old.parts, problem, net, order, split)
+            order = self._orders[problem.forms]
+            split = self.options.split
+            found = hints.hints_from(old.parts, problem, system, order, split)
             inheritance.hints = found or inheritance.hints
         return inheritance
 
@@ -148,12 +151,13 @@ class Prover(Replayer):
             raise NoProof("the checker reads ONNX alone")
         reading = "float32" if options.arithmetic == "float32" else "real"
         super().__init__(network, options.changed(_LOGGED), reading)
-        self._log, self._parts = ProofLog(0), list[Part | None]()
+        self._log = ProofLog(0)
+        self._parts = list[Part | None]()
 
-    def _compiled(self, forms: tuple[Form, ...]) -> Compiled:
-        net = copy.copy(super()._compiled(forms))
-        net.log = self._log
-        return net
+    def _compiled(self, forms: tuple[Form, ...]) -> System:
+        system = copy.copy(super()._compiled(forms))
+        system.log = self._log
+        return system
 
     def _solve(
         self, query: Query, problem: Problem, owners: Owners, meter: Meter, attack_first: bool
@@ -162,7 +166,8 @@ class Prover(Replayer):
         try:
             return super()._solve(query, problem, owners, meter, attack_first)
         finally:
-            meter.most_work, self._log = math.inf, ProofLog(0)
+            meter.most_work = math.inf
+            self._log = ProofLog(0)
 
     def _leave_record(self, query: Query, plan: Plan, problem: Problem, meter: Meter) -> bool:
         meter.enter("reuse")
@@ -185,18 +190,20 @@ class Prover(Replayer):
         """
         if query.view or query.unbounded or query.outputs > self.network.outputs:
             raise NoProof("the checker takes linear properties of one network's outputs")
-        if any(box.ball for box in query.boxes):
+        if any(box.ball for box in query.regions):
             raise NoProof("the checker takes boxes, and no L1 or L2 ball")
         if len(NativeEngine._without_ties(self, query.cases)) < len(query.cases):
             raise NoProof("it rests on a strict comparison that is met exactly")
         try:
             if self.model.softmax and not restated(query, "Softmax"):
                 raise NoProof("behind a Softmax, the checker takes only comparisons of outputs")
-            self._parts, self._old = [], old
+            self._parts = []
+            self._old = old
             verdict, witness = self.solve(query, None, meter)
         except Undecided as error:
             raise NoProof(str(error)) from error
-        parts, self._parts = self._parts, []
+        parts = self._parts
+        self._parts = []
         if verdict == "unknown":
             raise NoProof(
                 meter.reason or "within the checker's margins, the search could not decide it"

@@ -13,7 +13,7 @@ import numpy as np
 
 from incbab.network.importer.rounding import CURVE_ROUNDINGS, NumberType
 from incbab.network.importer.translate import SOFTMAXES, last_function
-from incbab.properties.query import Box, Case, Form, Query, Row
+from incbab.properties.query import Case, Form, Query, Region, Row
 
 _REACH = 700.0  # of a threshold before the function: exp stays finite
 _PAD = 1e-13  # relative: far more than our own rounding of the function, and than the limit's
@@ -25,7 +25,9 @@ Pair = tuple[int, int]  # the row `y[first] <= y[second]`
 
 def _limit_before(function: Callable[[float], float], sign: float, limit: float) -> float | None:
     """A limit on `sign * z` that follows from `sign * f(z) <= limit`; None at f's very ends."""
-    target, low, high = limit + _PAD * abs(limit) + 1e-300, -_REACH, _REACH
+    target = limit + _PAD * abs(limit) + 1e-300
+    low = -_REACH
+    high = _REACH
     if not sign * function(sign * low) < limit < target < sign * function(sign * high):
         return None
     while low < (middle := (low + high) / 2) < high and high - low > 1e-18:
@@ -88,8 +90,8 @@ class _Restater:
         self._pairs = {row: _pair(row) for row in rows}
         self._before = {row: self._row_before(row) for row in rows}
         # The comparisons that are a case by themselves, as in robustness.
-        self._alone: set[tuple[Box, Pair | None]] = {
-            (case.box, self._pairs[case.rows[0]]) for case in query.cases if len(case.rows) == 1
+        self._alone: set[tuple[Region, Pair | None]] = {
+            (case.region, self._pairs[case.rows[0]]) for case in query.cases if len(case.rows) == 1
         }
         self._rivals = Counter((box, pair[0]) for box, pair in self._alone if pair)
 
@@ -126,10 +128,10 @@ class _Restater:
         rows = tuple(self._before[row] for row in case.rows)
         if None in rows:
             return None
-        escapes = self._underflows(case.box, pairs) if self._number else ()
+        escapes = self._underflows(case.region, pairs) if self._number else ()
         return [rows, *((row, *others) for row in escapes)]  # type: ignore[list-item, arg-type]
 
-    def _underflows(self, box: Box, pairs: list[Pair]) -> Iterator[Row]:
+    def _underflows(self, box: Region, pairs: list[Pair]) -> Iterator[Row]:
         """Two scores far below the largest may tie, whatever their difference.
 
         That needs no case of its own if another has those points, or if this one's rows deny it.
@@ -148,10 +150,11 @@ def restated(
 ) -> Query | None:
     """None where some row has no such form. Over the reals, `outputs` is not needed."""
     number = None if rounds_to is None else NumberType.of(rounds_to)
-    restater, cases = _Restater(query, final, number, outputs), []
+    restater = _Restater(query, final, number, outputs)
+    cases = []
     for case in query.cases:
         alternatives = restater.alternatives(case)
         if alternatives is None:
             return None
-        cases += [Case(case.box, rows, case.rows) for rows in alternatives]
+        cases += [Case(case.region, rows, case.rows) for rows in alternatives]
     return replace(query, cases=tuple(cases))

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from incbab.base.stats import Meter
 from incbab.engines.protocol import Engine, Screened
 from incbab.network.graph import Folding
 from incbab.network.load import Network
 from incbab.properties.query import Query
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
-from incbab.stats import Meter
 
 _ONLY_REAL = (
     "the property holds over the reals, but by less than the model's {} can round or overflow, "

@@ -5,28 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from incbab.base.errors import InputError
+from incbab.base.files import blaming
+from incbab.base.stats import Meter
 from incbab.engines.composite import composite
 from incbab.engines.protocol import Engine, Screened
-from incbab.errors import InputError
-from incbab.files import blaming
 from incbab.network.load import Network
 from incbab.properties.query import Query, View
 from incbab.properties.witness import Witness
 from incbab.reuse.store import Owners
-from incbab.stats import Meter
 
 
 class ViewEngine:
     def __init__(self, networks: Mapping[str, Network], make: Callable[[Network], Engine]) -> None:
         """`networks`: by the names that queries give them; a single one needs none."""
-        self._networks, self._make = networks, make
+        self._networks = networks
+        self._make = make
         self._first = next(iter(networks.values()))
         self._plain = make(self._first)
         self._with_all_outputs: Engine | None = None
         self._latest: tuple[View, Engine] | None = None
 
     def _named(self, view: View) -> Mapping[str, Network]:
-        given, needed = self._networks, [n.name for n in view.networks if n.equal_to == n.name]
+        given = self._networks
+        needed = [n.name for n in view.networks if n.equal_to == n.name]
         if len(needed) == len(given) == 1:
             return {needed[0]: next(iter(given.values()))}
         files = {declared.name: declared.equal_to for declared in view.networks}
@@ -90,6 +92,7 @@ def _untied(witness: Witness | None, query: Query) -> Witness | None:
     if witness is None or query.view is None:
         return witness
     # A float16 network beside a wider one must not round the wider one's input out of its range.
-    x, y = witness.x, witness.y.ravel()
-    inside = any(case.box.holds_rounded(x) and case.holds(x, y) for case in query.cases)
+    x = witness.x
+    y = witness.y.ravel()
+    inside = any(case.region.holds_rounded(x) and case.holds(x, y) for case in query.cases)
     return Witness(x[list(query.view.ties)], y) if inside else None

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 from pysat.solvers import Solver
 
+from incbab.base.stats import Meter
 from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import UNDERFLOW, growth
 from incbab.exact import highs, milp
-from incbab.stats import Meter
 from incbab_kernels import ROUNDING
 
 # With longer conflicts than this on average, after a few, there would be too many to list.
 # On `sat_relu` they average 6 to 9.
-_SHORT, _TRIAL = 14, 12
+_SHORT = 14
+_TRIAL = 12
 _PROGRAM_WORK = 5e6  # of solving again from the last basis
 _ROUND = 50  # conflicts between looks at the keyboard
 _SAT_BUDGET = 20_000  # CaDiCaL cannot be interrupted
@@ -34,11 +35,9 @@ class ClauseLearner:
         program.columns[:, -1] = 0  # the rows get no excess
         self._switches = np.flatnonzero(program.integer).astype(np.int32)  # 1 is the active phase
         self._program = program._replace(cost=0 * program.cost, integer=None)
-        self._transposed, self._meter, self._inputs = (
-            program.matrix.T.tocsr(),
-            meter,
-            root.net.inputs,
-        )
+        self._transposed = program.matrix.T.tocsr()
+        self._meter = meter
+        self._inputs = root.system.inputs
         # The program's rows allow for each neuron's own error. This is for the check's rounding:
         # with multipliers that sum to 1, no sum in it has terms beyond those of the largest row.
         sizes = abs(program.matrix) @ np.abs(program.columns).max(0)
@@ -71,7 +70,8 @@ class ClauseLearner:
             clauses.conf_budget(_SAT_BUDGET)
             if not (satisfiable := clauses.solve_limited()):
                 return None if satisfiable is None else True
-            literals, model = -1 - np.arange(len(self._switches)), clauses.get_model()
+            literals = -1 - np.arange(len(self._switches))
+            model = clauses.get_model()
             literals[: len(model)] = model
             if solver is None or (conflict := self._refute(solver, literals)) is None:
                 return False
@@ -97,7 +97,8 @@ class ClauseLearner:
     def _refute(self, solver: Any, literals: np.ndarray) -> np.ndarray | None:
         """Those of the literals that a checked refutation needs; None if there is none."""
         self._meter.work += _PROGRAM_WORK
-        columns, fixed = self._program.columns.copy(), self._switches[np.abs(literals) - 1]
+        columns = self._program.columns.copy()
+        fixed = self._switches[np.abs(literals) - 1]
         columns[:, fixed] = literals > 0
         solver.changeColsBounds(len(self._switches), self._switches, *columns[:, self._switches])
         solver.run()

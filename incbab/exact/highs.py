@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab.clock import Deadline
+from incbab.base.clock import Deadline
 
 T = TypeVar("T")
 
@@ -47,12 +47,15 @@ def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) ->
     import highspy  # most queries never get here
 
     deadline.check()
-    model, matrix = highspy.HighsLp(), program.matrix
+    model = highspy.HighsLp()
+    matrix = program.matrix
     model.num_row_, model.num_col_ = matrix.shape
-    model.col_cost_, (model.col_lower_, model.col_upper_) = program.cost, program.columns
+    model.col_cost_ = program.cost
+    (model.col_lower_, model.col_upper_) = program.columns
     model.row_lower_, model.row_upper_ = program.rows
     model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-    model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
+    model.a_matrix_.start_ = matrix.indptr
+    model.a_matrix_.index_ = matrix.indices
     model.a_matrix_.value_ = matrix.data
     if program.integer is not None:
         kinds = (highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger)
@@ -63,6 +66,7 @@ def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) ->
     statuses.append(solver.passModel(model))
     if program.squares:
         count = len(program.cost)
-        places, form = np.arange(count + 1, dtype=np.int32), int(highspy.HessianFormat.kTriangular)
+        places = np.arange(count + 1, dtype=np.int32)
+        form = int(highspy.HessianFormat.kTriangular)
         statuses.append(solver.passHessian(count, count, form, places, places[:-1], np.ones(count)))
     return None if highspy.HighsStatus.kError in statuses else solver

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from incbab.base.clock import Deadline
+from incbab.base.matrices import from_dense
 from incbab.bounds.neurons import Root
-from incbab.clock import Deadline
 from incbab.exact import highs
-from incbab.matrices import from_dense
 from incbab_kernels import ROUNDING, Kind
 
 
@@ -35,37 +35,44 @@ class Polytope(NamedTuple):
 
 
 def leaf_polytope(root: Root, box: np.ndarray, bounds: np.ndarray) -> Polytope:
-    net, system, n = root.net, root.net.matrix, root.net.inputs
-    inactive = (net.kinds == Kind.RELU) & (bounds[1] <= 0)
-    z = np.zeros((net.neurons, n + 1))  # each neuron as an affine function of x
+    system = root.system
+    layout = root.system.matrix
+    n = root.system.inputs
+    inactive = (system.kinds == Kind.RELU) & (bounds[1] <= 0)
+    z = np.zeros((system.neurons, n + 1))  # each neuron as an affine function of x
     h = np.zeros_like(z)
-    for first, last in zip(system.starts, system.starts[1:], strict=False):
-        weight = system.weight[first:last]
-        z[first:last] = weight[:, n:] @ h + np.c_[weight[:, :n].toarray(), system.bias[first:last]]
+    for first, last in zip(layout.starts, layout.starts[1:], strict=False):
+        weight = layout.weight[first:last]
+        z[first:last] = weight[:, n:] @ h + np.c_[weight[:, :n].toarray(), layout.bias[first:last]]
         h[first:last] = z[first:last] * ~inactive[first:last, None]
-    split = np.flatnonzero(net.relaxed(root.region.bounds)[0].cpu().numpy())
-    rows = net.hidden + np.flatnonzero(bounds[1, net.hidden :] < np.inf)
+    split = np.flatnonzero(system.relaxed(root.ranges.bounds)[0].cpu().numpy())
+    rows = system.hidden + np.flatnonzero(bounds[1, system.hidden :] < np.inf)
     limits = np.concatenate([np.zeros(len(split)), bounds[1, rows]])
     neuron = np.concatenate([split, rows])
     side = np.concatenate([np.where(inactive[split], 1, -1), np.ones(len(rows))])
-    matrix, offset = z[neuron, :n] * side[:, None], z[neuron, n] * side - limits
+    matrix = z[neuron, :n] * side[:, None]
+    offset = z[neuron, n] * side - limits
     return Polytope(box, matrix, offset, neuron, side, limits, inactive, len(rows))
 
 
 def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
     """Whether the weighted sum of the constraints is positive, by one backward pass."""
-    system, n = root.net.matrix, root.net.inputs
-    lam, coefficient = np.zeros(system.neurons), np.zeros(n + system.neurons)
+    layout = root.system.matrix
+    n = root.system.inputs
+    lam = np.zeros(layout.neurons)
+    coefficient = np.zeros(n + layout.neurons)
     lam[polytope.neuron] = weights * polytope.side
     multipliers = np.abs(lam)
-    for first, last in reversed(list(pairwise(system.starts))):
+    for first, last in reversed(list(pairwise(layout.starts))):
         lam[first:last] += coefficient[n + first : n + last] * ~polytope.inactive[first:last]
-        coefficient += lam[first:last] @ system.weight[first:last]
+        coefficient += lam[first:last] @ layout.weight[first:last]
     least = (coefficient[:n] * polytope.box).min(0).sum()
-    if ball := root.net.ball:
-        least = float(ball.least(*map(root.net.tensor, (coefficient[None, :n], *polytope.box)))[0])
-    least += lam @ system.bias - weights @ polytope.limit
-    terms = (np.abs(lam) + multipliers) @ root.region.scale.cpu().numpy()
+    if ball := root.system.ball:
+        least = float(
+            ball.least(*map(root.system.tensor, (coefficient[None, :n], *polytope.box)))[0]
+        )
+    least += lam @ layout.bias - weights @ polytope.limit
+    terms = (np.abs(lam) + multipliers) @ root.ranges.scale.cpu().numpy()
     return bool(ROUNDING * (terms + weights @ np.abs(polytope.limit)) < least < np.inf)
 
 
@@ -73,9 +80,12 @@ def decide(
     root: Root, polytope: Polytope, deadline: Deadline
 ) -> tuple[np.ndarray | None, list[np.ndarray]]:
     """The weights that prove the polytope empty or, failing that, points that should lie in it."""
-    (box, matrix, offset), rows = polytope[:3], polytope.rows
-    centre, radius = box.mean(0), (box[1] - box[0]) / 2
-    unit, shifted = matrix * radius, offset + matrix @ centre  # over [-1, 1]
+    (box, matrix, offset) = polytope[:3]
+    rows = polytope.rows
+    centre = box.mean(0)
+    radius = (box[1] - box[0]) / 2
+    unit = matrix * radius
+    shifted = offset + matrix @ centre  # over [-1, 1]
     norm = np.abs(unit).sum(1) + np.abs(shifted) + 1e-300
     if not np.isfinite(norm).all():
         return None, []
@@ -90,18 +100,19 @@ def decide(
             return weights, []
         points.append(centre + radius * np.array(solution.col_value[:-1]))
     deadline.check()
-    return _decide_in_ball(root, polytope, points, deadline) if root.net.ball else (None, points)
+    return _decide_in_ball(root, polytope, points, deadline) if root.system.ball else (None, points)
 
 
 def _decide_in_ball(
     root: Root, polytope: Polytope, deep: list[np.ndarray], deadline: Deadline
 ) -> tuple[np.ndarray | None, list[np.ndarray]]:
     """By the polytope's point nearest to the centre: its multipliers, or a step towards `deep`."""
-    assert root.box.ball
-    ball = root.box.ball
-    ball = replace(ball, centre=ball.centre[root.net.free], scale=ball.scale[root.net.free])
+    assert root.region.ball
+    ball = root.region.ball
+    ball = replace(ball, centre=ball.centre[root.system.free], scale=ball.scale[root.system.free])
     unit = ball.radius / ball.scale  # x = centre + unit * (up - down), both not negative
-    matrix, offset = polytope.matrix * unit, polytope.offset + polytope.matrix @ ball.centre
+    matrix = polytope.matrix * unit
+    offset = polytope.offset + polytope.matrix @ ball.centre
     norm = np.abs(matrix).max(1) + np.abs(offset) + 1e-300
     ends = (polytope.box - ball.centre) / (unit + 1e-300)
     program = highs.LinearProgram(

@@ -12,16 +12,18 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 
+from incbab.base.clock import Deadline
+from incbab.base.matrices import widened
+from incbab.base.stats import Meter
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
-from incbab.clock import Deadline
 from incbab.exact import highs
 from incbab.exact.highs import LinearProgram
-from incbab.matrices import widened
-from incbab.stats import Meter
 from incbab_kernels import ROUNDING, Kind
 
-_MAX_WEIGHTS, _MAX_BINARIES = 25_000, 1000  # of a whole case; `sat_relu` fits, and is the use
+# Of a whole case; `sat_relu` fits, and is the use.
+_MAX_WEIGHTS = 25_000
+_MAX_BINARIES = 1000
 TINY = 40  # open ReLUs; on random networks up to there, heuristics and restarts cost HiGHS 60% more
 _PLAIN_SEARCH = dict.fromkeys(
     [
@@ -30,30 +32,32 @@ _PLAIN_SEARCH = dict.fromkeys(
     ],
     False,
 ) | {"mip_allow_restart": False, "mip_heuristic_effort": 0.0}
-_SMALLEST, _LARGEST = 1e-7, 1e4  # of a weight, and of the terms in a neuron
+# Of a weight, and of the terms in a neuron.
+_SMALLEST = 1e-7
+_LARGEST = 1e4
 _LOOSENING = 1e-5  # of the terms in a row
 _NARROWER = 0.9  # of an end's distance from zero
 _NODE_WORK = 3000  # of one of HiGHS's nodes, for each weight
 
 
 def encodable(root: Root) -> bool:
-    if root.net.on_graph or root.net.ball:
+    if root.system.on_graph or root.system.ball:
         return False
-    weight = root.net.matrix.weight
-    terms = abs(weight) @ magnitudes_in(root.net, root.region).cpu().numpy()
+    weight = root.system.matrix.weight
+    terms = abs(weight) @ magnitudes_in(root.system, root.ranges).cpu().numpy()
     sizes = (
         terms.max(),
-        root.region.box.abs().max().item(),
+        root.ranges.box.abs().max().item(),
         np.abs(weight.data).max(initial=0),
-        ROUNDING * root.region.scale.max().item(),
+        ROUNDING * root.ranges.scale.max().item(),
     )
-    return not root.net.smooth_layers and all(size <= _LARGEST for size in sizes)
+    return not root.system.smooth_layers and all(size <= _LARGEST for size in sizes)
 
 
 def suits_whole_cases(root: Root) -> bool:
     if not encodable(root):
         return False
-    weights = np.abs(root.net.matrix.weight.data)
+    weights = np.abs(root.system.matrix.weight.data)
     return bool(
         len(weights) <= _MAX_WEIGHTS
         and (weights[weights > 0] >= _SMALLEST).all()
@@ -63,20 +67,23 @@ def suits_whole_cases(root: Root) -> bool:
 
 def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
     """The first `count` neurons. Variables: x, h, and a binary for each open ReLU."""
-    net, variables = root.net, root.net.inputs + count
-    low, high = root.region.bounds[0, :, :count].cpu().numpy()
-    relu, bias = net.kinds[:count] == Kind.RELU, net.matrix.bias[:count]
+    system = root.system
+    variables = root.system.inputs + count
+    low, high = root.ranges.bounds[0, :, :count].cpu().numpy()
+    relu = system.kinds[:count] == Kind.RELU
+    bias = system.matrix.bias[:count]
     is_open = np.flatnonzero(relu & (low < 0) & (high > 0))
     live = np.flatnonzero(~relu | (high > 0))
-    h = eye_array(count, variables, k=net.inputs, format="csr")
-    gap = h - net.matrix.weight[:count, :variables]
+    h = eye_array(count, variables, k=system.inputs, format="csr")
+    gap = h - system.matrix.weight[:count, :variables]
     blocks = [
         [gap[live], None],  # h = z, or h >= z where open
         [gap[is_open], diags_array(-low[is_open])],  # h <= z - l (1 - on)
         [h[is_open], diags_array(-high[is_open])],  # h <= u on
     ]
-    error = ROUNDING * root.region.scale[:count].cpu().numpy()  # of each z
-    least, most = bias - error, bias + error
+    error = ROUNDING * root.ranges.scale[:count].cpu().numpy()  # of each z
+    least = bias - error
+    most = bias + error
     upper = [np.where(np.isin(live, is_open), np.inf, most[live]), (most - low)[is_open]]
     lower = np.concatenate([least[live], np.full(2 * len(is_open), -np.inf)])
     rows = np.stack([lower, np.concatenate([*upper, np.zeros(len(is_open))])])
@@ -89,14 +96,19 @@ def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
 
 def encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgram:
     """With one more variable, the rows' common excess, which is minimised."""
-    net, used = root.net, np.flatnonzero(limits < np.inf)
-    cost, columns, matrix, rows, integer, _ = _encode_neurons(root, box, net.hidden)
+    system = root.system
+    used = np.flatnonzero(limits < np.inf)
+    cost, columns, matrix, rows, integer, _ = _encode_neurons(root, box, system.hidden)
     assert integer is not None
-    z = widened(net.matrix.weight[net.hidden + used, : net.inputs + net.hidden], len(cost))
-    bias = net.matrix.bias[net.hidden + used]
+    z = widened(
+        system.matrix.weight[system.hidden + used, : system.inputs + system.hidden], len(cost)
+    )
+    bias = system.matrix.bias[system.hidden + used]
     terms = abs(z) @ np.abs(columns).max(0) + np.abs(bias)
     excess = -_LOOSENING * (1 + terms[:, None])
-    error = ROUNDING * (root.region.scale.cpu().numpy()[net.hidden + used] + np.abs(limits[used]))
+    error = ROUNDING * (
+        root.ranges.scale.cpu().numpy()[system.hidden + used] + np.abs(limits[used])
+    )
     upper = limits[used] - bias + error
     return LinearProgram(
         np.append(cost, 1),
@@ -109,9 +121,11 @@ def encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgra
 
 def multipliers(root: Root, limits: np.ndarray, ray: np.ndarray) -> np.ndarray:
     """(neurons,) what a dual ray of `encode_case` puts on each z; the rows' sum to one."""
-    net, used = root.net, root.net.hidden + np.flatnonzero(limits < np.inf)
-    low, high = root.region.bounds[0, :, : net.hidden].cpu().numpy()
-    relu, lam = net.kinds[: net.hidden] == Kind.RELU, np.zeros(net.neurons)
+    system = root.system
+    used = root.system.hidden + np.flatnonzero(limits < np.inf)
+    low, high = root.ranges.bounds[0, :, : system.hidden].cpu().numpy()
+    relu = system.kinds[: system.hidden] == Kind.RELU
+    lam = np.zeros(system.neurons)
     places = np.append(
         np.flatnonzero(~relu | (high > 0)), np.flatnonzero(relu & (low < 0) & (high > 0))
     )
@@ -137,7 +151,9 @@ def solve_case(
     if solver.getModelStatus().name == "kInfeasible":
         return True, None
     solution = solver.getSolution()
-    return False, np.array(solution.col_value[: root.net.inputs]) if solution.value_valid else None
+    return False, np.array(
+        solution.col_value[: root.system.inputs]
+    ) if solution.value_valid else None
 
 
 def _without_tiny_weights(program: LinearProgram) -> LinearProgram:
@@ -162,7 +178,8 @@ def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
     )
     if solver is None:
         return -np.inf
-    status, info = solver.getModelStatus().name, solver.getInfo()
+    status = solver.getModelStatus().name
+    info = solver.getInfo()
     if program.integer is not None and program.integer.any():
         return info.mip_dual_bound if status in ("kOptimal", "kSolutionLimit") else -np.inf
     return info.objective_function_value if status == "kOptimal" else -np.inf
@@ -170,17 +187,18 @@ def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
 
 def worth_tightening(root: Root, nodes: int, meter: Meter) -> np.ndarray:
     """(N,) the open ReLUs whose range a MILP for each end says is far narrower than it is known."""
-    net = root.net
-    box, bounds = (part[0].cpu().numpy() for part in root.region[:2])
-    is_open, chosen = net.relaxed(root.region.bounds)[0].cpu().numpy(), np.zeros(net.neurons, bool)
-    for first, last in pairwise(net.system.starts[1:-1]):
+    system = root.system
+    box, bounds = (part[0].cpu().numpy() for part in root.ranges[:2])
+    is_open = system.relaxed(root.ranges.bounds)[0].cpu().numpy()
+    chosen = np.zeros(system.neurons, bool)
+    for first, last in pairwise(system.layout.starts[1:-1]):
         program = _without_tiny_weights(_encode_neurons(root, box, first))
         for neuron in (first + np.flatnonzero(is_open[first:last])).tolist():
-            row = net.matrix.weight[[neuron], : net.inputs + first]
+            row = system.matrix.weight[[neuron], : system.inputs + first]
             cost = widened(row, len(program.cost)).toarray()[0]
             for side, end in zip((1, -1), bounds[:, neuron], strict=True):
                 least = _least(program._replace(cost=side * cost), nodes, meter)
-                if least + side * net.matrix.bias[neuron] > _NARROWER * side * end:
+                if least + side * system.matrix.bias[neuron] > _NARROWER * side * end:
                     chosen[neuron] = True
                     break
     return chosen

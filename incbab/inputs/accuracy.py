@@ -8,7 +8,8 @@ import numpy as np
 
 from incbab.inputs.reader import Inputs
 
-_BATCH, _BATCH_VALUES = 256, 1 << 18  # inputs that are screened together, and their size in all
+_BATCH = 256  # inputs that are screened together
+_BATCH_VALUES = 1 << 18  # their size in all
 
 
 class Accuracy(NamedTuple):
@@ -29,7 +30,8 @@ def batch_size(inputs: Inputs) -> int:
 
 
 def chance_doubt(correct: Sequence[bool], classes: int) -> str:
-    count, chance = max(len(correct), 1), 1 / classes
+    count = max(len(correct), 1)
+    chance = 1 / classes
     reach = min(chance + max(0.05, 2 * math.sqrt(chance * (1 - chance) / count)), (1 + chance) / 2)
     if count < 5 or (clean := sum(correct) / count) > reach:
         return ""

@@ -13,8 +13,8 @@ from typing import IO, BinaryIO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, peek
+from incbab.base.errors import InputError
+from incbab.base.files import MAX_MODEL_BYTES, peek
 from incbab.inputs.held import MAX_INPUT_VALUES, Held, Labels
 from incbab.inputs.layout import fit_array
 from incbab.inputs.naming import LabelColumn, inputs_among, labels_among, listing

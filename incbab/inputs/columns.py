@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.cells import is_missing
 from incbab.inputs.held import Held, Labels
 from incbab.inputs.naming import LABEL_NAMES, WEAK_LABEL_NAMES, LabelColumn, listing
@@ -81,7 +81,8 @@ def _classes_in(table: Table, column: int, classes: int) -> int:
 
 def _weakly_headed(table: Table, columns: _Columns, classes: int) -> int | None:
     """A column `class` or `y` at an end, unless it may well be a feature."""
-    first, last = columns.numeric[0], columns.numeric[-1]
+    first = columns.numeric[0]
+    last = columns.numeric[-1]
     names = {"class"} if "x" in table.names else set(WEAK_LABEL_NAMES)
     if table.names and table.names[last] in names and _may_be_labels(table, last, classes):
         return last
@@ -109,7 +110,8 @@ def _spare_column(table: Table, columns: _Columns, classes: int) -> int:
 
 def _check_all_are_features(table: Table, columns: _Columns, classes: int) -> None:
     """A table with no column to spare may lack a feature, and have labels or an index instead."""
-    numeric, size = columns.numeric, len(columns.numeric)
+    numeric = columns.numeric
+    size = len(columns.numeric)
     ends = [c for c in (numeric[0], numeric[-1]) if _classes_in(table, c, classes)]
     if columns.other and ends:
         raise InputError(

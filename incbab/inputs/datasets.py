@@ -11,8 +11,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.files import (
+from incbab.base.errors import InputError
+from incbab.base.files import (
     MAX_MODEL_BYTES,
     MAX_TEXT_BYTES,
     blaming,

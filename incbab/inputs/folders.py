@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.files import decode
+from incbab.base.errors import InputError
+from incbab.base.files import decode
 from incbab.inputs.arrays import is_arrays
 from incbab.inputs.held import Labels
 from incbab.inputs.tables import is_text

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.cells import is_file_name, is_number, is_value, is_word
 
 _SURELY_NUMBERED = 8  # columns: no row of data runs 0, 1, 2 for so long

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 MAX_INPUT_VALUES = 1 << 26  # of one input
 _WHITES = (("uint8", 255), ("uint16", 65535))

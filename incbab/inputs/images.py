@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.held import MAX_INPUT_VALUES, Held
 from incbab.inputs.layout import channel_axis, image_shape
 
@@ -150,7 +150,8 @@ def fit_image(held: Held, model_shape: tuple[int, ...], layout: str | None) -> n
     pixels = held.values
     height, width, channels = pixels.shape
     wanted, remainder = divmod(math.prod(model_shape), height * width)
-    shape, axis = image_shape(model_shape), None
+    shape = image_shape(model_shape)
+    axis = None
     plane = [size for size in shape if size > 1]
     sides = {"first": shape[1:], "last": shape[:2]} if len(shape) == 3 else {}
     if len(fitting := [side for side, own in sides.items() if own == (height, width)]) == 1:

@@ -11,8 +11,16 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, MAX_TEXT_BYTES, PathLike, contents, decode, opened, peek
+from incbab.base.errors import InputError
+from incbab.base.files import (
+    MAX_MODEL_BYTES,
+    MAX_TEXT_BYTES,
+    PathLike,
+    contents,
+    decode,
+    opened,
+    peek,
+)
 from incbab.inputs.arrays import is_arrays, read_labels
 from incbab.inputs.cells import is_file_name
 from incbab.inputs.columns import HEADINGS, chosen_by_name, headed_label, labels_in
@@ -118,7 +126,8 @@ def _row_keys(table: Table, place: int, inputs: Table) -> tuple[list[str], list[
             if table.names[ours:][:1] == inputs.names[theirs:][:1] or not inputs.counts_rows(
                 theirs
             ):
-                keys, wanted = table.texts(ours), inputs.texts(theirs)
+                keys = table.texts(ours)
+                wanted = inputs.texts(theirs)
                 if len(set(wanted)) == len(wanted) and not set(keys).isdisjoint(wanted):
                     return keys, wanted
     return None

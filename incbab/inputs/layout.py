@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 _CHANNELS = (1, 3, 4)
 
@@ -21,7 +21,8 @@ def channel_axis(shape: tuple[int, ...], layout: str | None) -> int | None:
         return None
     if layout:
         return 0 if layout == "first" else 2
-    first, last = shape[0] in _CHANNELS, shape[2] in _CHANNELS
+    first = shape[0] in _CHANNELS
+    last = shape[2] in _CHANNELS
     if first and last and (shape[0], shape[2]) != (1, 1):
         raise InputError(
             f"the shape {shape} may have channels first or last; say which with --channels"
@@ -60,7 +61,8 @@ def feature_grid(model_shape: tuple[int, ...], layout: str | None = None) -> np.
     positions = np.arange(math.prod(shape))
     if len(shape) == 3 and (axis := channel_axis(shape, layout)) is not None:
         return np.moveaxis(positions.reshape(shape), axis, -1)
-    sizes, side = [size for size in shape if size > 1], math.isqrt(len(positions))
+    sizes = [size for size in shape if size > 1]
+    side = math.isqrt(len(positions))
     height = sizes[0] if len(sizes) == 2 else side if side * side == len(positions) else 1
     return positions.reshape(height, -1, 1)
 
@@ -115,7 +117,8 @@ def per_input(
     values: np.ndarray, name: str, model_shape: tuple[int, ...], layout: str | None
 ) -> np.ndarray:
     """One number for all inputs, for each channel or for each input, as one for each input."""
-    size, shape = math.prod(model_shape), image_shape(model_shape)
+    size = math.prod(model_shape)
+    shape = image_shape(model_shape)
     if values.size == 1:
         return np.full(size, values.item())
     if values.size == size:

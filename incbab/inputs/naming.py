@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.headings import plain_name
 
 LABEL_NAMES = ("label", "labels", "target", "targets", "y_true", "true_label", "ground_truth")

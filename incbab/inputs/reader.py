@@ -8,8 +8,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, blaming, opened, peek
+from incbab.base.errors import InputError
+from incbab.base.files import MAX_MODEL_BYTES, blaming, opened, peek
 from incbab.inputs.arrays import is_arrays, read_inputs
 from incbab.inputs.held import Held
 from incbab.inputs.layout import (

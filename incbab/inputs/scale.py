@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.held import Held
 
 Clip = tuple[Any, Any]  # each end is one number, or one for each channel or value
@@ -76,7 +76,8 @@ def _remedy(x: np.ndarray) -> str:
 
 def _within(held: Held, clip: Clip) -> float:
     """The divisor that puts the values into the range that the user gave."""
-    low, high = float(np.max(clip[0])), float(np.min(clip[1]))
+    low = float(np.max(clip[0]))
+    high = float(np.min(clip[1]))
     if not held.white or high >= (held.white if held.is_image else held.values.max()):
         return 1
     if low < 0 or high > 1:
@@ -89,7 +90,8 @@ def _within(held: Held, clip: Clip) -> float:
 
 
 def _doubt(held: Held, is_image: bool) -> str:
-    x, white = held.values, held.white
+    x = held.values
+    white = held.white
     if white and not is_image and x.max() > 1:
         return (
             f"they are {x.dtype} but no image, so their scale is unknown: give --scale {white} if "

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.cells import decimal_mark, is_missing, is_number, is_value, is_word, number_in
 from incbab.inputs.headings import Line, find_top, plain_name
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from onnx import ModelProto, NodeProto, helper
 
-from incbab.clock import Deadline
-from incbab.errors import InputError
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
 from incbab.network.graph import Graph, evaluate, steps_to
 from incbab.network.importer.tensors import Symbol, Value
 from incbab.network.importer.translate import SOFTMAXES, last_function
@@ -23,7 +23,8 @@ from incbab_kernels import FUNCTIONS, Kind
 
 _TOLERANCE = 1e-4  # of the terms in a result; float32 inference is good to about 1e-6
 _FLOOR = 1e-6  # onnxruntime's sigmoid and tanh have an absolute error
-_JITTER, _JITTERED_RUNS = 2e-5, 8  # well above float32's rounding, and tried only on a mismatch
+_JITTER = 2e-5  # well above float32's rounding
+_JITTERED_RUNS = 8  # tried only on a mismatch
 _HALF = 200  # how much coarser float16 is allowed to be
 _TIES = 1e-3  # of the results of stairs may differ: those that float32 puts across a jump
 
@@ -38,7 +39,8 @@ class NodeCheck:
     """Watches a translation. Every tensor takes random values, whatever it is computed from."""
 
     def __init__(self, runtime: Runtime) -> None:
-        self._random, self._draws = np.random.default_rng(0), dict[Node, np.ndarray]()
+        self._random = np.random.default_rng(0)
+        self._draws = dict[Node, np.ndarray]()
         self._feeds: dict[str, np.ndarray] = {}
         self._float = runtime.dtype
         self._nodes: list[NodeProto] = []
@@ -76,7 +78,8 @@ class NodeCheck:
         """Raise at the first node that differs. `model` is taken apart for this."""
         if not self._expected:
             return
-        graph, feeds = model.graph, self._feeds
+        graph = model.graph
+        feeds = self._feeds
         constants = {tensor.name for tensor in graph.initializer}
         inputs = [port for port in graph.input if port.name in constants]
         inputs += input_ports(feeds)
@@ -99,7 +102,8 @@ def _difference(tensor: Symbol, operands: dict[Node, np.ndarray], theirs: np.nda
     if tensor.shape != theirs.shape:
         return f"in its shape, {tensor.shape} against {theirs.shape}"
 
-    steps, coarse = steps_to(tensor.node, operands), _HALF if theirs.dtype == np.float16 else 1
+    steps = steps_to(tensor.node, operands)
+    coarse = _HALF if theirs.dtype == np.float16 else 1
 
     def ours(absolute: bool) -> np.ndarray:
         given = {n: (np.abs(x) if absolute else x)[None].astype(float) for n, x in operands.items()}

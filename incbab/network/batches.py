@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.network.runtime import Runtime, end_to_end
 
 

@@ -16,8 +16,8 @@ import onnx
 import torch
 from torch import Tensor
 
-from incbab.errors import InputError
-from incbab.guest import Turns
+from incbab.base.errors import InputError
+from incbab.base.guest import Turns
 from incbab.network.load import Network
 from incbab.network.runtime import Runtime
 
@@ -74,9 +74,12 @@ class _Flat(torch.nn.Module):
 
     def __init__(self, model: torch.nn.Module, shapes: Iterable[tuple[int, ...]]) -> None:
         super().__init__()
-        self.model, self.ports, start = model, [], 0
+        self.model = model
+        self.ports = []
+        start = 0
         for shape in shapes:
-            batched, end = len(shape) > 1 and shape[0] == 1, start + math.prod(shape)
+            batched = len(shape) > 1 and shape[0] == 1
+            end = start + math.prod(shape)
             self.ports.append((slice(start, end), (-1, *shape[1:]) if batched else shape))
             start = end
 
@@ -113,7 +116,8 @@ class ConvertedModel:
 
     def lower_bounds(self, boxes: Tensor, forms: Tensor) -> Tensor:
         """(boxes, forms), for boxes (boxes, 2, inputs) and forms (forms, outputs)."""
-        centre, lirpa = boxes.mean(1), _library("auto_LiRPA")
+        centre = boxes.mean(1)
+        lirpa = _library("auto_LiRPA")
         try:
             with warnings.catch_warnings(), _float64_by_default(), torch.no_grad():
                 warnings.simplefilter("ignore")
@@ -141,19 +145,22 @@ class ConvertedModel:
         return max(values) * max([1.0, *map(_size, self._flat.state_dict().values())])
 
     def _check_agreement(self, runtime: Runtime) -> None:
-        random, shape = np.random.default_rng(0), (2, runtime.inputs)
+        random = np.random.default_rng(0)
+        shape = (2, runtime.inputs)
         points = np.concatenate([random.random(shape), random.normal(size=shape) * [[0.1], [3]]])
         if not self.agrees_at(points, runtime):
             raise InputError("the conversion differs from onnxruntime")
 
     def agrees_at(self, points: np.ndarray, runtime: Runtime) -> bool:
         points = points.astype(runtime.dtype).astype(float)
-        theirs, ours = np.stack([runtime(x).ravel() for x in points]), self._one_by_one(points)
+        theirs = np.stack([runtime(x).ravel() for x in points])
+        ours = self._one_by_one(points)
         if ours.shape != theirs.shape:
             return False
         # Outputs that are small by cancellation carry the rounding of the terms behind them.
         signs = np.random.default_rng(0).choice([-1, 1], points.shape)
-        nudged, finite = self._one_by_one(points * (1 + 1e-5 * signs)), np.isfinite(theirs)
+        nudged = self._one_by_one(points * (1 + 1e-5 * signs))
+        finite = np.isfinite(theirs)
         size, change, error = (
             np.abs(v[finite]).max(initial=0) for v in (ours, nudged - ours, ours - theirs)
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from incbab.matrices import from_dense, product_size
+from incbab.base.matrices import from_dense, product_size
 from incbab.network import nodes
 from incbab.network.graph import Graph, evaluate
 from incbab.network.linear import LinearMap
@@ -69,7 +69,8 @@ def _constants(node: nodes.Weighted) -> LinearMap:
 
 
 def matrix_of(node: Convolution, absolute: bool = False) -> csr_array:
-    filters, width = node.filters(absolute), node.sources[0].size
+    filters = node.filters(absolute)
+    width = node.sources[0].size
     groups, written, read, _ = filters.shape
     if node.size == written and not node.axes:
         return from_dense(filters[0, :, :, 0])
@@ -86,7 +87,9 @@ def matrix_of(node: Convolution, absolute: bool = False) -> csr_array:
 
 class _Expander:
     def __init__(self, inputs: int, reorders: bool) -> None:
-        self.variables, self.layers, self._reorders = inputs, list[Layer](), reorders
+        self.variables = inputs
+        self.layers = list[Layer]()
+        self._reorders = reorders
 
     def layer(self, kind: int, z: LinearMap, node: nodes.Activate | None = None) -> LinearMap:
         size = len(z.bias)
@@ -119,7 +122,8 @@ class _Expander:
                 inner = self.layer(Kind.LINEAR, inner)
             return inner.rows(node.index)
         if isinstance(node, Convolution):
-            weight, zeros = matrix_of(node), np.zeros(node.size)
+            weight = matrix_of(node)
+            zeros = np.zeros(node.size)
             terms = None if node.weights.terms is None else matrix_of(node, absolute=True)
             if product_size(weight, inner.weight) > 2 * (weight.nnz + inner.weight.nnz) + 4096:
                 inner = self.layer(Kind.LINEAR, inner)

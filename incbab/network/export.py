@@ -15,7 +15,8 @@ class ModelWriter:
     input = "input"
 
     def __init__(self, inputs: int, dtype: type = np.float32) -> None:
-        self._inputs, self._dtype = inputs, np.dtype(dtype)
+        self._inputs = inputs
+        self._dtype = np.dtype(dtype)
         self._nodes: list = []
         self._constants: list[TensorProto] = []
 

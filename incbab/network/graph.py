@@ -35,7 +35,8 @@ def evaluate(
     nodes: Sequence[Node], given: dict[Node, T], step: Callable[[Node, list[T]], T]
 ) -> dict[Node, T]:
     """The values that nothing in `nodes` reads. The others are dropped as soon as they can be."""
-    values, readers = dict(given), Counter(source for node in nodes for source in node.sources)
+    values = dict(given)
+    readers = Counter(source for node in nodes for source in node.sources)
     for node in nodes:
         values[node] = step(node, [values[source] for source in node.sources])
         for source in node.sources:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from incbab.matrices import multiply, widened
+from incbab.base.matrices import multiply, widened
 from incbab.network.room import Room
 
 
@@ -81,10 +81,12 @@ class LinearMap:
 
     def plus(self, other: "LinearMap") -> "LinearMap":
         if other.constant:
-            weight, terms = self.weight, self.weight_terms
+            weight = self.weight
+            terms = self.weight_terms
         else:
             width = max(self.weight.shape[1], other.weight.shape[1])
-            left, right = self.widened(width), other.widened(width)
+            left = self.widened(width)
+            right = other.widened(width)
             weight = left.weight + right.weight
             plain = left.weight_terms is None and right.weight_terms is None
             apart = weight.nnz == left.weight.nnz + right.weight.nnz
@@ -120,7 +122,8 @@ class LinearMap:
             zeros = np.zeros(weight.shape[0])
             roundings = self.roundings + inner.roundings + 1
             return LinearMap(weight, zeros, zeros, None, roundings, share, floor)
-        terms, longest = self.terms(), int(np.diff(self.weight.indptr).max(initial=0))
+        terms = self.terms()
+        longest = int(np.diff(self.weight.indptr).max(initial=0))
         return LinearMap(
             weight,
             self.weight @ inner.bias,

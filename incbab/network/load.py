@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from incbab.clock import NEVER, Deadline
-from incbab.errors import InputError, Unsupported
-from incbab.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, read_bytes
+from incbab.base.clock import NEVER, Deadline
+from incbab.base.errors import InputError, Unsupported
+from incbab.base.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extension, read_bytes
 from incbab.network.agreement import NodeCheck
 from incbab.network.batches import batch_size, open_length
 from incbab.network.expansion import Expansion, expand, is_small
@@ -81,7 +81,8 @@ class Network:
         return replace(own, graph=own._imported(deadline, self.graph.rounds_to is not None))
 
     def _imported(self, deadline: Deadline, rounds: bool) -> Graph:
-        model, shapes = parse_model(self.model), self.runtime.shapes
+        model = parse_model(self.model)
+        shapes = self.runtime.shapes
         with blaming(self.source):
             return translate(model, shapes, deadline, lambda *_: None, rounds, self.pinned)
 
@@ -139,15 +140,19 @@ def network_from_onnx(
         data = model.SerializeToString()
     whole_model = None
     if not all_outputs and keep_numeric_outputs(model, integers=False):
-        whole_model, data = data, model.SerializeToString()
+        whole_model = data
+        data = model.SerializeToString()
     runtime = Runtime(model, data, original)
-    graph, limitation, integers = None, "", np.zeros(0, bool)
+    graph = None
+    limitation = ""
+    integers = np.zeros(0, bool)
     try:
         check = NodeCheck(runtime)
         graph = translate(model, runtime.shapes, deadline, check.observe, rounds=True)
         check.run(model, deadline)
     except Unsupported as error:
-        limitation, integers = str(error), integer_inputs(model, runtime.shapes, deadline)
+        limitation = str(error)
+        integers = integer_inputs(model, runtime.shapes, deadline)
         if not integers.any():
             require_fallback(limitation)
     outputs = graph.outputs if graph else runtime(np.zeros(runtime.shape)).size

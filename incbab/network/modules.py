@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from incbab.errors import InputError
-from incbab.files import blaming
-from incbab.guest import plain_torch
+from incbab.base.errors import InputError
+from incbab.base.files import blaming
+from incbab.base.guest import plain_torch
 from incbab.network.load import Network, network_from_onnx
 from incbab.network.runtime import Original, end_to_end
 from incbab.network.tracing import require_faithful_trace, tensors_in
@@ -22,7 +22,8 @@ _EXPORTING = threading.Lock()  # torch's exporter keeps global state, and so do 
 
 def _example(module: torch.nn.Module, shapes: list[tuple[int, ...]]) -> tuple[torch.Tensor, ...]:
     """Inputs of these shapes, with a batch axis in front if the module needs one."""
-    dtype, problems = next((p.dtype for p in module.parameters()), torch.float32), []
+    dtype = next((p.dtype for p in module.parameters()), torch.float32)
+    problems = []
     for batch in ((), (1,)):
         try:
             module(*(example := tuple(torch.zeros(batch + shape, dtype=dtype) for shape in shapes)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.network.export import Dense, ModelWriter, dense_model
 
 
@@ -90,7 +90,8 @@ def read_nnet(text: str) -> tuple[bytes, Header | None]:
     lines = (
         (n, line) for n, line in numbered if line.strip() and not line.lstrip().startswith("//")
     )
-    depth, listed = int(_whole(_numbers(lines, None))[0]), _whole(_numbers(lines, None))
+    depth = int(_whole(_numbers(lines, None))[0])
+    listed = _whole(_numbers(lines, None))
     sizes = listed[: max(depth, 0) + 1]  # some files repeat the last
     if depth < 1 or len(sizes) <= depth or min(sizes) < 1:
         raise InputError(

@@ -157,7 +157,8 @@ def tap_table(axes: Sequence[Axis], transposed: bool = False) -> np.ndarray:
     """`Axis.taps` over several axes at once: (flat results, flat kernel) int32."""
     table = np.zeros((1, 1), np.int32)
     for axis in axes:
-        outer, inner = table[:, None, :, None], axis.taps(transposed)[:, None].astype(np.int32)
+        outer = table[:, None, :, None]
+        inner = axis.taps(transposed)[:, None].astype(np.int32)
         flat = outer * (axis.windows if transposed else axis.places) + inner
         table = np.where((outer < 0) | (inner < 0), -1, flat)
         table = table.reshape(-1, outer.shape[2] * axis.kernel)
@@ -208,7 +209,8 @@ class Convolution(Weighted):
         return float(self.filters(absolute=True).sum((2, 3), dtype=float).max(initial=0))
 
     def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
-        filters, points = self.filters(absolute), len(operands[0])
+        filters = self.filters(absolute)
+        points = len(operands[0])
         x = operands[0].reshape(-1, self.groups, filters.shape[2], self.read_positions)
         if not self.axes and self.groups == 1:
             return np.asarray(x[:, 0, :, 0] @ filters[0, :, :, 0].T).reshape(points, -1)
@@ -224,9 +226,7 @@ class Convolution(Weighted):
 
     def reads(self, wanted: np.ndarray) -> list[np.ndarray]:
         sites = self.sites(wanted)
-        read, (unit, position) = (
-            np.zeros((len(sites), self.read_positions + 1), bool),
-            sites.nonzero(),
-        )
+        read = np.zeros((len(sites), self.read_positions + 1), bool)
+        (unit, position) = sites.nonzero()
         read[unit[:, None], self.taps[position]] = True
         return [read[:, None, :-1].repeat(self.filters().shape[2], 1).ravel()]

@@ -15,8 +15,8 @@ from onnx import (
     load_model_from_string,
 )
 
-from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES
+from incbab.base.errors import InputError
+from incbab.base.files import MAX_MODEL_BYTES
 
 FLOATS = (TensorProto.FLOAT16, TensorProto.FLOAT, TensorProto.DOUBLE)
 STANDARD_DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
@@ -60,7 +60,8 @@ def _place(tensor: TensorProto, folder: Path | None) -> tuple[Path, int, int]:
             raise InputError(f"the external weights {name!r} lie outside the model's folder")
         if not path.is_file():
             raise InputError(f"the external weights {name!r} are missing")
-        offset, size = int(entries.get("offset", 0)), path.stat().st_size
+        offset = int(entries.get("offset", 0))
+        size = path.stat().st_size
         length = int(entries.get("length", size - offset))
     except InputError:
         raise
@@ -82,7 +83,8 @@ def embed_weights(model: Message, folder: Path | None) -> set[Path]:
     for tensor, (path, offset, length) in zip(outside, places, strict=True):
         with path.open("rb") as file:
             file.seek(offset)
-            tensor.raw_data, tensor.data_location = file.read(length), TensorProto.DEFAULT
+            tensor.raw_data = file.read(length)
+            tensor.data_location = TensorProto.DEFAULT
         del tensor.external_data[:]
     return {path for path, _, _ in places}
 
@@ -176,7 +178,8 @@ def names_read(node: NodeProto) -> list[str]:
 
 def keep_numeric_outputs(model: ModelProto, integers: bool) -> bool:
     """Drop labels beside floats, or only text; unwrap a ZipMap's probabilities. Say if it did."""
-    graph, kept = model.graph, []
+    graph = model.graph
+    kept = []
     maps = (node for node in graph.node if (node.domain, node.op_type) == ("ai.onnx.ml", "ZipMap"))
     zipped = {node.output[0]: node.input[0] for node in maps}
     for port in graph.output:

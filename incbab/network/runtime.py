@@ -16,8 +16,8 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from incbab.errors import InputError
-from incbab.matrices import check_size
+from incbab.base.errors import InputError
+from incbab.base.matrices import check_size
 from incbab.network.onnx_file import FLOATS, all_nodes
 
 # Read when onnxruntime is loaded. Otherwise it reports to its maker, and leaves an id in the home.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 _LEAVES_TORCH = frozenset((
     "__array__", "__bool__", "__complex__", "__deepcopy__", "__dlpack__", "__float__", "__index__",

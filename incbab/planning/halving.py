@@ -16,7 +16,7 @@ from incbab.bounds.neurons import CROWN, Root, tighten, tightening_work
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.planning.moves import RIVAL_INPUTS, Search, inputs_first
 from incbab.planning.tightening import Tightening
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.search import modes
 from incbab.search.context import Context
 from incbab.search.domains import Domains
@@ -37,42 +37,48 @@ def suits(context: Context, root: Root) -> bool:
     few = context.problem.free_inputs < RIVAL_INPUTS.stop and context.problem.shares_box
     if root.graph is None or context.options.split == "relu" or not few:
         return False
-    return tightening_work(root, CROWN) > root.net.costs.batch  # or a tree's batches do better
+    return tightening_work(root, CROWN) > root.system.costs.batch  # or a tree's batches do better
 
 
 def _bounded(context: Context, root: Root, case: Tensor) -> _Part:
-    meter, domains = context.meter, context.whole_cases(root, case)
+    meter = context.meter
+    domains = context.whole_cases(root, case)
     meter.stats.domains += domains.size
-    bound = bound_margins(root.net, domains.region(root), domains.duals, modes.ROOT, meter)
+    bound = bound_margins(root.system, domains.ranges(root), domains.duals, modes.ROOT, meter)
     domains = domains._replace(value=bound.value).where(still_open := ~(bound.value > 0))
     if domains.size:
-        slope = bound.coefficient[still_open, : root.net.inputs]
-        context.attack.from_minimisers(root.net, domains.case, root.region.box, slope, 4)
+        slope = bound.coefficient[still_open, : root.system.inputs]
+        context.attack.from_minimisers(root.system, domains.case, root.ranges.box, slope, 4)
     return _Part(root, domains, bound.coefficient[bound.value.argmin(keepdim=True)])
 
 
 def _halves(context: Context, part: _Part) -> list[_Part]:
-    meter, root = context.meter, part.root
+    meter = context.meter
+    root = part.root
     meter.enter("root")
     worst = part.domains.take(part.domains.value.argmin(keepdim=True)).with_boxes(root)
-    influences = tighten(root.net, worst.region(root), CROWN, meter, Detail.INPUTS)
-    axis = root.net.free[int(score_inputs(root, worst, part.coefficient, influences).argmax())]
+    influences = tighten(root.system, worst.ranges(root), CROWN, meter, Detail.INPUTS)
+    axis = root.system.free[int(score_inputs(root, worst, part.coefficient, influences).argmax())]
     halves = []
     for end in (0, 1):
-        ends = root.box.ends.copy()
+        ends = root.region.ends.copy()
         ends[end, axis] = np.mean(ends[:, axis])
         meter.enter("root")
         halves.append(
-            _bounded(context, within(root, Box(ends, root.box.ball), meter), part.domains.case)
+            _bounded(
+                context, within(root, Region(ends, root.region.ball), meter), part.domains.case
+            )
         )
     return halves
 
 
 def _search(context: Context, part: _Part) -> bool:
     """What is learned in a part holds only there, so it is not kept."""
-    root, analyser = part.root, ConflictAnalyser()
+    root = part.root
+    analyser = ConflictAnalyser()
     analyser.begin_query()
-    options, boxes = replace(context.options, reuse="off"), root.net.tensor(root.box.ends[None])
+    options = replace(context.options, reuse="off")
+    boxes = root.system.tensor(root.region.ends[None])
     context = replace(context, options=options, analyser=analyser, boxes=boxes)
     tree = Tree(context, root, context.mode(root, inputs_first(context, root)), part.domains)
     search = Search(context, tree, Tightening(context, None))
@@ -82,7 +88,8 @@ def _search(context: Context, part: _Part) -> bool:
 
 def prove_by_halving(context: Context, root: Root, case: Tensor) -> bool | None:
     """Whether all these cases are proved; None if already the first halving does not pay."""
-    parts, proved = [whole := _bounded(context, root, case)], True
+    parts = [whole := _bounded(context, root, case)]
+    proved = True
     while parts:
         context.meter.check()
         if not (part := parts.pop()).domains.size:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from incbab.attack.gradient import NearMiss
+from incbab.base.errors import WithinRounding
 from incbab.bounds.hull import hull_refutes, hull_work
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
-from incbab.errors import WithinRounding
 from incbab.exact import milp
 from incbab.planning.hopeless import doubting_work, is_within_rounding
 from incbab.planning.tightening import Tightening, price
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from incbab.exact.clause_learning import ClauseLearner
 
 # The attack's share of all work is what a true property loses; a false one waits in proportion.
-_ATTACK_SHARE, _ATTACK_STEPS = 0.08, 30
+_ATTACK_SHARE = 0.08
+_ATTACK_STEPS = 30
 _NEW_TREE = 40  # calls: a few steps, in which a tree on a tighter root often ends
 _MILP_AFTER = 1e10  # about a second: sooner helps `sat_relu`, and wastes time on all else
 # HiGHS settles a tiny case even where the margin is a plateau that gradient steps cannot climb.
@@ -46,10 +47,11 @@ _RIVAL_SHARES = (0.15, 0.75)  # of the work, while the rival looks worse and whi
 
 def inputs_first(context: Context, root: Root) -> bool:
     """A guess, from random networks, at the kind of split whose tree is smaller."""
-    split, inputs = context.options.split, context.problem.free_inputs
+    split = context.options.split
+    inputs = context.problem.free_inputs
     if split != "auto" or inputs > FEW_INPUTS:
         return split == "input"
-    return inputs < 8 or root.net.smooth_layers or root.open_neurons > 4 * inputs
+    return inputs < 8 or root.system.smooth_layers or root.open_neurons > 4 * inputs
 
 
 def _rival_price(context: Context, tree: Tree) -> float:
@@ -65,11 +67,18 @@ class Search:
     """`tree` covers whatever is not proved, even when `run` ends in an exception."""
 
     def __init__(self, context: Context, tree: Tree, tightening: Tightening) -> None:
-        self._context, self._meter, self._tightening = context, context.meter, tightening
-        self.tree, self.work = tree, 0.0  # the work is that of all trees so far
-        self._tighten_after, self._rival_after = price(tree.root), _rival_price(context, tree)
-        self._milp_after, self._milp_frontier, self._milp_nodes = _MILP_AFTER, _TINY_FRONTIER, 200
-        self._restarts, self._tiny = 64, tree.root.open_neurons <= milp.TINY
+        self._context = context
+        self._meter = context.meter
+        self._tightening = tightening
+        self.tree = tree
+        self.work = 0.0  # the work is that of all trees so far
+        self._tighten_after = price(tree.root)
+        self._rival_after = _rival_price(context, tree)
+        self._milp_after = _MILP_AFTER
+        self._milp_frontier = _TINY_FRONTIER
+        self._milp_nodes = 200
+        self._restarts = 64
+        self._tiny = tree.root.open_neurons <= milp.TINY
         self._learns = True  # until clause learning has failed once
         self._refuter: ClauseLearner | None = None  # of the latest case
         self._rival: Tree | None = None
@@ -93,7 +102,7 @@ class Search:
             for move in moves:
                 if not self.tree.finished:
                     move()
-        if self.tree.undecided and self.tree.root.net.has_room:
+        if self.tree.undecided and self.tree.root.system.has_room:
             raise WithinRounding
 
     def _restarted(self, root: Root, split_inputs: bool) -> Tree:
@@ -104,28 +113,33 @@ class Search:
         return Tree(context, root, context.mode(root, split_inputs), domains)
 
     def _bound_whole(self, root: Root, domains: Domains) -> Tensor:
-        schedule = modes.SMOOTH_ROOT if root.net.smooth_layers else modes.ROOT
-        region, meter = domains.region(root), self._meter
+        schedule = modes.SMOOTH_ROOT if root.system.smooth_layers else modes.ROOT
+        ranges = domains.ranges(root)
+        meter = self._meter
         return bound_margins(
-            root.net, region, domains.duals, schedule, meter, detail=Detail.NONE
+            root.system, ranges, domains.duals, schedule, meter, detail=Detail.NONE
         ).value
 
     def _adopt_conflicts(self) -> None:
         """A related query's, once this root is as tight as that one's was."""
-        tree, root, kept = self.tree, self.tree.root, self._context.multipliers.inherited
+        tree = self.tree
+        root = self.tree.root
+        kept = self._context.multipliers.inherited
         if not (kept and self._adopts and tree.by_path and max(root.level, 1) >= kept.level):
             return
-        if self.work < _ADOPT_AFTER * root.net.costs.call:
+        if self.work < _ADOPT_AFTER * root.system.costs.call:
             return
-        self._adopts, case = False, tree.open_cases()
+        self._adopts = False
+        case = tree.open_cases()
         adopted = self._context.adopt_conflicts(root, case)
         if adopted and len(refuted := case[~self._context.unrefuted(root, case)]):
             tree.drop_cases(refuted)
 
     def _use_hull(self) -> None:
         """Once for each root that has been folded."""
-        tree, root = self.tree, self.tree.root
-        if root is self._hull_tried or tree.mode.split_inputs or not root.level or root.net.log:
+        tree = self.tree
+        root = self.tree.root
+        if root is self._hull_tried or tree.mode.split_inputs or not root.level or root.system.log:
             return
         if self.work < hull_work(root) / 2 or self._tiny:
             return
@@ -133,7 +147,7 @@ class Search:
         self._meter.enter("root")
         for index in self._bound_whole(root, domains).argsort().tolist():
             one = domains.between(index, index + 1)
-            if not hull_refutes(root, one.region(root), one.duals, self._meter):
+            if not hull_refutes(root, one.ranges(root), one.duals, self._meter):
                 return  # the tree is needed anyway
             tree.drop_cases(one.case)
 
@@ -155,7 +169,7 @@ class Search:
                 return
         due = price(self.tree.root)
         if self.tree is not tree:
-            due = max(due, self.work + min(due / 2, _NEW_TREE * tree.root.net.costs.call))
+            due = max(due, self.work + min(due / 2, _NEW_TREE * tree.root.system.costs.call))
         self._tighten_after = due
 
     def _nearly_done(self) -> bool:
@@ -163,13 +177,14 @@ class Search:
         return self.tree.estimated_rest() < due and self.tree.work < 3 * due
 
     def _attack(self) -> None:
-        attack, net = self._context.attack, self.tree.root.net
-        cost = 2 * _ATTACK_STEPS * self._restarts * net.work[-1]
+        attack = self._context.attack
+        system = self.tree.root.system
+        cost = 2 * _ATTACK_STEPS * self._restarts * system.work[-1]
         if attack.enabled and attack.work + cost / 2 < _ATTACK_SHARE * self._meter.work:
             self._meter.enter("attack")
             case = self.tree.open_cases()
-            boxes = self._context.boxes_of(case, net)
-            attack.restart(net, case, boxes, self._restarts, _ATTACK_STEPS)
+            boxes = self._context.boxes_of(case, system)
+            attack.restart(system, case, boxes, self._restarts, _ATTACK_STEPS)
             self._restarts = min(2 * self._restarts, 1024)
 
     def _milp_is_due(self) -> bool:
@@ -183,7 +198,9 @@ class Search:
         return not tree.mode.split_inputs and tree.estimated_rest() >= 100 * self.work
 
     def _solve_whole(self) -> None:
-        tree, context, log = self.tree, self._context, self.tree.root.net.log
+        tree = self.tree
+        context = self._context
+        log = self.tree.root.system.log
         if not (self._milp_is_due() and milp.suits_whole_cases(tree.root)):
             return
         self._meter.enter("solver")
@@ -192,7 +209,7 @@ class Search:
         for case in tree.open_cases().split(1):
             if log and int(case) in log.solved:
                 continue
-            box = context.boxes_of(case, tree.root.net)[0].cpu().numpy()
+            box = context.boxes_of(case, tree.root.system)[0].cpu().numpy()
             if not self._solve_case(int(case), box):
                 return
             if not log or self._proved_again(int(case)):
@@ -209,31 +226,36 @@ class Search:
             self._learns = False
         if not self._context.options.milp:
             return False
-        context, root = self._context, self.tree.root
-        limits, nodes = context.problem.limits[case], min(self._milp_nodes, 2**30)
+        context = self._context
+        root = self.tree.root
+        limits = context.problem.limits[case]
+        nodes = min(self._milp_nodes, 2**30)
         infeasible, point = milp.solve_case(root, box, limits, nodes, self._meter.deadline)
         if point is not None:
-            context.attack.replay(root.net, case, point)
+            context.attack.replay(root.system, case, point)
         return infeasible and self._learn(case, box, patient=True)
 
     def _learn(self, case: int, box: np.ndarray, patient: bool) -> bool:
         from incbab.exact.clause_learning import ClauseLearner  # loads CaDiCaL
 
-        root, limits = self.tree.root, self._context.problem.limits[case]
+        root = self.tree.root
+        limits = self._context.problem.limits[case]
         self._refuter = learner = ClauseLearner(root, box, limits, self._meter)
         if learner.run(_MOST_CONFLICTS, patient):
             return True
         if learner.point is not None:
-            self._context.attack.replay(root.net, case, learner.point)
+            self._context.attack.replay(root.system, case, learner.point)
         return False
 
     def _proved_again(self, case: int) -> bool:
         """Clause learning writes no proof, but its conflicts give leaves that can be bounded."""
         from incbab.planning.refutation import leaves_from
 
-        context, meter, root = self._context, self._meter, self.tree.root
-        assert root.net.log
-        root.net.log.solved.add(case)
+        context = self._context
+        meter = self._meter
+        root = self.tree.root
+        assert root.system.log
+        root.system.log.solved.add(case)
         meter.most_work = min(meter.most_work, meter.work + _PROVING_AGAIN)
         limits = context.problem.limits[case]
         learner = self._refuter
@@ -247,10 +269,13 @@ class Search:
 
     def _give_up_near_rounding(self) -> None:
         """Over the reals the margin that bounds give up is so small that a search can go on."""
-        root, miss = self.tree.root, self._context.attack.nearest
-        if root.rows_are_finite and not (root.net.has_room or root.net.overflow):
+        root = self.tree.root
+        miss = self._context.attack.nearest
+        if root.rows_are_finite and not (root.system.has_room or root.system.overflow):
             return
-        may_shrink = self.tree.mode.clip and root.net.scale_map  # the scale, as boxes get smaller
+        may_shrink = (
+            self.tree.mode.clip and root.system.scale_map
+        )  # the scale, as boxes get smaller
         if self.tree.undecided or not (root.rows_are_finite or may_shrink):
             raise WithinRounding
         if miss and miss is not self._doubted and self.work > self._doubt_after:
@@ -266,7 +291,8 @@ class Search:
             self._rival_after = math.inf
 
     def _branch(self) -> None:
-        tree, rival = self.tree, self._rival
+        tree = self.tree
+        rival = self._rival
         if rival and not rival.finished:
             share = _RIVAL_SHARES[rival.estimated_rest() < tree.estimated_rest()]
             tree = rival if rival.work < share * self.work else tree

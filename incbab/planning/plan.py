@@ -17,14 +17,17 @@ from incbab_kernels import Detail
 
 # A fresh tree's trial costs this share of the inherited one's work, and no more than the limit.
 # A longer trial wastes more when the old tree is the better start, as it mostly is.
-_TRIAL_SHARE, _TRIAL_LIMIT = 1 / 16, 1e9
+_TRIAL_SHARE = 1 / 16
+_TRIAL_LIMIT = 1e9
 
 
 class Plan:
     """`run` returns, or raises `Refuted` or `OutOfBudget`; `record` may follow any of them."""
 
     def __init__(self, context: Context, start: WarmStart) -> None:
-        self._context, self._meter, self._start = context, context.meter, start
+        self._context = context
+        self._meter = context.meter
+        self._start = start
         self._tightening = Tightening(context, start.hints.neuron_trees)
         self._open_cases = start.open_cases
         self._search: Search | None = None
@@ -60,28 +63,33 @@ class Plan:
 
     def _attack(self) -> None:
         self._meter.enter("attack")
-        context, net, case = self._context, self._start.net, self._open_cases
-        context.attack.open(net, case, context.boxes_of(case, net))
+        context = self._context
+        system = self._start.system
+        case = self._open_cases
+        context.attack.open(system, case, context.boxes_of(case, system))
 
     def _bound_cases(self, root: Root) -> Domains:
         """Bound each case whole, and attack those that stay open from their minimisers."""
-        net, meter, (domains, warm) = root.net, self._meter, self._start.root_domains(root)
+        system = root.system
+        meter = self._meter
+        (domains, warm) = self._start.root_domains(root)
         if not domains.size:  # conflicts refuted them all
             self._open_cases = domains.case
             return domains
         meter.stats.domains += domains.size
         schedule = modes.WARM_ROOT if warm else modes.ROOT
         bound = bound_margins(
-            net, domains.region(root), domains.duals, schedule, meter, detail=Detail.INPUTS
+            system, domains.ranges(root), domains.duals, schedule, meter, detail=Detail.INPUTS
         )
         self._start.note_multipliers(root, domains)
-        if net.log:
-            domains.where(bound.value > 0).planted(root).note(net)
+        if system.log:
+            domains.where(bound.value > 0).planted(root).note(system)
         domains = domains._replace(value=bound.value).where(still_open := ~(bound.value > 0))
         self._open_cases = domains.case.clone()
         if domains.size:
-            box, slope = domains.region(root).box, bound.coefficient[still_open]
-            self._context.attack.from_minimisers(net, domains.case, box, slope, 4)
+            box = domains.ranges(root).box
+            slope = bound.coefficient[still_open]
+            self._context.attack.from_minimisers(system, domains.case, box, slope, 4)
         return domains
 
     def _adopt(self, tree: Tree) -> Search:
@@ -90,14 +98,17 @@ class Plan:
 
     def _first_search(self, root: Root, domains: Domains) -> Search:
         """On a fresh tree, an inherited frontier or an earlier tree's leaves."""
-        context, start, inputs = self._context, self._start, inputs_first(self._context, root)
+        context = self._context
+        start = self._start
+        inputs = inputs_first(self._context, root)
         leaves = start.hints.leaves
         if leaves and leaves[0].own_boxes:
             return self._adopt(start.replayed_tree(root, domains.case))
         if leaves and not start.hints.multipliers and context.options.split != "input":
             inputs = False  # a proof's leaves, so splitting ReLUs has worked here
         search = self._adopt(fresh := Tree(context, root, context.mode(root, inputs), domains))
-        stopped, finished = start.frontier_work, start.hints.work
+        stopped = start.frontier_work
+        finished = start.hints.work
         if inputs or not (stopped or finished):
             return search
         # The fresh tree may be far smaller here, or meet a counterexample.

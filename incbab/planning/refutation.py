@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from incbab.base.clock import Deadline
 from incbab.bounds.neurons import Root
 from incbab.bounds.proof_log import ProofLog
-from incbab.clock import Deadline
 from incbab.exact import milp
 from incbab.exact.clause_learning import ClauseLearner
 from incbab.search.leaves import Leaves
@@ -48,10 +48,13 @@ def _refute(
     if unmet[first] == 1:
         switch = int((np.abs(table[alive[first]]) * free).argmax())
     else:  # the one that brings the most conflicts near, on both sides
-        weight, signs = 0.2**unmet, table[alive]
+        weight = 0.2**unmet
+        signs = table[alive]
         sides = [weight @ (signs == sign) for sign in (-1, 1)]
         switch = int((free * (1e3 * sides[0] * sides[1] + sides[0] + sides[1])).argmax())
-    free, signs, children = free & (np.arange(len(free)) != switch), table[alive, switch], []
+    free = free & (np.arange(len(free)) != switch)
+    signs = table[alive, switch]
+    children = []
     for sign in (-1, 1):
         kept = signs != -sign
         child = _refute(table, alive[kept], (unmet - (signs == sign))[kept], free, most, deadline)
@@ -83,31 +86,41 @@ def leaves_from(
     learner: ClauseLearner, root: Root, case: int, limits: np.ndarray, deadline: Deadline
 ) -> Leaves | None:
     """None if the tree would be too large."""
-    net, ends = root.net, root.region.bounds[0].cpu().numpy()
-    assert net.log
-    neurons = np.flatnonzero(net.relaxed(root.region.bounds)[0].cpu().numpy())
+    system = root.system
+    ends = root.ranges.bounds[0].cpu().numpy()
+    assert system.log
+    neurons = np.flatnonzero(system.relaxed(root.ranges.bounds)[0].cpu().numpy())
     table = np.zeros((len(learner.conflicts), len(neurons)), np.int8)
     for row, conflict in zip(table, learner.conflicts, strict=True):
         row[np.abs(conflict) - 1] = np.sign(conflict)
-    every, free = np.arange(len(table)), np.ones(len(neurons), bool)
+    every = np.arange(len(table))
+    free = np.ones(len(neurons), bool)
     try:
         tree = _refute(
-            table, every, np.count_nonzero(table, 1), free, _MOST_ENTRIES // net.neurons, deadline
+            table,
+            every,
+            np.count_nonzero(table, 1),
+            free,
+            _MOST_ENTRIES // system.neurons,
+            deadline,
         )
     except _TooLarge:
         return None
-    (top,), names = net.log.new(1), net.log.inputs + net.origin[neurons]
-    node, conflict, phases = map(np.array, zip(*_logged(tree, top, names, net.log), strict=True))
-    path = np.zeros((len(node), net.neurons), np.int8)
+    (top,) = system.log.new(1)
+    names = system.log.inputs + system.origin[neurons]
+    node, conflict, phases = map(np.array, zip(*_logged(tree, top, names, system.log), strict=True))
+    path = np.zeros((len(node), system.neurons), np.int8)
     path[:, neurons] = phases
     lam = np.array([milp.multipliers(root, limits, ray) for ray in learner.rays], np.float32)
-    on_h = (lam @ net.matrix.weight)[:, net.inputs :].astype(np.float32)[conflict]
-    lam, is_open = lam[conflict], np.isin(np.arange(net.neurons), neurons) & (path == 0)
-    active = (path > 0) | (ends[0] >= 0) | ~net.relu.cpu().numpy()
+    on_h = (lam @ system.matrix.weight)[:, system.inputs :].astype(np.float32)[conflict]
+    lam = lam[conflict]
+    is_open = np.isin(np.arange(system.neurons), neurons) & (path == 0)
+    active = (path > 0) | (ends[0] >= 0) | ~system.relu.cpu().numpy()
     with np.errstate(all="ignore"):
         alpha = np.where(is_open & (on_h > 0), (lam / on_h).clip(0, 1), np.nan)
     duals = np.stack([alpha, np.where(is_open, 0, lam - active * on_h)], 1)
-    count, share = len(node), 0.5 ** np.count_nonzero(path, 1)
+    count = len(node)
+    share = 0.5 ** np.count_nonzero(path, 1)
     logged = np.stack([node, np.full(count, top)], 1)
     arrays = (
         np.full(count, case),
@@ -118,4 +131,4 @@ def leaves_from(
         np.zeros((count, 2, 0)),
         logged,
     )
-    return Leaves(net.origin, *map(net.tensor, arrays))
+    return Leaves(system.origin, *map(system.tensor, arrays))

@@ -30,31 +30,34 @@ def price(root: Root) -> float:
 
     That is a quarter or a half of the cost: a tree that has come so far seldom ends soon.
     """
-    if root.net.on_graph:  # its fold was too large
+    if root.system.on_graph:  # its fold was too large
         return math.inf
     if root.level == 0:
-        return fold_work(root.net)
+        return fold_work(root.system)
     if root.level == 1:
         cost = tightening_work(root, modes.NEURONS) / 4
     else:
-        cost = 0 if root.net.smooth_layers else probing_work(root, _splits(root.level)) / 2
-    return cost + (0 if root.graph else fold_work(root.net) / 4) if cost else math.inf
+        cost = 0 if root.system.smooth_layers else probing_work(root, _splits(root.level)) / 2
+    return cost + (0 if root.graph else fold_work(root.system) / 4) if cost else math.inf
 
 
 class Tightening:
     """Keeps the neurons' latest trees, starting from an earlier query's."""
 
     def __init__(self, context: Context, neuron_trees: NeuronTrees | None) -> None:
-        self._context, self._meter, self.neuron_trees = context, context.meter, neuron_trees
+        self._context = context
+        self._meter = context.meter
+        self.neuron_trees = neuron_trees
 
     def next_level(self, root: Root) -> Root:
         self._meter.enter("root")
-        level, root = root.level + 1, root.copy()  # an earlier query may share it
+        level = root.level + 1
+        root = root.copy()  # an earlier query may share it
         if 1 < level <= _PROBED and (old := self.neuron_trees):
             self.neuron_trees = probe(root, _splits(_PROBED), self._meter, old) or old
             level = _PROBED
         elif level == 2:
-            tighten(root.net, root.region, modes.NEURONS, self._meter, first_layer=1)
+            tighten(root.system, root.ranges, modes.NEURONS, self._meter, first_layer=1)
         elif level > 2 and self._asks_milp(root):
             self._meter.enter("solver")
             chosen = milp.worth_tightening(root, _splits(root.level), self._meter)
@@ -62,10 +65,10 @@ class Tightening:
         elif level > 2:
             self.neuron_trees = probe(root, _splits(root.level), self._meter) or self.neuron_trees
         self._context.note_phases(root)
-        root = rescaled(root, root.region)
+        root = rescaled(root, root.ranges)
         # A fold would keep the chance of an overflow for good, and pass room on through |W|.
         if not root.rows_are_finite or (
-            root.net.log and self._context.options.arithmetic != "real"
+            root.system.log and self._context.options.arithmetic != "real"
         ):
             return root.at_level(level)
         if not root.graph:
@@ -78,7 +81,7 @@ class Tightening:
 
     def after_stalling(self, root: Root) -> Root:
         """The first levels at once, where they cost less than a small tree would."""
-        work = _STALLED_PASSES * root.net.work[-1]
+        work = _STALLED_PASSES * root.system.work[-1]
         while root.level < _PROBED and price(root) < work:
             root = self.next_level(root)
         return root

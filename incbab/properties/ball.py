@@ -36,5 +36,6 @@ class Ball:
 
     def share_inside(self, start: np.ndarray, stop: np.ndarray) -> float:
         """How much of the way from `start`, which is inside, to `stop` surely stays inside."""
-        near, far = self.distance(start), self.distance(stop)
+        near = self.distance(start)
+        far = self.distance(stop)
         return 1.0 if far <= max(self.radius, near) else max(self.radius - near, 0) / (far - near)

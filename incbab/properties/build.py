@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.reader import numbers
-from incbab.properties.query import Box, Case, Form, Query, Row, Terms
+from incbab.properties.query import Case, Form, Query, Region, Row, Terms
 
 
-def make_box(lower: ArrayLike, upper: ArrayLike) -> Box:
+def make_box(lower: ArrayLike, upper: ArrayLike) -> Region:
     low, high = (numbers(end, "an input bound").astype(float).ravel() for end in (lower, upper))
     if low.shape != high.shape:
         raise InputError(f"there are {low.size} lower bounds but {high.size} upper bounds")
@@ -18,7 +18,7 @@ def make_box(lower: ArrayLike, upper: ArrayLike) -> Box:
         raise InputError(
             f"input {index} has the lower bound {low[index]} and the upper bound {high[index]}"
         )
-    return Box(np.stack([low, high]))
+    return Region(np.stack([low, high]))
 
 
 def _terms(coefficients: np.ndarray) -> Terms:
@@ -37,15 +37,15 @@ def make_rows(coefficients: ArrayLike, limits: ArrayLike) -> tuple[Row, ...]:
     return tuple(Row(Form((), _terms(row)), limit) for row, limit in pairs)
 
 
-def constrained(query: Query, box: Box, rows: tuple[Row, ...]) -> Query:
+def constrained(query: Query, box: Region, rows: tuple[Row, ...]) -> Query:
     """`query`, with every case kept within `box` and given these rows too."""
-    boxes = {old: old.intersection(box) for old in query.boxes}
-    cases = (Case(boxes[case.box], case.rows + rows) for case in query.cases)
-    kept = tuple(case for case in cases if not case.box.empty)
+    boxes = {old: old.intersection(box) for old in query.regions}
+    cases = (Case(boxes[case.region], case.rows + rows) for case in query.cases)
+    kept = tuple(case for case in cases if not case.region.empty)
     return replace(query, cases=kept, source=f"{query.source}, as constrained")
 
 
-def over_box(box: Box, conjunctions: tuple[tuple[Row, ...], ...], outputs: int) -> Query:
+def over_box(box: Region, conjunctions: tuple[tuple[Row, ...], ...], outputs: int) -> Query:
     if not np.isfinite(box.ends).all():
         raise InputError("every input needs finite bounds")
     cases = () if box.empty else tuple(Case(box, rows) for rows in conjunctions)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
+from incbab.base.numerals import parse_numbers
 from incbab.inputs.layout import check_layout, per_input
 from incbab.inputs.reader import Clip, Hints, Inputs, number, numbers
-from incbab.numerals import parse_numbers
 from incbab.properties.ball import Ball
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 
 Norm = int | float | str
 _NORMS = {"inf": math.inf, "infinity": math.inf, "2": 2, "2.0": 2, "1": 1, "1.0": 1}
@@ -32,17 +32,17 @@ def checked_epsilon(epsilon: ArrayLike) -> np.ndarray:
 
 def valid_range(
     x: np.ndarray, clip: Clip | None, shape: tuple[int, ...], channels: str | None
-) -> Box:
+) -> Region:
     """`clip` for each input. The flat input `x` must lie within it."""
     low, high = (-math.inf, math.inf) if clip is None else clip
     ends = np.stack([per_input(np.asarray(end), "clip", shape, channels) for end in (low, high)])
     # An end such as -mean / std is seldom a float32, and the darkest pixel rounds just past it.
-    if not Box(ends).holds_rounded(x, steps=4):
+    if not Region(ends).holds_rounded(x, steps=4):
         hint = "; for pixels of 0 to 255, give --scale 255" * bool(
             x.min() >= 0 and ends[1].max() <= 1 < x.max() / 2 <= 127.5
         )
         raise InputError(f"the input has values outside the range {low} to {high}{hint}")
-    return Box(np.stack([np.minimum(ends[0], x), np.maximum(ends[1], x)]))
+    return Region(np.stack([np.minimum(ends[0], x), np.maximum(ends[1], x)]))
 
 
 def _checked_clip(clip: Any) -> Clip:
@@ -115,7 +115,8 @@ class Neighbourhood:
         self, x: np.ndarray, units: Units, shape: tuple[int, ...], dtype: np.dtype | type = float
     ) -> None:
         """`x` is flat. The centre is what a model with inputs of `dtype` sees of it."""
-        self.norm, self.normalised = units.norm, units.mean is not None
+        self.norm = units.norm
+        self.normalised = units.mean is not None
         self.x = self.centre = x.astype(dtype).astype(float)
         self._range = self.valid = valid_range(self.x, units.clip, shape, units.channels)
         self._dtype = np.dtype(dtype)
@@ -132,7 +133,7 @@ class Neighbourhood:
             )
         # The range is measured from the centre, so that it holds it.
         self.centre = self._seen(self.x)
-        self.valid = Box(self.centre + (self._range.ends - self.x) / self._std)
+        self.valid = Region(self.centre + (self._range.ends - self.x) / self._std)
 
     def _seen(self, pixels: np.ndarray) -> np.ndarray:
         """Normalised as torchvision does it, in the model's type."""
@@ -144,17 +145,17 @@ class Neighbourhood:
         """The least radius that covers the whole range."""
         return float(np.linalg.norm(np.abs(self._range.ends - self.x).max(0), self.norm))
 
-    def within(self, epsilon: np.ndarray | float) -> Box:
+    def within(self, epsilon: np.ndarray | float) -> Region:
         """The region for the model. Only the L-infinity norm takes a radius for each input."""
         reach = epsilon / self._std
         ends = np.stack([self.centre - reach, self.centre + reach]).clip(*self.valid.ends)
         if self.norm == math.inf:
-            return Box(ends)
+            return Region(ends)
         if np.ptp(epsilon):
             raise InputError("in the L1 and L2 norms, epsilon must be one number")
-        return Box(ends, Ball(int(self.norm), self.centre, self._std, float(np.max(epsilon))))
+        return Region(ends, Ball(int(self.norm), self.centre, self._std, float(np.max(epsilon))))
 
-    def covering(self, epsilon: float) -> Box:
+    def covering(self, epsilon: float) -> Region:
         """`within`, rounded outwards: what is proved of it holds for all of `epsilon`."""
         reach = epsilon / self._std
         if self.normalised and epsilon:
@@ -164,10 +165,10 @@ class Neighbourhood:
         )
         ends = ends.clip(*self.valid.ends)
         if self.normalised and self.norm == math.inf:  # the normalisation rounds too
-            pixels = Box(np.stack([self.x - epsilon, self.x + epsilon]).clip(*self._range.ends))
+            pixels = Region(np.stack([self.x - epsilon, self.x + epsilon]).clip(*self._range.ends))
             low, high = (self._seen(pixels.round_into(end, self._dtype)) for end in pixels.ends)
             ends = np.stack([np.minimum(ends[0], low), np.maximum(ends[1], high)])
-        return Box(ends, self.within(epsilon).ball)
+        return Region(ends, self.within(epsilon).ball)
 
     def distance(self, point: np.ndarray) -> float:
         """Of one of the model's inputs, rounded up."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.properties.ball import Ball
 
 _FLOAT32_STEP = 2.0**-23
@@ -57,7 +57,8 @@ class Row(NamedTuple):
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> bool:
         terms = self.terms(x, y)
-        excess, size = sum(terms) - self.limit, sum(map(abs, terms)) + abs(self.limit)
+        excess = sum(terms) - self.limit
+        size = sum(map(abs, terms)) + abs(self.limit)
         if not math.isfinite(size) or abs(excess) > 1e-9 * size + 1e-300:
             return excess < 0
         inputs, outputs, limit = self.as_exact()
@@ -84,7 +85,7 @@ def rounded_up(value: Fraction) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class Region:
     """Ends of the flattened inputs. Cases that share a box share the object."""
 
     ends: np.ndarray  # (2, inputs) float64: lower, upper
@@ -94,7 +95,7 @@ class Box:
         self.ends.setflags(write=False)
 
     @classmethod
-    def hull(cls, ends: np.ndarray) -> "Box":
+    def hull(cls, ends: np.ndarray) -> "Region":
         """The least box around several, given as (boxes, 2, inputs)."""
         return cls(np.stack([ends[:, 0].min(0), ends[:, 1].max(0)]))
 
@@ -110,12 +111,12 @@ class Box:
     def empty(self) -> bool:
         return bool((self.lower > self.upper).any())
 
-    def contains(self, other: "Box") -> bool:
+    def contains(self, other: "Region") -> bool:
         if self.ball and not self.ball.contains(other.ends, other.ball):
             return False
         return bool((self.lower <= other.lower).all() and (other.upper <= self.upper).all())
 
-    def overlap(self, other: "Box") -> float:
+    def overlap(self, other: "Region") -> float:
         """The share of their joint width that both have, summed over the inputs; at most 1."""
         shared = np.minimum(self.upper, other.upper) - np.maximum(self.lower, other.lower)
         spanned = np.maximum(self.upper, other.upper) - np.minimum(self.lower, other.lower)
@@ -126,13 +127,13 @@ class Box:
         low, high = self.widened_for_rounding(steps).ends
         return bool((low <= x).all() and (x <= high).all())
 
-    def widened_for_rounding(self, steps: int = 1) -> "Box":
+    def widened_for_rounding(self, steps: int = 1) -> "Region":
         """An input whose range holds no float32 value has its witness just outside it."""
-        return Box(self.ends + steps * np.abs(self.ends) * [[-_FLOAT32_STEP], [_FLOAT32_STEP]])
+        return Region(self.ends + steps * np.abs(self.ends) * [[-_FLOAT32_STEP], [_FLOAT32_STEP]])
 
-    def intersection(self, other: "Box") -> "Box":
+    def intersection(self, other: "Region") -> "Region":
         ends = [np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)]
-        return Box(np.stack(ends), self.ball or other.ball)
+        return Region(np.stack(ends), self.ball or other.ball)
 
     def round_into(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """The nearest point of `dtype` in the box; along an input that has none, the nearest.
@@ -154,7 +155,9 @@ class Box:
         outside = np.flatnonzero((point < self.lower) | (point > self.upper))
         if not len(outside):
             return point
-        low, high, nearest = self.lower[outside], self.upper[outside], point[outside]
+        low = self.lower[outside]
+        high = self.upper[outside]
+        nearest = point[outside]
         moved = np.nextafter(nearest, np.where(nearest < low, np.inf, -np.inf).astype(dtype))
         point[outside] = np.where((moved >= low) & (moved <= high), moved, nearest)
         return point
@@ -163,7 +166,7 @@ class Box:
 class Case(NamedTuple):
     """The inputs in a box at which every row holds."""
 
-    box: Box
+    region: Region
     rows: tuple[Row, ...]
     stated: tuple[Row, ...] | None = (
         None  # the model's rows, where `rows` look behind its last node
@@ -246,5 +249,5 @@ class Query:
             raise InputError(f"{self.source}: {self.unbounded}")
 
     @cached_property
-    def boxes(self) -> tuple[Box, ...]:
-        return tuple(dict.fromkeys(case.box for case in self.cases))
+    def regions(self) -> tuple[Region, ...]:
+        return tuple(dict.fromkeys(case.region for case in self.cases))

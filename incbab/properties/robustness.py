@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.inputs.layout import per_input
 from incbab.inputs.reader import Clip, Held, Source, arrange, hold, number, scaled
 from incbab.inputs.scale import Rescales, never, scale_of
 from incbab.properties.build import over_box
 from incbab.properties.neighbourhood import Neighbourhood, Norm, Units, checked_epsilon, valid_range
-from incbab.properties.query import Box, Form, Query, Row
+from incbab.properties.query import Form, Query, Region, Row
 
 
 class _Unplaced(NamedTuple):
@@ -24,7 +24,7 @@ class _Unplaced(NamedTuple):
     epsilon: np.ndarray
     units: Units
 
-    def box(self, shape: tuple[int, ...], rescales: Rescales) -> Box:
+    def box(self, shape: tuple[int, ...], rescales: Rescales) -> Region:
         part = arrange(self.held, shape, self.units.channels)
         # Nothing tells the caller of a range, so a shape alone must not narrow the question.
         by_shape = self.units.mean is not None
@@ -74,7 +74,7 @@ def _changes(label: int, outputs: int, threshold: float | None) -> tuple[tuple[R
 class Robustness:
     """A question that becomes a `Query` once the network is known."""
 
-    region: Box | _Unplaced
+    region: Region | _Unplaced
     label: int
     threshold: float | None = None
 
@@ -82,7 +82,7 @@ class Robustness:
         self, outputs: int, input_shape: tuple[int, ...] | None = None, rescales: Rescales = never
     ) -> Query:
         region = self.region
-        if not isinstance(region, Box):
+        if not isinstance(region, Region):
             shape = region.held.values.shape if input_shape is None else input_shape
             region = region.box(shape, rescales)
         return over_box(region, _changes(self.label, outputs, self.threshold), outputs)

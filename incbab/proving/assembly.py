@@ -11,14 +11,17 @@ from incbab_check.proof import Part
 class _Forest:
     def __init__(self, log: ProofLog) -> None:
         self.child, self.variable = np.full((2, log.nodes), -1)
-        self.point, self.action = np.zeros(log.nodes), np.zeros(log.nodes, np.int8)
+        self.point = np.zeros(log.nodes)
+        self.action = np.zeros(log.nodes, np.int8)
         self.finished = np.zeros(log.nodes, bool)
         for node, action in log.actions:
             self.action[node] = action
         for node in log.closed:
             self.finished[node] = True
         for node, child, variable, point in reversed(log.splits):  # children come after parents
-            self.child[node], self.variable[node], self.point[node] = child, variable, point
+            self.child[node] = child
+            self.variable[node] = variable
+            self.point[node] = point
             self.finished[node] = self.finished[child] & self.finished[child + (variable >= 0)]
 
     def below(self, roots: np.ndarray) -> np.ndarray:
@@ -47,7 +50,9 @@ def _lists(
 
 def assemble(log: ProofLog, problem: Problem, order: np.ndarray) -> Part | None:
     """`order` gives the checker's number for each neuron. None if a case has no finished tree."""
-    forest, inputs, planted = _Forest(log), problem.box.ends.shape[1], np.hstack(log.cases)
+    forest = _Forest(log)
+    inputs = problem.region.ends.shape[1]
+    planted = np.hstack(log.cases)
     planted = planted[:, forest.finished[planted[1]]]
     _, first = np.unique(planted[0], return_index=True)
     if len(first) < len(problem.cases):
@@ -55,7 +60,8 @@ def assemble(log: ProofLog, problem: Problem, order: np.ndarray) -> Part | None:
     _, case_root, case_stage = planted[:, first]
     lemmas = np.hstack([np.zeros((3, 0), int), *log.lemmas])
     end, lemma_root, lemma_stage = lemmas[:, lemmas[2] < case_stage.max()]
-    nodes, numbers = forest.below(np.append(case_root, lemma_root)), np.full(log.nodes + 1, -1)
+    nodes = forest.below(np.append(case_root, lemma_root))
+    numbers = np.full(log.nodes + 1, -1)
     numbers[nodes] = np.arange(len(nodes))
     variables = np.concatenate([np.arange(inputs), inputs + order, [-1]])
     forms = [checker_form(form, inputs) for form in problem.forms]
@@ -68,7 +74,7 @@ def assemble(log: ProofLog, problem: Problem, order: np.ndarray) -> Part | None:
         lemma_stage,
     )
     arrays = (
-        problem.box.ends,
+        problem.region.ends,
         _compact(np.cumsum([0, *map(len, forms)])),
         _compact(places),
         values,

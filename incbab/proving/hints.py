@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.compiled import Compiled
+from incbab.base.errors import InputError
+from incbab.base.files import MAX_MODEL_BYTES, read_bytes
 from incbab.bounds.fold import fold_work
 from incbab.bounds.probing import NeuronTrees
 from incbab.bounds.proof_log import ProofLog
-from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, read_bytes
+from incbab.bounds.system import System
 from incbab.properties.problem import Problem
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.proving.lowering import checker_form
 from incbab.reuse.facts import Hints
 from incbab.search.domains import IMPLIED
@@ -66,47 +66,52 @@ class _Found(NamedTuple):
         return _Found(*(array[index] for array in self))
 
 
-def fits(part: Part, net: Compiled) -> bool:
+def fits(part: Part, system: System) -> bool:
     """Whether it names only inputs and neurons that the network has."""
-    neurons = net.hidden + part.case_limit.shape[1]
+    neurons = system.hidden + part.case_limit.shape[1]
     return bool(
-        part.box.shape == (2, net.inputs)
+        part.box.shape == (2, system.inputs)
         and max(part.slope_place.max(initial=0), part.beta_place.max(initial=0))
-        in range(net.hidden, neurons)
-        and part.variable.max() < net.inputs + net.hidden
-        and ((part.lemma_end >= 0) & (part.lemma_end < 2 * net.hidden)).all()
+        in range(system.hidden, neurons)
+        and part.variable.max() < system.inputs + system.hidden
+        and ((part.lemma_end >= 0) & (part.lemma_end < 2 * system.hidden)).all()
     )
 
 
 class _Walk:
     """Down an old proof's trees. They are cut off at any split that the search could not make."""
 
-    def __init__(self, part: Part, net: Compiled, numbers: np.ndarray) -> None:
-        """`numbers` gives the checker's number for each of `net`'s neurons."""
-        self._part, self._net, self._log = part, net, net.log or ProofLog(0)
+    def __init__(self, part: Part, system: System, numbers: np.ndarray) -> None:
+        """`numbers` gives the checker's number for each of `system`'s neurons."""
+        self._part = part
+        self._system = system
+        self._log = system.log or ProofLog(0)
         self._names = np.append(
-            np.arange(net.inputs), net.inputs + np.argsort(numbers[: net.hidden])
+            np.arange(system.inputs), system.inputs + np.argsort(numbers[: system.hidden])
         )
         # Most neurons are stable, and get no column.
-        named = np.zeros(net.hidden + part.case_limit.shape[1] + 1, bool)
-        named[part.slope_place] = named[part.beta_place] = named[net.hidden :] = True
-        named[part.variable[part.variable >= net.inputs] - net.inputs] = True
+        named = np.zeros(system.hidden + part.case_limit.shape[1] + 1, bool)
+        named[part.slope_place] = named[part.beta_place] = named[system.hidden :] = True
+        named[part.variable[part.variable >= system.inputs] - system.inputs] = True
         self.origin = np.flatnonzero(named[numbers])
         self._column = np.full(len(named), -1)  # by the checker's numbers
         self._column[numbers[self.origin]] = np.arange(len(self.origin))
-        self._at_input = (part.variable >= 0) & (part.variable < net.inputs) & (part.child >= 0)
-        relu = np.append(np.zeros(net.inputs, bool), net.kinds == Kind.RELU)[self._names]
+        self._at_input = (part.variable >= 0) & (part.variable < system.inputs) & (part.child >= 0)
+        relu = np.append(np.zeros(system.inputs, bool), system.kinds == Kind.RELU)[self._names]
         self._at_relu = relu[part.variable.clip(0)] & (part.point_value == 0) & (part.child >= 0)
         self.splits_inputs = bool(self._at_input.any())
 
     def leaves(self, roots: np.ndarray, inputs: bool, most: int) -> _Found:
         """About `most` at most, by splits of `inputs` or else of ReLUs."""
-        part, net, count, found = self._part, self._net, len(roots), []
+        part = self._part
+        system = self._system
+        count = len(roots)
+        found = []
         level = _Found(
             np.arange(count),
             roots.astype(int),
             np.zeros((count, len(self.origin)), np.int8),
-            np.full((count, 2, net.inputs * inputs), np.inf) * [[-1], [1]],
+            np.full((count, 2, system.inputs * inputs), np.inf) * [[-1], [1]],
             np.zeros(count, int),
             self._log.new(count)[:, None].repeat(2, 1),
         )
@@ -120,37 +125,45 @@ class _Walk:
             )
             inner &= len(node) + inner.sum() <= most
             found.append(level.take(~inner))
-            most, level = most - (~inner).sum(), self._children(level.take(inner), inputs)
+            most = most - (~inner).sum()
+            level = self._children(level.take(inner), inputs)
         return _Found(*map(np.concatenate, zip(*found, strict=True)))
 
     def _children(self, parents: _Found, inputs: bool) -> _Found:
-        part, count = self._part, len(parents.node)
-        variable, point = self._names[part.variable[parents.node]], part.point_value[parents.node]
+        part = self._part
+        count = len(parents.node)
+        variable = self._names[part.variable[parents.node]]
+        point = part.point_value[parents.node]
         first = self._log.fork(parents.logged[:, 0], variable, point)
         row = np.arange(2 * count)
         parent, above = np.divmod(row, 2)
         children = parents.take(parent)
         children.node[:] = part.child[children.node].astype(int) + above
-        children.logged[:, 0], children.depth[:] = first[parent] + above, children.depth + 1
+        children.logged[:, 0] = first[parent] + above
+        children.depth[:] = children.depth + 1
         if inputs:
-            place, at = (row, 1 - above, variable[parent]), point[parent]
+            place = (row, 1 - above, variable[parent])
+            at = point[parent]
             old = children.box[place]
             children.box[place] = np.where(above, np.maximum(old, at), np.minimum(old, at))
         else:
-            column = np.searchsorted(self.origin, variable[parent] - self._net.inputs)
+            column = np.searchsorted(self.origin, variable[parent] - self._system.inputs)
             children.path[row, column] = (2 * above - 1) * children.depth
         return children
 
     def duals(self, node: np.ndarray) -> np.ndarray:
         """(nodes, 2, columns)."""
-        part, relu = self._part, self._net.kinds[self.origin] == Kind.RELU
+        part = self._part
+        relu = self._system.kinds[self.origin] == Kind.RELU
         duals = np.zeros((len(node), 2, len(self.origin)), np.float32)
         duals[:, 0] = np.nan
         for field, (start, place, value) in enumerate((part[-6:-3], part[-3:])):
-            first, counts = start[node].astype(int), (start[node + 1] - start[node]).astype(int)
+            first = start[node].astype(int)
+            counts = (start[node + 1] - start[node]).astype(int)
             row = np.arange(len(node)).repeat(counts)
             entry = np.arange(len(row)) + (first + counts - counts.cumsum())[row]
-            column, given = self._column[place[entry]], value[entry]
+            column = self._column[place[entry]]
+            given = value[entry]
             # A curve's slope is not its alpha.
             kept = (column >= 0) & (np.abs(given) < 1e30) & (relu[column] | bool(field))
             duals[row[kept], field, column[kept]] = given[kept]
@@ -158,27 +171,27 @@ class _Walk:
 
     def tensors(self, *arrays: np.ndarray) -> Iterator[Tensor]:
         """Without a copy, as these are new and large."""
-        return (torch.from_numpy(array).to(self._net.device) for array in arrays)
+        return (torch.from_numpy(array).to(self._system.device) for array in arrays)
 
 
-def _lemmas(part: Part, walk: _Walk, columns: np.ndarray, net: Compiled, most: int) -> NeuronTrees:
+def _lemmas(part: Part, walk: _Walk, columns: np.ndarray, system: System, most: int) -> NeuronTrees:
     """The latest tree for each neuron's end, which is the best."""
     latest = len(part.lemma_end) - 1 - np.unique(part.lemma_end[::-1], return_index=True)[1]
     found = walk.leaves(part.lemma_root[latest], False, most)
     neuron, upper = np.divmod(part.lemma_end[latest].astype(int)[found.goal], 2)
-    end = 2 * np.argsort(columns[: net.hidden])[neuron] + upper
+    end = 2 * np.argsort(columns[: system.hidden])[neuron] + upper
     tree, path, duals, node = walk.tensors(end, found.path, walk.duals(found.node), found.logged)
     return NeuronTrees(walk.origin, tree, path, duals, node)
 
 
 def hints_from(
-    parts: list[Part], problem: Problem, net: Compiled, order: np.ndarray, split: str
+    parts: list[Part], problem: Problem, system: System, order: np.ndarray, split: str
 ) -> Hints | None:
-    """`order` gives the checker's number for each of `net`'s neurons."""
-    part = max(parts, key=lambda part: Box(part.box.astype(float)).overlap(problem.box))
+    """`order` gives the checker's number for each of `system`'s neurons."""
+    part = max(parts, key=lambda part: Region(part.box.astype(float)).overlap(problem.region))
     place = {form: number for number, form in enumerate(forms_of(part))}
     rows = np.array(
-        [place.get(checker_form(form, net.inputs), len(place)) for form in problem.forms]
+        [place.get(checker_form(form, system.inputs), len(place)) for form in problem.forms]
     )
     old = {
         tuple(np.flatnonzero(limits < np.inf)): case for case, limits in enumerate(part.case_limit)
@@ -190,16 +203,21 @@ def hints_from(
     ]
     if not pairs:
         return None
-    columns, (new, case) = np.append(order[: net.hidden], net.hidden + rows), np.array(pairs).T
-    walk, most = _Walk(part, net, columns), _MOST_ENTRIES // net.neurons
+    columns = np.append(order[: system.hidden], system.hidden + rows)
+    (new, case) = np.array(pairs).T
+    walk = _Walk(part, system, columns)
+    most = _MOST_ENTRIES // system.neurons
     if inputs := walk.splits_inputs:
         if split == "relu":
             return None
-        most = min(most, int(_CELL_CALLS * net.costs.call / (net.hidden * net.work[-1])))
+        most = min(most, int(_CELL_CALLS * system.costs.call / (system.hidden * system.work[-1])))
     found = walk.leaves(part.case_root[case], inputs, most)
-    duals, value = walk.duals(found.node), -np.ones(len(found.node))
+    duals = walk.duals(found.node)
+    value = -np.ones(len(found.node))
     arrays = (new[found.goal], found.path, duals, value, 0.5**found.depth, found.box, found.logged)
     leaves = Leaves(walk.origin, *walk.tensors(*arrays))
-    trees = _lemmas(part, walk, columns, net, most) if len(part.lemma_end) and not inputs else None
-    work = 5.0 * len(leaves.case) * net.work[-1]
-    return Hints(None, [leaves], work, int(work > 2 * fold_work(net)), None, trees)
+    trees = (
+        _lemmas(part, walk, columns, system, most) if len(part.lemma_end) and not inputs else None
+    )
+    work = 5.0 * len(leaves.case) * system.work[-1]
+    return Hints(None, [leaves], work, int(work > 2 * fold_work(system)), None, trees)

@@ -19,22 +19,24 @@ from pathlib import Path
 
 import numpy as np
 
-from incbab.clock import Deadline
-from incbab.errors import InputError
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
 from incbab.network.digests import expansion_digest, graph_digest, rooms_digest
 from incbab.network.load import Network
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.reuse import encoding, former
 from incbab.reuse.facts import Record
 from incbab.reuse.memory import signature
 
 FORMAT = 3
 NAME = "cache.sqlite"
-RECORD, WITNESS = 0, 1
+RECORD = 0
+WITNESS = 1
 _CONSULTED = {RECORD: 16, WITNESS: 256}  # of those whose keys match; a witness is quick to reject
 _REPLAYED = 4  # witnesses for one problem: each costs a run of onnxruntime
 _WAIT_SHARE = 0.1  # for a lock, of the time that is left
-_SHORTEST_WAIT, _LONGEST_WAIT = 0.1, 5.0  # seconds: the first lets a neighbour finish its write
+_SHORTEST_WAIT = 0.1  # seconds: it lets a neighbour finish its write
+_LONGEST_WAIT = 5.0  # seconds
 _COLUMNS = ("id", "graph", "kind", "key", "digest", "body")
 # `graph` is one of a network's `_Names`, and `key` is as `_Keys` says. A witness's body is its
 # input in float64, and a record's is in `encoding`. `earlier` says where older formats' rows end.
@@ -77,18 +79,21 @@ class _Keys:
     """The keys of one kind of record: a signature, then the width of the box it came from."""
 
     def __init__(self) -> None:
-        self._rows, self._count = np.empty((0, 0)), 0
+        self._rows = np.empty((0, 0))
+        self._count = 0
 
     def add(self, identifier: int, key: np.ndarray) -> None:
         if self._count == len(self._rows):
             self._rows = np.resize(self._rows, (2 * self._count + 64, 1 + len(key)))
-        self._rows[self._count], self._count = (identifier, *key), self._count + 1
+        self._rows[self._count] = (identifier, *key)
+        self._count = self._count + 1
 
-    def matching(self, box: Box, around: bool) -> list[int]:
+    def matching(self, box: Region, around: bool) -> list[int]:
         """Of the records around `box`, or else within it, those from the smallest boxes first."""
         if not self._count:
             return []
-        rows, own = self._rows[: self._count], signature(box)
+        rows = self._rows[: self._count]
+        own = signature(box)
         rows = rows[(rows[:, 1:-1] >= own if around else rows[:, 1:-1] <= own).all(1)][::-1]
         return list(rows[np.argsort(rows[:, -1], kind="stable"), 0].astype(int).tolist())
 
@@ -98,7 +103,9 @@ class DiskCache:
 
     def __init__(self, folder: Path, network: Network, arithmetic: str, limit_bytes: int) -> None:
         assert network.graph
-        self._path, self._limit, self._graph = folder / NAME, limit_bytes, network.graph
+        self._path = folder / NAME
+        self._limit = limit_bytes
+        self._graph = network.graph
         self._names = _Names(network, arithmetic)
         self._database: sqlite3.Connection | None = None
         self._process: int | None = None  # that has opened it, or tried to
@@ -110,7 +117,9 @@ class DiskCache:
             ) from error
 
     def _open(self, wait: float) -> None:
-        self._keys, self._newest, self._process = (_Keys(), _Keys()), [0, 0], os.getpid()
+        self._keys = (_Keys(), _Keys())
+        self._newest = [0, 0]
+        self._process = os.getpid()
         self._database = database = sqlite3.connect(
             self._path, timeout=wait, isolation_level=None, check_same_thread=False
         )
@@ -178,7 +187,7 @@ class DiskCache:
     def _digest(graph: bytes, kind: int, body: bytes) -> bytes:
         return hashlib.sha256(graph + bytes([kind]) + body).digest()
 
-    def _read(self, kind: int, box: Box, deadline: Deadline) -> Iterator[tuple[bytes, bytes]]:
+    def _read(self, kind: int, box: Region, deadline: Deadline) -> Iterator[tuple[bytes, bytes]]:
         """The names that entries are filed under, and their bodies."""
         if (database := self._connection(deadline)) is None:
             return
@@ -202,7 +211,9 @@ class DiskCache:
                         raise ValueError("a record does not match its digest")
                     yield graph, body
 
-    def _write(self, kind: int, place: Box, origin: Box, body: bytes, deadline: Deadline) -> None:
+    def _write(
+        self, kind: int, place: Region, origin: Region, body: bytes, deadline: Deadline
+    ) -> None:
         if (database := self._connection(deadline)) is None or len(body) > self._limit // 4:
             return
         key = (
@@ -228,17 +239,17 @@ class DiskCache:
         )
         return int((pages - free) * size)
 
-    def records(self, box: Box, deadline: Deadline) -> Iterator[Record]:
+    def records(self, box: Region, deadline: Deadline) -> Iterator[Record]:
         """Some whose boxes may contain `box`, the smallest first."""
         for name, body in self._read(RECORD, box, deadline):
             record = encoding.decode(body)
-            boxes = {case.box for case in record.problem.cases}
+            boxes = {case.region for case in record.problem.cases}
             if name == self._names.records or all(
                 former.box_is_untouched(self._graph, own) for own in boxes
             ):
                 yield record
 
-    def witnesses(self, box: Box, deadline: Deadline) -> Iterator[np.ndarray]:
+    def witnesses(self, box: Region, deadline: Deadline) -> Iterator[np.ndarray]:
         """Some that lie in `box`, those found in the smallest boxes first."""
         entries = self._read(WITNESS, box.widened_for_rounding(), deadline)
         points = (np.frombuffer(body, "<f8") for _, body in entries)
@@ -247,8 +258,8 @@ class DiskCache:
 
     def keep_record(self, record: Record, deadline: Deadline) -> None:
         if body := encoding.encode(record):
-            self._write(RECORD, record.problem.box, record.problem.box, body, deadline)
+            self._write(RECORD, record.problem.region, record.problem.region, body, deadline)
 
-    def keep_witness(self, x: np.ndarray, box: Box, deadline: Deadline) -> None:
+    def keep_witness(self, x: np.ndarray, box: Region, deadline: Deadline) -> None:
         point = x.ravel().astype("<f8")
-        self._write(WITNESS, Box(np.stack([point, point])), box, point.tobytes(), deadline)
+        self._write(WITNESS, Region(np.stack([point, point])), box, point.tobytes(), deadline)

@@ -12,7 +12,7 @@ import numpy as np
 from incbab.conflicts.pool import Conflicts, Pool
 from incbab.properties.ball import Ball
 from incbab.properties.problem import Problem
-from incbab.properties.query import Box, Case, Form, Row
+from incbab.properties.query import Case, Form, Region, Row
 from incbab.reuse.facts import LearnedConflicts, ProvedCases, Record
 
 _MAX_CONFLICTS = 100_000  # of one record: some megabytes, which every refinement would read
@@ -20,7 +20,8 @@ _MAX_CONFLICTS = 100_000  # of one record: some megabytes, which every refinemen
 
 def encode(record: Record) -> bytes | None:
     """Its proved cases and its conflicts, if it has any."""
-    problem, conflicts = record.problem, Conflicts.joined([])
+    problem = record.problem
+    conflicts = Conflicts.joined([])
     proved = np.zeros(len(problem.cases), bool)
     for fact in record.facts:
         if isinstance(fact, ProvedCases):
@@ -37,7 +38,7 @@ def encode(record: Record) -> bytes | None:
         "boxes": problem.boxes.shape,
         "conflicts": conflicts.size,
     }
-    if ball := problem.box.ball:
+    if ball := problem.region.ball:
         header["ball"] = [ball.norm, ball.centre.tolist(), ball.scale.tolist(), ball.radius]
     arrays = [problem.boxes.astype("<f8"), *(part.astype("<i4") for part in conflicts)]
     return b"".join([json.dumps(header).encode(), b"\n", *(array.tobytes() for array in arrays)])
@@ -59,12 +60,13 @@ def decode(data: bytes) -> Record:
     if "ball" in header:
         norm, centre, scale, radius = header["ball"]
         ball = Ball(norm, np.array(centre), np.array(scale), radius)
-    boxes, count = [Box(own, ball) for own in ends], header["conflicts"]
+    boxes = [Region(own, ball) for own in ends]
+    count = header["conflicts"]
     cases = tuple(
         Case(boxes[index % len(boxes)], tuple(_row(*row) for row in rows))
         for index, rows in enumerate(header["rows"])
     )
-    hull = boxes[0] if len(boxes) == 1 else Box.hull(ends)
+    hull = boxes[0] if len(boxes) == 1 else Region.hull(ends)
     conflicts = Conflicts(
         *np.split(np.frombuffer(arrays[ends.nbytes :], "<i4"), [count, 2 * count])
     )

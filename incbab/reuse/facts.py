@@ -40,7 +40,8 @@ class Relation:
     @cached_property
     def same_question(self) -> bool:
         """Whether the cases have the same forms, whatever their boxes and limits."""
-        new, old = self.new, self.old
+        new = self.new
+        old = self.old
         return old.forms == new.forms and np.array_equal(old.limits < np.inf, new.limits < np.inf)
 
 
@@ -145,10 +146,8 @@ class BoxConflicts(NamedTuple):
             return False
         case, index = np.nonzero(usable.argmax(1)[:, None] == self.case)
         own = relation.new.boxes[case % len(relation.new.boxes)]
-        low, high = (
-            np.maximum(own[:, 0], self.ends[index, 0]),
-            np.minimum(own[:, 1], self.ends[index, 1]),
-        )
+        low = np.maximum(own[:, 0], self.ends[index, 0])
+        high = np.minimum(own[:, 1], self.ends[index, 1])
         left = (low <= high).all(1) & ~inheritance.proved[case]
         inheritance.boxes = BoxConflicts(
             case[left], np.stack([low, high], 1)[left], self.share[index[left]], usable.any(1)
@@ -167,7 +166,7 @@ class NeuronBounds(NamedTuple):
         return self.bounds.nbytes
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
-        if inheritance.neurons is None and relation.old.box.contains(relation.new.box):
+        if inheritance.neurons is None and relation.old.region.contains(relation.new.region):
             inheritance.neurons = self
         return inheritance.neurons is self
 
@@ -183,12 +182,12 @@ class Fold(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        graph = self.root.graph.region.bounds.nbytes if self.root.graph else 0
-        return self.root.region.bounds.nbytes + self.root.net.own_bytes + graph
+        graph = self.root.graph.ranges.bounds.nbytes if self.root.graph else 0
+        return self.root.ranges.bounds.nbytes + self.root.system.own_bytes + graph
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
         if inheritance.neurons is self.neurons and relation.old.forms == relation.new.forms:
-            old, new = (np.abs(one.box.ends).sum() for one in (relation.old, relation.new))
+            old, new = (np.abs(one.region.ends).sum() for one in (relation.old, relation.new))
             inheritance.fold = self if old <= _FOLD_RANGE * new else None
         return inheritance.fold is self
 
@@ -237,13 +236,14 @@ class Hints(NamedTuple):
         return sum(array.nbytes for part in parts for array in part or ())
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
-        new, old = relation.new, relation.old
+        new = relation.new
+        old = relation.old
         if (
             inheritance.hints is None
             and relation.same_question
             and old.shares_box
             and new.shares_box
-            and old.box.overlap(new.box) > _NEARBY
+            and old.region.overlap(new.region) > _NEARBY
         ):
             inheritance.hints = self
         return inheritance.hints is self
@@ -259,7 +259,7 @@ class Stalled:
     nbytes = 0
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
-        same = relation.new.box.contains(relation.old.box) and bool(relation.refines.any())
+        same = relation.new.region.contains(relation.old.region) and bool(relation.refines.any())
         inheritance.stalled |= same
         return same
 
@@ -273,7 +273,7 @@ class Record(NamedTuple):
     @property
     def nbytes(self) -> int:
         problem = self.problem
-        boxes = problem.box.ends.nbytes * (1 if problem.shares_box else len(problem.cases))
+        boxes = problem.region.ends.nbytes * (1 if problem.shares_box else len(problem.cases))
         return 2048 + boxes + problem.limits.nbytes + sum(fact.nbytes for fact in self.facts)
 
     def only(self, *kinds: type) -> "Record":

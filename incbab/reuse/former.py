@@ -9,7 +9,7 @@ import numpy as np
 from incbab.network.graph import Graph, evaluate
 from incbab.network.load import Network
 from incbab.network.nodes import Activate, Node
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab_kernels import FUNCTIONS
 
 # Their slopes are bounded, so that none overflows or underflows unless its operand does.
@@ -30,7 +30,7 @@ def network_is_untouched(network: Network) -> bool:
     return network.expansion is not None and functions <= _TAME and graph.amplification < _HUGE
 
 
-def box_is_untouched(graph: Graph, box: Box) -> bool:
+def box_is_untouched(graph: Graph, box: Region) -> bool:
     """Whether no neuron or output stays tiny, or gets huge, at some of the box's corners."""
     is_upper = np.random.default_rng(0).random((_POINTS, graph.inputs)) < 0.5
     corners = np.where(is_upper, box.upper, box.lower)

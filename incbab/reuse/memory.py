@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from incbab.properties.problem import Problem
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.reuse.facts import ConflictMultipliers, Hints, Inheritance, Record
 
 # More would find a little more to inherit, and make every small query pay for the looking.
@@ -16,7 +16,7 @@ _BLOCKS = 16  # of a signature; it is part of the cache's format
 _FOR_ANY_BOX = (Hints, ConflictMultipliers)
 
 
-def signature(box: Box) -> np.ndarray:
+def signature(box: Region) -> np.ndarray:
     """Sums over blocks of inputs. A box within another has no larger sum, rounded or not."""
     inputs = box.ends.shape[1]
     sums = np.add.reduceat(box.ends, np.arange(_BLOCKS) * inputs // _BLOCKS, axis=1)
@@ -25,7 +25,8 @@ def signature(box: Box) -> np.ndarray:
 
 class Memory:
     def __init__(self, budget_bytes: int) -> None:
-        self._budget, self.nbytes = budget_bytes, 0
+        self._budget = budget_bytes
+        self.nbytes = 0
         self._slots: OrderedDict[int, tuple[object, Record, int]] = OrderedDict()  # owner, bytes
         self._free: list[int] = []
         self._signatures = np.full((_MAX_RECORDS, 2 * _BLOCKS), np.nan)
@@ -41,7 +42,7 @@ class Memory:
             self._forget_oldest()
         slot = self._free.pop() if self._free else len(self._slots)
         self._slots[slot] = (owner, record, size)
-        self._signatures[slot] = signature(record.problem.box)
+        self._signatures[slot] = signature(record.problem.region)
         self.nbytes += size
         self._latest |= {kind: slot for kind in _FOR_ANY_BOX if record.only(kind).facts}
 
@@ -67,5 +68,5 @@ class Memory:
 
     def _candidates(self, problem: Problem) -> list[int]:
         signatures = self._signatures[: len(self._slots) + len(self._free)]
-        slots = np.flatnonzero((signatures >= signature(problem.box)).all(1))[::-1]
+        slots = np.flatnonzero((signatures >= signature(problem.region)).all(1))[::-1]
         return list(slots[np.argsort(signatures[slots].sum(1), kind="stable")][:_MAX_CONSULTED])

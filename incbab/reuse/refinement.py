@@ -45,10 +45,11 @@ def refinements(new: Problem, old: Problem) -> np.ndarray:
     """(new cases, old cases): whether the one refines the other."""
     inside = (old.boxes[None, :, 0] <= new.boxes[:, None, 0]).all(2)
     inside &= (new.boxes[:, None, 1] <= old.boxes[None, :, 1]).all(2)
-    inside &= not old.box.ball or old.box.ball.contains(new.box.ends, new.box.ball)
+    inside &= not old.region.ball or old.region.ball.contains(new.region.ends, new.region.ball)
     if not inside.any():
         return np.zeros((len(new.cases), len(old.cases)), bool)
-    ours, step = _limits_on(new, old.forms), max(1, _ENTRIES // old.limits.size)
+    ours = _limits_on(new, old.forms)
+    step = max(1, _ENTRIES // old.limits.size)
     parts = (ours[first : first + step, None] for first in range(0, len(ours), step))
     return inside & np.concatenate([(part <= old.limits).all(2) for part in parts])
 

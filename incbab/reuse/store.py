@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from incbab.clock import Deadline
+from incbab.base.clock import Deadline
+from incbab.base.options import Options
 from incbab.network.load import Network
-from incbab.options import Options
 from incbab.properties.problem import Problem
 from incbab.reuse.disk import DiskCache
 from incbab.reuse.facts import (
@@ -24,14 +24,17 @@ from incbab.reuse.facts import (
 )
 from incbab.reuse.memory import Memory
 
-_SEEDS, _SEEDED_POINTS = 4, 16  # witnesses kept, and starts made of them: half a call's lanes
+_SEEDS = 4  # witnesses kept
+_SEEDED_POINTS = 16  # starts made of them: half a call's lanes
 
 Owners = Collection[object] | None  # the queries to inherit from; None stands for all
 
 
 class Store:
     def __init__(self, network: Network, options: Options, cache: Path | None) -> None:
-        self._options, self._full, self._disk = options, options.reuse == "full", None
+        self._options = options
+        self._full = options.reuse == "full"
+        self._disk = None
         if cache is not None and options.reuse != "off":
             self._disk = DiskCache(cache, network, options.arithmetic, options.cache_mb << 20)
         self.forget()
@@ -56,7 +59,7 @@ class Store:
     def inheritance(self, problem: Problem, owners: Owners, deadline: Deadline) -> Inheritance:
         inheritance = self.memory.inheritance(problem, owners)
         if self._disk and owners is None and not inheritance.proved.all():
-            for record in self._disk.records(problem.box, deadline):
+            for record in self._disk.records(problem.region, deadline):
                 inheritance.cached += self._within_level(record).apply(problem, inheritance)
                 if inheritance.proved.all():
                     break
@@ -68,16 +71,19 @@ class Store:
         if self._full:
             self._seeds.appendleft(x.ravel().astype(float))
             if self._disk and on_disk:
-                self._disk.keep_witness(x, problem.box, deadline)
+                self._disk.keep_witness(x, problem.region, deadline)
 
     def stored_witnesses(self, problem: Problem, deadline: Deadline) -> Iterator[np.ndarray]:
         return (
-            self._disk.witnesses(problem.box, deadline) if self._disk and self._full else iter(())
+            self._disk.witnesses(problem.region, deadline)
+            if self._disk and self._full
+            else iter(())
         )
 
     def seeds(self, problem: Problem) -> list[np.ndarray]:
         """The newest witnesses, as far back as they lie about as near to the box as it is wide."""
-        box, newest = problem.box, islice(self._seeds, max(1, _SEEDED_POINTS // len(problem.cases)))
+        box = problem.region
+        newest = islice(self._seeds, max(1, _SEEDED_POINTS // len(problem.cases)))
         width = 2 * (box.upper - box.lower).sum()
         return list(
             takewhile(lambda x: np.abs(x - x.clip(box.lower, box.upper)).sum() <= width, newest)

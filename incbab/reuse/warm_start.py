@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.backend import fetch
-from incbab.bounds.compiled import Compiled
-from incbab.bounds.large.program import GraphNet
+from incbab.bounds.large.program import GraphSystem
 from incbab.bounds.large.root import bound_graph, open_cases, root_for_search, within
 from incbab.bounds.neurons import Root, bound_root
 from incbab.bounds.probing import NeuronTrees
+from incbab.bounds.system import System
 from incbab.reuse import facts
 from incbab.search.context import Context
 from incbab.search.domains import Domains, meet, only_touches
@@ -22,13 +22,15 @@ _NO_HINTS = facts.Hints(None, [], 0.0, 0, None, None)
 class WarmStart:
     """Without an inheritance, each method gives what a cold start would have."""
 
-    def __init__(self, context: Context, net: Compiled, inheritance: facts.Inheritance) -> None:
-        self._context, self._meter = context, context.meter
-        self.net = net.within(context.problem.box.ball)
-        self._inherited, self.hints = inheritance, inheritance.hints or _NO_HINTS
+    def __init__(self, context: Context, system: System, inheritance: facts.Inheritance) -> None:
+        self._context = context
+        self._meter = context.meter
+        self.system = system.within(context.problem.region.ball)
+        self._inherited = inheritance
+        self.hints = inheritance.hints or _NO_HINTS
         self.stalled = inheritance.stalled
         self.frontier_work = inheritance.frontier.work if inheritance.frontier else 0.0
-        self.open_cases = net.tensor(np.flatnonzero(~inheritance.proved))
+        self.open_cases = system.tensor(np.flatnonzero(~inheritance.proved))
         self._fold: facts.Fold | None = None
         self._multipliers: Leaves | None = None
         self._work = 0.0  # that the search took over
@@ -40,32 +42,34 @@ class WarmStart:
     def root(self) -> Root:
         """On a large network, this also drops the cases that it refutes from `open_cases`."""
         self._meter.enter("root")
-        fold, neurons, box = (
-            self._inherited.fold,
-            self._inherited.neurons,
-            self._context.problem.box,
-        )
+        fold = self._inherited.fold
+        neurons = self._inherited.neurons
+        box = self._context.problem.region
         known = neurons.bounds if neurons else None
-        if fold and not fold.root.net.on_graph:
+        if fold and not fold.root.system.on_graph:
             root = within(fold.root, box, self._meter)
-        elif isinstance(self.net, GraphNet):
+        elif isinstance(self.system, GraphSystem):
             limits = self._context.limits[self.open_cases]
-            self._note_root(root := bound_graph(self.net, box, limits, self._meter, known))
+            self._note_root(root := bound_graph(self.system, box, limits, self._meter, known))
             self.open_cases = self.open_cases[open_cases(root, limits)]
             if len(self.open_cases):
                 root = root_for_search(root, len(self.open_cases), self._meter)
         else:
-            root = bound_root(self.net, box, self._meter, known)
+            root = bound_root(self.system, box, self._meter, known)
         self._note_root(root)
         return root
 
     def _note_root(self, root: Root) -> None:
         """Keep the bounds by the graph's numbering, where folding cannot lose them."""
-        net, full, bounds = root.net, self.net, root.region.bounds[0, :, : root.net.hidden]
-        if net.neurons < full.neurons:
+        system = root.system
+        full = self.system
+        bounds = root.ranges.bounds[0, :, : root.system.hidden]
+        if system.neurons < full.neurons:
             neurons = self._fold.neurons if self._fold else self._inherited.neurons
             assert neurons
-            bounds = neurons.bounds.index_copy(1, net.tensor(net.origin[: net.hidden]), bounds)
+            bounds = neurons.bounds.index_copy(
+                1, system.tensor(system.origin[: system.hidden]), bounds
+            )
         self._fold = facts.Fold(root, facts.NeuronBounds(bounds))
         if not self._context.analyser.idle:
             padded = torch.nn.functional.pad(bounds, (0, full.neurons - full.hidden))
@@ -73,7 +77,9 @@ class WarmStart:
 
     def root_domains(self, root: Root) -> tuple[Domains, bool]:
         """One for each case that no conflict refutes, and whether they have old multipliers."""
-        context, meter, case = self._context, self._meter, self.open_cases
+        context = self._context
+        meter = self._meter
+        case = self.open_cases
         case = case[context.unrefuted(root, case)]
         meter.enter("root")
         if self.hints.multipliers:
@@ -83,38 +89,38 @@ class WarmStart:
         return context.whole_cases(root, case), False
 
     def note_multipliers(self, root: Root, domains: Domains) -> None:
-        everyone = torch.arange(domains.size, device=root.net.device)
-        self._multipliers = leaves_of(domains, everyone, root.net.origin)
+        everyone = torch.arange(domains.size, device=root.system.device)
+        self._multipliers = leaves_of(domains, everyone, root.system.origin)
 
     def resumed_input_tree(self) -> Tree | None:
         """A search on inputs goes on where it stopped, with no opening attack on what is closed."""
         if (boxes := self._inherited.boxes) is not None:
             return self._tree_outside_conflicts(boxes)
-        frontier, box = self._inherited.frontier, self._context.problem.box
+        frontier = self._inherited.frontier
+        box = self._context.problem.region
         if not (frontier and frontier.mode.split_inputs):
             return None
         old = frontier.fold.root
-        region = old.region._replace(box=old.net.tensor(box.ends[None, :, old.net.free]))
-        root = Root(old.net.within(box.ball), box, region, old.level)
+        ranges = old.ranges._replace(box=old.system.tensor(box.ends[None, :, old.system.free]))
+        root = Root(old.system.within(box.ball), box, ranges, old.level)
         if tree := self.resumed_tree(root, self.open_cases, split_inputs=True):
             self._note_root(root)
         return tree
 
     def resumed_tree(self, root: Root, case: Tensor, split_inputs: bool) -> Tree | None:
         """The inherited frontier, cut down to these cases' boxes and limits."""
-        context, frontier, resumes = (
-            self._context,
-            self._inherited.frontier,
-            self._inherited.resumes,
-        )
+        context = self._context
+        frontier = self._inherited.frontier
+        resumes = self._inherited.resumes
         if frontier is None or resumes is None or frontier.mode.split_inputs != split_inputs:
             return None
-        if ((refined := root.net.tensor(resumes)[case]) < 0).any():
+        if ((refined := root.system.tensor(resumes)[case]) < 0).any():
             return None
         self._meter.enter("reuse")
         which, index = (refined.unsqueeze(1) == frontier.domains.case).nonzero().unbind(1)
         domains = frontier.domains.take(index)._replace(case=case[which])
-        bounds, hidden = meet(domains.bounds, root.region.bounds), root.net.hidden
+        bounds = meet(domains.bounds, root.ranges.bounds)
+        hidden = root.system.hidden
         bounds[:, 1, hidden:] = bounds[:, 1, hidden:].minimum(context.limits[domains.case])
         domains = domains._replace(bounds=bounds)
         if domains.own_boxes or len(context.boxes) > 1:
@@ -127,16 +133,19 @@ class WarmStart:
 
     def _within_cases(self, root: Root, domains: Domains) -> Domains:
         """An earlier tree's open domains, cut down to their new cases' boxes."""
-        own = self._context.boxes_of(domains.case, root.net)
+        own = self._context.boxes_of(domains.case, root.system)
         domains = domains._replace(box=meet(domains.box, own))
         return domains.where(~(domains.empty() | only_touches(domains.box, own)))
 
     def _tree_outside_conflicts(self, boxes: facts.BoxConflicts) -> Tree:
         """The open cases, less the parts of their boxes that inherited conflicts exclude."""
-        context, root = self._context, self.root()
-        net, index = root.net, np.flatnonzero(np.isin(boxes.case, self.open_cases.cpu().numpy()))
-        domains = context.whole_cases(root, net.tensor(boxes.case[index]))._replace(
-            box=net.tensor(boxes.ends[index][:, :, net.free]), share=net.tensor(boxes.share[index])
+        context = self._context
+        root = self.root()
+        system = root.system
+        index = np.flatnonzero(np.isin(boxes.case, self.open_cases.cpu().numpy()))
+        domains = context.whole_cases(root, system.tensor(boxes.case[index]))._replace(
+            box=system.tensor(boxes.ends[index][:, :, system.free]),
+            share=system.tensor(boxes.share[index]),
         )
         domains = self._within_cases(root, domains)
         self._meter.stats.implied += domains.size
@@ -146,13 +155,14 @@ class WarmStart:
         self, tree: Tree, domains: Domains, covered: np.ndarray
     ) -> facts.BoxConflicts:
         case, own, share = fetch(domains.case, domains.box, domains.share)
-        ends = self._context.problem.box.ends[None].repeat(len(case), 0)
-        ends[:, :, tree.root.net.free] = own
+        ends = self._context.problem.region.ends[None].repeat(len(case), 0)
+        ends[:, :, tree.root.system.free] = own
         return facts.BoxConflicts(case, ends, share, covered)
 
     def replayed_tree(self, root: Root, case: Tensor) -> Tree:
         """A tree that begins with the hinted leaves, and with whole cases where there are none."""
-        context, leaves = self._context, leaves_for(self.hints.leaves, case)
+        context = self._context
+        leaves = leaves_for(self.hints.leaves, case)
         others = context.whole_cases(root, case[~torch.isin(case, leaves.case)])
         self._meter.stats.inherited += len(leaves.case)
         self._work = self.hints.work / 2
@@ -162,7 +172,9 @@ class WarmStart:
         self, proved: np.ndarray, tree: Tree | None, work: float, neuron_trees: NeuronTrees | None
     ) -> facts.Record:
         """True wherever the search was cut short. `work` is what its own trees cost."""
-        context, fold, work = self._context, self._fold, self._work + work
+        context = self._context
+        fold = self._fold
+        work = self._work + work
         kept: list[facts.Fact] = [facts.ProvedCases(proved)] if proved.any() else []
         if context.analyser.recorded.size:
             kept.append(facts.LearnedConflicts(context.analyser.recorded))

@@ -12,11 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from incbab.errors import InputError
-from incbab.runs import manifest, tables
-from incbab.runs.jobs import Output
-from incbab.runs.stored import FILE_FIELDS, Manifest, Row
-from incbab.writing import (
+from incbab.base.errors import InputError
+from incbab.base.writing import (
     exclusive,
     holds,
     naming,
@@ -25,6 +22,9 @@ from incbab.writing import (
     spare_names,
     write_atomically,
 )
+from incbab.runs import manifest, tables
+from incbab.runs.jobs import Output
+from incbab.runs.stored import FILE_FIELDS, Manifest, Row
 
 _SYNC_SECONDS = 1.0  # the rows that a power cut may cost, against a wait for the disk on each
 

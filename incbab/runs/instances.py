@@ -6,8 +6,8 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from incbab.errors import InputError
-from incbab.files import PathLike, blaming, extension, locate, read_text
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike, blaming, extension, locate, read_text
 from incbab.inputs.cells import is_number
 from incbab.inputs.tables import Table, parse_table
 
@@ -82,7 +82,8 @@ def _instance(
     if len(cells) > columns.width:
         raise InputError(f"line {line}: {_EXPECTED}; further columns need a header")
     cells = [cell.strip() for cell in cells] + [""] * columns.width
-    onnx, vnnlib = cells[columns.network], cells[columns.spec]
+    onnx = cells[columns.network]
+    vnnlib = cells[columns.spec]
     if not (onnx and vnnlib) or re.search(r"[\0\n]", onnx + vnnlib):
         raise InputError(f"line {line}: {_EXPECTED}")
     if "\ufffd" in onnx + vnnlib:

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from incbab.base.options import Options
+from incbab.base.stats import Stats
 from incbab.inputs.reader import Inputs
-from incbab.options import Options
 from incbab.runs.instances import Instance
 from incbab.runs.sources import Digests
 from incbab.runs.stored import Row, stored_stats
-from incbab.stats import Stats
 
 Identity = tuple[int, int]  # of a job within its run: the variant and the key
 

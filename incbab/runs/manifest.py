@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from incbab import __version__
-from incbab.errors import InputError
-from incbab.options import Options
-from incbab.process import usable_cores
+from incbab.base.errors import InputError
+from incbab.base.options import Options
+from incbab.base.process import usable_cores
 from incbab.runs.stored import (
     BESIDE,
     FORMAT,
@@ -30,7 +30,9 @@ _LIBRARIES = ("torch", "numba", "numpy", "scipy", "onnx", "onnxruntime", "python
 
 
 def _hardware() -> dict[str, Any]:
-    processor, info, gpus = platform.processor(), Path("/proc/cpuinfo"), []
+    processor = platform.processor()
+    info = Path("/proc/cpuinfo")
+    gpus = []
     if info.exists():
         names = (
             line.split(":")[1].strip()

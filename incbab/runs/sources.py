@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from incbab.errors import InputError
-from incbab.files import MAX_MODEL_BYTES, locate, read_bytes
+from incbab.base.errors import InputError
+from incbab.base.files import MAX_MODEL_BYTES, locate, read_bytes
 from incbab.runs.stored import BESIDE
 
 Digests = tuple[str | None, ...]  # of a file, and then of its external weights

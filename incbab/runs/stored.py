@@ -7,8 +7,8 @@ Format 2 added `caches` to the manifest, and `cached`, `time_limit` and `arithme
 
 from typing import Any
 
-from incbab.options import Options
-from incbab.stats import Stats
+from incbab.base.options import Options
+from incbab.base.stats import Stats
 
 Manifest = dict[str, Any]
 Row = dict[str, Any]

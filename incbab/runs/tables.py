@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.runs.stored import COLUMNS, PROOF_COLUMNS, Row
 
 _KINDS = COLUMNS | PROOF_COLUMNS

@@ -5,9 +5,9 @@ import tomllib
 from collections.abc import Collection
 from typing import Any
 
-from incbab.errors import InputError
-from incbab.files import PathLike, blaming, read_text
-from incbab.options import suggestion
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike, blaming, read_text
+from incbab.base.options import suggestion
 
 
 def read_variants(path: PathLike, known: Collection[str]) -> dict[str, dict[str, Any]]:

@@ -50,7 +50,8 @@ def reach(evidence: Evidence) -> Tensor:
 
     The last factor, which favours a minimiser near a corner of the triangle, is empirical.
     """
-    coefficient, width = evidence.coefficient, evidence.high - evidence.low
+    coefficient = evidence.coefficient
+    width = evidence.high - evidence.low
     rise = ((evidence.h - evidence.z.relu()) / height(evidence)).clamp(0, 1)
     return (1e-3 * coefficient.abs() - coefficient.clamp(max=0)) * width * (1.5 - rise)
 

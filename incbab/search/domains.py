@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.compiled import Compiled
 from incbab.bounds.neurons import Root, default_duals
+from incbab.bounds.system import System
 from incbab_check.proof import BOUND
-from incbab_kernels import Region
+from incbab_kernels import Ranges
 
 IMPLIED = 127  # the size of such an entry in a path; a split's is its depth, up to one less
 
@@ -19,7 +19,7 @@ class Domains(NamedTuple):
 
     case: Tensor  # (D,) int64
     box: Tensor  # (D, 2, n), or (D, 2, 0) while all share the root's
-    bounds: Tensor  # (D, 2, N) as in `Region`; they hold at every unsafe point of the domain
+    bounds: Tensor  # (D, 2, N) as in `Ranges`; they hold at every unsafe point of the domain
     duals: Tensor  # (D, 2, N) the parent's, as a warm start
     path: Tensor  # (D, N) int8: the sign is a phase, set by a split or IMPLIED by conflicts
     value: Tensor  # (D,) the parent's bound
@@ -47,27 +47,27 @@ class Domains(NamedTuple):
     def between(self, start: int, stop: int) -> "Domains":
         return Domains(*(part[start:stop] for part in self))
 
-    def region(self, root: Root) -> Region:
-        return Region(
-            self.box if self.own_boxes else root.region.box, self.bounds, root.region.scale
+    def ranges(self, root: Root) -> Ranges:
+        return Ranges(
+            self.box if self.own_boxes else root.ranges.box, self.bounds, root.ranges.scale
         )
 
     def planted(self, root: Root) -> "Domains":
         """Whole cases, as the roots of new trees in a proof."""
-        log = root.net.log
-        return self._replace(node=log.plant_cases(root.net, self.case)) if log else self
+        log = root.system.log
+        return self._replace(node=log.plant_cases(root.system, self.case)) if log else self
 
-    def note(self, net: Compiled, closed: np.ndarray | None = None, action: int = BOUND) -> None:
+    def note(self, system: System, closed: np.ndarray | None = None, action: int = BOUND) -> None:
         """Log their last bound. It matters where it closed one (by default all), or clipped it."""
-        if net.log:
-            shut = self if closed is None else self.take(net.tensor(np.flatnonzero(closed)))
+        if system.log:
+            shut = self if closed is None else self.take(system.tensor(np.flatnonzero(closed)))
             noted = shut if action == BOUND else self
-            net.log.bounded(net, noted.node, noted.bounds, noted.duals, action)
-            net.log.close(shut.node)
+            system.log.bounded(system, noted.node, noted.bounds, noted.duals, action)
+            system.log.close(shut.node)
 
     def with_boxes(self, root: Root) -> "Domains":
         return (
-            self if self.own_boxes else self._replace(box=root.region.box.repeat(self.size, 1, 1))
+            self if self.own_boxes else self._replace(box=root.ranges.box.repeat(self.size, 1, 1))
         )
 
     def empty(self) -> Tensor:
@@ -77,7 +77,8 @@ class Domains(NamedTuple):
 
     def fix(self, domain: Tensor, neuron: Tensor, entry: Tensor) -> None:
         """Impose phases, given as a path's entries at these places, in place."""
-        width, inactive = self.path.shape[1], entry < 0
+        width = self.path.shape[1]
+        inactive = entry < 0
         place = (2 * domain + inactive) * width + neuron
         old = self.bounds.take(place)
         self.bounds.put_(place, torch.where(inactive, old.clamp(max=0), old.clamp(min=0)))
@@ -100,22 +101,28 @@ def only_touches(met: Tensor, box: Tensor) -> Tensor:
 
 def whole_cases(root: Root, case: Tensor, limits: Tensor) -> Domains:
     """One domain for each case, given every case's limits (cases, rows)."""
-    net, count, limits = root.net, len(case), limits.index_select(0, case)
-    bounds, duals = root.region.bounds.repeat(count, 1, 1), default_duals(net, count)
-    bounds[:, 1, net.hidden :] = limits
+    system = root.system
+    count = len(case)
+    limits = limits.index_select(0, case)
+    bounds = root.ranges.bounds.repeat(count, 1, 1)
+    duals = default_duals(system, count)
+    bounds[:, 1, system.hidden :] = limits
     used = limits < torch.inf
-    duals[:, 1, net.hidden :] = used / used.sum(1, keepdim=True)
-    path = torch.zeros(count, net.neurons, dtype=torch.int8, device=net.device)
-    ones, box = bounds.new_ones(count), bounds.new_empty(count, 2, 0)
+    duals[:, 1, system.hidden :] = used / used.sum(1, keepdim=True)
+    path = torch.zeros(count, system.neurons, dtype=torch.int8, device=system.device)
+    ones = bounds.new_ones(count)
+    box = bounds.new_empty(count, 2, 0)
     # A frontier writes into its first domains, and `case` may be that of remembered leaves.
     return Domains(case.clone(), box, bounds, duals, path, -ones, ones, case.clone())
 
 
 def folded(domains: Domains, old: Root, new: Root) -> Domains:
     """The same domains on a fold of `old`. Dropping a neuron's bounds only widens a domain."""
-    neurons = new.net.tensor(np.searchsorted(old.net.origin, new.net.origin))
+    neurons = new.system.tensor(np.searchsorted(old.system.origin, new.system.origin))
     box = domains.box
     if domains.own_boxes:
-        box = box.index_select(2, new.net.tensor(np.searchsorted(old.net.free, new.net.free)))
+        box = box.index_select(
+            2, new.system.tensor(np.searchsorted(old.system.free, new.system.free))
+        )
     bounds, duals, path = (part.index_select(-1, neurons) for part in domains[2:5])
     return domains._replace(box=box, bounds=bounds, duals=duals, path=path)

@@ -37,8 +37,13 @@ class Expansion:
 
         `room` says, for a number of open domains, how many times over to split each.
         """
-        self._context, self._meter, self._root, self._mode = context, context.meter, root, mode
-        self._learner, self._undecided, self._levels = learner, undecided, room
+        self._context = context
+        self._meter = context.meter
+        self._root = root
+        self._mode = mode
+        self._learner = learner
+        self._undecided = undecided
+        self._levels = room
 
     def children(self, batch: Domains) -> Domains:
         if not batch.size:
@@ -47,19 +52,21 @@ class Expansion:
         self._meter.stats.domains += batch.size
         bound, influences = self._bound(batch)
         batch.value.copy_(bound.value)
-        net, mode = self._root.net, self._mode
+        system = self._root.system
+        mode = self._mode
         closed, final, opened, relaxed = self._sort_out(batch)
         if closed.all():
             return batch.between(0, 0)
-        self._try_minimisers(batch, bound, net.tensor(np.flatnonzero(~closed)))
-        by_box, parts = (opened == 0) | mode.split_inputs, []
+        self._try_minimisers(batch, bound, system.tensor(np.flatnonzero(~closed)))
+        by_box = (opened == 0) | mode.split_inputs
+        parts = []
         self._settle(batch, np.flatnonzero(~closed & by_box & final))
         self._meter.enter("branch")
         if len(index := np.flatnonzero(~closed & ~by_box)):
             fewest = int(opened[index].min())
-            parts.append(self._split_neurons(batch, bound, net.tensor(index), relaxed, fewest))
+            parts.append(self._split_neurons(batch, bound, system.tensor(index), relaxed, fewest))
         if len(index := np.flatnonzero(~closed & by_box & ~final)):
-            parts.append(self._split_inputs(batch, bound, net.tensor(index), influences))
+            parts.append(self._split_inputs(batch, bound, system.tensor(index), influences))
         if len(parts) < 2:
             return parts[0] if parts else batch.between(0, 0)
         return Domains(*map(torch.cat, zip(*parts, strict=True)))
@@ -69,33 +76,37 @@ class Expansion:
 
         Gives which are closed, which are past halving, and their relaxed neurons: counts and mask.
         """
-        net, mode, relaxed = self._root.net, self._mode, self._root.net.relaxed(batch.bounds)
+        system = self._root.system
+        mode = self._mode
+        relaxed = self._root.system.relaxed(batch.bounds)
         counts = relaxed.view(torch.uint8).sum(1, dtype=torch.int32)
         ended = counts == 0
         # No LP decides a domain with stairs, so one whose neurons are all fixed has its box halved.
-        if mode.split_inputs or (mode.clip and net.smooth_layers):
+        if mode.split_inputs or (mode.clip and system.smooth_layers):
             # Where all is linear, splitting and clipping beat an LP, unless only rounding is left.
-            rounding = 2 * ROUNDING * self._root.region.scale[net.hidden :].max()
+            rounding = 2 * ROUNDING * self._root.ranges.scale[system.hidden :].max()
             stuck = (batch.share < 2.0**-40) | (batch.value > -rounding)
             ended = ~self._splittable(batch).any(1) | (stuck & ended)
         shut = (batch.value > 0) | batch.empty()
         closed, final, opened, *needed = fetch(shut, ended, counts, *self._learner.needs(batch))
         self._learner.close(self._root, batch, closed, needed)
         narrowing = NARROW_BY_ROWS if self._context.problem.conjunctive else NARROW
-        batch.note(net, closed, narrowing if mode.clip else BOUND)
+        batch.note(system, closed, narrowing if mode.clip else BOUND)
         return closed, final, opened, relaxed
 
     def _bound(self, batch: Domains) -> tuple[Bound, list[Influence]]:
-        net, mode, region = self._root.net, self._mode, batch.region(self._root)
+        system = self._root.system
+        mode = self._mode
+        ranges = batch.ranges(self._root)
         influences = []
         if mode.neurons:
             detail = Detail.INPUTS if mode.split_inputs else Detail.NONE
-            influences = tighten(net, region, mode.neurons, self._meter, detail)
-        bound = bound_margins(net, region, batch.duals, mode.margin, self._meter, mode.clip)
-        if mode.clip and not net.ball:  # clipping needs the least over the whole box
-            box = clipped(batch.box, bound.value, bound.coefficient[:, : net.inputs])
+            influences = tighten(system, ranges, mode.neurons, self._meter, detail)
+        bound = bound_margins(system, ranges, batch.duals, mode.margin, self._meter, mode.clip)
+        if mode.clip and not system.ball:  # clipping needs the least over the whole box
+            box = clipped(batch.box, bound.value, bound.coefficient[:, : system.inputs])
             if self._context.problem.conjunctive:
-                domain, rows = bound_rows(net, region, self._meter)
+                domain, rows = bound_rows(system, ranges, self._meter)
                 bound.value.scatter_reduce_(0, domain, rows.value, "amax")
                 low, high = clipped(batch.box[domain], rows.value, rows.coefficient).unbind(1)
                 box[:, 0].scatter_reduce_(0, domain.unsqueeze(1).expand_as(low), low, "amax")
@@ -106,13 +117,16 @@ class Expansion:
     def _try_minimisers(self, batch: Domains, bound: Bound, index: Tensor) -> None:
         if len(index) > _TRIED_POINTS:
             index = index[bound.value[index].topk(_TRIED_POINTS, largest=False).indices]
-        box = batch.box[index] if batch.own_boxes else self._root.region.box
-        slope = bound.coefficient[index, : self._root.net.inputs]
+        box = batch.box[index] if batch.own_boxes else self._root.ranges.box
+        slope = bound.coefficient[index, : self._root.system.inputs]
         steps = min(batch.size // 16, 10) + 1
-        self._context.attack.from_minimisers(self._root.net, batch.case[index], box, slope, steps)
+        self._context.attack.from_minimisers(
+            self._root.system, batch.case[index], box, slope, steps
+        )
 
     def _splittable(self, batch: Domains) -> Tensor:
-        width, root = batch.box[:, 1] - batch.box[:, 0], self._root.region.box
+        width = batch.box[:, 1] - batch.box[:, 0]
+        root = self._root.ranges.box
         return width > _NARROWEST * (root[:, 1] - root[:, 0]) + 1e-14 * root.abs().amax(1)
 
     def _split_inputs(
@@ -126,8 +140,10 @@ class Expansion:
         self, batch: Domains, bound: Bound, index: Tensor, relaxed: Tensor, fewest: int
     ) -> Domains:
         """Each of these domains has at least `fewest` relaxed neurons."""
-        root, mode = self._root, self._mode
-        coefficient, relaxed = bound.coefficient[index, root.net.inputs :].float(), relaxed[index]
+        root = self._root
+        mode = self._mode
+        coefficient = bound.coefficient[index, root.system.inputs :].float()
+        relaxed = relaxed[index]
         (low, high), (z, h) = (
             part.index_select(0, index).float().unbind(1) for part in (batch.bounds, bound.point)
         )
@@ -143,7 +159,7 @@ class Expansion:
         for level in range(levels):
             chosen = (part[:, level].repeat_interleave(2**level) for part in (neurons, coefficient))
             batch = split_neurons(root, batch, index, *chosen)
-            index = torch.arange(batch.size, device=root.net.device)
+            index = torch.arange(batch.size, device=root.system.device)
         return batch
 
     def _settle(self, batch: Domains, index: np.ndarray) -> None:
@@ -151,20 +167,23 @@ class Expansion:
         if not len(index):
             return
         self._meter.enter("solver")
-        root, ends = self._root, batch.take(self._root.net.tensor(index))
+        root = self._root
+        ends = batch.take(self._root.system.tensor(index))
         plain = self._context.whole_cases(
             root, ends.case
         ).duals  # the inherited may have gone astray
         closed = torch.zeros_like(ends.case, dtype=torch.bool)
         # Without a fused kernel, as in a ball, so many steps cost more than the LP does.
-        long = self._mode.margin if root.net.ball and not root.net.on_graph else LINEAR_DOMAIN
+        long = self._mode.margin if root.system.ball and not root.system.on_graph else LINEAR_DOMAIN
         for duals, schedule in ((plain, CROWN), (ends.duals, long)):
             bound = bound_margins(
-                root.net, ends.region(root), duals, schedule, self._meter, detail=Detail.NONE
+                root.system, ends.ranges(root), duals, schedule, self._meter, detail=Detail.NONE
             )
-            if root.net.log:
+            if root.system.log:
                 again = ends._replace(duals=duals).where((bound.value > 0) & ~closed)
-                again._replace(node=root.net.log.follow(root.net, again.node)).note(root.net)
+                again._replace(node=root.system.log.follow(root.system, again.node)).note(
+                    root.system
+                )
             closed |= bound.value > 0
         solved, *needed = fetch(closed, *self._learner.needs(ends))
         for position in np.flatnonzero(~solved).tolist():
@@ -172,22 +191,24 @@ class Expansion:
         self._learner.close(root, ends, solved, needed)
 
     def _solve_leaf(self, leaf: Domains) -> bool:
-        net, case, region = self._root.net, int(leaf.case), leaf.region(self._root)
-        if not (net.on_graph or net.smooth_layers or net.relaxed(leaf.bounds).any()):
+        system = self._root.system
+        case = int(leaf.case)
+        ranges = leaf.ranges(self._root)
+        if not (system.on_graph or system.smooth_layers or system.relaxed(leaf.bounds).any()):
             polytope = linear_domains.leaf_polytope(
-                self._root, region.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
+                self._root, ranges.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
             )
-            self._meter.work += 10 * net.costs.call + 2000 * polytope.matrix.size
+            self._meter.work += 10 * system.costs.call + 2000 * polytope.matrix.size
             weights, points = linear_domains.decide(self._root, polytope, self._meter.deadline)
             if weights is not None:
-                if net.log:
-                    duals = np.zeros((1, 2, net.neurons))
+                if system.log:
+                    duals = np.zeros((1, 2, system.neurons))
                     duals[0, 1, polytope.neuron] = weights * polytope.side
                     leaf._replace(
-                        node=net.log.follow(net, leaf.node), duals=net.tensor(duals)
-                    ).note(net)
+                        node=system.log.follow(system, leaf.node), duals=system.tensor(duals)
+                    ).note(system)
                 return True
             for point in points:
-                self._context.attack.replay(net, case, point)
+                self._context.attack.replay(system, case, point)
         self._undecided.add(case)
         return False

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from incbab.bounds.compiled import Compiled
+from incbab.bounds.system import System
 from incbab.search.domains import Domains
 from incbab.search.modes import Mode
 
@@ -19,7 +19,9 @@ _LEAST_ROWS = 64  # whatever the budget: one dive to a leaf needs about as many
 
 class Frontier:
     def __init__(self, domains: Domains, budget_bytes: int) -> None:
-        self._store, self.size, self._pops = domains, domains.size, 0
+        self._store = domains
+        self.size = domains.size
+        self._pops = 0
         self.row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in domains)
         self.capacity = max(budget_bytes // self.row_bytes, _LEAST_ROWS)
 
@@ -32,7 +34,8 @@ class Frontier:
             return
         if not self.size:
             if domains.size > self._store.size:
-                self._store, self.size = domains, domains.size
+                self._store = domains
+                self.size = domains.size
                 return
         elif self.size + domains.size > self._store.size:
             self._grow(self.size + domains.size)
@@ -42,7 +45,8 @@ class Frontier:
 
     def retain(self, mask: Tensor) -> None:
         """In the same store: a new one would have to be faulted in, page by page."""
-        kept, self.size = self.domains.where(mask), 0
+        kept = self.domains.where(mask)
+        self.size = 0
         self.push(kept)
 
     def _grow(self, needed: int) -> None:
@@ -81,7 +85,8 @@ class Frontier:
         order = self._store.value[first : first + window].argsort(stable=True) + first
         batch = self._store.take(order[:count])
         # The domains left above the new top move down into the holes.
-        holes, others = order[:count].sort().values, order[count:].sort(descending=True).values
+        holes = order[:count].sort().values
+        others = order[count:].sort(descending=True).values
         moved = min(count, window - count)  # any beyond those needed land above the top
         for part, rows in zip(self._store, self._store.take(others[:moved]), strict=True):
             part.index_copy_(0, holes[:moved], rows)
@@ -92,13 +97,15 @@ class Frontier:
 class BatchSizer:
     """How many domains to take from a frontier at once."""
 
-    def __init__(self, net: Compiled, mode: Mode) -> None:
-        self._retightens, self._costs = mode.neurons is not None, net.costs
-        self.least_work = float(net.work[-1] * (2 * mode.margin.steps + 2))  # of one domain
-        self._domain_work, self._most = 8 * self.least_work, net.costs.most_domains
-        self._fills = not net.on_graph  # there a few domains are work enough for any device
-        if state := net.costs.state_bytes * (net.inputs + net.neurons):
-            self._most = max(1, min(net.backend.spare_bytes() // state, self._most))
+    def __init__(self, system: System, mode: Mode) -> None:
+        self._retightens = mode.neurons is not None
+        self._costs = system.costs
+        self.least_work = float(system.work[-1] * (2 * mode.margin.steps + 2))  # of one domain
+        self._domain_work = 8 * self.least_work
+        self._most = system.costs.most_domains
+        self._fills = not system.on_graph  # there a few domains are work enough for any device
+        if state := system.costs.state_bytes * (system.inputs + system.neurons):
+            self._most = max(1, min(system.backend.spare_bytes() // state, self._most))
 
     def observe(self, work: float, domains: int) -> None:
         self._domain_work = work / domains

@@ -16,27 +16,33 @@ from incbab.search.leaves import Leaves, leaves_of
 from incbab.search.shortening import shortened
 
 # Shortened conflicts join in once there are this many more, as indexing them takes time.
-_GROWTH, _FIRST_ACTIVATION = 1.15, 16
+_GROWTH = 1.15
+_FIRST_ACTIVATION = 16
 _MAX_CONFLICTS = 300_000  # of one problem: later ones would slow every propagation
 _LEAF_BYTES = 32 << 20  # past this, keeping leaves costs more than most replays save
 # If a window of domains yields fewer propagations each than this, several windows pass unasked.
 # That cuts the analyser's share of a search with 114,000 conflicts from 18% to 7%.
-_WINDOW, _LEAST_YIELD, _REST = 4096, 1 / 64, 7
+_WINDOW = 4096
+_LEAST_YIELD = 1 / 64
+_REST = 7
 
 
 class _Pacer:
     """Rests the analyser while it saves less than asking costs, as behind a resumed frontier."""
 
     def __init__(self, rests: bool) -> None:
-        self._rests, self._resting = rests, 0  # domains still to let pass
+        self._rests = rests
+        self._resting = 0  # domains still to let pass
         self._asked = self._gained = 0
 
     def admits(self, domains: int) -> bool:
-        resting, self._resting = self._resting, max(self._resting - domains, 0)
+        resting = self._resting
+        self._resting = max(self._resting - domains, 0)
         return not resting
 
     def observe(self, domains: int, propagations: int) -> None:
-        self._asked, self._gained = self._asked + domains, self._gained + propagations
+        self._asked = self._asked + domains
+        self._gained = self._gained + propagations
         if self._asked >= _WINDOW:
             if self._rests and self._gained < _LEAST_YIELD * self._asked:
                 self._resting = _REST * self._asked
@@ -50,9 +56,12 @@ class ConflictLearner:
         `whole`: the tree began with whole cases, so its leaves cover them.
         `by_box`: it splits inputs. Its conflicts are the closed boxes, which the frontier implies.
         """
-        self._context, self._meter, reuse = context, context.meter, context.options.reuse
+        self._context = context
+        self._meter = context.meter
+        reuse = context.options.reuse
         self.by_path = by_path
-        self._records, self._counts_boxes = by_path and reuse != "off", by_box and reuse != "off"
+        self._records = by_path and reuse != "off"
+        self._counts_boxes = by_box and reuse != "off"
         self._shortens = by_path and context.options.shorten and not context.options.retighten
         self._active = 0  # recorded conflicts that the analyser uses
         self._leaves: list[Leaves] | None = [] if by_path and whole and reuse == "full" else None
@@ -67,26 +76,30 @@ class ConflictLearner:
     def question(self, root: Root, batch: Domains) -> Callable[[], Propagation]:
         """Copy the phases to the host. The function returned may run on another thread."""
         self._meter.enter("conflicts")
-        context, net = self._context, root.net
-        case, signs = fetch(batch.case, net.phases(batch.bounds))
-        phases = Phases(case, signs, net.origin)
+        context = self._context
+        system = root.system
+        case, signs = fetch(batch.case, system.phases(batch.bounds))
+        phases = Phases(case, signs, system.origin)
         return partial(context.analyser.propagate, phases, context.options.sat_check == "node")
 
     def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
         """Drop the domains in conflict and fix the phases implied."""
         self._meter.enter("conflicts")
-        (refuted, implied), net, stats = answer, root.net, self._meter.stats
-        place, pruned = np.flatnonzero(implied != 0), int(refuted.sum())
+        (refuted, implied) = answer
+        system = root.system
+        stats = self._meter.stats
+        place = np.flatnonzero(implied != 0)
+        pruned = int(refuted.sum())
         self._pacer.observe(batch.size, len(place) + pruned)
         if len(place):
             stats.implied += len(place)
-            domain, neuron = net.tensor(np.stack(np.divmod(place, net.neurons)))
-            batch.fix(domain, neuron, net.tensor(IMPLIED * implied.take(place)))
+            domain, neuron = system.tensor(np.stack(np.divmod(place, system.neurons)))
+            batch.fix(domain, neuron, system.tensor(IMPLIED * implied.take(place)))
         if not pruned:
             return batch
         stats.pruned += pruned
-        self._keep_leaves(root, batch, net.tensor(np.flatnonzero(refuted)))
-        return batch.take(net.tensor(np.flatnonzero(~refuted)))
+        self._keep_leaves(root, batch, system.tensor(np.flatnonzero(refuted)))
+        return batch.take(system.tensor(np.flatnonzero(~refuted)))
 
     def needs(self, batch: Domains) -> tuple[Tensor, ...]:
         """What `close` wants on the host. The caller fetches it, along with its own."""
@@ -105,11 +118,13 @@ class ConflictLearner:
         self._meter.enter("conflicts")
         if not closed.any():
             return
-        analyser, index = self._context.analyser, root.net.tensor(np.flatnonzero(closed))
-        options, (case, path) = self._context.options, (part[closed] for part in needed)
+        analyser = self._context.analyser
+        index = root.system.tensor(np.flatnonzero(closed))
+        options = self._context.options
+        (case, path) = (part[closed] for part in needed)
         if self._shortens:
             (path,) = fetch(shortened(root, batch.take(index), self._meter))
-        analyser.record(Phases(case, path, root.net.origin))
+        analyser.record(Phases(case, path, root.system.origin))
         self._meter.stats.conflicts += len(case)
         self._keep_leaves(root, batch, index, self._records and not options.whole_paths)
         if self._shortens and analyser.recorded.size > _GROWTH * self._active + _FIRST_ACTIVATION:
@@ -120,7 +135,7 @@ class ConflictLearner:
         """`closed`: by their own multipliers, which are kept as the conflicts' too."""
         if self._leaves is None and not closed:
             return
-        leaves = leaves_of(batch, index, root.net.origin)
+        leaves = leaves_of(batch, index, root.system.origin)
         if closed:
             self._context.multipliers.keep(root, leaves)
         if self._leaves is not None:
@@ -129,7 +144,9 @@ class ConflictLearner:
             self._leaves = self._leaves if self._room > 0 else None
 
     def _stop_recording(self) -> None:
-        self._records, self._shortens, self._leaves = False, False, None
+        self._records = False
+        self._shortens = False
+        self._leaves = None
 
     def distrust_paths(self) -> None:
         """Some domain now owes its box or its bounds to a split that its path does not show."""

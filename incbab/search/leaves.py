@@ -42,7 +42,8 @@ class Leaves(NamedTuple):
 def leaves_of(domains: Domains, index: Tensor, origin: np.ndarray) -> Leaves:
     parts = (domains.case, domains.path, domains.duals, domains.value, domains.share)
     case, path, duals, value, share = (part.index_select(0, index) for part in parts)
-    box, node = value.new_empty(len(index), 2, 0), case.new_empty(len(index), 0)
+    box = value.new_empty(len(index), 2, 0)
+    node = case.new_empty(len(index), 0)
     return Leaves(origin, case, path, duals.half(), value, share, box, node)
 
 
@@ -61,13 +62,14 @@ def replayed(root: Root, leaves: Leaves, domains: Domains) -> Domains:
 
     A split on a neuron that `root` has folded away is dropped, which only widens its leaf.
     """
-    net, path = root.net, root.net.columns_from(leaves.origin, leaves.path)
-    duals = net.columns_from(leaves.origin, leaves.duals, domains.duals).float()
+    system = root.system
+    path = root.system.columns_from(leaves.origin, leaves.path)
+    duals = system.columns_from(leaves.origin, leaves.duals, domains.duals).float()
     # A beta belongs to a bound that was reached; where the neuron is now open, it is stale.
-    duals[:, 1].nan_to_num_(0, 0, 0).mul_((path != 0) | ~net.relaxed(root.region.bounds))
+    duals[:, 1].nan_to_num_(0, 0, 0).mul_((path != 0) | ~system.relaxed(root.ranges.bounds))
     domains = domains._replace(bounds=root.impose(domains.bounds, path), duals=duals, path=path)
     if leaves.own_boxes:
-        cells = leaves.box.index_select(2, root.net.tensor(root.net.free))
+        cells = leaves.box.index_select(2, root.system.tensor(root.system.free))
         domains = domains._replace(box=meet(domains.with_boxes(root).box, cells))
     if leaves.node.numel():
         domains = domains._replace(node=leaves.node[:, 0].clone())
@@ -76,7 +78,8 @@ def replayed(root: Root, leaves: Leaves, domains: Domains) -> Domains:
 
 def _joined(parts: Sequence[Leaves]) -> Leaves:
     """On the columns of the smallest fold, which all the others have too."""
-    origin, columns = min((part.origin for part in parts), key=len), []
+    origin = min((part.origin for part in parts), key=len)
+    columns = []
     for part in parts:
         if part.origin is not origin:
             kept = torch.from_numpy(np.searchsorted(part.origin, origin)).to(part.case.device)

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from incbab.base.options import Options
 from incbab.bounds.neurons import CROWN
-from incbab.options import Options
 from incbab_kernels import Schedule
 
 # Steps, alpha's and beta's rates, and their decay. More steps close more domains but cost in

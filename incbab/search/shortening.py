@@ -18,13 +18,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.base.stats import Meter
 from incbab.bounds.backend import fetch
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import CROWN, Root
 from incbab.conflicts.pool import Phases
 from incbab.search.domains import Domains
 from incbab.search.leaves import Leaves, leaves_of
-from incbab.stats import Meter
 from incbab_kernels import Detail, Tasks
 
 _ENTRIES = 1 << 22  # conflicts times neurons: more would cost more to test than they could save
@@ -32,13 +32,16 @@ _ENTRIES = 1 << 22  # conflicts times neurons: more would cost more to test than
 
 def shortened(root: Root, closed: Domains, meter: Meter) -> Tensor:
     """The paths (domains, N) without the literals that their bounds can spare."""
-    net, tasks = root.net, Tasks(torch.arange(closed.size, device=root.net.device), closed.duals)
-    meter.work += 3 * closed.size * net.work[-1] + 2 * net.costs.call
-    bound = net.program.bound(closed.region(root), tasks, CROWN, exact=True, detail=Detail.ALL)
+    system = root.system
+    tasks = Tasks(torch.arange(closed.size, device=root.system.device), closed.duals)
+    meter.work += 3 * closed.size * system.work[-1] + 2 * system.costs.call
+    bound = system.program.bound(closed.ranges(root), tasks, CROWN, exact=True, detail=Detail.ALL)
     longest = int(torch.count_nonzero(closed.path, 1).max())
     neuron = closed.path.abs().topk(longest).indices  # (domains, longest), literals first
-    phase, a = closed.path.gather(1, neuron), bound.coefficient[:, net.inputs :].gather(1, neuron)
-    beta, (low, high) = closed.duals[:, 1].gather(1, neuron), root.region.bounds[0][:, neuron]
+    phase = closed.path.gather(1, neuron)
+    a = bound.coefficient[:, system.inputs :].gather(1, neuron)
+    beta = closed.duals[:, 1].gather(1, neuron)
+    (low, high) = root.ranges.bounds[0][:, neuron]
     lam = torch.where(closed.bounds[:, 1].gather(1, neuron) > 0, a, 0) + beta
     price = (lam * low).maximum((lam - a) * high).clamp(min=0)
     # A split that crosses a root bound, or a beta that leans on one, is outside the argument.
@@ -60,11 +63,15 @@ class Multipliers:
 
     def __init__(self) -> None:
         self.inherited: Kept | None = None
-        self._parts, self._level, self._room = list[Leaves](), 1, _ENTRIES
+        self._parts = list[Leaves]()
+        self._level = 1
+        self._room = _ENTRIES
 
     def keep(self, root: Root, closed: Leaves) -> None:
         if root.level > self._level:  # the search has started again
-            self._parts, self._level, self._room = [], root.level, _ENTRIES
+            self._parts = []
+            self._level = root.level
+            self._room = _ENTRIES
         self._room -= closed.path.numel()
         if self._room > 0:
             self._parts.append(closed)
@@ -74,14 +81,15 @@ class Multipliers:
 
     def recheck(self, root: Root, domains: Domains, case: Tensor, meter: Meter) -> list[Phases]:
         """Those of the inherited conflicts, given as `domains`, that hold for some of `case`."""
-        net, found = root.net, []
+        system = root.system
+        found = []
         ones = [(domains, False)]
         if not domains.own_boxes and len(case) > 1:
             ones.append((domains._replace(duals=domains.duals.clone()), True))
-            ones[1][0].duals[:, 1, net.hidden :] = 0
+            ones[1][0].duals[:, 1, system.hidden :] = 0
         for tested, for_all in ones:
             bound = bound_margins(
-                net, tested.region(root), tested.duals, CROWN, meter, detail=Detail.NONE
+                system, tested.ranges(root), tested.duals, CROWN, meter, detail=Detail.NONE
             )
             if len(holds := (bound.value > 0).nonzero().squeeze(1)):
                 closed = tested.take(holds)
@@ -89,6 +97,6 @@ class Multipliers:
                 if for_all:
                     own, paths = own.repeat(len(paths)), np.tile(paths, (len(own), 1))
                 else:
-                    self.keep(root, leaves_of(tested, holds, net.origin))
-                found.append(Phases(own, paths, net.origin))
+                    self.keep(root, leaves_of(tested, holds, system.origin))
+                found.append(Phases(own, paths, system.origin))
         return found

@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
+from incbab.base.stats import Meter
 from incbab.bounds.neurons import Influence, Root
 from incbab.search.branching import Evidence, Rule
 from incbab.search.domains import IMPLIED, Domains
-from incbab.stats import Meter
 from incbab_kernels import Schedule, Tasks
 
 
 def rank_neurons(root: Root, evidence: Evidence, relaxed: Tensor, rule: Rule, count: int) -> Tensor:
     """(domains, count) neurons, best first; past the relaxed ones, the best is repeated."""
     score = rule(evidence)
-    if root.net.smooth_layers:
-        gaps = root.net.gaps(evidence.low, evidence.high, root.region.bounds[0])
-        score = torch.where(root.net.smooth, evidence.coefficient.abs() * gaps, score)
+    if root.system.smooth_layers:
+        gaps = root.system.gaps(evidence.low, evidence.high, root.ranges.bounds[0])
+        score = torch.where(root.system.smooth, evidence.coefficient.abs() * gaps, score)
     score = torch.where(relaxed, score.nan_to_num(0).clamp(min=0), -1)
     if count == 1:
         return score.argmax(1, keepdim=True)
@@ -30,14 +30,17 @@ def split_neurons(
 
     `coefficient[i]` is that neuron's in the parent's bound.
     """
-    net, count = root.net, len(index)
+    system = root.system
+    count = len(index)
     children = parents.take(torch.stack([index, index], 1).view(-1))
-    pair = torch.arange(count, device=net.device)
+    pair = torch.arange(count, device=system.device)
     bounds, duals = (part.view(count, 2, 2, -1) for part in (children.bounds, children.duals))
-    low, high = bounds[pair, 0, 0, neuron], bounds[pair, 0, 1, neuron]
-    relu = net.relu[neuron]
-    point = net.split_points(neuron, low, high)
-    bounds[pair, 0, 1, neuron], bounds[pair, 1, 0, neuron] = high.minimum(point), low.maximum(point)
+    low = bounds[pair, 0, 0, neuron]
+    high = bounds[pair, 0, 1, neuron]
+    relu = system.relu[neuron]
+    point = system.split_points(neuron, low, high)
+    bounds[pair, 0, 1, neuron] = high.minimum(point)
+    bounds[pair, 1, 0, neuron] = low.maximum(point)
     phase = (1 - parents.share[index].log2()).clamp(max=IMPLIED - 1).to(torch.int8) * relu
     children.path.view(count, 2, -1)[pair, :, neuron] = torch.stack([-phase, phase], 1)
     # These betas reproduce the parent's lower line, so no child starts below its parent.
@@ -45,9 +48,9 @@ def split_neurons(
     kept = lifted * duals[pair, 0, 0, neuron].nan_to_num(0.5)
     duals[pair, :, 1, neuron] = torch.stack([kept, kept - lifted], 1).nan_to_num_(0, 0, 0)
     children.share.mul_(0.5)
-    if net.log:
+    if system.log:
         children.node.copy_(
-            net.log.split(net, parents.node[index], net.inputs + neuron, point).view(-1)
+            system.log.split(system, parents.node[index], system.inputs + neuron, point).view(-1)
         )
     return children
 
@@ -62,7 +65,8 @@ def look_ahead(
     meter: Meter,
 ) -> Domains:
     """Filtered strong branching: bound both children of each candidate, and keep the best pair."""
-    net, (count, width) = root.net, candidates.shape
+    system = root.system
+    (count, width) = candidates.shape
     children = split_neurons(
         root,
         parents,
@@ -70,14 +74,14 @@ def look_ahead(
         candidates.reshape(-1),
         coefficient.reshape(-1),
     )
-    meter.work += children.size * net.work[-1] * (2 * schedule.steps + 2) + net.costs.call
-    tasks = Tasks(torch.arange(children.size, device=net.device), children.duals)
-    value = net.program.bound(children.region(root), tasks, schedule, exact=False).value
+    meter.work += children.size * system.work[-1] * (2 * schedule.steps + 2) + system.costs.call
+    tasks = Tasks(torch.arange(children.size, device=system.device), children.duals)
+    value = system.program.bound(children.ranges(root), tasks, schedule, exact=False).value
     # The part of the parent's gap that each child leaves; a tree grows with the sum of its powers.
     left = (
         (value.clamp(max=0) / children.value.clamp(max=-1e-30)).nan_to_num(1).view(count, width, 2)
     )
-    best = left.pow(4).sum(2).argmin(1) + width * torch.arange(count, device=net.device)
+    best = left.pow(4).sum(2).argmin(1) + width * torch.arange(count, device=system.device)
     return children.take(torch.stack([2 * best, 2 * best + 1], 1).view(-1))
 
 
@@ -89,24 +93,27 @@ def score_inputs(
     A relaxed neuron costs about its coefficient times its triangle's height, and the inputs
     share that cost as they share the neuron's range.
     """
-    n, width = root.net.inputs, domains.box[:, 1] - domains.box[:, 0]
+    n = root.system.inputs
+    width = domains.box[:, 1] - domains.box[:, 0]
     score = 0.05 * coefficient[:, :n].abs() * width
     if influences:
         domain, neuron, slope = (torch.cat(parts) for parts in zip(*influences, strict=True))
         low, high = domains.bounds[domain, :, neuron].unbind(1)
         cost = coefficient[domain, n + neuron].abs() * (low * high / (low - high)).clamp(min=0)
-        if root.net.smooth_layers:
-            gaps = root.net.gaps(domains.bounds[:, 0], domains.bounds[:, 1], root.region.bounds[0])
+        if root.system.smooth_layers:
+            gaps = root.system.gaps(
+                domains.bounds[:, 0], domains.bounds[:, 1], root.ranges.bounds[0]
+            )
             costs = coefficient[:, n:].abs() * gaps
-            if root.net.twins is not None:  # only the first of them has an influence
-                costs = torch.zeros_like(costs).index_add_(1, root.net.twins, costs)
-            cost = torch.where(root.net.smooth[neuron], costs[domain, neuron], cost)
+            if root.system.twins is not None:  # only the first of them has an influence
+                costs = torch.zeros_like(costs).index_add_(1, root.system.twins, costs)
+            cost = torch.where(root.system.smooth[neuron], costs[domain, neuron], cost)
         slope *= width.index_select(0, domain)
         cost /= slope.sum(1)
         score.index_add_(0, domain, (slope * cost.unsqueeze(1)).nan_to_num_(0))
     # No input is starved, even where the bound is blind to it.
     score = score.nan_to_num_(0)
-    relative = (width / (root.region.box[:, 1] - root.region.box[:, 0])).nan_to_num_(0)
+    relative = (width / (root.ranges.box[:, 1] - root.ranges.box[:, 0])).nan_to_num_(0)
     gap = domains.value.abs().nan_to_num(0, 0).unsqueeze(1) / 4
     return score + relative * (0.02 * score.amax(1, keepdim=True).maximum(gap) + 1e-300)
 
@@ -115,15 +122,16 @@ def split_inputs(
     root: Root, parents: Domains, index: Tensor, score: Tensor, levels: int
 ) -> Domains:
     """Halve parent `index[i]`'s box `levels` times, each time along the best of `score[i]`."""
-    box, node = parents.box.index_select(0, index), parents.node[index] if root.net.log else None
+    box = parents.box.index_select(0, index)
+    node = parents.node[index] if root.system.log else None
     for _ in range(levels):
         axis = score.argmax(1, keepdim=True)
         chosen = torch.zeros_like(score, dtype=torch.bool).scatter_(1, axis, True)
         low, high = box.unbind(1)
         middle = (low + high) / 2
-        if root.net.log and node is not None:
-            node = root.net.log.split(
-                root.net, node, axis[:, 0], middle.gather(1, axis)[:, 0]
+        if root.system.log and node is not None:
+            node = root.system.log.split(
+                root.system, node, axis[:, 0], middle.gather(1, axis)[:, 0]
             ).view(-1)
         ends = [low, torch.where(chosen, middle, high), torch.where(chosen, middle, low), high]
         box = torch.stack(ends, 1).view(2 * len(box), 2, -1)

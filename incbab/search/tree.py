@@ -34,18 +34,21 @@ class Tree:
 
         `by_path`: each domain assumes nothing but its case and the phases on its path.
         """
-        self._context, self._meter, self.root, self.mode = context, context.meter, root, mode
-        self._budget = context.options.frontier_mb << 20 or root.net.backend.spare_bytes()
+        self._context = context
+        self._meter = context.meter
+        self.root = root
+        self.mode = mode
+        self._budget = context.options.frontier_mb << 20 or root.system.backend.spare_bytes()
         self._backlog = backlog
         domains = domains.planted(root)  # a search that writes a proof inherits no frontier
-        if root.net.log and backlog:
-            root.net.log.plant_cases(root.net, backlog.case, backlog.node[:, 1])
+        if root.system.log and backlog:
+            root.system.log.plant_cases(root.system, backlog.case, backlog.node[:, 1])
         self.frontier = Frontier(domains.with_boxes(root) if mode.clip else domains, self._budget)
-        by_path = by_path and not (mode.split_inputs or root.net.smooth_layers)
+        by_path = by_path and not (mode.split_inputs or root.system.smooth_layers)
         self._learner = ConflictLearner(context, by_path, whole, mode.split_inputs)
         self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
-        self._sizer = BatchSizer(root.net, mode)
+        self._sizer = BatchSizer(root.system, mode)
         self._consulted = 0  # domains atop the frontier that the analyser has seen
         self._marks = [(0.0, self._open_share())] * 2  # work and open share, at two doublings
 
@@ -61,7 +64,7 @@ class Tree:
     def step_work(self) -> float:
         """About what the next step will cost."""
         return (
-            8 * self.root.net.costs.call
+            8 * self.root.system.costs.call
             + min(self.frontier.size, self._sizer.size(self.frontier)) * self._sizer.least_work
         )
 
@@ -76,7 +79,8 @@ class Tree:
 
     def estimated_rest(self) -> float:
         """The work still to do, if the open share goes on closing at its recent rate."""
-        (work, share), still_open = self._marks[0], self._open_share()
+        (work, share) = self._marks[0]
+        still_open = self._open_share()
         return (self.work - work) * still_open / max(share - still_open, 1e-12 * share, 1e-300)
 
     @property
@@ -101,7 +105,8 @@ class Tree:
         if self.mode.neurons and new.path.count_nonzero() < old.path.count_nonzero():
             self._learner.distrust_paths()
         self.frontier = Frontier(new, self._budget)
-        self.root, self._sizer = root, BatchSizer(root.net, self.mode)
+        self.root = root
+        self._sizer = BatchSizer(root.system, self.mode)
 
     def drop_cases(self, case: Tensor) -> None:
         """They were proved by other means, or are no longer this tree's to prove."""
@@ -112,7 +117,8 @@ class Tree:
     def step(self) -> None:
         meter = self._meter
         meter.check()
-        before, size = meter.work, int(min(self._sizer.size(self.frontier), meter.domains_left))
+        before = meter.work
+        size = int(min(self._sizer.size(self.frontier), meter.domains_left))
         if self._backlog is not None and self._waiting and self.frontier.size < size:
             meter.enter("reuse")
             self._consulted = 0
@@ -122,7 +128,7 @@ class Tree:
             self._backlog = self._backlog.between(size, None)
         if not (count := self._advance(size)):
             return
-        meter.work += 10 * self.root.net.costs.call
+        meter.work += 10 * self.root.system.costs.call
         self.work += meter.work - before
         self._sizer.observe(meter.work - before, count)
         if self.work > 2 * self._marks[1][0]:
@@ -133,13 +139,17 @@ class Tree:
     def _advance(self, size: int) -> int:
         """Replace a batch by its children, and give its size; zero if it must be tried smaller."""
         self._meter.enter("branch")
-        frontier, root, consulted, self._consulted = self.frontier, self.root, self._consulted, 0
+        frontier = self.frontier
+        root = self.root
+        consulted = self._consulted
+        self._consulted = 0
         taken = [frontier.pop_newest(min(consulted, size)) if consulted else frontier.pop(size)]
         count = taken[0].size
         try:
-            batch, asks = taken[0], self._learner.wants(count)
+            batch = taken[0]
+            asks = self._learner.wants(count)
             # Only where boxes shrink do the magnitudes fall far below the root's.
-            own = rescaled(root, batch.region(root)) if self.mode.clip and count else root
+            own = rescaled(root, batch.ranges(root)) if self.mode.clip and count else root
             expansion = Expansion(
                 self._context, own, self.mode, self._learner, self.undecided, self._levels
             )
@@ -151,7 +161,8 @@ class Tree:
                     answer = host.submit(self._learner.question(root, taken[1]))
                     children = expansion.children(batch)
                 ahead = self._learner.apply(root, taken[1], answer.result())
-                taken, self._consulted = [children, ahead], ahead.size
+                taken = [children, ahead]
+                self._consulted = ahead.size
             else:
                 taken = [expansion.children(batch)]
         except torch.OutOfMemoryError:
@@ -170,4 +181,4 @@ class Tree:
         wanted = min(self._sizer.wanted(), self._meter.domains_left) / (
             parents + self.frontier.size
         )
-        return int(min(max(math.log2(max(wanted, 1)), 1), self.root.net.costs.most_levels))
+        return int(min(max(math.log2(max(wanted, 1)), 1), self.root.system.costs.most_levels))

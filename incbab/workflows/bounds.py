@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incbab.errors import InputError, OutOfBudget
+from incbab.base.errors import InputError, OutOfBudget
+from incbab.base.stats import Stats
 from incbab.properties.query import Case, Form, Query, Row
 from incbab.session import Question, Session
-from incbab.stats import Stats
 from incbab.workflows.task import Task
 
 _CLOSE_ENOUGH = 1e-4  # of an output's size
@@ -40,7 +40,10 @@ class _Ends:
     def __init__(
         self, session: Session, region: Query, task: Task, progress: Callable[[Bounds], None] | None
     ) -> None:
-        self._session, self._region, self._task, self._progress = session, region, task, progress
+        self._session = session
+        self._region = region
+        self._task = task
+        self._progress = progress
         self.proved = session.enclose(region, timeout=task.remaining) * [[1], [-1]]
         self.seen = np.full_like(self.proved, np.inf)
         self.boldness = np.full_like(self.proved, 0.5)  # the share of the gap to try to close
@@ -54,7 +57,8 @@ class _Ends:
             self._progress(self.bounds())
 
     def bounds(self) -> Bounds:
-        (lower, negated), (least, greatest) = self.proved.copy(), self.seen.copy()
+        (lower, negated) = self.proved.copy()
+        (least, greatest) = self.seen.copy()
         return Bounds(lower, -negated, least, -greatest, self._task.stats, self._task.seconds)
 
     def loose(self) -> np.ndarray:
@@ -65,7 +69,8 @@ class _Ends:
 
     def tighten(self, side: int, output: int, domains: int) -> bool:
         """Ask one question; say whether its budget sufficed."""
-        end, task = (side, output), self._task
+        end = (side, output)
+        task = self._task
         limit = float(self.proved[end] + self.boldness[end] * (self.seen[end] - self.proved[end]))
         row = Row(Form((), ((output, 1.0 - 2 * side),)), limit)
         query = replace(
@@ -74,7 +79,8 @@ class _Ends:
         )
         result = task.count(self._session.verify(query, timeout=task.remaining, domains=domains))
         if result.verdict == "unsat":
-            self.proved[end], self.boldness[end] = limit, min(0.9, 1.5 * self.boldness[end])
+            self.proved[end] = limit
+            self.boldness[end] = min(0.9, 1.5 * self.boldness[end])
         elif result.verdict != "sat":
             self.boldness[end] = (
                 self.boldness[end] / 8
@@ -104,7 +110,8 @@ def output_bounds(
         return Bounds(-anything, anything, anything.copy(), -anything, task.stats, task.seconds)
     if not region.cases:
         raise InputError(f"{region.source}: the input region is empty")
-    ends, domains = _Ends(session, region, task, progress), _FIRST_DOMAINS
+    ends = _Ends(session, region, task, progress)
+    domains = _FIRST_DOMAINS
     while task.remaining and len(loose := ends.loose()):
         sufficed = [
             ends.tighten(side, output, domains) for side, output in loose.tolist() if task.remaining

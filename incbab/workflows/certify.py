@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from incbab.errors import InputError
-from incbab.files import PathLike, blaming
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike, blaming
+from incbab.base.stats import Stats
 from incbab.inputs.accuracy import Accuracy, batch_size, chance_doubt
 from incbab.inputs.datasets import true_labels
 from incbab.inputs.naming import LabelColumn
@@ -21,7 +22,6 @@ from incbab.inputs.reading import Reading
 from incbab.properties.neighbourhood import Norm, Units, checked_epsilon
 from incbab.properties.robustness import Robustness
 from incbab.session import Result, Session
-from incbab.stats import Stats
 from incbab.workflows.evidence import evidence
 from incbab.workflows.prediction import Prediction, check_arguments, classes_of, data_for, proof_in
 from incbab.workflows.task import Task
@@ -68,12 +68,16 @@ class Ladder:
     """One input's radii. A proof settles the smaller ones, and a witness those that reach it."""
 
     def __init__(self, prediction: Prediction, label: int | None, radii: Sequence[float]) -> None:
-        self._prediction, self._radii = prediction, np.array(radii)
+        self._prediction = prediction
+        self._radii = np.array(radii)
         self._label = prediction.label if label is None else label
         self.correct = prediction.label == self._label and not prediction.tied
         self._verdicts = np.full(len(radii), "unknown" if self.correct else "sat", object)
-        self._asked, self._stats, self._seconds = set[float](), Stats(), 0.0
-        session, self._implies = prediction.session, prediction.session.reuse == "full"
+        self._asked = set[float]()
+        self._stats = Stats()
+        self._seconds = 0.0
+        session = prediction.session
+        self._implies = prediction.session.reuse == "full"
         centre = prediction.x.astype(session.input_dtype).reshape(session.input_shape)
         self._witness = None if self.correct else centre
 
@@ -89,7 +93,8 @@ class Ladder:
         self._asked.add(radius)
         self._stats.add(result.stats)
         self._seconds += result.seconds
-        settled, distance = self._radii == radius, self._prediction.around.distance
+        settled = self._radii == radius
+        distance = self._prediction.around.distance
         if result.witness is not None:
             own = distance(result.witness)
             settled |= self._implies & (self._radii >= min(own, radius))
@@ -101,10 +106,12 @@ class Ladder:
 
     def finish(self, timeout: float | None, proof: Path | None) -> Certified:
         """Search at each radius that is still open, for `timeout` each."""
-        session, self._asked = self._prediction.session, set()
+        session = self._prediction.session
+        self._asked = set()
         while (radius := self.next_radius()) is not None:
             self.note(radius, session.verify(self.question(radius), timeout=timeout))
-        proved, task = self._radii[self._verdicts == "unsat"], Task(timeout)
+        proved = self._radii[self._verdicts == "unsat"]
+        task = Task(timeout)
         question = self.question(proved.max(initial=0))
         shown = evidence(session, question, proof if len(proved) else None, task, timeout)
         self._stats.add(task.stats)
@@ -159,12 +166,15 @@ def certify(
     units = Units.checked(clip, channels, norm, mean, std, scale)
     if (given := checked_epsilon(epsilon)).ndim > 1:
         raise InputError("epsilon must be one radius, or a list of them")
-    radii, classes = given.ravel().tolist(), classes_of(session)
+    radii = given.ravel().tolist()
+    classes = classes_of(session)
     column = LabelColumn.checked(label_column, elsewhere=labels is not None)
     data = data_for(session, inputs, units, column, folder_order)
     truth = true_labels(data, labels, classes)
     units = units.of(data.inputs)
-    every, found, size = range(len(data.inputs.stored)), list[Certified](), batch_size(data.inputs)
+    every = range(len(data.inputs.stored))
+    found = list[Certified]()
+    size = batch_size(data.inputs)
 
     @lru_cache(_KEPT_VALUES // data.inputs.stored.shape[1])
     def ladder(index: int) -> Ladder:

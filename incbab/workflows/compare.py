@@ -13,28 +13,29 @@ from typing import Any
 
 import numpy as np
 
-from incbab.clock import Deadline
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError, OutOfBudget
+from incbab.base.files import PathLike
+from incbab.base.guest import plain_torch
+from incbab.base.options import Options
+from incbab.base.stats import Meter, Stats
 from incbab.differential.joining import difference
 from incbab.differential.search import DifferenceSearch, differential_search
-from incbab.errors import InputError, OutOfBudget
-from incbab.files import PathLike
 from incbab.fitting import fitted
-from incbab.guest import plain_torch
 from incbab.inputs.layout import image_shape
 from incbab.network.load import Network
-from incbab.options import Options
 from incbab.properties.problem import HALVABLE_INPUTS
 from incbab.properties.query import Case, Form, Query, Row
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
 from incbab.session import Model, Question, Result, Session, loaded
-from incbab.stats import Meter, Stats
 from incbab.workflows.bounds import Bounds, input_region, output_bounds
 from incbab.workflows.task import Task
 
 _DEFAULT_SECONDS = 10  # without a tolerance
 _CLOSE_ENOUGH = 1e-3  # of the largest difference seen
-_ATTACKED_ENDS, _NO_LIMIT = 32, 1e30
+_ATTACKED_ENDS = 32
+_NO_LIMIT = 1e30
 _FIRST_TURN = 1.0  # seconds for the differential search; each later turn is twice as long
 _SIDE_SHARE = 0.1  # of that, for the usual search, while inputs are few enough to halve
 _WITHIN_ROUNDING = (
@@ -78,8 +79,11 @@ class _Comparer:
         task: Task,
         settings: dict[str, Any],
     ) -> None:
-        self._pair, self._tolerance, self._task = pair, tolerance, task
-        self._session, first = Session(difference(*pair), **settings), pair[0]
+        self._pair = pair
+        self._tolerance = tolerance
+        self._task = task
+        self._session = Session(difference(*pair), **settings)
+        first = pair[0]
         self._reason = ""
         self.is_stuck = False  # at some point, the room for rounding passes the tolerance
         if isinstance(question, Robustness):
@@ -135,7 +139,9 @@ class _Comparer:
         self._note(self._session.falsify(self._region, timeout=self._task.remaining))
         self._attack()
         if not self.decided:
-            self.search = differential_search(self._pair, self._region.boxes, options, self._meter)
+            self.search = differential_search(
+                self._pair, self._region.regions, options, self._meter
+            )
         if self.search:
             self._take_over(self.search)
 
@@ -154,8 +160,8 @@ class _Comparer:
     def _take_over(self, search: DifferenceSearch) -> None:
         self._proved = np.fmax(self._proved, search.least.reshape(-1, 2))
         for x in search.points[:32]:
-            if cases := [case for case in self._region.cases if case.box.holds_rounded(x)]:
-                x = (box := cases[0].box).round_into(x, self._session.input_dtype)
+            if cases := [case for case in self._region.cases if case.region.holds_rounded(x)]:
+                x = (box := cases[0].region).round_into(x, self._session.input_dtype)
                 y = self._session.predict(x)
                 if cases[0].holds(x, y) and (not box.ball or box.ball.holds(x)):
                     self._see(x, y)
@@ -188,7 +194,8 @@ class _Comparer:
             self._task.stats.add(found.stats)
             return "timeout"
         result = self._session.verify(self._beyond(self._goal), timeout=timeout)
-        verdict, self._reason = self._note(result), result.reason
+        verdict = self._note(result)
+        self._reason = result.reason
         if verdict == "unsat":
             self._proved = np.fmax(self._proved, self._goal)
         return verdict
@@ -197,7 +204,8 @@ class _Comparer:
         verdict = "sat" if self._witness is not None else "unsat" if self.decided else otherwise
         reason = self._reason
         if verdict not in ("sat", "unsat") and self.is_stuck:
-            verdict, reason = "unknown", _WITHIN_ROUNDING
+            verdict = "unknown"
+            reason = _WITHIN_ROUNDING
         (stats := Stats()).add(self._task.stats)
         stats.add(self._meter.stats)
         ends = (self._proved[:, 1], -self._proved[:, 0], self._seen[:, 1], -self._seen[:, 0])
@@ -207,7 +215,7 @@ class _Comparer:
     @property
     def few_inputs(self) -> bool:
         return all(
-            np.count_nonzero(b.lower < b.upper) <= HALVABLE_INPUTS for b in self._region.boxes
+            np.count_nonzero(b.lower < b.upper) <= HALVABLE_INPUTS for b in self._region.regions
         )
 
 
@@ -271,7 +279,8 @@ def compare(
     with plain_torch(), suppress(OutOfBudget):
         comparer.begin(settings)
         report()
-        seconds, halves = _FIRST_TURN, comparer.few_inputs
+        seconds = _FIRST_TURN
+        halves = comparer.few_inputs
         while task.remaining and not comparer.decided:
             halves = halves and comparer.halve(Deadline.after(seconds), report)
             if not comparer.decided and verdict == "timeout":

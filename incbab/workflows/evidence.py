@@ -5,11 +5,11 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from incbab.files import PathLike
+from incbab.base.files import PathLike
+from incbab.base.writing import holds, require_place_for_proof, spare_names, write_atomically
 from incbab.properties.vnnlib.writer import query_text
 from incbab.session import Question, Session
 from incbab.workflows.task import Task
-from incbab.writing import holds, require_place_for_proof, spare_names, write_atomically
 
 # Of a time limit, for the workflow itself. Its last proof is then found once more, without reuse.
 _SEARCH_SHARE = 0.55
@@ -34,10 +34,8 @@ def evidence(
     """`timeout` is that of the whole task."""
     if proof is None:
         return Evidence()
-    query, left = (
-        session.as_query(question),
-        None if timeout is None else max(timeout - task.seconds, 0),
-    )
+    query = session.as_query(question)
+    left = None if timeout is None else max(timeout - task.seconds, 0)
     result = task.count(session.verify(query, timeout=left, proof=proof))
     if result.proof is None:
         return Evidence(

@@ -13,15 +13,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from incbab.errors import InputError
-from incbab.files import PathLike
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike
+from incbab.base.stats import Stats
 from incbab.inputs.layout import feature_grid, per_input
 from incbab.inputs.reader import Clip, Source
 from incbab.inputs.reading import Reading
 from incbab.properties.neighbourhood import Units, checked_epsilon
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.session import Result, Session
-from incbab.stats import Stats
 from incbab.workflows.evidence import evidence, search_time
 from incbab.workflows.importance import least_important_first
 from incbab.workflows.prediction import Prediction, for_each_input
@@ -51,10 +51,13 @@ class Explanation:
 
 class _Search:
     def __init__(
-        self, prediction: Prediction, widest: Box, features: np.ndarray, task: Task
+        self, prediction: Prediction, widest: Region, features: np.ndarray, task: Task
     ) -> None:
-        self._prediction, self._widest, self._features = prediction, widest, features
-        self._task, self._seconds = task, _QUERY_SHARE * task.remaining
+        self._prediction = prediction
+        self._widest = widest
+        self._features = features
+        self._task = task
+        self._seconds = _QUERY_SHARE * task.remaining
         self.ends = np.stack([prediction.x] * 2)  # with the freed features open
         self.freed = np.zeros(len(features), bool)
         self.witnesses: dict[int, np.ndarray] = {}
@@ -63,17 +66,17 @@ class _Search:
     def try_to_free(
         self, candidates: np.ndarray, seconds: float, domains: int | None = None
     ) -> Result:
-        ends, inputs = self.ends.copy(), self._features[candidates].ravel()
+        ends = self.ends.copy()
+        inputs = self._features[candidates].ravel()
         ends[:, inputs] = self._widest.ends[:, inputs]
-        query, timeout = (
-            self._prediction.can_change_in(Box(ends)),
-            min(seconds, self._task.remaining),
-        )
+        query = self._prediction.can_change_in(Region(ends))
+        timeout = min(seconds, self._task.remaining)
         result = self._task.count(
             self._prediction.session.verify(query, timeout=timeout, domains=domains)
         )
         if result.verdict == "unsat":
-            self.ends, self.freed[candidates] = ends, True
+            self.ends = ends
+            self.freed[candidates] = True
             self.history.append((self._task.seconds, int(np.count_nonzero(~self.freed))))
         elif result.witness is not None and len(candidates) == 1:
             self.witnesses[int(candidates[0])] = self._prediction.around.in_pixels(result.witness)
@@ -93,13 +96,15 @@ class _Search:
 
     def _free_cheaply(self, candidates: np.ndarray) -> None:
         """Halving may time out at every level, so first free ever more while that is easy."""
-        start, count = 0, 1
+        start = 0
+        count = 1
         while start < len(candidates) and self._task.remaining:
             result = self.try_to_free(candidates[start : start + count], math.inf, domains=1)
             self._seconds = max(self._seconds, 2 * result.seconds)
             if result.verdict != "unsat":
                 return
-            start, count = start + count, 4 * count
+            start = start + count
+            count = 4 * count
 
     def undecided(self) -> list[int]:
         return [f for f in np.flatnonzero(~self.freed).tolist() if f not in self.witnesses]
@@ -129,7 +134,8 @@ def explain(
         raise InputError(
             "two classes tie for this input, so no set of features keeps its prediction"
         )
-    shape, label = session.input_shape, prediction.label
+    shape = session.input_shape
+    label = prediction.label
     widest = prediction.ball(per_input(checked_epsilon(epsilon), "epsilon", shape, channels))
     grid = feature_grid(shape, channels)
     features = grid.reshape(-1, grid.shape[2])
@@ -139,7 +145,7 @@ def explain(
         if task.remaining:
             search.try_to_free(np.array([feature]), task.remaining / 2)
     fixed = np.flatnonzero(~search.freed).tolist()
-    shown = evidence(session, prediction.can_change_in(Box(search.ends)), proof, task, timeout)
+    shown = evidence(session, prediction.can_change_in(Region(search.ends)), proof, task, timeout)
     return Explanation(
         fixed,
         search.undecided(),

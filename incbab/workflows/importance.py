@@ -2,22 +2,26 @@
 
 import numpy as np
 
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.workflows.prediction import Prediction
 
 # Each rival and round costs a gradient. On the GTSRB images these give a third of the paper's size.
-_RIVALS, _ROUNDS = 9, 3
+_RIVALS = 9
+_ROUNDS = 3
 
 
-def least_important_first(prediction: Prediction, box: Box, features: np.ndarray) -> np.ndarray:
+def least_important_first(prediction: Prediction, box: Region, features: np.ndarray) -> np.ndarray:
     """Rank features (features, channels) by the share of a rival's margin that each can use up.
 
     Freeing features is a knapsack whose capacities are the margins. Each round follows every
     rival's gradient further into the box, since the slopes near the boundary are what counts.
     """
-    x, label, output = prediction.x, prediction.label, prediction.scores
+    x = prediction.x
+    label = prediction.label
+    output = prediction.scores
     rivals = [r for r in np.argsort(-output).tolist() if r != label][:_RIVALS]
-    margin, points = output[label] - output[rivals], np.tile(x, (len(rivals), 1))
+    margin = output[label] - output[rivals]
+    points = np.tile(x, (len(rivals), 1))
     slopes = np.zeros_like(points)
     for done in range(_ROUNDS):
         for row, rival in enumerate(rivals):

@@ -8,7 +8,9 @@ from PIL import Image
 from incbab.inputs.layout import feature_grid
 from incbab.workflows.explain import Explanation
 
-_FREED, _UNDECIDED, _GAP = (0.55, 0.6, 0.65), (1.0, 0.6, 0.0), (1.0, 1.0, 1.0)
+_FREED = (0.55, 0.6, 0.65)
+_UNDECIDED = (1.0, 0.6, 0.0)
+_GAP = (1.0, 1.0, 1.0)
 _SIDE = 256  # pixels, about
 
 
@@ -19,11 +21,13 @@ def draw_explanation(
     if image.min() < 0 or image.max() > 1:
         image = (image - image.min()) / (np.ptp(image) or 1)
     image = image[..., :3] if image.shape[2] >= 3 else image.mean(2, keepdims=True).repeat(3, 2)
-    flat, kept = image.reshape(-1, 3), np.tile(_FREED, (image[..., 0].size, 1))
+    flat = image.reshape(-1, 3)
+    kept = np.tile(_FREED, (image[..., 0].size, 1))
     kept[explanation.fixed] = flat[explanation.fixed]
     kept[explanation.undecided] = (flat[explanation.undecided] + _UNDECIDED) / 2
     both = np.hstack([image, np.tile(_GAP, (len(image), 1, 1)), kept.reshape(image.shape)])
-    zoom, buffer = max(1, _SIDE // max(image.shape[:2])), io.BytesIO()
+    zoom = max(1, _SIDE // max(image.shape[:2]))
+    buffer = io.BytesIO()
     Image.fromarray((255 * both).round().astype(np.uint8).repeat(zoom, 0).repeat(zoom, 1)).save(
         buffer, "PNG"
     )

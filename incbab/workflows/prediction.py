@@ -9,13 +9,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.files import PathLike
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike
 from incbab.inputs.datasets import Data, read_data
 from incbab.inputs.naming import LabelColumn
 from incbab.inputs.reader import Source, arrange, hold, number, scaled
 from incbab.properties.neighbourhood import Neighbourhood, Units
-from incbab.properties.query import Box
+from incbab.properties.query import Region
 from incbab.properties.robustness import Robustness, check_classifier, checked_threshold
 from incbab.session import Session
 
@@ -53,22 +53,25 @@ class Prediction:
     def tied(self) -> bool:
         return bool(np.count_nonzero(self.scores == self.scores.max()) > 1)
 
-    def ball(self, epsilon: np.ndarray | float) -> Box:
+    def ball(self, epsilon: np.ndarray | float) -> Region:
         return self.around.within(epsilon)
 
-    def can_change_in(self, box: Box) -> Robustness:
+    def can_change_in(self, box: Region) -> Robustness:
         return Robustness(box, self.label, self._threshold)
 
     def pulled_back(self, witness: np.ndarray, precision: float) -> np.ndarray:
         """A witness on the line through this one: about the nearest whose change is clear."""
-        step, far = witness.ravel() - self.x, self.around.distance(witness)
-        safe, unsafe = 0.0, 1 + 2 * precision / (far or 1)
+        step = witness.ravel() - self.x
+        far = self.around.distance(witness)
+        safe = 0.0
+        unsafe = 1 + 2 * precision / (far or 1)
         while (unsafe - safe) * far > precision and safe < (share := (safe + unsafe) / 2) < unsafe:
             point = self.around.valid.round_into(self.x + share * step, witness.dtype)
             scores = self._scores(self.session.predict(point))
             lead = np.delete(scores, self.label).max() - scores[self.label]
             if lead > _CLEAR * np.abs(scores).max():
-                unsafe, witness = share, point.reshape(witness.shape)
+                unsafe = share
+                witness = point.reshape(witness.shape)
             else:
                 safe = share
         return witness
@@ -124,7 +127,8 @@ def for_each_input(workflow: Callable[P, T]) -> Callable[P, T]:
         check_arguments(session := given["session"], given.get("timeout"))
         units = Units.checked(given.get("clip"), given.get("channels"), scale=given.get("scale"))
         data = data_for(session, given["x"], units, LabelColumn.checked(given.get("label_column")))
-        inputs, reading = data.inputs, data.reading()
+        inputs = data.inputs
+        reading = data.reading()
 
         def answer(x: np.ndarray, proof: PathLike | None) -> Any:
             own: Any = given | inputs.settled._asdict() | {"x": x, "proof": proof}

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from incbab.clock import Deadline
-from incbab.errors import InputError
-from incbab.files import PathLike
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike
+from incbab.base.stats import Stats
 from incbab.inputs.reader import Clip, Source, number
 from incbab.inputs.reading import Reading
 from incbab.properties.neighbourhood import Norm, Units
 from incbab.properties.robustness import Robustness
 from incbab.session import Result, Session
-from incbab.stats import Stats
 from incbab.workflows.evidence import evidence, search_time
 from incbab.workflows.prediction import Prediction, for_each_input
 from incbab.workflows.task import Task, require_positive
@@ -49,9 +49,12 @@ class _Interval:
     """The bounds so far. Only a proof raises `lower`, and only a witness lowers `upper`."""
 
     def __init__(self, prediction: Prediction, precision: float, task: Task) -> None:
-        self.prediction, self.precision, self.task = prediction, precision, task
+        self.prediction = prediction
+        self.precision = precision
+        self.task = task
         self.session = prediction.session
-        self.lower, self.upper = 0.0, math.inf
+        self.lower = 0.0
+        self.upper = math.inf
         self.witness: np.ndarray | None = None
         self.widest = min(prediction.around.widest, _LAST_TOP)
         self.quickest = 0.0  # seconds that a query needs at least: twice the first proof's
@@ -79,14 +82,13 @@ class _Interval:
         timeout = min(seconds, self.task.remaining)
         result = self.session.verify(self.query(epsilon), timeout=timeout, domains=domains)
         if result.verdict == "unsat":
-            self.lower, self.quickest = (
-                max(self.lower, epsilon),
-                self.quickest or 2 * result.seconds,
-            )
+            self.lower = max(self.lower, epsilon)
+            self.quickest = self.quickest or 2 * result.seconds
         return self._note(result)
 
     def attack(self, epsilon: float, seconds: float, effort: int) -> bool:
-        query, timeout = self.query(epsilon), min(seconds, self.task.remaining)
+        query = self.query(epsilon)
+        timeout = min(seconds, self.task.remaining)
         result = self.session.falsify(query, start=self.witness, effort=effort, timeout=timeout)
         return self._note(result) == "sat"
 
@@ -94,12 +96,14 @@ class _Interval:
         self.task.count(result)
         if result.witness is None:
             return result.verdict
-        witness, around = result.witness, self.prediction.around
+        witness = result.witness
+        around = self.prediction.around
         if around.norm < math.inf:  # an attack in a ball ends on its surface, however deep it got
             witness = self.prediction.pulled_back(witness, self.precision / 8)
         distance = around.distance(witness)
         if distance < self.upper:
-            self.upper, self.witness = distance, witness
+            self.upper = distance
+            self.witness = witness
             # A float32 witness may lie within a radius that holds over the reals.
             self.lower = min(self.lower, math.nextafter(self.upper, 0))
             if self.open and result.from_cache:  # then a proof below it may be there too
@@ -133,20 +137,25 @@ def _find_top(interval: _Interval, seconds: float) -> None:
 
 def _bisect(interval: _Interval, seconds: float) -> None:
     """The paper's algorithm: after a timeout, probe ever nearer to each end in turn."""
-    ratio, downwards = 0.5, True
+    ratio = 0.5
+    downwards = True
     while interval.open and ratio > 2.0**-20:
-        before, step = (interval.lower, interval.upper), ratio * (interval.upper - interval.lower)
+        before = (interval.lower, interval.upper)
+        step = ratio * (interval.upper - interval.lower)
         interval.ask(interval.upper - step if downwards else interval.lower + step, seconds)
         if (interval.lower, interval.upper) != before:
-            ratio, downwards = 0.5, True
+            ratio = 0.5
+            downwards = True
         else:
-            ratio, downwards = ratio / 2 if downwards else ratio, not downwards
+            ratio = ratio / 2 if downwards else ratio
+            downwards = not downwards
 
 
 def _push_down(interval: _Interval, floor: float, turn: Deadline) -> None:
     """Bisect by attack alone. A tighter upper bound makes the proof below it cheaper."""
     while interval.open and turn.remaining and interval.upper - floor > interval.precision / 16:
-        middle, before = (floor + interval.upper) / 2, interval.upper
+        middle = (floor + interval.upper) / 2
+        before = interval.upper
         effort = 0 if before - floor < 4 * interval.precision else 1
         if not interval.attack(middle, turn.remaining, effort) or interval.upper >= before:
             floor = middle
@@ -203,7 +212,8 @@ def radius(
     task = Task(search_time(timeout, proof))
     units = Units.checked(clip, channels, norm, mean, std, scale)
     prediction = Prediction(session, x, units, threshold)
-    interval, limit = _Interval(prediction, precision, task), task.remaining
+    interval = _Interval(prediction, precision, task)
+    limit = task.remaining
     if prediction.tied:
         interval.ask(0.0, limit)
     if limit < math.inf:  # whenever the time runs out, something is proved

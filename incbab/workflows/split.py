@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from incbab.budget import Budget
-from incbab.errors import InputError, OutOfBudget
-from incbab.properties.query import Box, Case, Query
+from incbab.base.budget import Budget
+from incbab.base.errors import InputError, OutOfBudget
+from incbab.properties.query import Case, Query, Region
 from incbab.session import Question, Result, Session
 from incbab.workflows.task import Task
 
@@ -16,18 +16,19 @@ _MAX_DEPTH = 16  # there, a query gets all the time that is left
 
 def _halves(query: Query) -> list[Query]:
     """Two queries that together are `query`: by its boxes if it has several."""
-    if len(query.boxes) > 1:
-        first = set(query.boxes[: len(query.boxes) // 2])
+    if len(query.regions) > 1:
+        first = set(query.regions[: len(query.regions) // 2])
         parts = (
-            tuple(c for c in query.cases if (c.box in first) == side) for side in (True, False)
+            tuple(c for c in query.cases if (c.region in first) == side) for side in (True, False)
         )
         return [replace(query, cases=cases) for cases in parts]
-    (box,) = query.boxes
-    widest, halves = int(np.argmax(box.upper - box.lower)), []
+    (box,) = query.regions
+    widest = int(np.argmax(box.upper - box.lower))
+    halves = []
     for end in (1, 0):
         ends = box.ends.copy()
         ends[end, widest] = box.lower[widest] / 2 + box.upper[widest] / 2
-        half = Box(ends, box.ball)
+        half = Region(ends, box.ball)
         halves.append(replace(query, cases=tuple(Case(half, case.rows) for case in query.cases)))
     return halves
 
@@ -43,12 +44,15 @@ def split(
     """Decide `query`, giving each level `growth` times the last one's budget ("5s" or "2000d")."""
     if not 1 <= growth < math.inf:
         raise InputError(f"growth must be at least 1, but is {growth}")
-    task, first, verdict = Task(timeout), Budget.parse(first_budget), "unsat"
+    task = Task(timeout)
+    first = Budget.parse(first_budget)
+    verdict = "unsat"
     reason = ""
     try:
         stack = [(session.as_query(query, task.deadline), 0)]
     except OutOfBudget:
-        stack, verdict = [], "timeout"
+        stack = []
+        verdict = "timeout"
     while stack:
         part, depth = stack.pop()
         budget = first.times(growth**depth) if depth < _MAX_DEPTH else Budget()
@@ -60,9 +64,11 @@ def split(
         if result.verdict == "timeout" and task.remaining and depth < _MAX_DEPTH:
             stack += [(half, depth + 1) for half in reversed(_halves(part))]
         elif result.verdict == "timeout":
-            stack, verdict = [], "timeout"
+            stack = []
+            verdict = "timeout"
         elif result.verdict == "unknown":
-            verdict, reason = "unknown", result.reason
+            verdict = "unknown"
+            reason = result.reason
         elif verdict == "unsat":
             reason = reason or result.reason
     outcome = Result(verdict, None, None, task.stats, task.seconds, arithmetic=session.arithmetic)

@@ -3,10 +3,10 @@
 import math
 import time
 
-from incbab.clock import Deadline
-from incbab.errors import InputError
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
+from incbab.base.stats import Stats
 from incbab.session import Result
-from incbab.stats import Stats
 
 
 class Task:

@@ -8,9 +8,9 @@ from incbab_kernels.interface import (
     Detail,
     Layout,
     Program,
-    Region,
+    Ranges,
     Schedule,
-    System,
+    SparseSystem,
     Tasks,
 )
 
@@ -23,9 +23,9 @@ __all__ = [
     "Kind",
     "Layout",
     "Program",
-    "Region",
+    "Ranges",
     "Schedule",
-    "System",
+    "SparseSystem",
     "Tasks",
     "kind_of",
 ]

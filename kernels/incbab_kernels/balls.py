@@ -16,7 +16,9 @@ from torch import Tensor
 from incbab_kernels.interface import ROUNDING, TINY
 
 # Newton's steps for m. With many inputs, three come within 0.1% of the best bound on MNIST.
-_STEPS, _STEPS_FOR_FEW, _FEW = 3, 10, 64
+_STEPS = 3
+_STEPS_FOR_FEW = 10
+_FEW = 64
 _RANKED = 256  # inputs among which an L1 ball's radius is spent, or eight for each unit of it
 
 
@@ -30,9 +32,11 @@ class Ball(NamedTuple):
 
     def least(self, a: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """A lower bound (tasks,) on `a.x`, and about where it is reached. `a` is (tasks, n)."""
-        centre, scale = self.centre.to(a.dtype), self.scale.to(a.dtype)
+        centre = self.centre.to(a.dtype)
+        scale = self.scale.to(a.dtype)
         corner = torch.where(a < 0, high, low)
-        g, far = a / scale, (corner - centre) * scale
+        g = a / scale
+        far = (corner - centre) * scale
         near = (centre.clamp(low, high) - centre) * scale
         d, step, m = (_in_l1 if self.norm == 1 else _in_l2)(g, near, far, self.radius)
         pull, budget = (d.sign(), self.radius) if self.norm == 1 else (d, self.radius**2)
@@ -46,14 +50,17 @@ class Ball(NamedTuple):
 
     def pulled_in(self, x: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """Points of the box, moved straight towards the centre until they are in the ball."""
-        centre, scale = self.centre.to(x.dtype), self.scale.to(x.dtype)
+        centre = self.centre.to(x.dtype)
+        scale = self.scale.to(x.dtype)
         distance = ((x - centre) * scale).norm(self.norm, dim=1, keepdim=True)
         return centre.lerp(x, (self.radius / (distance + TINY)).clamp(max=1)).clamp(low, high)
 
 
 def _in_l2(g: Tensor, near: Tensor, far: Tensor, radius: float) -> tuple[Tensor, Tensor, Tensor]:
     """The least d for m, twice, and m. The length squared is piecewise linear in 1 / m^2."""
-    squares, least, most = g * g, near * near, far * far
+    squares = g * g
+    least = near * near
+    most = far * far
     reach = radius**2 / ((squares * (most > 0)).sum(1, keepdim=True) + TINY)
     for _ in range(_STEPS if g.shape[1] > _FEW else _STEPS_FOR_FEW):
         lengths = (free := squares * reach).clamp(least, most)
@@ -67,7 +74,8 @@ def _in_l2(g: Tensor, near: Tensor, far: Tensor, radius: float) -> tuple[Tensor,
 
 def _in_l1(g: Tensor, near: Tensor, far: Tensor, radius: float) -> tuple[Tensor, Tensor, Tensor]:
     """The least d for m, the step that spends the radius on the steepest inputs, and m."""
-    room, budget = (far - near).abs(), radius - near.abs().sum(-1, keepdim=True)
+    room = (far - near).abs()
+    budget = radius - near.abs().sum(-1, keepdim=True)
     slope, index = (g.abs() * (room > 0)).topk(min(g.shape[1], max(_RANKED, int(8 * radius))))
     room = room.gather(1, index)
     before = room.cumsum(1) - room

@@ -8,7 +8,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from incbab_kernels.interface import Layout, System
+from incbab_kernels.interface import Layout, SparseSystem
 
 _ALWAYS_DENSE = 1 << 18  # entries
 _DENSE_SHARE = 0.05
@@ -55,7 +55,7 @@ class MatrixBlock(Block):
     """Cut to the span of variables that the layer reads."""
 
     def __init__(
-        self, system: System, layer: int, device: torch.device, dtype: torch.dtype
+        self, system: SparseSystem, layer: int, device: torch.device, dtype: torch.dtype
     ) -> None:
         super().__init__(system, layer)
         rows = system.weight[self.neurons]

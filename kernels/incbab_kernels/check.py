@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import Descent, Program, Region, Schedule, System, Tasks
+from incbab_kernels.interface import Descent, Program, Ranges, Schedule, SparseSystem, Tasks
 from incbab_kernels.reference import ReferenceProgram, rounds_float32
 from incbab_kernels.samples import Sample, Shape, draw
 from incbab_kernels.windows import convolve_by_sums
 
-Maker = Callable[[System, torch.device], Program]
+Maker = Callable[[SparseSystem, torch.device], Program]
 Run = Callable[[Any, Sample], Any]  # of a program on a sample
 
 SHAPES: Mapping[str, Shape] = MappingProxyType(
@@ -47,12 +47,12 @@ class _Trial(NamedTuple):
 
 
 def _margins(program: Program, sample: Sample, exact: bool, steps: int) -> list[Tensor]:
-    duals = torch.zeros_like(sample.region.bounds, dtype=torch.float32)
+    duals = torch.zeros_like(sample.ranges.bounds, dtype=torch.float32)
     duals[:, 0] = 0.25  # not zero: there a curve's line touches twice, and rounding picks the step
     duals[:, 0, ::2] = torch.nan
     duals[:, 1, sample.system.hidden :] = 0.5
     tasks = Tasks(torch.arange(len(duals), device=duals.device), duals)
-    return [program.bound(sample.region, tasks, Schedule(steps), exact).value, duals]
+    return [program.bound(sample.ranges, tasks, Schedule(steps), exact).value, duals]
 
 
 def _margin_values(program: Program, sample: Sample, exact: bool, steps: int) -> list[Tensor]:
@@ -62,28 +62,28 @@ def _margin_values(program: Program, sample: Sample, exact: bool, steps: int) ->
 
 def _neurons(program: Program, sample: Sample) -> list[Tensor]:
     """The ends of one neuron of the second layer in each domain."""
-    region = sample.region
+    ranges = sample.ranges
     first, last = sample.system.starts[1:3]
-    domain = torch.arange(len(region.bounds), device=region.box.device)
+    domain = torch.arange(len(ranges.bounds), device=ranges.box.device)
     neuron = first + domain % (last - first)
     if hasattr(program, "tighten"):
-        bounds = region.bounds.clone()
+        bounds = ranges.bounds.clone()
         bounds[domain, 0, neuron] = -1e9
         bounds[domain, 1, neuron] = 1e9
         chosen = neuron[:, None] == torch.arange(first, last, device=domain.device)
-        program.tighten(Region(region.box, bounds, region.scale), 1, chosen, True)
+        program.tighten(Ranges(ranges.box, bounds, ranges.scale), 1, chosen, True)
         return list(bounds[domain, :, neuron].unbind(1))
     ends = []
     for side in (1, -1):
         tasks = Tasks(domain, None, 1, neuron, torch.full_like(domain, side))
-        ends.append(side * program.bound(region, tasks, Schedule(), True).value)
+        ends.append(side * program.bound(ranges, tasks, Schedule(), True).value)
     return ends
 
 
 def _attack(program: Program, sample: Sample) -> list[Tensor]:
-    points = sample.region.box.mean(1).float()
-    limits = sample.region.bounds[:, 1, sample.system.hidden :].contiguous()
-    return [program.descend(points, sample.region.box, limits, Descent(2)), points]
+    points = sample.ranges.box.mean(1).float()
+    limits = sample.ranges.bounds[:, 1, sample.system.hidden :].contiguous()
+    return [program.descend(points, sample.ranges.box, limits, Descent(2)), points]
 
 
 def _trials(shape: Shape, device: torch.device) -> list[_Trial]:
@@ -123,7 +123,7 @@ def _fault(run: Callable[[], list[Tensor]], expected: list[Tensor], tolerance: f
 
 
 def _program(make: Maker, sample: Sample) -> Program:
-    program: Any = make(sample.system, sample.region.box.device)
+    program: Any = make(sample.system, sample.ranges.box.device)
     return program if sample.ball is None else program.within(sample.ball)
 
 

@@ -49,7 +49,8 @@ class _Least:
     """The least height so far, and its place. NaN stays."""
 
     def __init__(self, height: Tensor, place: Tensor) -> None:
-        self.height, self.place = height, place
+        self.height = height
+        self.place = place
 
     def add(self, height: Tensor, place: Tensor, valid: Tensor | None = None) -> None:
         height = height if valid is None else torch.where(valid, height, torch.inf)
@@ -71,14 +72,18 @@ def _stairs(function: Function, low: Tensor, high: Tensor, side: Tensor, slope: 
 
 def _dip(kind: int, side: Tensor, slope: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:
     """Where `side * (f - slope * z)` is convex: a bound on it, its place, and whether it dips."""
-    value, derivative = VALUES[kind], DERIVATIVES[kind]
-    fall, rise = side * (derivative(left) - slope), side * (derivative(right) - slope)
+    value = VALUES[kind]
+    derivative = DERIVATIVES[kind]
+    fall = side * (derivative(left) - slope)
+    rise = side * (derivative(right) - slope)
     dips = ~((fall >= 0) | (rise <= 0))
     for _ in range(BISECTIONS):
         middle = (left + right) / 2
         falls = (tilt := side * (derivative(middle) - slope)) < 0
-        left, fall = torch.where(falls, middle, left), torch.where(falls, tilt, fall)
-        right, rise = torch.where(falls, right, middle), torch.where(falls, rise, tilt)
+        left = torch.where(falls, middle, left)
+        fall = torch.where(falls, tilt, fall)
+        right = torch.where(falls, right, middle)
+        rise = torch.where(falls, rise, tilt)
     one = side * (value(left) - slope * left) + fall * (right - left)
     other = side * (value(right) - slope * right) - rise * (right - left)
     return torch.where(one > other, one, other), (left + right) / 2, dips
@@ -89,18 +94,22 @@ def _wraps(function: Function, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _curve(kind: int, low: Tensor, high: Tensor, side: Tensor, slope: Tensor) -> _Least:
-    function, value, shift = FUNCTIONS[kind], VALUES[kind], torch.zeros_like(low)
-    low, high = low + 0.0, high + 0.0  # at -0.0 a root's derivative has the wrong sign
+    function = FUNCTIONS[kind]
+    value = VALUES[kind]
+    shift = torch.zeros_like(low)
+    # At -0.0 a root's derivative has the wrong sign.
+    low = low + 0.0
+    high = high + 0.0
     if period := function.period:
         wraps = _wraps(function, low, high)
-        low, high = torch.where(wraps, 0, low), torch.where(wraps, period, high)
+        low = torch.where(wraps, 0, low)
+        high = torch.where(wraps, period, high)
         shift = period * ((low - function.bends[0]) / period + 0.5).floor()
-    least, bends = (
-        _Least(side * (value(low) - slope * low), low),
-        (-torch.inf, *function.bends, torch.inf),
-    )
+    least = _Least(side * (value(low) - slope * low), low)
+    bends = (-torch.inf, *function.bends, torch.inf)
     for piece in range(len(bends) - 1):
-        left, right = low.maximum(shift + bends[piece]), high.minimum(shift + bends[piece + 1])
+        left = low.maximum(shift + bends[piece])
+        right = high.minimum(shift + bends[piece + 1])
         least.add(side * (value(right) - slope * right), right, left < right)
         height, place, dips = _dip(kind, side, slope, left, right)
         convex = (side > 0) == (function.convex == (piece % 2 == 0))
@@ -118,7 +127,8 @@ def tilted_chord(kind: int, low: Tensor, high: Tensor, alpha: Tensor) -> Tensor:
     for z in (low, (low + high) / 2, high):
         tangent = DERIVATIVES[kind](z)
         tangent = torch.where(tangent.isfinite(), tangent, chord)
-        flattest, steepest = flattest.minimum(tangent), steepest.maximum(tangent)
+        flattest = flattest.minimum(tangent)
+        steepest = steepest.maximum(tangent)
     level = _wraps(function, low, high) | (high <= low) if function.period else high <= low
     return torch.where(level, 0, chord + 0.25 * alpha * (steepest - flattest))
 

@@ -72,7 +72,9 @@ class Kind(IntEnum):
     PRODUCT = 4  # neurons come in pairs, and each gives half their product; both are read alike
 
 
-_PI, _ROOT_2, _POSITIVE = math.pi, math.sqrt(2), (0.0, math.inf)
+_PI = math.pi
+_ROOT_2 = math.sqrt(2)
+_POSITIVE = (0.0, math.inf)
 FUNCTIONS = (
     Function("Linear", lambda z: z, lambda z: 0 * z + 1, increasing=True),
     Function(

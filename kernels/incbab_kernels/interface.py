@@ -29,11 +29,13 @@ from scipy.sparse import csr_array
 if TYPE_CHECKING:  # reading a model needs the table of functions, but not torch
     from torch import Tensor
 
-# Each bound gives up this share of `Region.scale` for every unit of a neuron's multipliers.
+# Each bound gives up this share of `Ranges.scale` for every unit of a neuron's multipliers.
 # It is 8,192 float64 roundings; the caller enlarges the scale where more can occur.
 ROUNDING = 2.0**-40
 # Adam's two decay rates, and the weight of the past in the running mean of the minimisers.
-MOMENTUM, VARIANCE, AVERAGING = 0.7, 0.95, 0.8
+MOMENTUM = 0.7
+VARIANCE = 0.95
+AVERAGING = 0.8
 TINY = 1e-30
 # The default alpha of a smooth neuron. At zero both ends touch, and rounding picks the gradient.
 TILT = 2.0**-8
@@ -60,7 +62,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class System(Layout):
+class SparseSystem(Layout):
     """A system with W written out, on the host."""
 
     weight: csr_array  # (N, n + N) float64
@@ -73,7 +75,7 @@ class System(Layout):
         return int(self.weight.shape[1]) - self.neurons
 
 
-class Region(NamedTuple):
+class Ranges(NamedTuple):
     """A batch of domains. Axis 1 holds the lower and the upper end; all is float64."""
 
     box: Tensor  # (domains or 1, 2, n)
@@ -142,7 +144,7 @@ class Program(Protocol):
 
     def bound(
         self,
-        region: Region,
+        ranges: Ranges,
         tasks: Tasks,
         schedule: Schedule,
         exact: bool,

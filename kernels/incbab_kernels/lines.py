@@ -49,7 +49,8 @@ def derivative(kind: int, z: Tensor) -> Tensor:
 
 def image(kind: int, ends: Tensor) -> Tensor:
     """The ends (2, width) of f over the ends of z."""
-    (low, high), function = ends, FUNCTIONS[kind]
+    (low, high) = ends
+    function = FUNCTIONS[kind]
     if kind == Kind.RELU or function.increasing:
         return activate(kind, ends)
     if kind == Kind.SQUARE:
@@ -80,7 +81,8 @@ def _mccormick(layer: Layer) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For each pair's two planes: the slopes on z (2, tasks, width), and the intercepts' halves."""
     (la, lb), (ua, ub) = (end.unflatten(-1, (-1, 2)).unbind(-1) for end in (layer.low, layer.high))
     above = layer.coefficient[:, ::2] < 0
-    near, far = torch.where(above, ua, la), torch.where(above, la, ua)
+    near = torch.where(above, ua, la)
+    far = torch.where(above, la, ua)
     slopes = [
         torch.stack(torch.broadcast_tensors(*pair), -1).flatten(-2)
         for pair in ((lb, near), (ub, far))
@@ -106,8 +108,11 @@ def _alpha_gradient(kind: int, layer: Layer, z: Tensor) -> Tensor:
 
 
 def _choose_relu_line(layer: Layer) -> None:
-    low, high, above = layer.low, layer.high, layer.coefficient < 0
-    is_open, chord = (low < 0) & (high > 0), high / (high - low)
+    low = layer.low
+    high = layer.high
+    above = layer.coefficient < 0
+    is_open = (low < 0) & (high > 0)
+    chord = high / (high - low)
     alpha = torch.where(layer.alpha.isnan(), chord > 0.5, layer.alpha.clamp(0, 1))
     layer.slope.copy_(torch.where(is_open, torch.where(above, chord, alpha), high > 0))
     layer.intercept.copy_(torch.where(is_open & above, -chord * low, 0))
@@ -115,7 +120,9 @@ def _choose_relu_line(layer: Layer) -> None:
 
 def _choose_smooth_line(kind: int, layer: Layer) -> None:
     """Alpha tilts the chord; the line is then moved until it only touches f."""
-    low, high, above = layer.low, layer.high, layer.coefficient < 0
+    low = layer.low
+    high = layer.high
+    above = layer.coefficient < 0
     alpha = layer.alpha.nan_to_num(TILT)
     if kind == Kind.PRODUCT:
         return _choose_plane(layer)
@@ -126,8 +133,10 @@ def _choose_smooth_line(kind: int, layer: Layer) -> None:
         layer.touch.copy_(found[1])
         return
     if kind == Kind.SIGMOID:
-        at_low, at_high = low.sigmoid(), high.sigmoid()
-        left, right = at_low * (1 - at_low), at_high * (1 - at_high)
+        at_low = low.sigmoid()
+        at_high = high.sigmoid()
+        left = at_low * (1 - at_low)
+        right = at_high * (1 - at_high)
         steepest = torch.where((low < 0) & (high > 0), 0.25, left.maximum(right))
         flattest = left.minimum(right)
         chord = ((at_high - at_low) / (high - low + TINY)).clamp(flattest, steepest)
@@ -142,7 +151,8 @@ def _choose_smooth_line(kind: int, layer: Layer) -> None:
     for end in (low, high):
         height = activate(kind, end) - slope * end
         beyond = torch.where(above, height > intercept, height < intercept)
-        touch, intercept = torch.where(beyond, end, touch), torch.where(beyond, height, intercept)
+        touch = torch.where(beyond, end, touch)
+        intercept = torch.where(beyond, height, intercept)
     layer.slope.copy_(slope)
     layer.intercept.copy_(intercept)
     layer.touch.copy_(touch)
@@ -154,7 +164,8 @@ def band(kind: int, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         slope = high / (high - low)
         return slope, torch.stack([torch.zeros_like(low), -slope * low])
     if kind == Kind.PRODUCT:  # the pair's sum lies between these, though neither alone does
-        middle, radius = (low + high) / 2, (high - low) / 2
+        middle = (low + high) / 2
+        radius = (high - low) / 2
         reach = low.new_tensor([[-1], [1]]) * radius * partner(radius)
         return partner(middle), (reach - middle * partner(middle)) / 2
     layer = Layer(*low.new_zeros(len(Layer._fields), 2, len(low)))._replace(low=low, high=high)
@@ -222,7 +233,8 @@ def ascend(kind: int, layer: Layer, z: Tensor, pace: Pace) -> Tensor:
 
 def reweigh(rows: Layer, z: Tensor, pace: Pace) -> None:
     """Step the rows' weights on the simplex, towards the rows furthest above their limits."""
-    used, weight = rows.high < torch.inf, rows.beta.relu()
+    used = rows.high < torch.inf
+    weight = rows.beta.relu()
     excess = torch.where(used, z - rows.high, 0)
     gradient = torch.where(used, excess - (weight * excess).sum(1, keepdim=True), 0)
     move = _adam(rows.beta_mean, rows.beta_square, gradient)

@@ -22,9 +22,9 @@ from incbab_kernels.interface import (
     Descent,
     Detail,
     Layout,
-    Region,
+    Ranges,
     Schedule,
-    System,
+    SparseSystem,
     Tasks,
 )
 from incbab_kernels.lines import Layer, Pace
@@ -45,14 +45,15 @@ def rounds_float32(device: torch.device) -> bool:
 class Batch:
     """The state of some tasks: `Layer`'s fields stacked as (fields, tasks, n + N)."""
 
-    def __init__(self, system: Layout, region: Region, tasks: Tasks, dtype: torch.dtype) -> None:
-        n, count = system.inputs, len(tasks.domain)
-        self.state = region.bounds.new_zeros(
+    def __init__(self, system: Layout, ranges: Ranges, tasks: Tasks, dtype: torch.dtype) -> None:
+        n = system.inputs
+        count = len(tasks.domain)
+        self.state = ranges.bounds.new_zeros(
             len(Layer._fields), count, n + system.neurons, dtype=dtype
         )
-        box = region.box if len(region.box) == 1 else region.box.index_select(0, tasks.domain)
+        box = ranges.box if len(ranges.box) == 1 else ranges.box.index_select(0, tasks.domain)
         self.state[:2, :, :n].copy_(box.transpose(0, 1))
-        self.state[:2, :, n:].copy_(region.bounds.index_select(0, tasks.domain).transpose(0, 1))
+        self.state[:2, :, n:].copy_(ranges.bounds.index_select(0, tasks.domain).transpose(0, 1))
         self.state[2].fill_(torch.nan)
         if tasks.duals is not None:
             self.state[2:4, :, n:].copy_(tasks.duals.transpose(0, 1))
@@ -73,7 +74,8 @@ class ReferenceProgram:
     ascend = staticmethod(lines.ascend)
 
     def __init__(self, system: Layout, block: BlockMaker) -> None:
-        self.system, self._block = system, block
+        self.system = system
+        self._block = block
         self.stops_early = False  # once every task is done; asking a GPU that makes the host wait
         self._ball: Ball | None = None
 
@@ -85,7 +87,7 @@ class ReferenceProgram:
         return program
 
     @classmethod
-    def of(cls, system: System, device: torch.device) -> "ReferenceProgram":
+    def of(cls, system: SparseSystem, device: torch.device) -> "ReferenceProgram":
         return cls(system, lambda layer, dtype: MatrixBlock(system, layer, device, dtype))
 
     @classmethod
@@ -114,23 +116,23 @@ class ReferenceProgram:
     def ranges(self, layer: int, values: Tensor) -> Tensor:
         """From ends (boxes, 2, n + N), a layer's (boxes, 2, width), without their rounding."""
         block = self._double[layer]
-        centre, radius = (
-            block.pull(values.mean(1)),
-            block.pull_absolute(values.diff(dim=1)[:, 0] / 2),
-        )
+        centre = block.pull(values.mean(1))
+        radius = block.pull_absolute(values.diff(dim=1)[:, 0] / 2)
         return torch.stack([centre - radius, centre + radius], 1)
 
     def bound(
         self,
-        region: Region,
+        ranges: Ranges,
         tasks: Tasks,
         schedule: Schedule,
         exact: bool,
         detail: Detail = Detail.NONE,
     ) -> Bound:
-        dtype, margins = torch.float64 if exact else torch.float32, tasks.neuron is None
-        top, batch = tasks.layer % len(self.system.kinds), Batch(self.system, region, tasks, dtype)
-        value = self._optimise(top, batch, (ROUNDING * region.scale).to(dtype), schedule, margins)
+        dtype = torch.float64 if exact else torch.float32
+        margins = tasks.neuron is None
+        top = tasks.layer % len(self.system.kinds)
+        batch = Batch(self.system, ranges, tasks, dtype)
+        value = self._optimise(top, batch, (ROUNDING * ranges.scale).to(dtype), schedule, margins)
         value = torch.where(value == torch.inf, -torch.inf, value)  # a sum that overflowed
         final = batch.view(slice(self.system.inputs, None))
         if tasks.duals is not None and schedule.steps:
@@ -159,7 +161,8 @@ class ReferenceProgram:
         self, blocks: list[Block], batch: Batch, slack: Tensor, margins: bool
     ) -> tuple[Tensor, Tensor]:
         """Each task's bound and its minimiser. The last block's beta is the objective."""
-        coefficient, top = batch.view(slice(None)).coefficient.zero_(), blocks[-1]
+        coefficient = batch.view(slice(None)).coefficient.zero_()
+        top = blocks[-1]
         objective = batch.view(top.variables)
         lam = objective.beta.relu() if margins else objective.beta
         value = lam @ top.bias - lam.abs() @ slack[top.neurons]
@@ -191,7 +194,8 @@ class ReferenceProgram:
 
     def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
         low, high = box.float().unbind(1)
-        x, velocity = points.clamp_(low, high).clone(), torch.zeros_like(points)
+        x = points.clamp_(low, high).clone()
+        velocity = torch.zeros_like(points)
         x = self._ball.pulled_in(x, low, high) if self._ball else x
         least = points.new_full((len(points),), torch.inf)
         blocks = self._attack_blocks(points.device)
@@ -202,7 +206,8 @@ class ReferenceProgram:
             points.copy_(torch.where((worst < least).unsqueeze(1), x, points))
             least = least.fmin(worst)
             velocity = 0.5 * velocity + gradient
-            size, slope = descent.size * descent.decay**step, velocity.nan_to_num()
+            size = descent.size * descent.decay**step
+            slope = velocity.nan_to_num()
             if self._ball:  # Frank and Wolfe's step, which needs no projection
                 x = x.lerp(self._ball.least(slope, low, high)[1], min(2 * size, 1))
             else:
@@ -222,7 +227,8 @@ class ReferenceProgram:
         self, blocks: list[Block], x: Tensor, limits: Tensor, moves: bool
     ) -> tuple[Tensor, Tensor]:
         """The largest excess over a limit, and a gradient that weighs each row by its excess."""
-        values, slopes = torch.nn.functional.pad(x, (0, self.system.neurons)), []
+        values = torch.nn.functional.pad(x, (0, self.system.neurons))
+        slopes = []
         *hidden, top = blocks
         for block in hidden:
             z = block.pull(values)

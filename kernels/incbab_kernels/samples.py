@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from incbab_kernels.balls import Ball
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import Region, System
+from incbab_kernels.interface import Ranges, SparseSystem
 
 
 class Shape(NamedTuple):
@@ -24,16 +24,16 @@ class Shape(NamedTuple):
 
 
 class Sample(NamedTuple):
-    system: System
-    region: Region
+    system: SparseSystem
+    ranges: Ranges
     ball: Ball | None
 
     def to(self, device: torch.device) -> "Sample":
-        region = Region(*(part.to(device) for part in self.region))
+        ranges = Ranges(*(part.to(device) for part in self.ranges))
         ball = self.ball
         if ball is not None:
             ball = ball._replace(centre=ball.centre.to(device), scale=ball.scale.to(device))
-        return Sample(self.system, region, ball)
+        return Sample(self.system, ranges, ball)
 
 
 def draw(shape: Shape, seed: int = 0) -> Sample:
@@ -47,7 +47,7 @@ def draw(shape: Shape, seed: int = 0) -> Sample:
         present = random.random(block.shape, np.float32) < shape.density
         block[present] = random.normal(0, 0.1, present.sum())
     kinds = (Kind.RELU, shape.second, Kind.LINEAR)
-    system = System(csr_array(weight), random.normal(0, 0.1, neurons), starts, kinds)
+    system = SparseSystem(csr_array(weight), random.normal(0, 0.1, neurons), starts, kinds)
 
     box = np.sort(random.normal(size=(shape.domains, 2, shape.inputs)), 1)
     bounds = np.sort(random.normal(size=(shape.domains, 2, neurons)), 1)
@@ -56,5 +56,5 @@ def draw(shape: Shape, seed: int = 0) -> Sample:
         box = np.abs(box) * [[-1], [1]]  # so that each box holds the ball's centre
         centre = torch.zeros(shape.inputs, dtype=torch.float64)
         ball = Ball(shape.norm, centre, torch.ones_like(centre), radius=0.5)
-    region = Region(*(torch.tensor(part) for part in (box, bounds, np.ones(neurons))))
-    return Sample(system, region, ball)
+    ranges = Ranges(*(torch.tensor(part) for part in (box, bounds, np.ones(neurons))))
+    return Sample(system, ranges, ball)

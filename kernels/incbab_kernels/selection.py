@@ -15,7 +15,7 @@ import torch
 
 from incbab_kernels import check
 from incbab_kernels.background import compile_in_background
-from incbab_kernels.interface import Program, System
+from incbab_kernels.interface import Program, SparseSystem
 from incbab_kernels.reference import ReferenceProgram
 
 Walker = type[ReferenceProgram]
@@ -24,7 +24,7 @@ _LEAST_TRITON = (3, 5)  # the first with matrix products in float64
 
 
 def compile_system(
-    system: System, device: torch.device, tuned: bool = True, threads: int = 1
+    system: SparseSystem, device: torch.device, tuned: bool = True, threads: int = 1
 ) -> Program:
     """Lay `system` out for `device`; without `tuned`, for the plain torch reference."""
     if tuned and device.type == "cpu":

@@ -11,7 +11,7 @@ from incbab_kernels.background import compile_in_background
 from incbab_kernels.cpu import bound, cache, clauses, convolve, descend, matrix, threads
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import Descent, Region, Schedule, System, Tasks
+from incbab_kernels.interface import Descent, Ranges, Schedule, SparseSystem, Tasks
 from incbab_kernels.selection import checked_walker
 
 
@@ -24,14 +24,14 @@ def warm() -> None:
     if numba.config.DISABLE_JIT:
         return
     program = CpuProgram(
-        System(csr_array(np.eye(2, 3)), np.zeros(2), (0, 1, 2), (Kind.RELU, Kind.LINEAR))
+        SparseSystem(csr_array(np.eye(2, 3)), np.zeros(2), (0, 1, 2), (Kind.RELU, Kind.LINEAR))
     )
     zeros = torch.zeros(1, 2, 3, dtype=torch.float64)
-    region = Region(zeros[:, :, :1], zeros[:, :, :2], zeros[0, 0, :2])
+    ranges = Ranges(zeros[:, :, :1], zeros[:, :, :2], zeros[0, 0, :2])
     program.intervals(0, zeros[0])
     for exact in (False, True):
-        program.bound(region, Tasks(torch.zeros(32, dtype=torch.int64)), Schedule(), exact)
-    program.descend(torch.zeros(32, 1), region.box, torch.zeros(32, 1).double(), Descent())
+        program.bound(ranges, Tasks(torch.zeros(32, dtype=torch.int64)), Schedule(), exact)
+    program.descend(torch.zeros(32, 1), ranges.box, torch.zeros(32, 1).double(), Descent())
     filters = convolve.pack_filters(np.ones((1, 1, 1, 1)), np.zeros((1, 1), np.int32), 1)
     convolve.convolve(filters, np.arange(1), np.ones((1, 1, 8)), np.ones((1, 1), bool))
     threads.watch(np.zeros(1, np.int64), 0)

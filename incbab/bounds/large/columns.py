@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 _LANES = 8  # a chunk's width is a multiple of the kernel's
 # Wider chunks cost fewer calls and less indexing, but their members' windows overlap less.
-_WIDEST, _CHUNKS = 64, 8
+_WIDEST = 64
+_CHUNKS = 8
 
 
 class Columns(NamedTuple):
@@ -63,7 +64,8 @@ def new_chunks(node: Node, elements: Tensor, radius: Tensor, first: int) -> list
     """A unit column for each of a tensor's `elements`, which become variables `first`, ..."""
     if not len(elements):
         return []
-    chunks, width = [], min(_WIDEST, _LANES * (1 + len(elements) // (_LANES * _CHUNKS)))
+    chunks = []
+    width = min(_WIDEST, _LANES * (1 + len(elements) // (_LANES * _CHUNKS)))
     for part in along_a_curve(node, elements).split(width):
         values = radius.new_zeros(len(part), -(-len(part) // _LANES) * _LANES).fill_diagonal_(1)
         held = {node: Columns(elements[part], values)}
@@ -77,8 +79,11 @@ class Pusher:
     def __init__(
         self, operators: Operators, layer: Layer, wanted: Mapping[Node, np.ndarray]
     ) -> None:
-        self._operators, self._layer = operators, layer
-        self._sites, self._factors, self._masks = {}, {}, {}
+        self._operators = operators
+        self._layer = layer
+        self._sites = {}
+        self._factors = {}
+        self._masks = {}
         for node in layer.steps:
             mask = wanted.get(node)
             if isinstance(node, Convolution) and node.axes and operators.fused:

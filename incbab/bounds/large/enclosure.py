@@ -22,7 +22,8 @@ from incbab.bounds.rounding import UNDERFLOW
 from incbab.network.nodes import UNIT
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, curves, lines
 
-PROBES, _SAFETY = 4, 100
+PROBES = 4
+_SAFETY = 100
 _NEGLIGIBLE = 1e-9  # of a neuron's terms: a rigorous bound below this needs no estimate
 _OWN_ROUNDINGS = 16  # in relaxing a neuron and in taking its ends, beside its layer's operators
 _SUM_ERROR = 1e-10  # of a sum over as many columns as any memory holds
@@ -35,7 +36,8 @@ class Enclosure(NamedTuple):
     @classmethod
     def of_box(cls, ends: Tensor, noise: Tensor) -> "Enclosure":
         """The ends may each be half a step from what a file says."""
-        middle, terms = ends[0] / 2 + ends[1] / 2, ends.abs().amax(0)
+        middle = ends[0] / 2 + ends[1] / 2
+        terms = ends.abs().amax(0)
         error = 2 * UNIT * terms
         signed = torch.cat([middle.expand(2, -1), error * noise])
         return cls(signed, torch.stack([terms, error, ends[1] / 2 - ends[0] / 2 + error]))
@@ -115,7 +117,8 @@ class Neurons:
         """
         low, high = ends
         outer = lines.image(kind, ends)
-        slope, added = torch.ones_like(low), torch.zeros_like(low)
+        slope = torch.ones_like(low)
+        added = torch.zeros_like(low)
         index = (tracked & (kind != Kind.LINEAR)).nonzero().squeeze(1)
         if kind == Kind.RELU:
             slope, added, index = self._relu(ends, tracked)
@@ -157,7 +160,8 @@ class Neurons:
             moves = radius > self.fresh[index]
         narrow = radius < 2 * (ends[1] - ends[0])  # or the columns add more than f can
         if kind == Kind.PRODUCT:
-            moves, narrow = moves | curves.partner(moves), narrow & curves.partner(narrow)
+            moves = moves | curves.partner(moves)
+            narrow = narrow & curves.partner(narrow)
         # A tilted line passes on an error as it is, which keeps its norm small.
         wavers = ~moves & (not FUNCTIONS[kind].stairs)
         return moves, narrow & (wavers | (moves & (not level)))
@@ -166,7 +170,8 @@ class Neurons:
 def _band(kind: int, ends: Tensor, outer: Tensor, tilted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Slope, offset and gap with `|f(z) - slope * z - offset| <= gap`; `outer` is f's range."""
     slope, intercepts = lines.band(kind, *ends)
-    slope, intercepts = torch.where(tilted, slope, 0), torch.where(tilted, intercepts, outer)
+    slope = torch.where(tilted, slope, 0)
+    intercepts = torch.where(tilted, intercepts, outer)
     terms = outer.abs().amax(0) + torch.where(tilted, slope.abs() * ends.abs().amax(0), 0)
     gap = (intercepts[1] - intercepts[0]) / 2 + ROUNDING * (terms * tilted + UNDERFLOW)
     return slope, intercepts.mean(0), gap + _OWN_ROUNDINGS * UNIT * terms

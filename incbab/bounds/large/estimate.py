@@ -13,17 +13,20 @@ all prices at once, roughly.
 import torch
 from torch import Tensor
 
+from incbab.base.stats import Meter
 from incbab.bounds.large.layers import Layer
-from incbab.bounds.large.program import GraphNet, by_channel
+from incbab.bounds.large.program import GraphSystem, by_channel
 from incbab.bounds.neurons import Root
 from incbab.network.nodes import Node
-from incbab.stats import Meter
 from incbab_kernels import Kind, lines
 
-_MARGIN, _FEW_NEURONS_MARGIN = 1.5, 4
+_MARGIN = 1.5
+_FEW_NEURONS_MARGIN = 4
 # Of 8 probes, the third largest is about 1.7 times the price. 8 times that falls short of the price
 # once in 100,000 times.
-_PROBES, _RANK, _ROUGH_MARGIN = 8, 3, 8
+_PROBES = 8
+_RANK = 3
+_ROUGH_MARGIN = 8
 _NOISE = (1 << 16) + 1  # numbers for each probe, which then repeat at a distance that no stride has
 _LEAST_SLOPE = 0.6  # of an open ReLU. Each gets its own, so that equal paths do not cancel
 _MOST_WORK = 2e11  # multiply-adds, about five seconds, for the rows that are unproved anyway
@@ -33,13 +36,15 @@ _BATCH_ENTRIES = 1 << 25  # rows times neurons of the widest step
 
 class _Pricing:
     def __init__(self, root: Root, meter: Meter) -> None:
-        assert isinstance(root.net, GraphNet)
-        self._net, self._region, self._meter = root.net, root.region, meter
-        self._operators = root.net.operators.without_tf32()
-        self._layers = root.net.layout.layers
+        assert isinstance(root.system, GraphSystem)
+        self._system = root.system
+        self._region = root.ranges
+        self._meter = meter
+        self._operators = root.system.operators.without_tf32()
+        self._layers = root.system.layout.layers
         self._random = torch.Generator().manual_seed(0)
         # float32 is twice as fast, and needs no second copy of the weights.
-        is_double = root.net.graph.rounds_to == "float64"
+        is_double = root.system.graph.rounds_to == "float64"
         self._dtype = torch.float64 if is_double else torch.float32
         self._rooms: list[Tensor] = []  # of each layer's z, in its tensor's order
         self._slopes: list[Tensor] = []
@@ -47,7 +52,7 @@ class _Pricing:
     def _uniform(self, count: int, size: int) -> Tensor:
         period = min(size, _NOISE)
         numbers = torch.rand(count, period, generator=self._random, dtype=torch.float64)
-        return numbers.to(self._net.device)
+        return numbers.to(self._system.device)
 
     def _repeated(self, numbers: Tensor, size: int) -> Tensor:
         return numbers.to(self._dtype).repeat(1, -(-size // numbers.shape[1]))[:, :size]
@@ -71,15 +76,20 @@ class _Pricing:
 
     def rough_prices(self) -> Tensor:
         """(rows,) by one pass forwards, which also notes each layer's room and slopes."""
-        net, noise = self._net, dict[Node, Tensor]()
-        no_constants = torch.zeros(_PROBES, 1, dtype=self._dtype, device=net.device)
+        system = self._system
+        noise = dict[Node, Tensor]()
+        no_constants = torch.zeros(_PROBES, 1, dtype=self._dtype, device=system.device)
         last_reader = {node: layer for layer in self._layers for node in layer.reads}
         for number, layer in enumerate(self._layers):
             self._meter.deadline.check()
-            own = slice(*net.layout.starts[number : number + 2])
-            terms = by_channel(self._region.scale[own], layer.channels) / net.errors[number].factor
-            room = net.rooms[number].typical_share * terms + net.tensor(net.rooms[number].floor)
-            room = torch.where(net.mask(layer), room, 0).to(self._dtype)
+            own = slice(*system.layout.starts[number : number + 2])
+            terms = (
+                by_channel(self._region.scale[own], layer.channels) / system.errors[number].factor
+            )
+            room = system.rooms[number].typical_share * terms + system.tensor(
+                system.rooms[number].floor
+            )
+            room = torch.where(system.mask(layer), room, 0).to(self._dtype)
             cauchy = torch.tan(torch.pi * (self._uniform(_PROBES, len(room)) - 0.5))
             z = self._operators.forward(layer, noise, no_constants)
             z = torch.addcmul(z, room, self._repeated(cauchy, len(room)))
@@ -87,10 +97,10 @@ class _Pricing:
             ends = by_channel(self._region.bounds[0, :, own], layer.channels)
             slope = self._slope(layer, ends + _MARGIN * torch.stack([-price, price]))
             self._rooms.append(room)
-            self._slopes.append(torch.where(net.mask(layer), slope, 0).to(self._dtype))
+            self._slopes.append(torch.where(system.mask(layer), slope, 0).to(self._dtype))
             noise[layer.h] = z * self._slopes[-1]
             noise = {node: x for node, x in noise.items() if last_reader.get(node) is not layer}
-        self._meter.work += _PROBES * net.work[-1] / 2
+        self._meter.work += _PROBES * system.work[-1] / 2
         return _ROUGH_MARGIN * price.double()
 
     def prices(self, rows: Tensor) -> Tensor:
@@ -109,24 +119,24 @@ class _Pricing:
             priced = (on_z * room).abs_().double()
             total += priced.sum(1)
             squares += priced.square_().sum(1)
-            if layer.reads != [self._net.layout.input]:  # whose room is in its readers'
+            if layer.reads != [self._system.layout.input]:  # whose room is in its readers'
                 for node, part in self._operators.backward(layer, on_z).items():
                     coefficients[node] = coefficients.get(node, 0) + part
-        self._meter.work += len(rows) * self._net.work[-1] / 2
+        self._meter.work += len(rows) * self._system.work[-1] / 2
         return (total + _FEW_NEURONS_MARGIN * squares.sqrt()).nan_to_num(torch.inf, torch.inf)
 
 
 def estimated_room(root: Root, slack: Tensor, meter: Meter) -> Tensor:
     """(rows,). `slack` is by how much each row's bound clears its limits; negative if it fails."""
-    net = root.net
-    assert isinstance(net, GraphNet)
+    system = root.system
+    assert isinstance(system, GraphSystem)
     pricing = _Pricing(root, meter)
     room = _MARGIN * pricing.rough_prices()
     at_stake = ((slack > 0) & ~(slack > room)).nonzero().squeeze(1)
     unproved = (~(slack > 0)).nonzero().squeeze(1)
-    count = max(_FEWEST_ROWS, int(_MOST_WORK / net.multiply_adds))
+    count = max(_FEWEST_ROWS, int(_MOST_WORK / system.multiply_adds))
     near = torch.cat([at_stake, unproved[slack[unproved].argsort()][:count]])
-    widest = max(node.size for layer in net.layout.layers for node in (*layer.steps, layer.z))
+    widest = max(node.size for layer in system.layout.layers for node in (*layer.steps, layer.z))
     for rows in near.split(max(1, _BATCH_ENTRIES // widest)) if len(near) else ():
         room[rows] = _MARGIN * pricing.prices(rows)
     return room

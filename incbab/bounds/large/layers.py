@@ -56,7 +56,8 @@ class Layer:
 def hidden_layers(graph: Graph) -> list[Layer]:
     """One for each activation, and a linear one for each costly result that is read twice."""
     readers = Counter(source for node in graph.nodes for source in node.sources)
-    variables, layers = {graph.input}, []
+    variables = {graph.input}
+    layers = []
     for node in graph.nodes:
         if isinstance(node, Activate):
             z = node.sources[0]
@@ -87,7 +88,8 @@ def row_layer(graph: Graph, hidden: Sequence[Layer], forms: Sequence[Form]) -> L
 
 class GraphLayout(Layout):
     def __init__(self, start: Node, layers: Sequence[Layer]) -> None:
-        self.input, self.layers = start, layers
+        self.input = start
+        self.layers = layers
         self.starts = tuple(np.cumsum([0, *(layer.z.size for layer in layers)]).tolist())
         self.kinds = tuple(layer.kind for layer in layers)
         self.places = {start: (0, 1)}  # of each variable tensor: its first column, and channels

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from incbab.base.errors import InputError
 from incbab.bounds.backend import Backend
 from incbab.bounds.large.layers import Layer
-from incbab.errors import InputError
 from incbab.network import nodes
 from incbab.network.graph import evaluate
 from incbab.network.nodes import Convolution, Node
@@ -32,7 +32,8 @@ class Operators:
     """Keeps each node's weights on the device for as long as the node lives."""
 
     def __init__(self, backend: Backend) -> None:
-        self.backend, self.device = backend, backend.device
+        self.backend = backend
+        self.device = backend.device
         self.fused = backend.tuned and self.device.type == "cpu"
         self._kept: WeakKeyDictionary[Node, dict[Hashable, Any]] = WeakKeyDictionary()
         self._tf32 = True  # a float32 convolution only proposes multipliers, so it may be rough
@@ -104,7 +105,8 @@ class Operators:
             return whole.gather(1, self.index(node).expand(len(ones), -1))
         if not isinstance(node, nodes.Weighted):
             return xs[0] + xs[1]
-        x, weights = xs[0].reshape(-1, *node.shape), self.weights(node, ones.dtype, absolute)
+        x = xs[0].reshape(-1, *node.shape)
+        weights = self.weights(node, ones.dtype, absolute)
         if isinstance(node, nodes.Shift):
             return (x + weights * ones.view(-1, *[1] * len(node.shape))).reshape(len(x), -1)
         return (x * weights).reshape(len(x), -1)
@@ -169,7 +171,8 @@ class Operators:
 def _fused(filters: "Filters", x: Tensor, size: int) -> Tensor:
     from incbab_kernels.cpu.convolve import LANES, convolve
 
-    index, result = x.any(0).nonzero().squeeze(1), x.new_zeros(size, len(x))
+    index = x.any(0).nonzero().squeeze(1)
+    result = x.new_zeros(size, len(x))
     rows = x.new_zeros(len(index), -(-len(x) // LANES), LANES)
     rows.flatten(1)[:, : len(x)] = x.T[index]
     sites = np.ones((size // (filters.written * len(filters.taps)), len(filters.taps)), bool)

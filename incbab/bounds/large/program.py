@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.compiled import Compiled
+from incbab.base.guest import plain_torch
 from incbab.bounds.costs import INPUT_WORK, Costs
 from incbab.bounds.large.layers import GraphLayout, Layer, hidden_layers, row_layer
 from incbab.bounds.large.norms import Gain, gains_to
@@ -23,11 +23,11 @@ from incbab.bounds.rounding import (
     greatest_magnitude,
     growth,
 )
-from incbab.guest import plain_torch
+from incbab.bounds.system import System
 from incbab.network.graph import Graph, steps_to
 from incbab.network.nodes import Node
 from incbab.properties.query import Form
-from incbab_kernels import ROUNDING, Bound, Descent, Detail, Kind, Region, Schedule, Tasks, lines
+from incbab_kernels import ROUNDING, Bound, Descent, Detail, Kind, Ranges, Schedule, Tasks, lines
 from incbab_kernels.balls import Ball
 from incbab_kernels.blocks import Block
 from incbab_kernels.cpu.threads import Helpers
@@ -60,10 +60,12 @@ class Team:
     """Threads for whole jobs. torch's own would meet at a barrier in every operator."""
 
     def __init__(self, threads: int) -> None:
-        self.threads, self._helpers = threads, Helpers()
+        self.threads = threads
+        self._helpers = Helpers()
 
     def run(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
-        results, numbers = dict[int, T](), itertools.count()
+        results = dict[int, T]()
+        numbers = itertools.count()
 
         def work(_: int) -> None:
             with plain_torch():
@@ -79,7 +81,9 @@ class GraphBlock(Block):
         self, operators: Operators, layout: GraphLayout, layer: int, dtype: torch.dtype
     ) -> None:
         super().__init__(layout, layer)
-        self._operators, self._places, self._layer = operators, layout.places, layout.layers[layer]
+        self._operators = operators
+        self._places = layout.places
+        self._layer = layout.layers[layer]
         self.bias = self._z({}, torch.ones(1, 1, dtype=dtype, device=operators.device))[0]
 
     def without_tf32(self) -> "GraphBlock":
@@ -113,7 +117,8 @@ class GraphProgram:
     """The reference's walk, with each call divided among the threads and within the budget."""
 
     def __init__(self, operators: Operators, layout: GraphLayout, team: Team) -> None:
-        backend, self._team = operators.backend, team
+        backend = operators.backend
+        self._team = team
 
         def make(walker: Walker) -> ReferenceProgram:
             walk = walker.over(layout, partial(GraphBlock, operators, layout))
@@ -139,7 +144,7 @@ class GraphProgram:
 
     def bound(
         self,
-        region: Region,
+        ranges: Ranges,
         tasks: Tasks,
         schedule: Schedule,
         exact: bool,
@@ -147,7 +152,7 @@ class GraphProgram:
     ) -> Bound:
         def job(part: slice) -> Bound:
             own = Tasks(*(f[part] if isinstance(f, Tensor) else f for f in tasks))  # type: ignore[arg-type]
-            return self._walk.bound(region, own, schedule, exact, detail)
+            return self._walk.bound(ranges, own, schedule, exact, detail)
 
         parts = self._team.run(
             [partial(job, p) for p in self._parts(len(tasks.domain), STATE_BYTES)]
@@ -168,7 +173,9 @@ class DeviceGraph:
     """A graph on a device. Every property's system shares its layers and its weights."""
 
     def __init__(self, graph: Graph, operators: Operators, arithmetic: str = "model") -> None:
-        self.graph, self.operators, self.hidden = graph, operators, hidden_layers(graph)
+        self.graph = graph
+        self.operators = operators
+        self.hidden = hidden_layers(graph)
         self.arithmetic = arithmetic
         self.variables = {graph.input, *(layer.h for layer in self.hidden)}
         self.team = Team(operators.backend.threads if operators.device.type == "cpu" else 1)
@@ -182,18 +189,21 @@ class DeviceGraph:
         results = [*(layer.z for layer in self.hidden), self.graph.output]
         return gains_to(results, self.graph.nodes, self.variables, self.team.run)
 
-    def with_rows(self, forms: Sequence[Form]) -> "GraphNet":
+    def with_rows(self, forms: Sequence[Form]) -> "GraphSystem":
         layers = [*self.hidden, row_layer(self.graph, self.hidden, forms)]
-        net = GraphNet(self, GraphLayout(self.graph.input, layers))
-        net.greatest = greatest_magnitude(self.graph, forms)
-        return net
+        system = GraphSystem(self, GraphLayout(self.graph.input, layers))
+        system.greatest = greatest_magnitude(self.graph, forms)
+        return system
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """(outputs, inputs) at one input."""
-        graph, operators = self.graph, self.operators
+        graph = self.graph
+        operators = self.operators
         top = Layer(Kind.LINEAR, graph.output, graph.output, steps_to(graph.output, self.variables))
         point = torch.tensor(x, dtype=torch.float64, device=operators.device).view(1, -1)
-        values, slopes, ones = {graph.input: point}, {}, point.new_ones(1, 1)
+        values = {graph.input: point}
+        slopes = {}
+        ones = point.new_ones(1, 1)
         for layer in self.hidden:
             z = operators.forward(layer, values, ones)
             values[layer.h], slopes[layer.h] = (
@@ -214,9 +224,13 @@ class DeviceGraph:
         return torch.cat(rows).cpu().numpy()
 
 
-class GraphNet(Compiled):
+class GraphSystem(System):
+    layout: GraphLayout
+
     def __init__(self, on_device: DeviceGraph, layout: GraphLayout) -> None:
-        self.layout, self.operators, self.team = layout, on_device.operators, on_device.team
+        self.layout = layout
+        self.operators = on_device.operators
+        self.team = on_device.team
         self._on_device = on_device
         self.graph = graph = on_device.graph
         self.arithmetic = on_device.arithmetic
@@ -227,7 +241,7 @@ class GraphNet(Compiled):
         # The room that bounds carry along. An estimate for the rows joins it later.
         self.charged = self.rooms if worst_case else [LayerRoom()] * len(self.rooms)
         # Of a copy with that estimate: the original, and the limits that it was made for.
-        self.roomless: tuple[GraphNet, Tensor] | None = None
+        self.roomless: tuple[GraphSystem, Tensor] | None = None
         # Going backwards, a coefficient is a sum of at most as many terms as a step has results.
         sums = sum(step.size for layer in layout.layers for step in layer.steps)
         factor = growth(layout.inputs + layout.neurons + sums)
@@ -251,20 +265,22 @@ class GraphNet(Compiled):
 
     @property
     def gains(self) -> dict[Node, Gain]:
-        rows, gains = self.layout.layers[-1], self._on_device.gains
+        rows = self.layout.layers[-1]
+        gains = self._on_device.gains
         own = steps_to(rows.z, {self.graph.input, self.graph.output})
         return gains | gains_to([rows.z], own, {self.graph.output}, self.team.run)
 
-    def with_room(self, room: np.ndarray, limits: Tensor) -> "GraphNet":
+    def with_room(self, room: np.ndarray, limits: Tensor) -> "GraphSystem":
         """A copy whose rows give up this much more. It holds only where the room does."""
-        net = copy.copy(self)
-        net.roomless = self, limits
-        if isinstance(self._plain, GraphNet):
-            net._plain = self._plain.with_room(room, limits)
-        rows, error = self.charged[-1], self.errors[-1]
-        net.charged = [*self.charged[:-1], rows._replace(floor=rows.floor + room)]
-        net.errors = [*self.errors[:-1], error._replace(offset=error.offset + room / ROUNDING)]
-        return net
+        system = copy.copy(self)
+        system.roomless = self, limits
+        if isinstance(self._plain, GraphSystem):
+            system._plain = self._plain.with_room(room, limits)
+        rows = self.charged[-1]
+        error = self.errors[-1]
+        system.charged = [*self.charged[:-1], rows._replace(floor=rows.floor + room)]
+        system.errors = [*self.errors[:-1], error._replace(offset=error.offset + room / ROUNDING)]
+        return system
 
     def _costs(self) -> Costs:
         lanes = 8 if self.backend.is_gpu else 2  # one task is work enough for a core

@@ -9,112 +9,120 @@ import torch
 from scipy.sparse import coo_array
 from torch import Tensor
 
-from incbab.bounds.compiled import compiled
+from incbab.base.errors import TooLarge, WithinRounding
+from incbab.base.stats import Meter
 from incbab.bounds.large.estimate import estimated_room
-from incbab.bounds.large.program import STATE_BYTES, GraphNet
+from incbab.bounds.large.program import STATE_BYTES, GraphSystem
 from incbab.bounds.large.sweep import Sweep, Swept, free_inputs, neuron_numbers
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
 from incbab.bounds.rounding import LayerError, growth
-from incbab.errors import TooLarge, WithinRounding
-from incbab.properties.query import Box
-from incbab.stats import Meter
-from incbab_kernels import ROUNDING, Region, System
+from incbab.bounds.system import compiled
+from incbab.properties.query import Region
+from incbab_kernels import ROUNDING, Ranges, SparseSystem
 
 _SCREEN_WORTH = 64  # columns: fewer cost hardly more than the intervals would alone
 _COLUMN_SHARE = 0.1  # of a backward pass: windows, inactive neurons and the fused kernel save that
-_ENTRY_BYTES, _ENTRY_WORK = 80, 3000  # of a fold while it is built
+# Of each entry of a fold while it is built.
+_ENTRY_BYTES = 80
+_ENTRY_WORK = 3000
 _FOLD_ADVANTAGE = 3  # the fused kernels get through this many entries for a pass's multiply-add
 _FOLD_CROWN = 1e12  # multiply-adds, about half a minute: past it, rows in windows are far cheaper
 _REFOLD_SHARE = 0.7  # of a fold's neurons; with no more still open, a new one halves every pass
-_DOMAIN_BYTES, _LEAST_DOMAINS = 25, 64  # for each neuron; and a frontier's least size
+_DOMAIN_BYTES = 25  # for each neuron
+_LEAST_DOMAINS = 64  # a frontier's least size
 
 
 def open_cases(root: Root, limits: Tensor) -> Tensor:
     """(cases,) bool: those with limits (cases, rows) that the rows' lower ends do not refute."""
-    return ~(root.region.bounds[0, 0, root.net.hidden :] > limits).any(1)
+    return ~(root.ranges.bounds[0, 0, root.system.hidden :] > limits).any(1)
 
 
-def _finished(sweep: Sweep, net: GraphNet, box: Box, backward: bool, meter: Meter) -> Root:
+def _finished(sweep: Sweep, system: GraphSystem, box: Region, backward: bool, meter: Meter) -> Root:
     deque(sweep.run(backward=backward), maxlen=0)
-    sweep.region.bounds[0, 1, net.hidden :] = torch.inf  # no row has a limit
-    root = Root(net, box, sweep.region)
+    sweep.ranges.bounds[0, 1, system.hidden :] = torch.inf  # no row has a limit
+    root = Root(system, box, sweep.ranges)
     if sweep.swamped:  # the rows would be left with their intervals
         _bound_rows_backwards(root, meter)
     return root
 
 
 def _bound_rows_backwards(root: Root, meter: Meter) -> None:
-    rows, hidden = root.region.bounds.clone(), root.net.hidden
+    rows = root.ranges.bounds.clone()
+    hidden = root.system.hidden
     rows[0, 1, hidden:] = 0  # so that each is bounded
-    least = bound_rows(root.net, root.region._replace(bounds=rows), meter)[1].value
-    root.region.bounds[0, 0, hidden:] = least.fmax(root.region.bounds[0, 0, hidden:])
+    least = bound_rows(root.system, root.ranges._replace(bounds=rows), meter)[1].value
+    root.ranges.bounds[0, 0, hidden:] = least.fmax(root.ranges.bounds[0, 0, hidden:])
 
 
 def bound_graph(
-    net: GraphNet, box: Box, limits: Tensor, meter: Meter, known: Tensor | None
+    system: GraphSystem, box: Region, limits: Tensor, meter: Meter, known: Tensor | None
 ) -> Root:
     """It stops at intervals if they refute every case, and at the box if a ball is not needed."""
-    root = _bound_in_box(net, box, limits, meter, known)
+    root = _bound_in_box(system, box, limits, meter, known)
     if not (box.ball and open_cases(root, limits).any()):
         return root
-    root = bound_root(root.net, box, meter, root.region.bounds[0])
+    root = bound_root(root.system, box, meter, root.ranges.bounds[0])
     _bound_rows_backwards(root, meter)
     return root
 
 
 def _bound_in_box(
-    net: GraphNet, box: Box, limits: Tensor, meter: Meter, known: Tensor | None
+    system: GraphSystem, box: Region, limits: Tensor, meter: Meter, known: Tensor | None
 ) -> Root:
-    columns = len(free_inputs(net, box))
+    columns = len(free_inputs(system, box))
     tracks = True
     if columns > _SCREEN_WORTH:
-        root = _finished(Sweep(net, box, meter, known), net, box, backward=False, meter=meter)
-        known = root.region.bounds[0].clone()
-        tracks = tightening_work(root, CROWN) >= _COLUMN_SHARE * columns * net.work[-1]
+        root = _finished(Sweep(system, box, meter, known), system, box, backward=False, meter=meter)
+        known = root.ranges.bounds[0].clone()
+        tracks = tightening_work(root, CROWN) >= _COLUMN_SHARE * columns * system.work[-1]
         if not open_cases(root, limits).any():
             root = _with_room(root, limits, meter)
             if not open_cases(root, limits).any():
                 return root
-    sweep = Sweep(net, box, meter, known)
+    sweep = Sweep(system, box, meter, known)
     root = _finished(
-        sweep.track_columns() if tracks else sweep, net, box, backward=True, meter=meter
+        sweep.track_columns() if tracks else sweep, system, box, backward=True, meter=meter
     )
     return _with_room(root, limits, meter)
 
 
 def _with_room(root: Root, limits: Tensor, meter: Meter) -> Root:
     """With rows that allow for an overflow, and for the model's rounding if that is estimated."""
-    net = root.net
-    assert isinstance(net, GraphNet)
-    least = root.region.bounds[0, 0, net.hidden :]
-    if net.overflow and net.overflow.fails(magnitudes_in(net, root.region).cpu().numpy()):
+    system = root.system
+    assert isinstance(system, GraphSystem)
+    least = root.ranges.bounds[0, 0, system.hidden :]
+    if system.overflow and system.overflow.fails(magnitudes_in(system, root.ranges).cpu().numpy()):
         room = torch.full_like(least, torch.inf)
-    elif net.needs_estimate:
+    elif system.needs_estimate:
         # A row that no case limits is wanted for its bound, so it counts as near.
         slack = torch.where(limits.isfinite(), least - limits, torch.inf).amin(0)
         room = estimated_room(root, slack.nan_to_num(0, 0), meter)
     else:
         return root
     least -= room
-    root.region.scale[net.hidden :] += room / ROUNDING
-    return replace(root, net=net.with_room(room.cpu().numpy(), limits))
+    root.ranges.scale[system.hidden :] += room / ROUNDING
+    return replace(root, system=system.with_room(room.cpu().numpy(), limits))
 
 
 class _Folding:
     """A sweep's columns at the open neurons, gathered into a system."""
 
     def __init__(self, ends: np.ndarray) -> None:
-        self.starts, self.kinds = [0], list[int]()
-        self.entries, self._inputs = 0, ends.shape[1]
+        self.starts = [0]
+        self.kinds = list[int]()
+        self.entries = 0
+        self._inputs = ends.shape[1]
         self._triples: list[tuple[np.ndarray, ...]] = []
-        self._centres, self._radii = [ends[0] / 2 + ends[1] / 2], [ends[1] - ends[0]]
+        self._centres = [ends[0] / 2 + ends[1] / 2]
+        self._radii = [ends[1] - ends[0]]
         self._z: list[np.ndarray] = []  # each (2, width): the centre and the error
         self.origin: list[np.ndarray] = []
 
     def add(self, swept: Swept, last: bool) -> None:
-        layer, (_, slope, kept, centres, radii, *_) = swept.layer, swept.activated
+        layer = swept.layer
+        (_, slope, kept, centres, radii, *_) = swept.activated
         if last:
             kept = torch.arange(layer.z.size, device=slope.device)
             centres = radii = torch.zeros_like(slope)
@@ -139,75 +147,77 @@ class _Folding:
         )
         self.origin.append(swept.first + neuron_numbers(layer, kept).cpu().numpy())
 
-    def finish(self, room: np.ndarray) -> tuple[System, list[LayerError]]:
+    def finish(self, room: np.ndarray) -> tuple[SparseSystem, list[LayerError]]:
         """The scale covers the sweep's error, the bias's rounding, the kernels' own, and `room`."""
         self._z[-1][1] += room
-        shape, empty = (self.starts[-1], self._inputs + self.starts[-1]), np.zeros(0, np.int32)
+        shape = (self.starts[-1], self._inputs + self.starts[-1])
+        empty = np.zeros(0, np.int32)
         data, rows, columns = map(
             np.concatenate, zip((np.zeros(0), empty, empty), *self._triples, strict=True)
         )
         self._triples.clear()
-        weight, (centre, error) = (
-            coo_array((data, (rows, columns)), shape).tocsr(),
-            np.hstack(self._z),
-        )
-        centres, radii = np.concatenate(self._centres), np.concatenate(self._radii)
+        weight = coo_array((data, (rows, columns)), shape).tocsr()
+        (centre, error) = np.hstack(self._z)
+        centres = np.concatenate(self._centres)
+        radii = np.concatenate(self._radii)
         with np.errstate(all="ignore"):  # NaN and overflow prove nothing
             terms = abs(weight) @ (2 * np.abs(centres) + radii) + np.abs(centre)
-            scale, bias = 2 * growth(shape[1]) * terms + error / ROUNDING, centre - weight @ centres
+            scale = 2 * growth(shape[1]) * terms + error / ROUNDING
+            bias = centre - weight @ centres
         errors = [LayerError(0.0, scale[first:last]) for first, last in pairwise(self.starts)]
-        return System(weight, bias, tuple(self.starts), tuple(self.kinds)), errors
+        return SparseSystem(weight, bias, tuple(self.starts), tuple(self.kinds)), errors
 
 
-def _fold(net: GraphNet, box: Box, known: Tensor, meter: Meter) -> Root | None:
+def _fold(system: GraphSystem, box: Region, known: Tensor, meter: Meter) -> Root | None:
     """The rows' room is estimated anew, since tighter bounds give less."""
-    net, limits = net.roomless or (net, None)
-    sweep = Sweep(net, box, meter, known).track_columns()
+    system, limits = system.roomless or (system, None)
+    sweep = Sweep(system, box, meter, known).track_columns()
     folding = _Folding(box.ends[:, sweep.free])
-    most = min(net.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * net.multiply_adds)
-    opened = int(net.relaxed(known[None]).sum())
+    most = min(system.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * system.multiply_adds)
+    opened = int(system.relaxed(known[None]).sum())
     most = min(most, _FOLD_CROWN / max(2 * opened, 1))
     for swept in sweep.run(level=True):
         if not sweep.tracking:
             return None
-        folding.add(swept, last=swept.layer is net.layout.layers[-1])
+        folding.add(swept, last=swept.layer is system.layout.layers[-1])
         if folding.entries > most:
             return None
     meter.deadline.check()
     meter.work += _ENTRY_WORK * folding.entries
-    sweep.region.bounds[0, 1, net.hidden :] = torch.inf
-    whole, room = Root(net, box, sweep.region), np.zeros(1)
+    sweep.ranges.bounds[0, 1, system.hidden :] = torch.inf
+    whole = Root(system, box, sweep.ranges)
+    room = np.zeros(1)
     if limits is not None:
         whole = _with_room(whole, limits, meter)
-        room = ROUNDING * (whole.net.errors[-1].offset - net.errors[-1].offset)
-    origin, (system, errors) = np.concatenate(folding.origin), folding.finish(room)
-    small = compiled(system, errors, net.backend, (sweep.free, origin))
-    small.has_room = net.has_room
-    scale = net.tensor(np.concatenate([error.offset for error in errors]))
-    ends, bounds = (
-        net.tensor(box.ends[None, :, sweep.free]),
-        sweep.region.bounds[:, :, net.tensor(origin)],
-    )
-    return Root(small.within(box.ball), box, Region(ends, bounds, scale), 1, whole)
+        room = ROUNDING * (whole.system.errors[-1].offset - system.errors[-1].offset)
+    origin = np.concatenate(folding.origin)
+    (layout, errors) = folding.finish(room)
+    small = compiled(layout, errors, system.backend, (sweep.free, origin))
+    small.has_room = system.has_room
+    scale = system.tensor(np.concatenate([error.offset for error in errors]))
+    ends = system.tensor(box.ends[None, :, sweep.free])
+    bounds = sweep.ranges.bounds[:, :, system.tensor(origin)]
+    return Root(small.within(box.ball), box, Ranges(ends, bounds, scale), 1, whole)
 
 
-def within(root: Root, box: Box, meter: Meter) -> Root:
+def within(root: Root, box: Region, meter: Meter) -> Root:
     """The same fold, bounded again in a smaller box."""
-    smaller = bound_root(root.net, box, meter, root.region.bounds[0])
+    smaller = bound_root(root.system, box, meter, root.ranges.bounds[0])
     return replace(smaller, level=min(root.level, 1), graph=root.graph)
 
 
 def worth_refolding(root: Root) -> bool:
-    return root.open_neurons < _REFOLD_SHARE * root.net.hidden
+    return root.open_neurons < _REFOLD_SHARE * root.system.hidden
 
 
 def refolded(root: Root, meter: Meter) -> Root:
     """A large network's fold, without the neurons that have become stable since it was made."""
-    assert root.graph and isinstance(root.graph.net, GraphNet)
-    net = root.graph.net
-    origin, bounds = net.tensor(root.net.origin), root.region.bounds[0]
+    assert root.graph and isinstance(root.graph.system, GraphSystem)
+    system = root.graph.system
+    origin = system.tensor(root.system.origin)
+    bounds = root.ranges.bounds[0]
     return (
-        _fold(net, root.box, root.graph.region.bounds[0].index_copy(1, origin, bounds), meter)
+        _fold(system, root.region, root.graph.ranges.bounds[0].index_copy(1, origin, bounds), meter)
         or root
     )
 
@@ -217,21 +227,21 @@ def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
 
     Either is bounded by CROWN, which is tighter than the columns' parallel lines.
     """
-    net = root.net
-    assert isinstance(net, GraphNet)
+    system = root.system
+    assert isinstance(system, GraphSystem)
     if not root.rows_are_finite:  # no smaller box would tell, since the room stays as it is
         raise WithinRounding
-    if folded := _fold(net, root.box, root.region.bounds[0], meter):
-        return within(folded, root.box, meter)
-    each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * net.team.threads
-    if (needed := each * (net.inputs + net.neurons)) > net.backend.budget:
-        raise TooLarge("a search on this network", needed, net.backend.budget)
-    if net.ball:
+    if folded := _fold(system, root.region, root.ranges.bounds[0], meter):
+        return within(folded, root.region, meter)
+    each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * system.team.threads
+    if (needed := each * (system.inputs + system.neurons)) > system.backend.budget:
+        raise TooLarge("a search on this network", needed, system.backend.budget)
+    if system.ball:
         return root
     return _finished(
-        Sweep(net, root.box, meter, root.region.bounds[0]),
-        net,
-        root.box,
+        Sweep(system, root.region, meter, root.ranges.bounds[0]),
+        system,
+        root.region,
         backward=True,
         meter=meter,
     )

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.base.stats import Meter
 from incbab.bounds.large.columns import Columns, along_a_curve, convolve_windows, summed
 from incbab.bounds.large.layers import Layer
-from incbab.bounds.large.program import GraphNet
+from incbab.bounds.large.program import GraphSystem
 from incbab.network import nodes
 from incbab.network.nodes import Convolution, Node
-from incbab.stats import Meter
 from incbab_kernels import ROUNDING, lines
 
 _NEURONS = 32  # of a chunk: both ends of each make the widest columns that the kernel takes
@@ -31,8 +31,10 @@ class _Lines(NamedTuple):
 
 
 class Rows:
-    def __init__(self, net: GraphNet, box: Tensor, meter: Meter) -> None:
-        self._net, self._box, self._meter = net, box, meter
+    def __init__(self, system: GraphSystem, box: Tensor, meter: Meter) -> None:
+        self._system = system
+        self._box = box
+        self._meter = meter
         self._lines: list[_Lines] = []
 
     @property
@@ -40,11 +42,12 @@ class Rows:
         return len(self._lines)
 
     def _bias(self, layer: Layer) -> Tensor:
-        return self._net.operators.forward(layer, {}, self._box.new_ones(1, 1))[0]
+        return self._system.operators.forward(layer, {}, self._box.new_ones(1, 1))[0]
 
     def append(self, layer: Layer, ends: Tensor, scale: Tensor) -> None:
         """Take in the next layer, once its ends (2, size) are final."""
-        zeros, sign = torch.zeros_like(scale), ends.new_tensor([[1.0], [-1.0]])
+        zeros = torch.zeros_like(scale)
+        sign = ends.new_tensor([[1.0], [-1.0]])
         state = lines.Layer(*ends.new_zeros(len(lines.Layer._fields), *ends.shape))
         state.low.copy_(ends[0])
         state.high.copy_(ends[1])
@@ -58,27 +61,33 @@ class Rows:
 
     def ends(self, layer: Layer, elements: Tensor, scale: Tensor) -> Tensor:
         """(2, size) for the next layer; NaN but for these elements."""
-        bias, ends = self._bias(layer), scale.new_full((2, len(scale)), torch.nan)
+        bias = self._bias(layer)
+        ends = scale.new_full((2, len(scale)), torch.nan)
         chunks = elements[along_a_curve(layer.z, elements)].split(_NEURONS) if len(elements) else ()
-        results = self._net.team.run([partial(self._least, layer, chunk) for chunk in chunks])
+        results = self._system.team.run([partial(self._least, layer, chunk) for chunk in chunks])
         for chunk, (least, work) in zip(chunks, results, strict=True):
             lower, negated = least.view(2, -1)[:, : len(chunk)] - ROUNDING * scale[chunk]
             ends[:, chunk] = torch.stack([lower, -negated]) + bias[chunk]
-            self._meter.work += work + self._net.costs.call
+            self._meter.work += work + self._system.costs.call
         return ends
 
     def _least(self, top: Layer, chunk: Tensor) -> tuple[Tensor, int]:
         """Lower bounds on z and then on -z, without their bias; and the work that they took."""
         self._meter.deadline.check()
         unit = self._box.new_zeros(len(chunk), _NEURONS).fill_diagonal_(1)
-        held, least = dict[Node, Columns](), unit.new_zeros(2 * _NEURONS)
+        held = dict[Node, Columns]()
+        least = unit.new_zeros(2 * _NEURONS)
         work = self._pull(top, Columns(chunk, torch.cat([unit, -unit], 1)), held)
-        for layer, own in reversed(list(zip(self._net.layout.layers, self._lines, strict=False))):
+        for layer, own in reversed(
+            list(zip(self._system.layout.layers, self._lines, strict=False))
+        ):
             if (a := held.pop(layer.h, None)) is None:
                 continue
             index, values = a.take(own.counts[a.elements].nonzero().squeeze(1))
-            positive, negative = values.clamp(min=0), values.clamp_(max=0)
-            constant, slope = own.constant[:, index], own.slope[:, index, None]
+            positive = values.clamp(min=0)
+            negative = values.clamp_(max=0)
+            constant = own.constant[:, index]
+            slope = own.slope[:, index, None]
             least += constant[0] @ positive + constant[1] @ negative
             lam = positive.mul_(slope[0]).addcmul_(negative, slope[1])
             work += self._pull(layer, Columns(index, lam), held) if len(index) else 0
@@ -105,7 +114,7 @@ class Rows:
         return work
 
     def _transposed(self, node: Node, y: Columns) -> tuple[list[Columns], int]:
-        operators = self._net.operators
+        operators = self._system.operators
         if isinstance(node, Convolution) and node.axes:
             filters = operators.filters(node, False, backwards=True)
             sites = np.ones(node.sources[0].size // filters.written, bool)

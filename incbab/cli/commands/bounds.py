@@ -5,9 +5,9 @@ import math
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
+from incbab.base.clock import NEVER
 from incbab.cli.progress import log, status_line
 from incbab.cli.startup import deadline_of, open_session, watchdog
-from incbab.clock import NEVER
 from incbab.properties.vnnlib.reader import load_query
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ class Answer:
     """The best bounds so far, ready to print whenever the time runs out."""
 
     def __init__(self, as_json: bool, label: str = "Y_{0}") -> None:
-        self._as_json, self._label = as_json, label
+        self._as_json = as_json
+        self._label = label
         self.more: dict[str, object] = {}  # for the JSON
         self.columns: dict[str, list[float]] = {name: [] for name in _NOTHING_KNOWN}
 
@@ -52,13 +53,15 @@ class Answer:
 
 
 def main(args: Namespace) -> None:
-    deadline, answer = deadline_of(args), Answer(args.json)
+    deadline = deadline_of(args)
+    answer = Answer(args.json)
     with watchdog(args, answer.show):
         from incbab.network.load import load_network
 
         network = load_network(args.net, NEVER)
         answer.start(network.outputs)
-        query, session = load_query(args.spec), open_session(args, network, deadline)
+        query = load_query(args.spec)
+        session = open_session(args, network, deadline)
         from incbab.workflows.bounds import output_bounds
 
         with status_line("tightening"):

@@ -12,26 +12,25 @@ from typing import Any
 
 import numpy as np
 
+from incbab.base.files import blaming
 from incbab.cli.commands.per_input import Loaded, load
 from incbab.cli.parser import options_from
 from incbab.cli.progress import log
 from incbab.cli.runs import execute
-from incbab.files import blaming
 from incbab.inputs.accuracy import accuracy_of, batch_size, chance_doubt
 from incbab.inputs.datasets import true_labels
 from incbab.runs.jobs import Batch, Job, Row
 
 
 def _batches(loaded: Loaded, labels: np.ndarray | None) -> list[Batch]:
-    inputs, files = loaded.data.inputs, loaded.data.files
+    inputs = loaded.data.inputs
+    files = loaded.data.files
     size = batch_size(inputs)
     batches = []
     for start in range(0, len(loaded.indices), size):
         keys = loaded.indices[start : start + size]
-        own, names = (
-            inputs._replace(stored=inputs.stored[keys]),
-            [str(files[k]) for k in keys if files],
-        )
+        own = inputs._replace(stored=inputs.stored[keys])
+        names = [str(files[k]) for k in keys if files]
         batches.append(Batch(keys, own, None if labels is None else labels[keys], names))
     return batches
 
@@ -64,14 +63,16 @@ def _table(rows: list[Row], radii: list[float], labelled: bool) -> str:
 
 
 def main(args: Namespace) -> None:
-    loaded, path = load(args), Path(args.net).absolute()
+    loaded = load(args)
+    path = Path(args.net).absolute()
     with blaming(args.inputs[0]) if args.labels is None else nullcontext():
         truth = true_labels(loaded.data, args.labels, loaded.classes)
     labelled = truth is not None
     labels = None if truth is None else truth.values
     reading = loaded.data.reading(truth)
     digest = None if labels is None else hashlib.sha256(labels.tobytes()).hexdigest()
-    batches, rows = _batches(loaded, labels), defaultdict[str, list[Row]](list)
+    batches = _batches(loaded, labels)
+    rows = defaultdict[str, list[Row]](list)
 
     def jobs(variant: Namespace, number: int) -> list[Job]:
         settings = {"epsilon": args.epsilon} | loaded.shared

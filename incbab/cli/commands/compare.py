@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 def main(args: Namespace) -> None:
     args.timeout = args.timeout or (10.0 if args.tolerance is None else None)
-    deadline, answer = deadline_of(args), Answer(args.json, "Y'_{0} - Y_{0}")
+    deadline = deadline_of(args)
+    answer = Answer(args.json, "Y'_{0} - Y_{0}")
     answer.more = {"verdict": None if args.tolerance is None else "timeout", "witness": None}
 
     def improve(found: "Comparison") -> None:
@@ -41,10 +42,8 @@ def main(args: Namespace) -> None:
     with watchdog(args, show):
         from incbab.network.load import load_network
 
-        networks, query = (
-            [load_network(path) for path in (args.net, args.other)],
-            load_query(args.spec),
-        )
+        networks = [load_network(path) for path in (args.net, args.other)]
+        query = load_query(args.spec)
         answer.start(networks[0].outputs)
         options = asdict(ready_options(args, deadline)) | {"cache": args.cache}
         from incbab.workflows.compare import compare

@@ -5,9 +5,9 @@ from importlib.resources import files
 
 import numpy as np
 
+from incbab.base.clock import NEVER
 from incbab.cli.progress import print_result
 from incbab.cli.startup import open_session
-from incbab.clock import NEVER
 from incbab.properties.vnnlib.reader import load_query
 
 _SHADES = " .:-=+*#%@"
@@ -23,10 +23,11 @@ def main(args: Namespace) -> None:
     assets = files("incbab") / "assets"
     session = open_session(args, str(assets / "digits.onnx"), NEVER)
     original = np.load(str(assets / "digits_three.npy"))
-    lines, verdicts = [f"A digits network and two properties, in {assets}"], {}
+    lines = [f"A digits network and two properties, in {assets}"]
+    verdicts = {}
     for name in ("digits_small.vnnlib", "digits_large.vnnlib"):
         query = load_query(str(assets / name))
-        epsilon = np.abs(query.boxes[0].ends - original.ravel()).max()
+        epsilon = np.abs(query.regions[0].ends - original.ravel()).max()
         question = f"Can this 3 be read as another digit if each pixel moves by {epsilon:.2f}?"
         result = session.verify(query, timeout=args.timeout)
         lines += ["", f"{question} ({name})"]

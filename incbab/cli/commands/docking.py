@@ -3,9 +3,9 @@
 from argparse import Namespace
 from dataclasses import asdict
 
+from incbab.base.clock import NEVER
 from incbab.cli.progress import log, print_result, status_line
 from incbab.cli.startup import ready_options
-from incbab.clock import NEVER
 from incbab.workflows.docking.loop import docking
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 
 from incbab import __version__
+from incbab.base.gpu import current_gpu, driver_version, gpu_obstacle
+from incbab.base.guest import plain_torch
+from incbab.base.process import spare_memory, usable_cores
 from incbab.bounds.card import speeds_file, speeds_of
 from incbab.bounds.costs import gpu_costs
 from incbab.cli.progress import log, print_result
-from incbab.gpu import current_gpu, driver_version, gpu_obstacle
-from incbab.guest import plain_torch
-from incbab.process import spare_memory, usable_cores
-from incbab_kernels import Program, System
+from incbab_kernels import Program, SparseSystem
 from incbab_kernels.check import Maker, comparisons
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.selection import c_compiler, triton_obstacle
@@ -74,7 +74,7 @@ def _checks(make: Maker, device: torch.device) -> Iterator[dict[str, Any]]:
         yield found | {"fault": " ".join(str(error).split())[:200]}
 
 
-def _on_gpu(system: System, device: torch.device) -> Program:
+def _on_gpu(system: SparseSystem, device: torch.device) -> Program:
     if obstacle := triton_obstacle():
         raise RuntimeError(obstacle)
     from incbab_kernels.cuda.fused import FusedProgram

@@ -7,17 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from incbab.base.errors import InputError
+from incbab.base.files import blaming
+from incbab.base.numerals import lower_text, upper_text
 from incbab.cli.parser import options_from
 from incbab.cli.runs import execute
-from incbab.errors import InputError
-from incbab.files import blaming
 from incbab.inputs.datasets import Data, read_data
 from incbab.inputs.layout import feature_grid
 from incbab.inputs.naming import LabelColumn
 from incbab.inputs.reader import parse_indices
 from incbab.network.load import load_network
 from incbab.network.pixel_range import takes_raw_pixels
-from incbab.numerals import lower_text, upper_text
 from incbab.properties.neighbourhood import Neighbourhood, Units
 from incbab.properties.robustness import check_classifier
 from incbab.runs.jobs import Job, Row
@@ -63,7 +63,9 @@ def load(args: Namespace) -> Loaded:
     if args.clip and not -math.inf < args.clip[0] < args.clip[1] < math.inf:
         raise InputError(f"--clip needs LOW below HIGH, but got {args.clip[0]} and {args.clip[1]}")
     network = load_network(args.net)
-    shape, classes, first = network.runtime.shape, max(network.outputs, 2), Path(args.inputs[0])
+    shape = network.runtime.shape
+    classes = max(network.outputs, 2)
+    first = Path(args.inputs[0])
     network.require_one_input()
     with blaming(args.net):
         check_classifier(network.outputs, args.threshold)
@@ -80,7 +82,8 @@ def load(args: Namespace) -> Loaded:
     )
     measure = _normalisation_and_norm(args)
     shared = data.inputs.settled._asdict() | measure
-    indices, units = parse_indices(args.index, len(data.inputs.stored)), Units.checked(**shared)
+    indices = parse_indices(args.index, len(data.inputs.stored))
+    units = Units.checked(**shared)
     for index in indices:
         with blaming(data.files[index] if len(data.files) > 1 else f"{first}: input {index}"):
             Neighbourhood(data.inputs(index), units, shape)
@@ -97,7 +100,8 @@ def load(args: Namespace) -> Loaded:
 
 
 def main(args: Namespace) -> None:
-    (shape, _, data, indices, shared, fixed, files), own = load(args), _SETTINGS[args.command]
+    (shape, _, data, indices, shared, fixed, files) = load(args)
+    own = _SETTINGS[args.command]
     if args.command == "explain":
         feature_grid(shape, data.inputs.channels)  # refuses an ambiguous layout
 

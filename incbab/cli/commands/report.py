@@ -4,13 +4,13 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
+from incbab.base.errors import InputError
+from incbab.base.writing import refuse_inputs, write_as_told, write_atomically
 from incbab.cli.progress import log, print_result
-from incbab.errors import InputError
 from incbab.runs.report.cautions import cautions
 from incbab.runs.report.markup import is_report
 from incbab.runs.report.page import render
 from incbab.runs.report.runs import Run, load_runs
-from incbab.writing import refuse_inputs, write_as_told, write_atomically
 
 _ENDINGS = (".html", ".htm")
 

@@ -5,11 +5,11 @@ import sys
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
+from incbab.base.errors import InputError, OutOfBudget
 from incbab.cli.answer_files import AnswerFiles
 from incbab.cli.parser import options_from
 from incbab.cli.progress import log, search_progress, status_line
 from incbab.cli.startup import deadline_of, open_session, watchdog
-from incbab.errors import InputError, OutOfBudget
 from incbab.properties.query import Query
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness, witness_text
@@ -58,7 +58,8 @@ def _load(args: Namespace) -> tuple[dict[str, "Network"], Query]:
         files = _named_files(query, args.network)
         networks = {name: load_network(file, deadline) for name, file in files.items()}
     else:
-        networks, query = {"": load_network(args.net, deadline)}, load_query(args.spec, deadline)
+        networks = {"": load_network(args.net, deadline)}
+        query = load_query(args.spec, deadline)
     for network in networks.values():
         fitted(network.in_units(options_from(args).nnet_units), query)
     return networks, query

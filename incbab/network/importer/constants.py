@@ -83,7 +83,8 @@ def combined(
 def as_weights(constant: Constant) -> Weights:
     if isinstance(constant, np.ndarray):
         return Weights(constant if constant.dtype.kind == "f" else constant.astype(np.float64))
-    size, spare = np.abs(constant.value), constant.error / UNIT
+    size = np.abs(constant.value)
+    spare = constant.error / UNIT
     if (spare <= _MILD * size).all():
         return Weights(constant.value, None, float(np.max(spare / size, where=size > 0, initial=1)))
     return Weights(constant.value, size + spare, 1)
@@ -115,7 +116,9 @@ def computed(function: Callable[[np.ndarray], np.ndarray], constant: Constant) -
     """An elementwise function. Away from zero, it must be monotone or bend gently."""
     centre, reach = parts(constant)
     reach = np.where(reach > 0, reach + UNIT * np.abs(centre), 0)
-    low, high, result = centre - reach, centre + reach, np.asarray(function(centre))
+    low = centre - reach
+    high = centre + reach
+    result = np.asarray(function(centre))
     error = np.max([np.abs(function(x) - result) for x in (low, high, np.clip(0, low, high))], 0)
     error = error + _TINY * ((np.abs(result) < _TINY) & (centre != 0))
     return settled(result, 2 * error + reach**2 + _FUNCTION_ROUNDINGS * UNIT * np.abs(result))

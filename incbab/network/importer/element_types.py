@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, defs, helper
 
-from incbab.errors import Unsupported
+from incbab.base.errors import Unsupported
 
 _PLAIN = {f"tensor({name})": np.dtype(name) for name in ("bool", "int32", "int64", "uint8")}
 _PLAIN["tensor(float)"] = np.dtype(np.float32)

@@ -3,7 +3,7 @@
 import numpy as np
 import onnx
 
-from incbab.clock import Deadline
+from incbab.base.clock import Deadline
 from incbab.network.importer.interpreter import Interpreter
 from incbab.network.onnx_file import STANDARD_DOMAINS, all_nodes, names_read
 
@@ -25,12 +25,15 @@ def integer_inputs(
     model: onnx.ModelProto, shapes: dict[str, tuple[int, ...]], deadline: Deadline
 ) -> np.ndarray:
     """(inputs,) bool: those that are only moved about and then cast to an integer."""
-    interpreter, size = Interpreter(model, deadline), 0
-    values, places = interpreter.values, set(shapes)  # the tensors that hold inputs' numbers
+    interpreter = Interpreter(model, deadline)
+    size = 0
+    values = interpreter.values
+    places = set(shapes)  # the tensors that hold inputs' numbers
     for name, shape in shapes.items():
         values[name] = size + np.arange(np.prod(shape, dtype=int)).reshape(shape)
         size += values[name].size
-    cast, otherwise = np.zeros(size, bool), np.zeros(size, bool)
+    cast = np.zeros(size, bool)
+    otherwise = np.zeros(size, bool)
     if any(node.domain not in STANDARD_DOMAINS for node in all_nodes(model.graph)):
         return cast  # none: one run would not show whether such an operator is random
     for node in model.graph.node:

@@ -9,9 +9,9 @@ import numpy as np
 import onnx
 from onnx import defs, helper, numpy_helper
 
-from incbab.clock import Deadline
-from incbab.errors import InputError, Unsupported
-from incbab.files import blaming
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError, Unsupported
+from incbab.base.files import blaming
 from incbab.network.graph import Folding, steps_to
 from incbab.network.importer import constants, rounding, wrapping
 from incbab.network.importer.element_types import dtype_of, result_type
@@ -59,7 +59,8 @@ def is_known(node: onnx.NodeProto) -> bool:
 
 
 def needed_nodes(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
-    wanted, nodes = {port.name for port in graph.output}, []
+    wanted = {port.name for port in graph.output}
+    nodes = []
     for node in reversed(graph.node):
         if wanted.intersection(node.output):
             wanted.update(names_read(node))

@@ -44,7 +44,9 @@ def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _enclosed_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    product, (a, b), (c, d) = left * right, _halves(left), _halves(right)
+    product = left * right
+    (a, b) = _halves(left)
+    (c, d) = _halves(right)
     error = a * c - product + a * d + b * c + b * d  # Dekker's two-product
     error = np.where((np.abs(product) < _UNDERFLOW) | np.isinf(error), np.nan, error)
     return np.where((left == 0) | (right == 0), 0, _outwards(product, error))
@@ -69,11 +71,13 @@ def through(node: Convolution, ends: np.ndarray) -> np.ndarray:
 
 
 def _through_matrix(matrix: csr_array, ends: np.ndarray) -> np.ndarray:
-    result, lengths = unbounded(matrix.shape[0]), np.diff(matrix.indptr)
+    result = unbounded(matrix.shape[0])
+    lengths = np.diff(matrix.indptr)
     if not matrix.nnz:
         return result
     rows = np.flatnonzero(lengths)
-    starts, data = matrix.indptr[rows], matrix.data
+    starts = matrix.indptr[rows]
+    data = matrix.data
     read = ends[:, matrix.indices]
     terms = np.where(data > 0, read, read[::-1])
     if len(rows) == matrix.nnz:

@@ -160,7 +160,8 @@ def rooms_of(
     """For the nodes that one operator on floats has added, its result last."""
     if operator in EXACT or not steps:
         return {}
-    number, result = NumberType.of(dtype), steps[-1]
+    number = NumberType.of(dtype)
+    result = steps[-1]
     if operator in ("Softmax", "LogSoftmax"):
         # A library first takes off the largest score, so nothing overflows. An exponent then errs
         # by u times itself, which moves a probability p by u p log(1 / p) at most: under u.
@@ -191,7 +192,8 @@ def as_it_runs(
     operator: str, result: Symbol, operands: Sequence[Value | None], dtype: np.dtype
 ) -> Symbol:
     """`result`, with ends that hold for the rounded values too."""
-    ends, number = result.ends, NumberType.of(dtype)
+    ends = result.ends
+    number = NumberType.of(dtype)
     if operator in EXACT or np.isinf(ends).all():
         return result
     sides = np.array([[-1.0], [1.0]])

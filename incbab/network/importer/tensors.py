@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incbab.matrices import check_size
+from incbab.base.matrices import check_size
 from incbab.network import nodes
 from incbab.network.importer import constants, ranges
 from incbab.network.importer.constants import Constant, Rounded
@@ -97,7 +97,8 @@ def joined(values: Sequence[Value], move: Callable[[list[np.ndarray]], np.ndarra
 def _gathered(
     symbols: list[Symbol], index: np.ndarray, values: Sequence[Value], among_values: np.ndarray
 ) -> Value:
-    first, flat = symbols[0], index.ravel().astype(np.int32)
+    first = symbols[0]
+    flat = index.ravel().astype(np.int32)
     if len(values) == 1 and np.array_equal(flat, np.arange(first.size, dtype=np.int32)):
         return replace(first, shape=index.shape)
     ends = [ends_in(value, value.shape) for value in values]

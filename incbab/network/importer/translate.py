@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import onnx
 
-from incbab.clock import Deadline
-from incbab.errors import InputError, Unsupported
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError, Unsupported
 from incbab.network.graph import Folding, Graph
 from incbab.network.importer import constants, ranges, rounding
 from incbab.network.importer.interpreter import (
@@ -59,7 +59,8 @@ def translate(
     interpreter = Interpreter(model, deadline, rounds)
     sizes = [math.prod(shape) for shape in shapes.values()]
     start = Node((), next(iter(shapes.values())) if len(shapes) == 1 else (sum(sizes),))
-    values, ends = interpreter.values, np.cumsum([0, *sizes])
+    values = interpreter.values
+    ends = np.cumsum([0, *sizes])
     dtype = interpreter.types[next(iter(shapes))]
     if rounds:  # a real input is rounded on its way in
         interpreter.rooms[start] = rounding.NumberType.of(dtype).room(1)

@@ -6,7 +6,7 @@ meant, the result gets a limit that a proof must show it to keep. For the others
 
 import numpy as np
 
-from incbab.errors import Unsupported
+from incbab.base.errors import Unsupported
 from incbab.network.importer.constants import Rounded
 from incbab.network.importer.operators.steps import floor
 from incbab.network.importer.tensors import Symbol, Value, add, scaled, subtract, within
@@ -43,7 +43,8 @@ def as_integers(operator: str, value: Value, dtype: np.dtype) -> Value:
         return value
     if operator not in _MODULAR:
         raise Unsupported(f"its {dtype} result may wrap around")
-    limits, count = np.iinfo(dtype), 2.0 ** (8 * dtype.itemsize)
+    limits = np.iinfo(dtype)
+    count = 2.0 ** (8 * dtype.itemsize)
     # The half puts every jump between two integers, where no value lies.
     turns = floor(scaled(add(value, np.array(0.5 - limits.min)), 1 / count))
     ends = np.array([[limits.min], [limits.max]], float)

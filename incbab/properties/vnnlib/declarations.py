@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.properties.query import DeclaredNetwork, Variable, View
 from incbab.properties.vnnlib.syntax import Node, SyntaxProblem, new_name, shown
 
-INPUT, OUTPUT = 0, 1
+INPUT = 0
+OUTPUT = 1
 ELEMENT_TYPES = ("real", "float16", "float32", "float64")
 MAX_SIZE = 1 << 24
 MAX_PRODUCTS = 10_000
@@ -114,7 +115,8 @@ class Declarations:
         """An input, as the file writes it."""
         for variable, start in self._tensors.values():
             if not variable.is_output and start <= index < start + variable.size:
-                rest, indices = index - start, []
+                rest = index - start
+                indices = []
                 for size in reversed(variable.shape):
                     rest, own = divmod(rest, size)
                     indices.append(str(own))
@@ -173,7 +175,8 @@ class Declarations:
 
 def _variable(declaration: Node) -> Variable:
     words = [word for word in declaration[1:] if isinstance(word, str)]
-    whole, is_output = len(words) == len(declaration) - 1, declaration[0] != "declare-input"
+    whole = len(words) == len(declaration) - 1
+    is_output = declaration[0] != "declare-input"
     node = words.pop() if declaration[0] == "declare-hidden" and words else '""'
     has_own_shape = bool(words) and words[-1].startswith("[")
     typed = _split("".join(words[1:])) if whole and len(words) == 2 + has_own_shape else None

@@ -2,8 +2,8 @@
 
 from fractions import Fraction
 
-from incbab.clock import Deadline
-from incbab.errors import InputError
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
 
 FREE_STEPS = 1_000_000  # a step takes a microsecond or two
 STEPS_PER_WORD = 20

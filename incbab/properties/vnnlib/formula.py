@@ -64,7 +64,8 @@ class FormulaReader:
             number = f"-{number[1]}" if negated else ""
         if not (isinstance(name, str) and len(number) <= MAX_DIGITS and NUMBER.fullmatch(number)):
             return None
-        variable, limit = self._declarations.find(name), sign * float(number) + 0.0
+        variable = self._declarations.find(name)
+        limit = sign * float(number) + 0.0
         if variable is None or not (_SMALLEST < abs(limit) < math.inf or _is_zero(number)):
             return None
         terms = ((variable[1], sign),)
@@ -150,7 +151,8 @@ class FormulaReader:
             return [common]
         if len(choices) == 1 and not common:
             return choices[0]
-        cases, mean_rows = 1, float(len(common))
+        cases = 1
+        mean_rows = float(len(common))
         for part in choices:
             cases *= len(part)
             mean_rows += sum(map(len, part)) / len(part)
@@ -181,7 +183,8 @@ class FormulaReader:
         terms = sorted((key, Fraction(c)) for key, c in linear.items() if c)
         if len(terms) == 1:  # so that a bound is rounded once, and not again when it is divided
             ((key, c),) = terms
-            terms, limit = [(key, c / abs(c))], limit / abs(c)
+            terms = [(key, c / abs(c))]
+            limit = limit / abs(c)
         if math.isinf(rounded := rounded_up(limit)) or any(
             not _SMALLEST < abs(c) < 1e308 for _, c in terms
         ):
@@ -189,7 +192,8 @@ class FormulaReader:
         parts = [
             [(i, c) for (side, i), c in terms if (side == INPUT) == own] for own in (True, False)
         ]
-        form, exact = Form(*(tuple((i, float(c)) for i, c in part) for part in parts)), None
+        form = Form(*(tuple((i, float(c)) for i, c in part) for part in parts))
+        exact = None
         if rounded != limit or any(float(c) != c for _, c in terms):
             exact = ExactRow(tuple(parts[0]), tuple(parts[1]), limit)
         return Row(self._forms.setdefault(form, form), rounded, strict, exact)

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from incbab.properties.query import Box, Row, rounded_up
+from incbab.properties.query import Region, Row, rounded_up
 from incbab.properties.vnnlib.effort import Effort
 
 _MOST_ROWS = 2000  # while eliminating; their number can square with each variable
@@ -69,8 +69,9 @@ def _eliminated(
     return kept[:_MOST_ROWS]
 
 
-def completed(box: Box, rows: Iterable[Row], effort: Effort) -> Box:
-    constraints, ends = _constraints(rows, effort), box.ends.copy()
+def completed(box: Region, rows: Iterable[Row], effort: Effort) -> Region:
+    constraints = _constraints(rows, effort)
+    ends = box.ends.copy()
     while _propagate(constraints, ends, effort):
         constraints.reverse()  # so that a chain is quick in either order
     used = {index for terms, _ in constraints for index in terms}
@@ -80,10 +81,12 @@ def completed(box: Box, rows: Iterable[Row], effort: Effort) -> Box:
         for index in unbounded - {target}:
             own = _eliminated(own, index, ends, effort)
         _propagate(own, ends, effort)
-    return Box(ends)
+    return Region(ends)
 
 
-def crossed_ends(box: Box, rows: Iterable[Row], effort: Effort) -> tuple[int, float, float] | None:
+def crossed_ends(
+    box: Region, rows: Iterable[Row], effort: Effort
+) -> tuple[int, float, float] | None:
     """An input whose lower end these rows push above its upper end, and those ends."""
     for terms, limit in _constraints(rows, effort):
         effort.take(_TERM_STEPS * len(terms))
@@ -96,7 +99,7 @@ def crossed_ends(box: Box, rows: Iterable[Row], effort: Effort) -> tuple[int, fl
     return None
 
 
-def contradicting(box: Box, rows: Iterable[Row], effort: Effort) -> list[int]:
+def contradicting(box: Region, rows: Iterable[Row], effort: Effort) -> list[int]:
     """The inputs of these rows, if no point of the box meets them all."""
     constraints = _constraints(rows, effort)
     used = sorted({index for terms, _ in constraints for index in terms})

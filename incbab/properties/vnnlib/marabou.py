@@ -2,8 +2,8 @@
 
 import re
 
-from incbab.clock import Deadline
-from incbab.errors import InputError
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
 
 _NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?+"
 _TERM = re.compile(rf"\s*+([+-]?)\s*+(?:({_NUMBER})\s*+\*?)?+\s*+([xy])([0-9]{{1,9}}+)")
@@ -18,7 +18,8 @@ def is_marabou(text: str) -> bool:
 
 
 def as_vnnlib(text: str, deadline: Deadline) -> str:
-    declarations, assertions = {}, []
+    declarations = {}
+    assertions = []
     for number, line in enumerate(_COMMENT.sub("", text).split("\n"), 1):
         if not line.strip():
             continue

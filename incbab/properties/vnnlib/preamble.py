@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.clock import Deadline
+from incbab.base.clock import Deadline
 from incbab.properties.query import Form, Row
 from incbab.properties.vnnlib.declarations import INPUT, OUTPUT, Declarations
 
@@ -24,7 +24,8 @@ class Preamble(NamedTuple):
     numbers: list[str]
 
     def ends(self, inputs: int) -> np.ndarray:
-        ends, values = np.repeat([[-np.inf], [np.inf]], inputs, 1), np.array(self.numbers, float)
+        ends = np.repeat([[-np.inf], [np.inf]], inputs, 1)
+        values = np.array(self.numbers, float)
         np.maximum.at(ends[0], self.input[~self.upper], values[~self.upper] + 0.0)
         np.minimum.at(ends[1], self.input[self.upper], values[self.upper] + 0.0)
         return ends
@@ -33,7 +34,8 @@ class Preamble(NamedTuple):
         """The bounds on some inputs, as the general path would give them."""
         rows = []
         for place in np.flatnonzero(np.isin(self.input, list(inputs))).tolist():
-            sign, number = 1.0 if self.upper[place] else -1.0, self.numbers[place]
+            sign = 1.0 if self.upper[place] else -1.0
+            number = self.numbers[place]
             form = Form(((int(self.input[place]), sign),), ())
             rows.append(Row(form, sign * float(number), literal=number))
         return rows
@@ -41,8 +43,12 @@ class Preamble(NamedTuple):
 
 def read_preamble(text: str, declarations: Declarations, deadline: Deadline) -> Preamble:
     """`text` has no comments. Whatever is unusual, or wrong, is left for the general path."""
-    length, tokens, known = 0, 0, declarations.known
-    index, upper, numbers = list[int](), list[bool](), list[str]()
+    length = 0
+    tokens = 0
+    known = declarations.known
+    index = list[int]()
+    upper = list[bool]()
+    numbers = list[str]()
     while True:
         deadline.check()
         if match := _DECLARATIONS.match(text, length):

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from incbab.clock import NEVER, Deadline
-from incbab.errors import InputError
-from incbab.files import PathLike, blaming, extension, read_text
-from incbab.properties.query import Box, Case, Form, Query, Row
+from incbab.base.clock import NEVER, Deadline
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike, blaming, extension, read_text
+from incbab.properties.query import Case, Form, Query, Region, Row
 from incbab.properties.vnnlib.declarations import INPUT, OUTPUT, Declarations
 from incbab.properties.vnnlib.effort import Effort
 from incbab.properties.vnnlib.formula import Disjunction, FormulaReader
@@ -125,24 +125,24 @@ def _assertions(
 
 
 def _bounded(query: Query) -> Query:
-    if not (unbounded := next(filter(None, map(_missing_bound, query.boxes)), "")):
+    if not (unbounded := next(filter(None, map(_missing_bound, query.regions)), "")):
         return query
     if not query.variables:
         raise InputError(unbounded)
     # Version 2.0 allows this. No proof is possible, but a witness in any part of the region is.
-    parts = {box: _finite_part(box) for box in query.boxes}
+    parts = {box: _finite_part(box) for box in query.regions}
     cases = tuple(Case(parts[box], rows) for box, rows, _ in query.cases)
     return replace(query, cases=cases, unbounded=unbounded)
 
 
-def _missing_bound(box: Box) -> str:
+def _missing_bound(box: Region) -> str:
     if (finite := np.isfinite(box.ends)).all():
         return ""
     index, side = divmod(int(finite.T.argmin()), 2)
     return f"input X_{index} is unbounded: it has no {('lower', 'upper')[side]} bound"
 
 
-def _finite_part(box: Box) -> Box:
+def _finite_part(box: Region) -> Region:
     largest = float(np.abs(box.ends[np.isfinite(box.ends)]).max(initial=0))
     reach = min(10 * (1 + largest), sys.float_info.max)
-    return Box(box.ends.clip(-reach, reach))
+    return Region(box.ends.clip(-reach, reach))

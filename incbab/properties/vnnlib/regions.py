@@ -7,8 +7,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.properties.query import Box, Case, Row
+from incbab.base.errors import InputError
+from incbab.properties.query import Case, Region, Row
 from incbab.properties.vnnlib.declarations import INPUT, Declarations
 from incbab.properties.vnnlib.effort import Effort, TooMuchEffort
 from incbab.properties.vnnlib.formula import Disjunction
@@ -86,7 +86,8 @@ class Regions:
         """Empty unless no input lies in any case, whatever the network does."""
         if not cases:
             return self._first_gap or "the assertions are false, whatever the inputs are"
-        effort, reason = Effort(self._effort.deadline, _REASON_STEPS), ""
+        effort = Effort(self._effort.deadline, _REASON_STEPS)
+        reason = ""
         with suppress(TooMuchEffort):
             for case in cases:
                 if not (own := self._contradiction(case, effort)):
@@ -97,9 +98,9 @@ class Regions:
 
     def _contradiction(self, case: Case, effort: Effort) -> str:
         rows = [row for row in case.rows if len(row.form.inputs) > 1 and not row.form.outputs]
-        if crossed := crossed_ends(case.box, rows, effort):
+        if crossed := crossed_ends(case.region, rows, effort):
             return self._gap(*crossed)
-        names = [self._declarations.name_of(i) for i in contradicting(case.box, rows, effort)]
+        names = [self._declarations.name_of(i) for i in contradicting(case.region, rows, effort)]
         shown = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
         return f"the constraints on the inputs {shown} contradict each other" if names else ""
 
@@ -115,11 +116,11 @@ class Regions:
             ends = f"no number lies between its lower end {low!r} and its upper end {high!r}"
         return f"the range of {name} is empty: {ends}"
 
-    def _note_gap(self, box: Box, index: int) -> None:
+    def _note_gap(self, box: Region, index: int) -> None:
         self._first_gap = self._first_gap or self._gap(index, *box.ends[:, index].tolist())
 
-    def _box(self, common: np.ndarray, own: tuple[Row, ...]) -> Box | None:
-        box = Box(_narrowed(common, own))
+    def _box(self, common: np.ndarray, own: tuple[Row, ...]) -> Region | None:
+        box = Region(_narrowed(common, own))
         index = (
             int((box.lower > box.upper).argmax()) if box.empty else self._exactly_empty(box, own)
         )
@@ -128,7 +129,7 @@ class Regions:
         self._note_gap(box, index)
         return None
 
-    def _exactly_empty(self, box: Box, own: tuple[Row, ...]) -> int | None:
+    def _exactly_empty(self, box: Region, own: tuple[Row, ...]) -> int | None:
         """An input whose ends cross by less than a rounding, or meet and are strict."""
         delicate = {row.form.inputs[0][0] for row in own if _is_delicate(row)}
         if not (delicate or self._delicate):
@@ -144,7 +145,8 @@ class Regions:
         ends = self._tightened({index: dict(self._tightest[index]) for index in doubtful}, own)
         for index, sides in sorted(ends.items()):
             if (high := sides.get(1.0)) and (low := sides.get(-1.0)):
-                width, closed = high[0] + low[0], high[1] and low[1]
+                width = high[0] + low[0]
+                closed = high[1] and low[1]
                 if width < 0 or (width == 0 and not closed):
                     return index
         return None
@@ -171,7 +173,7 @@ class Regions:
             if box.empty:
                 self._note_gap(box, int((box.lower > box.upper).argmax()))
         pairs = zip(cases, map(boxes.__getitem__, keys), strict=True)
-        return tuple(case._replace(box=box) for case, box in pairs if not box.empty)
+        return tuple(case._replace(region=box) for case, box in pairs if not box.empty)
 
     def _check_boxes(self, boxes: int) -> None:
         unnamed = self._inputs - len(self._declarations.known)

@@ -6,7 +6,7 @@ A string, a quoted symbol and a comment hide whatever they hold, one another's m
 import re
 from collections.abc import Iterator
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 from incbab.properties.vnnlib.effort import Effort
 
 MAX_NESTING = 200

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from incbab.properties.query import Box, Query, Row
+from incbab.properties.query import Query, Region, Row
 
 
 def _number(value: float) -> str:
@@ -22,7 +22,7 @@ def _row(row: Row) -> str:
     return f"({less} (+ 0.0 {total}) {_number(row.limit)})"
 
 
-def _ends(box: Box) -> list[str]:
+def _ends(box: Region) -> list[str]:
     return [
         f"({relation} X_{index} {_number(end)})"
         for index, ends in enumerate(box.ends.T.tolist())
@@ -33,9 +33,9 @@ def _ends(box: Box) -> list[str]:
 def query_text(query: Query) -> str:
     sizes = (("X", query.inputs), ("Y", query.outputs))
     lines = [f"(declare-const {name}_{i} Real)" for name, size in sizes for i in range(size)]
-    shared = len(query.boxes) == 1
+    shared = len(query.regions) == 1
     if shared:
-        lines += [f"(assert {end})" for end in _ends(query.boxes[0])]
+        lines += [f"(assert {end})" for end in _ends(query.regions[0])]
     lines.append("(assert (or")
     for box, rows, _ in query.cases:
         lines.append(f"  (and {' '.join([*([] if shared else _ends(box)), *map(_row, rows)])})")

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Iterator
 from decimal import Decimal
 
-from incbab.numerals import lower_text, upper_text
-from incbab.options import Options
+from incbab.base.numerals import lower_text, upper_text
+from incbab.base.options import Options
+from incbab.base.stats import Stats
 from incbab.runs.report import markup, plots
 from incbab.runs.report.runs import Run, by_task, disagree, scores, task_name
 from incbab.runs.stored import Row, stored_counters, stored_options
 from incbab.runs.tables import failed, solved, stats_of
-from incbab.stats import Stats
 
 _MAX_PICTURES = 120  # each is embedded, and makes the page slower to open
 _VERDICTS = ("sat", "unsat", "unknown", "timeout")
@@ -72,7 +72,8 @@ def _summary(runs: list[Run]) -> str:
     columns = ("run", "command", "tasks", "solved", "failed", "seconds")
     if not (points := scores([run for run in runs if run.command == "bench"])):
         return markup.section("Solved", markup.table("summary", columns, map(_totals, runs)))
-    scoring, rows = (*_VERDICTS, "VNN-COMP points", "VNN-COMP score"), []
+    scoring = (*_VERDICTS, "VNN-COMP points", "VNN-COMP score")
+    rows = []
     for run in runs:
         verdicts = Counter(row.get("verdict") for row in run.rows)
         counts = [verdicts[verdict] for verdict in _VERDICTS]

@@ -45,7 +45,8 @@ def shows_data(axes: Axes) -> bool:
 def png(axes: Axes, dpi: int = 150) -> bytes:
     if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
-    figure, buffer = axes.figure, io.BytesIO()
+    figure = axes.figure
+    buffer = io.BytesIO()
     assert isinstance(figure, Figure)
     figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
@@ -66,7 +67,8 @@ def cactus(runs: list[Run]) -> Axes:
 
 def scatter(base: Run, others: list[Run]) -> Axes:
     axes = _axes("Seconds for each task", xlabel=_plain(base.name), xscale="log", yscale="log")
-    own, ends = {base.identity(row): row for row in base.rows}, [1.0]
+    own = {base.identity(row): row for row in base.rows}
+    ends = [1.0]
     for number, run in enumerate(others, 1):
         pairs = [(own[key], row) for row in run.rows if (key := run.identity(row)) in own]
         seconds = np.array(
@@ -89,7 +91,8 @@ def scatter(base: Run, others: list[Run]) -> Axes:
 
 
 def stages(runs: list[Run]) -> Axes:
-    axes, done = _axes("Time by stage", xlabel="seconds"), np.zeros(len(runs))
+    axes = _axes("Time by stage", xlabel="seconds")
+    done = np.zeros(len(runs))
     for stage in STAGES:
         seconds = [
             sum(stats_of(row).get(f"{stage}_seconds", 0) for row in run.rows) for run in runs

@@ -10,7 +10,9 @@ from incbab.inputs.accuracy import Accuracy, accuracy_of
 from incbab.runs import manifest, tables
 from incbab.runs.stored import BESIDE, EFFORT, Manifest, Row
 
-RIGHT, WRONG = 10, -150  # VNN-COMP's points
+# VNN-COMP's points.
+RIGHT = 10
+WRONG = -150
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import threading
 from enum import IntEnum
 from typing import Any, BinaryIO
 
-from incbab.process import tune_process
+from incbab.base.process import tune_process
 
 
 class Need(IntEnum):
@@ -35,7 +35,7 @@ def _ready_the_gpu(rank: int, tuned: bool) -> None:
     """All that a first query would wait for, so that it is outside the first job's time limit."""
     import torch
 
-    from incbab import gpu
+    from incbab.base import gpu
     from incbab.bounds.card import speeds_of
     from incbab_kernels.selection import checked_walker
 
@@ -70,7 +70,8 @@ def main() -> None:
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(sys.stdin.buffer, inbox), daemon=True).start()
     tune_process()
-    workbench, reply = _start(int(sys.argv[1]), Need[sys.argv[2]]), "ready"
+    workbench = _start(int(sys.argv[1]), Need[sys.argv[2]])
+    reply = "ready"
     while True:
         pickle.dump(reply, replies)
         replies.flush()

@@ -22,8 +22,8 @@ from urllib.parse import urlsplit
 
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 
-from incbab.clock import Deadline
-from incbab.errors import InputError
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError
 from incbab.runs.jobs import Fault, Identity, Job, Output
 from incbab.runs.workers.dispatch import Dispatcher
 from incbab.runs.workers.isolation import IsolatedSolver, NoSolver, Seat
@@ -94,7 +94,8 @@ def _seats(
     addresses: Iterable[str], before: dict[str, Seat], threads: int | None
 ) -> dict[str, Seat]:
     """A running solver cannot change its GPU, so ranks stay; newcomers take the lowest free."""
-    hosts, seats = defaultdict[str | None, list[str]](list), {}
+    hosts = defaultdict[str | None, list[str]](list)
+    seats = {}
     for address in sorted(addresses):
         hosts[urlsplit(address).hostname].append(address)
     for workers in hosts.values():

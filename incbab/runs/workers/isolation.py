@@ -12,8 +12,8 @@ import threading
 import time
 from typing import IO, Any, NamedTuple
 
-from incbab.options import Options
-from incbab.process import usable_cores
+from incbab.base.options import Options
+from incbab.base.process import usable_cores
 from incbab.runs.jobs import Fault, Job, Output
 from incbab.runs.tables import solved
 from incbab.runs.workers.child import Need

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from incbab.clock import Deadline
-from incbab.errors import InputError, OutOfBudget
+from incbab.base.clock import Deadline
+from incbab.base.errors import InputError, OutOfBudget
+from incbab.base.options import Options
 from incbab.network.load import Network, load_network
-from incbab.options import Options
 from incbab.properties.neighbourhood import Units
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness, witness_text
@@ -67,13 +67,17 @@ class Workbench:
                     output = _WORKFLOWS[job.workflow](job, job.subject, session, proof)
                 return _with_proof(job, output, proof) if proof and proof.exists() else output
         except OutOfBudget:
-            fault, cause = Fault.TIME, "the time ran out while loading"
+            fault = Fault.TIME
+            cause = "the time ran out while loading"
         except InputError as error:
-            fault, cause = Fault.INPUT, str(error)
+            fault = Fault.INPUT
+            cause = str(error)
         except (MemoryError, torch.OutOfMemoryError) as error:
-            fault, cause = Fault.INTERNAL, f"out of memory: {error!r}"
+            fault = Fault.INTERNAL
+            cause = f"out of memory: {error!r}"
         except Exception as error:
-            fault, cause = Fault.INTERNAL, f"internal failure: {error!r}"
+            fault = Fault.INTERNAL
+            cause = f"internal failure: {error!r}"
         return job.failed(fault, cause, time.perf_counter() - start)
 
     def _turn_to(self, job: Job) -> None:
@@ -99,8 +103,10 @@ class Workbench:
 
     def _ladder(self, job: Job, batch: Batch, session: Session) -> Ladder:
         if (session, job.key) not in self._ladders:
-            settings, ladders = dict(job.settings), {}
-            radii, threshold = settings.pop("epsilon"), settings.pop("threshold")
+            settings = dict(job.settings)
+            ladders = {}
+            radii = settings.pop("epsilon")
+            threshold = settings.pop("threshold")
             units = Units.checked(**settings)
             for place in range(batch.keys.index(job.key), len(batch.keys)):
                 label = None if batch.labels is None else int(batch.labels[place])
@@ -148,7 +154,8 @@ def _instance(
     else:
         result = session.verify(query, timeout=deadline.remaining, proof=proof)
     result.stats.seconds["load"] += loading
-    files, name = {}, ""
+    files = {}
+    name = ""
     if result.witness is not None and result.output is not None:
         name = f"witnesses/{job.key}.txt"
         text = witness_text(Witness(result.witness, result.output), query.variables)
@@ -159,11 +166,9 @@ def _instance(
 
 
 def _radius(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> Output:
-    result, files, name = (
-        radius(session, x, timeout=job.timeout, proof=proof, **job.settings),
-        {},
-        None,
-    )
+    result = radius(session, x, timeout=job.timeout, proof=proof, **job.settings)
+    files = {}
+    name = None
     if result.witness is not None:
         name = f"witnesses/{job.key}.npy"
         files[name] = _saved(np.save, result.witness)
@@ -190,7 +195,8 @@ def _explain(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> O
     facts |= {"reason": result.reason} if result.reason else {}
     facts["history"] = [(round(seconds, 4), size) for seconds, size in result.history]
     if keep_witnesses:
-        feature, shape = sorted(result.witnesses), session.input_shape
+        feature = sorted(result.witnesses)
+        shape = session.input_shape
         rows = np.array([result.witnesses[f] for f in feature], session.input_dtype)
         rows = rows.reshape(
             len(feature), *(shape[1:] if shape[:1] == (1,) and len(shape) > 1 else shape)
@@ -204,7 +210,8 @@ def _explain(job: Job, x: np.ndarray, session: Session, proof: Path | None) -> O
 
 def _certify(job: Job, session: Session, ladder: Ladder, proof: Path | None) -> Output:
     assert job.batch
-    result, files = ladder.finish(job.timeout, proof), {}
+    result = ladder.finish(job.timeout, proof)
+    files = {}
     names = ("complete", "label", "predicted", "correct", "verdicts")
     facts = {name: getattr(result, name) for name in names} | {"witness": None}
     if result.witness is not None:

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.files import PathLike
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike
+from incbab.base.writing import holds, is_proof, require_subfolder, write_atomically
 from incbab.network.export import Dense, dense_model
 from incbab.network.load import load_network
 from incbab.properties.vnnlib.writer import query_text
 from incbab.workflows.docking.state import State
 from incbab.workflows.docking.system import GOAL, Cell, dynamics
-from incbab.writing import holds, is_proof, require_subfolder, write_atomically
 from incbab_kernels import Kind
 
 _LISTED_TIMEOUT = 60
@@ -23,13 +23,15 @@ _FILES = ("controller.onnx", "certificate.onnx", "docking.png", "instances.csv")
 
 def read_controller(path: PathLike) -> list[Dense]:
     network = load_network(path)
-    graph, expansion = network.graph, network.expansion
+    graph = network.graph
+    expansion = network.expansion
     if graph is None or graph.final or expansion is None:
         raise InputError(f"{path}: a controller must be a plain chain of dense ReLU layers")
     if (graph.inputs, graph.outputs) != (4, 2):
         sizes = f"{graph.inputs} to {graph.outputs}"
         raise InputError(f"{path}: a controller maps 4 inputs to 2 outputs, not {sizes}")
-    layers, previous = [], graph.inputs
+    layers = []
+    previous = graph.inputs
     for kind, layer in [*expansion.maps[:-1], (Kind.RELU, expansion.output)]:
         weight = layer.weight.toarray().astype(np.float32)
         if weight[:, :-previous].any() or kind != Kind.RELU:
@@ -114,7 +116,8 @@ def write_plot(out: Path, state: State, limit: float) -> None:
         plane.add_patch(
             Rectangle((-reach, -reach), 2 * reach, 2 * reach, fill=False, color="white")
         )
-    (a, b), angle = dynamics(), np.linspace(0, 2 * np.pi, 12, endpoint=False)
+    (a, b) = dynamics()
+    angle = np.linspace(0, 2 * np.pi, 12, endpoint=False)
     path = [
         (2 * np.stack([np.cos(angle), np.sin(angle), 0 * angle, 0 * angle], 1)).clip(-1, 1)
         * (limit - 1)

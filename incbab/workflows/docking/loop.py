@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from incbab.errors import InputError
-from incbab.files import PathLike
-from incbab.guest import plain_torch
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike
+from incbab.base.guest import plain_torch
+from incbab.base.options import Options
+from incbab.base.writing import exclusive
 from incbab.network.export import dense_model
 from incbab.network.load import network_from_onnx
-from incbab.options import Options
 from incbab.session import Result, Session
 from incbab.workflows.docking import artefacts, system, training
 from incbab.workflows.docking.state import State, stored_settings
-from incbab.writing import exclusive
 
 _STATE = "state.npz"
 _FEEDBACK = 50_000  # points of each kind, each round
@@ -73,9 +73,10 @@ def _open_state(
 def _feedback(
     failures: list[tuple[system.Cell, Result]], limit: float, rng: np.random.Generator
 ) -> np.ndarray:
-    points, each = [training.wide_samples(_FEEDBACK, limit, rng)], _FEEDBACK // len(failures)
+    points = [training.wide_samples(_FEEDBACK, limit, rng)]
+    each = _FEEDBACK // len(failures)
     for cell, result in failures:
-        box = cell.query.boxes[0]
+        box = cell.query.regions[0]
         points.append(rng.uniform(box.lower, box.upper, (each, 4)))
         if result.witness is not None:
             nearby = rng.uniform(-1, 1, (each, 4)) * _NEIGHBOURHOOD * (box.lower < box.upper)

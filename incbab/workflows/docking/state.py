@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
+from incbab.base.writing import write_atomically
 from incbab.network.export import Dense
-from incbab.writing import write_atomically
 
 FORMAT = 2
 
@@ -56,7 +56,8 @@ class State:
         arrays: dict[str, Any] = {"header": json.dumps(header), "pool": self.pool}
         for name, layers in (("controller", self.controller), ("certificate", self.certificate)):
             for index, (weight, bias) in enumerate(layers):
-                arrays[f"{name}_weight_{index}"], arrays[f"{name}_bias_{index}"] = weight, bias
+                arrays[f"{name}_weight_{index}"] = weight
+                arrays[f"{name}_bias_{index}"] = bias
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         write_atomically(path, buffer.getvalue(), durable=True)

@@ -14,15 +14,21 @@ from incbab.network.export import Dense, ModelWriter
 from incbab.properties.build import linear_query
 from incbab.properties.query import Query
 
-MASS, MEAN_MOTION = 12.0, 0.001027  # kg, rad/s; a step is one second
-GOAL, MAX_SPEED, DECREASE = 0.35, 0.5, 1e-7
+MASS = 12.0  # kg
+MEAN_MOTION = 0.001027  # rad/s; a step is one second
+GOAL = 0.35
+MAX_SPEED = 0.5
+DECREASE = 1e-7
 
 
 def dynamics() -> tuple[np.ndarray, np.ndarray]:
     """A and B of s' = A s + B u: the Clohessy-Wiltshire equations, with u held over the step."""
-    n, rates = MEAN_MOTION, np.zeros((6, 6))
+    n = MEAN_MOTION
+    rates = np.zeros((6, 6))
     rates[0, 2] = rates[1, 3] = 1
-    rates[2, 0], rates[2, 3], rates[3, 2] = 3 * n * n, 2 * n, -2 * n
+    rates[2, 0] = 3 * n * n
+    rates[2, 3] = 2 * n
+    rates[3, 2] = -2 * n
     rates[2, 4] = rates[3, 5] = 1 / MASS
     step = expm(rates)
     return step[:4, :4], step[:4, 4:]
@@ -30,7 +36,9 @@ def dynamics() -> tuple[np.ndarray, np.ndarray]:
 
 def step_model(controller: Sequence[Dense], certificate: Sequence[Dense]) -> bytes:
     """s -> (V(s), V(s'), s'), in float64: the required decrease is one float32 step near 1."""
-    writer, (a, b), eye = ModelWriter(4, np.float64), dynamics(), np.eye(2)
+    writer = ModelWriter(4, np.float64)
+    (a, b) = dynamics()
+    eye = np.eye(2)
     clip = [
         (np.vstack([eye, eye]), np.array([1, 1, -1, -1])),
         (np.hstack([eye, -eye]), -np.ones(2)),

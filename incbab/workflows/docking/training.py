@@ -15,7 +15,9 @@ _BATCH = 10_000  # smaller takes more steps an epoch, and more time
 _CERTIFICATE_FIRST = 6  # epochs of a round before the controller moves too
 _MAX_EPOCHS = 60  # a round that never reaches a loss of zero is verified all the same
 _POOL_WEIGHT = 100  # of a counterexample against a sample: more mends it sooner, and breaks more
-_START_MARGIN, _STEP_MARGIN = 1e-3, 1e-3  # wider is harder to train, and easier to prove
+# Wider is harder to train, and easier to prove.
+_START_MARGIN = 1e-3
+_STEP_MARGIN = 1e-3
 _BEYOND = 1.2  # stands in for V past the limits
 
 Layers = list[tuple[Tensor, Tensor]]
@@ -78,9 +80,11 @@ class Trainer:
     def __init__(
         self, controller: Sequence[Dense], certificate: Sequence[Dense], limit: float
     ) -> None:
-        self._controller, self._certificate = _trainable(controller), _trainable(certificate)
+        self._controller = _trainable(controller)
+        self._certificate = _trainable(certificate)
         self._a, self._b = (torch.tensor(matrix, dtype=torch.float32) for matrix in dynamics())
-        self._limit, self._safe = limit, torch.tensor([limit, limit, MAX_SPEED, MAX_SPEED])
+        self._limit = limit
+        self._safe = torch.tensor([limit, limit, MAX_SPEED, MAX_SPEED])
         self._safer = self._safe - torch.tensor([0.01, 0.01, 0.001, 0.001])
 
     @property
@@ -114,9 +118,11 @@ class Trainer:
             [part for layer in layers for part in layer]
             for layers in (self._certificate, self._controller)
         ]
-        optimisers, total = [torch.optim.Adam(group, rate) for group in groups], 0.0
+        optimisers = [torch.optim.Adam(group, rate) for group in groups]
+        total = 0.0
         for epoch in range(_MAX_EPOCHS):
-            count, total = min(len(pool) or len(first), len(first)), 0.0
+            count = min(len(pool) or len(first), len(first))
+            total = 0.0
             picks = [
                 data[rng.permutation(len(data))[:count]] for data in (first, pool) if len(data)
             ]

@@ -25,7 +25,7 @@ SLOTS = STATE + 1
 
 
 class Job(NamedTuple):
-    """`Region`, `Tasks`, `Schedule` and `Bound` as arrays; an absent one is empty."""
+    """`Ranges`, `Tasks`, `Schedule` and `Bound` as arrays; an absent one is empty."""
 
     box: np.ndarray
     bounds: np.ndarray
@@ -56,8 +56,11 @@ def _copy_in(
 @kernel
 def _begin(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int, before: int) -> None:
     """Load `task` into `lane`, which held task `before` (or -1), copying only what differs."""
-    inputs, first, last = packed.inputs, packed.starts[job.top], packed.starts[job.top + 1]
-    domain, margins = job.domain[task], len(job.neuron) == 0
+    inputs = packed.inputs
+    first = packed.starts[job.top]
+    last = packed.starts[job.top + 1]
+    domain = job.domain[task]
+    margins = len(job.neuron) == 0
     count = (last if margins else first) - inputs
     if before < 0 or job.domain[before] != domain:
         _copy_in(job.bounds[domain], work, LOW, inputs, count, lane)
@@ -67,21 +70,27 @@ def _begin(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int, bef
         _copy_in(job.duals[task], work, ALPHA, inputs, count, lane)
     elif job.steps and before >= 0:
         for i in range(inputs, first):
-            work[ALPHA, i, lane], work[BETA, i, lane] = np.nan, 0
+            work[ALPHA, i, lane] = np.nan
+            work[BETA, i, lane] = 0
     if not margins:
         if before >= 0:
             work[BETA, inputs + job.neuron[before], lane] = 0
         work[BETA, inputs + job.neuron[task], lane] = job.side[task]
-    work[STATE, STEP, lane], work[STATE, PACE, lane] = 0, 1
-    work[STATE, FIRST_CORRECTION, lane], work[STATE, SECOND_CORRECTION, lane] = 0, 0
+    work[STATE, STEP, lane] = 0
+    work[STATE, PACE, lane] = 1
+    work[STATE, FIRST_CORRECTION, lane] = 0
+    work[STATE, SECOND_CORRECTION, lane] = 0
 
 
 @kernel
 def _finish(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int) -> None:
-    inputs, first, last = packed.inputs, packed.starts[job.top], packed.starts[job.top + 1]
+    inputs = packed.inputs
+    first = packed.starts[job.top]
+    last = packed.starts[job.top + 1]
     value = work[STATE, VALUE, lane]
     job.value[task] = -np.inf if value == np.inf else value  # a sum that overflowed proves nothing
-    stepped, column = work[STATE, STEP, lane] > 0, np.uint64(lane)
+    stepped = work[STATE, STEP, lane] > 0
+    column = np.uint64(lane)
     if len(job.duals) and stepped:
         duals = job.duals[task]
         for i in range(np.uint64((last if len(job.neuron) == 0 else first) - inputs)):
@@ -99,7 +108,8 @@ def _finish(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int) ->
             point[0, i] = work[MEAN_Z, np.uint64(inputs) + i, column]
             point[1, i] = work[MEAN_H, np.uint64(inputs) + i, column]
         for neuron in range(known, point.shape[1]):
-            point[0, neuron], point[1, neuron] = 0, 0
+            point[0, neuron] = 0
+            point[1, neuron] = 0
 
 
 @allocating
@@ -118,22 +128,27 @@ def _fill_lanes(
     busy: np.ndarray,
 ) -> None:
     """Claim tasks, a lane each, until none is left: a faster thread does more of them."""
-    lanes, margins, tasks = work.shape[2], len(job.neuron) == 0, len(job.domain)
+    lanes = work.shape[2]
+    margins = len(job.neuron) == 0
+    tasks = len(job.domain)
     for i in range(packed.inputs, min(packed.starts[job.top + 1] + 4, work.shape[1])):
         store(work, ALPHA, i, np.nan)
         store(work, BETA, i, 0)
         store(work, LAM, i, 0)
         store(work, LOW, i, 0)
         store(work, HIGH, i, 0)
-    task, running = 0, 0
+    task = 0
+    running = 0
     while task < tasks or running:
         if task < tasks and running < lanes:
             task = claim(cursor, lanes - running)
         for lane in range(lanes):
             if not busy[lane] and task < tasks:
                 _begin(packed, job, work, lane, task, held[lane])
-                held[lane], busy[lane] = task, True
-                task, running = task + 1, running + 1
+                held[lane] = task
+                busy[lane] = True
+                task = task + 1
+                running = running + 1
         if not running:
             return
         backward(packed, work, job.scale, job.top, margins)

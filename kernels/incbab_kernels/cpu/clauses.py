@@ -27,18 +27,23 @@ class Trie(NamedTuple):
 @kernel
 def _group(codes: np.ndarray, starts: np.ndarray, rows: np.ndarray, depth: int) -> tuple[int, bool]:
     """Put first the rows that agree with the first at `depth`: how many, and does one end there?"""
-    code, count, ends = codes[starts[rows[0]] + depth], 0, False
+    code = codes[starts[rows[0]] + depth]
+    count = 0
+    ends = False
     for i, row in enumerate(rows):
         if codes[starts[row] + depth] == code:
-            rows[i], rows[count] = rows[count], row
-            count, ends = count + 1, ends or starts[row + 1] - starts[row] == depth + 1
+            rows[i] = rows[count]
+            rows[count] = row
+            count = count + 1
+            ends = ends or starts[row + 1] - starts[row] == depth + 1
     return count, ends
 
 
 @kernel
 def _close(trie: Trie, node: int, end: int) -> int:
     """Finish the subtree `node : end`, and give its end, which resolution may bring forward."""
-    trie.after[node], child = end, node + 1
+    trie.after[node] = end
+    child = node + 1
     while child < end:
         other = trie.after[child]
         while trie.after[child] == child + 1 and other < end:
@@ -61,14 +66,19 @@ def build_trie(codes: np.ndarray, starts: np.ndarray, variables: int) -> Trie:
     size = len(codes)
     trie = Trie(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int32))
     path = np.empty(variables, np.int64)
-    waiting, length, nodes = [(np.arange(len(starts) - 1), 0)], 0, 0
+    waiting = [(np.arange(len(starts) - 1), 0)]
+    length = 0
+    nodes = 0
     while waiting:
         rows, depth = waiting.pop()
         for level in range(length - 1, depth - 1, -1):
             nodes = _close(trie, path[level], nodes)
         count, ends = _group(codes, starts, rows, depth)
-        trie.code[nodes], trie.depth[nodes] = codes[starts[rows[0]] + depth], depth
-        path[depth], length, nodes = nodes, depth + 1, nodes + 1
+        trie.code[nodes] = codes[starts[rows[0]] + depth]
+        trie.depth[nodes] = depth
+        path[depth] = nodes
+        length = depth + 1
+        nodes = nodes + 1
         if count < len(rows):
             waiting.append((rows[count:], depth))
         if not ends:
@@ -81,13 +91,22 @@ def build_trie(codes: np.ndarray, starts: np.ndarray, variables: int) -> Trie:
 @kernel
 def _walk(trie: Trie, holds: np.ndarray, lanes: int, forced: np.ndarray, state: np.ndarray) -> int:
     """The `lanes` that meet a conflict. Where one is a literal short, its negation is `forced`."""
-    met, nearly, path = state[0], state[1], state[2]  # by depth
-    met[0], nearly[0], conflict, node = lanes, 0, 0, 0
+    # Each is indexed by depth.
+    met = state[0]
+    nearly = state[1]
+    path = state[2]
+    met[0] = lanes
+    nearly[0] = 0
+    conflict = 0
+    node = 0
     while node < len(trie.code):
-        code, level = trie.code[node], trie.depth[node]
+        code = trie.code[node]
+        level = trie.depth[node]
         whole = met[level] & holds[code]
         short = (nearly[level] & holds[code]) | (met[level] & ~(holds[code] | holds[code ^ 1]))
-        met[level + 1], nearly[level + 1], path[level] = whole, short, code
+        met[level + 1] = whole
+        nearly[level + 1] = short
+        path[level] = code
         if trie.after[node] == node + 1:
             conflict |= whole
             for own in path[: level + 1 if short else 0]:
@@ -99,7 +118,8 @@ def _walk(trie: Trie, holds: np.ndarray, lanes: int, forced: np.ndarray, state: 
 @kernel
 def _as_bits(block: np.ndarray, columns: np.ndarray, holds: np.ndarray, work: np.ndarray) -> None:
     """For each code, the rows of `block` in which it holds. `work` is (2, a row's length)."""
-    true, false = work[0], work[1]
+    true = work[0]
+    false = work[1]
     for column in range(len(true)):
         true[column] = false[column] = 0
     for lane in range(len(block)):
@@ -107,7 +127,8 @@ def _as_bits(block: np.ndarray, columns: np.ndarray, holds: np.ndarray, work: np
             true[column] |= np.int64(block[lane, column] > 0) << lane
             false[column] |= np.int64(block[lane, column] < 0) << lane
     for variable, column in enumerate(columns):
-        holds[2 * variable], holds[2 * variable + 1] = true[column], false[column]
+        holds[2 * variable] = true[column]
+        holds[2 * variable + 1] = false[column]
 
 
 @allocating
@@ -116,12 +137,16 @@ def propagate(trie: Trie, assignments: np.ndarray, columns: np.ndarray) -> np.nd
 
     `columns` (variables,) says where in a row each variable is.
     """
-    domains, variables = len(assignments), len(columns)
-    refuted, state = np.zeros(domains, np.bool_), np.empty((3, variables + 1), np.int64)
-    holds, forced = np.empty(2 * variables, np.int64), np.zeros(2 * variables, np.int64)
+    domains = len(assignments)
+    variables = len(columns)
+    refuted = np.zeros(domains, np.bool_)
+    state = np.empty((3, variables + 1), np.int64)
+    holds = np.empty(2 * variables, np.int64)
+    forced = np.zeros(2 * variables, np.int64)
     by_column = np.empty((2, assignments.shape[1]), np.int64)
     for first in range(0, domains, _LANES):
-        block, conflict = assignments[first : first + _LANES], 0
+        block = assignments[first : first + _LANES]
+        conflict = 0
         _as_bits(block, columns, holds, by_column)
         lanes = -1 if len(block) == _LANES else (1 << len(block)) - 1
         while lanes:
@@ -133,7 +158,8 @@ def propagate(trie: Trie, assignments: np.ndarray, columns: np.ndarray) -> np.nd
                 for lane in range(len(block)):
                     if forced[code] >> lane & 1:
                         block[lane, columns[code >> 1]] = 1 - 2 * (code & 1)
-                lanes, forced[code] = lanes | forced[code], 0
+                lanes = lanes | forced[code]
+                forced[code] = 0
             lanes &= ~conflict
         for lane in range(len(block)):
             refuted[first + lane] = conflict >> lane & 1
@@ -143,9 +169,12 @@ def propagate(trie: Trie, assignments: np.ndarray, columns: np.ndarray) -> np.nd
 @allocating
 def coverage(trie: Trie, assignment: np.ndarray) -> float:
     """At least the share of an assignment's completions that meet a conflict."""
-    share, total, node = np.ones(len(assignment) + 1), 0.0, 0
+    share = np.ones(len(assignment) + 1)
+    total = 0.0
+    node = 0
     while node < len(trie.code):
-        code, level = trie.code[node], trie.depth[node]
+        code = trie.code[node]
+        level = trie.depth[node]
         chance = (1 + assignment[code >> 1] * (1 - 2 * (code & 1))) / 2
         share[level + 1] = chance * share[level]
         total += share[level + 1] * (trie.after[node] == node + 1)

@@ -36,15 +36,18 @@ def _by_site(
     index: np.ndarray, units: int, channels: int, positions: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A counting sort: where each site's rows start, the rows, and their channels."""
-    starts, site = np.zeros(units * positions + 2, np.int64), np.empty(len(index), np.int64)
+    starts = np.zeros(units * positions + 2, np.int64)
+    site = np.empty(len(index), np.int64)
     for row in range(len(index)):
         site[row] = index[row] // (positions * channels) * positions + index[row] % positions
         starts[site[row] + 2] += 1
     starts = np.cumsum(starts)
-    rows, channel = np.empty(len(index), np.uint32), np.empty(len(index), np.uint32)
+    rows = np.empty(len(index), np.uint32)
+    channel = np.empty(len(index), np.uint32)
     for row in range(len(index)):
         place = starts[site[row] + 1]
-        rows[place], channel[place] = row, index[row] // positions % channels
+        rows[place] = row
+        channel[place] = index[row] // positions % channels
         starts[site[row] + 1] += 1
     return starts, rows, channel
 
@@ -63,14 +66,18 @@ def _accumulate(
         span = range(np.uint64(start), np.uint64(min(start + _DEPTH, count)))
         for group in range(len(weights)):
             # A short last group spills into the next site's rows, which are written later.
-            row, own = first + GROUP * group, weights[group]
+            row = first + GROUP * group
+            own = weights[group]
             for line in range(values.shape[1]):
                 a = b = c = d = filled(values, 0)
                 if start:
-                    a, b = load(result, row, line), load(result, row + 1, line)
-                    c, d = load(result, row + 2, line), load(result, row + 3, line)
+                    a = load(result, row, line)
+                    b = load(result, row + 1, line)
+                    c = load(result, row + 2, line)
+                    d = load(result, row + 3, line)
                 for term in span:
-                    x, k = load(values, terms[0, term], line), terms[1, term]
+                    x = load(values, terms[0, term], line)
+                    k = terms[1, term]
                     a += x * own[k, 0]
                     b += x * own[k, 1]
                     c += x * own[k, 2]
@@ -105,15 +112,21 @@ def convolve(
     read = weights.shape[2] // taps.shape[1]
     starts, rows, channel = _by_site(index, len(wanted), read, positions)
     sites = _reached(taps, starts, wanted, positions)
-    size, terms, work = len(sites) * written, np.empty((2, weights.shape[2]), np.uint32), 0
-    places, result = np.empty(size, np.int64), np.empty((size + GROUP, values.shape[1], LANES))
+    size = len(sites) * written
+    terms = np.empty((2, weights.shape[2]), np.uint32)
+    work = 0
+    places = np.empty(size, np.int64)
+    result = np.empty((size + GROUP, values.shape[1], LANES))
     for number in range(len(sites)):
-        unit, position, count = sites[number] // len(taps), sites[number] % len(taps), 0
+        unit = sites[number] // len(taps)
+        position = sites[number] % len(taps)
+        count = 0
         for tap in range(taps.shape[1]):
             if taps[position, tap] >= 0:
                 site = unit * positions + taps[position, tap]
                 for entry in range(starts[site], starts[site + 1]):
-                    terms[0, count], terms[1, count] = rows[entry], tap * read + channel[entry]
+                    terms[0, count] = rows[entry]
+                    terms[1, count] = tap * read + channel[entry]
                     count += 1
         _accumulate(weights[unit % len(weights)], values, terms, count, result, number * written)
         for own in range(written):

@@ -26,20 +26,21 @@ _PRIMITIVES = {
 def _chain(formulas: list[Formula]) -> Any:
     """One compiled function of a kind and z, from a formula for each kind."""
     *earlier, last = formulas
-    own, place = _compiled(rebound(last, _PRIMITIVES)), len(earlier)
+    own = _compiled(rebound(last, _PRIMITIVES))
+    place = len(earlier)
     if not earlier:
         return _compiled(lambda kind, z: own(z))
     rest = _chain(earlier)
     return _compiled(lambda kind, z: own(z) if kind == place else rest(kind, z))
 
 
-value, derivative = _chain([f.value for f in FUNCTIONS]), _chain([f.derivative for f in FUNCTIONS])
+value = _chain([f.value for f in FUNCTIONS])
+derivative = _chain([f.derivative for f in FUNCTIONS])
 _BENDS = np.array([(-np.inf, *f.bends, *[np.inf] * (4 - len(f.bends))) for f in FUNCTIONS])
-_CONVEX, STAIRS = np.array([f.convex for f in FUNCTIONS]), np.array([f.stairs for f in FUNCTIONS])
-_RANGE, _UNDEFINED = (
-    np.array([f.range for f in FUNCTIONS]),
-    np.array([f.undefined for f in FUNCTIONS]),
-)
+_CONVEX = np.array([f.convex for f in FUNCTIONS])
+STAIRS = np.array([f.stairs for f in FUNCTIONS])
+_RANGE = np.array([f.range for f in FUNCTIONS])
+_UNDEFINED = np.array([f.undefined for f in FUNCTIONS])
 _PERIOD = np.array([f.period for f in FUNCTIONS])
 
 
@@ -49,7 +50,9 @@ def _stairs_line(kind: int, low: float, high: float, side: float, alpha: float) 
     first = min(max(np.floor(low) + 1, _RANGE[kind, 0]), last)
     chord = (last - first) / (high - low) if last > first else 0.0
     share = min(max(alpha - TILT + (last - first > 1), 0.0), 2.0)
-    slope, least, touch = chord * share, np.inf, low
+    slope = chord * share
+    least = np.inf
+    touch = low
     for corner in range(8):  # both ends of the first two and the last two stairs
         level = min(first + corner // 2, last) if corner < 4 else max(last - (corner < 6), first)
         z = level if level < last else high
@@ -65,16 +68,19 @@ def _stairs_line(kind: int, low: float, high: float, side: float, alpha: float) 
 @kernel
 def _dip(kind: int, side: float, slope: float, left: float, right: float) -> tuple:
     """Where `side * (f - slope * z)` is convex: a bound on it between the ends, and its place."""
-    fall, rise = side * (derivative(kind, left) - slope), side * (derivative(kind, right) - slope)
+    fall = side * (derivative(kind, left) - slope)
+    rise = side * (derivative(kind, right) - slope)
     if fall >= 0 or rise <= 0:
         return np.inf, left
     for _ in range(BISECTIONS):
         middle = (left + right) / 2
         tilt = side * (derivative(kind, middle) - slope)
         if tilt < 0:
-            left, fall = middle, tilt
+            left = middle
+            fall = tilt
         else:
-            right, rise = middle, tilt
+            right = middle
+            rise = tilt
     one = side * (value(kind, left) - slope * left) + fall * (right - left)
     other = side * (value(kind, right) - slope * right) - rise * (right - left)
     return one if one > other else other, (left + right) / 2
@@ -87,27 +93,33 @@ def line(kind: int, low: float, high: float, side: float, alpha: float) -> tuple
         return 0.0, np.nan, low
     if STAIRS[kind]:
         return _stairs_line(kind, low, high, side, alpha)
-    low, high = low + 0.0, high + 0.0  # at -0.0 a root's derivative has the wrong sign
-    slope, shift, period = 0.0, 0.0, _PERIOD[kind]
+    # At -0.0 a root's derivative has the wrong sign.
+    low = low + 0.0
+    high = high + 0.0
+    slope = 0.0
+    shift = 0.0
+    period = _PERIOD[kind]
     if period and not (high - low < period and abs(low) < FARTHEST):
-        low, high = 0.0, period
+        low = 0.0
+        high = period
     elif high > low:
         chord = flattest = steepest = (value(kind, high) - value(kind, low)) / (high - low)
         for z in (low, (low + high) / 2, high):
             tangent = derivative(kind, z)
             if abs(tangent) < np.inf:
-                flattest, steepest = min(flattest, tangent), max(steepest, tangent)
+                flattest = min(flattest, tangent)
+                steepest = max(steepest, tangent)
         slope = chord + 0.25 * alpha * (steepest - flattest)
     if period:
         shift = period * np.floor((low - _BENDS[kind, 1]) / period + 0.5)
-    least, touch = side * (value(kind, low) - slope * low), low
+    least = side * (value(kind, low) - slope * low)
+    touch = low
     for piece in range(4):
-        left, right = (
-            max(low, _BENDS[kind, piece] + shift),
-            min(high, _BENDS[kind, piece + 1] + shift),
-        )
+        left = max(low, _BENDS[kind, piece] + shift)
+        right = min(high, _BENDS[kind, piece + 1] + shift)
         if left < right:
-            height, place = side * (value(kind, right) - slope * right), right
+            height = side * (value(kind, right) - slope * right)
+            place = right
             if (_CONVEX[kind] == (piece % 2 == 0)) == (side > 0):
                 inner, middle = _dip(kind, side, slope, left, right)
                 if inner < height:

@@ -79,7 +79,8 @@ def _evaluate(packed: Packed, work: np.ndarray) -> None:
             for lane in range(work.shape[2] if kind > Kind.PRODUCT else 0):
                 work[H, i, lane] = curves.value(kind, np.float64(work[Z, i, lane]))
     pull(packed, work, top)
-    worst, least = filled(work, -np.inf), load(work, STATE, LEAST)
+    worst = filled(work, -np.inf)
+    least = load(work, STATE, LEAST)
     for i in range(packed.starts[top], packed.starts[top + 1]):
         worst = larger(load(work, Z, i) - load(work, HIGH, i), worst)
     for i in range(packed.starts[top], packed.starts[top + 1]):
@@ -100,7 +101,8 @@ def _step(packed: Packed, work: np.ndarray, size: float) -> None:
     for layer in range(top - 1, -1, -1):
         kind = packed.kinds[layer]
         for i in range(packed.starts[layer], packed.starts[layer + 1]):
-            a, h = load(work, COEFFICIENT, i), load(work, H, i)
+            a = load(work, COEFFICIENT, i)
+            h = load(work, H, i)
             if kind == Kind.RELU:
                 a = where(h > 0, a, 0)
             elif kind == Kind.SIGMOID:
@@ -116,7 +118,9 @@ def _step(packed: Packed, work: np.ndarray, size: float) -> None:
     for i in range(packed.inputs):
         velocity = 0.5 * load(work, VELOCITY, i) + load(work, COEFFICIENT, i)
         store(work, VELOCITY, i, velocity)
-        low, high, x = load(work, LOW, i), load(work, HIGH, i), load(work, H, i)
+        low = load(work, LOW, i)
+        high = load(work, HIGH, i)
+        x = load(work, H, i)
         reach = size * (high - low)
         x = where(velocity > 0, x - reach, where(velocity < 0, x + reach, x))
         store(work, H, i, smaller(larger(x, low), high))
@@ -126,12 +130,14 @@ def _step(packed: Packed, work: np.ndarray, size: float) -> None:
 def _begin(packed: Packed, job: Job, work: np.ndarray, first: int) -> None:
     for lane in range(np.uint64(work.shape[2])):
         point = min(first + int(np.int64(lane)), len(job.points) - 1)
-        box, start = job.box[min(point, len(job.box) - 1)], job.points[point]
+        box = job.box[min(point, len(job.box) - 1)]
+        start = job.points[point]
         for i in range(np.uint64(packed.inputs)):
             work[H, i, lane] = start[i]
         if len(job.box) > 1:
             for i in range(np.uint64(packed.inputs)):
-                work[LOW, i, lane], work[HIGH, i, lane] = box[0, i], box[1, i]
+                work[LOW, i, lane] = box[0, i]
+                work[HIGH, i, lane] = box[1, i]
         for row in range(job.limits.shape[1]):
             work[HIGH, packed.starts[-2] + row, lane] = job.limits[point, row]
     for i in range(packed.inputs):

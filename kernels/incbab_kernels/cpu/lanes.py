@@ -19,7 +19,8 @@ LINE_BYTES = 64
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, LINE_BYTES * 8 // dtype.bitwidth
+        self.dtype = dtype
+        self.count = LINE_BYTES * 8 // dtype.bitwidth
         super().__init__(f"Lanes({dtype})")
 
 
@@ -135,8 +136,13 @@ _define_comparison(operator.ge, ">=")
 _define_comparison(operator.eq, "==")
 _define_logic(operator.and_, "and_")
 _define_logic(operator.or_, "or_")
-absolute, sqrt, exp, log = _unary("fabs"), _unary("sqrt"), _unary("exp"), _unary("log")
-larger, smaller = _extreme(">"), _extreme("<")  # the second operand, if either is NaN
+absolute = _unary("fabs")
+sqrt = _unary("sqrt")
+exp = _unary("exp")
+log = _unary("log")
+# Both give the second operand, if either is NaN.
+larger = _extreme(">")
+smaller = _extreme("<")
 
 
 @intrinsic

@@ -49,12 +49,14 @@ def pack(
     used = 0
     for layer in range(len(starts) - 1):
         for group in range(groups[layer], groups[layer + 1]):
-            first, begin = starts[layer] + GROUP * (group - groups[layer]), used
+            first = starts[layer] + GROUP * (group - groups[layer])
+            begin = used
             for row in range(first, min(first + GROUP, starts[layer + 1])):
                 for entry in range(pointers[row], pointers[row + 1]):
                     column = indices[entry]
                     if latest[column] < begin:
-                        latest[column], columns[used] = used, column
+                        latest[column] = used
+                        columns[used] = column
                         used += 1
                     position[entry] = latest[column] * GROUP + row - first
             offsets[group + 1] = used
@@ -67,12 +69,16 @@ def pack(
 @kernel
 def push(packed: Packed, work: np.ndarray, layer: int) -> None:
     """COEFFICIENT += W' LAM over one layer, skipping groups that are zero in every lane."""
-    offsets, columns, weights = packed.offsets, packed.columns, packed.weights
+    offsets = packed.offsets
+    columns = packed.columns
+    weights = packed.weights
     row = packed.starts[layer]
     for group in range(packed.groups[layer], packed.groups[layer + 1]):
         # A short last group reads past its layer, against weights of zero.
-        a, b = load(work, LAM, row), load(work, LAM, row + 1)
-        c, d = load(work, LAM, row + 2), load(work, LAM, row + 3)
+        a = load(work, LAM, row)
+        b = load(work, LAM, row + 1)
+        c = load(work, LAM, row + 2)
+        d = load(work, LAM, row + 3)
         row += GROUP
         if everywhere(absolute(a) + absolute(b) + absolute(c) + absolute(d) == 0):
             continue
@@ -85,11 +91,16 @@ def push(packed: Packed, work: np.ndarray, layer: int) -> None:
 @kernel
 def pull(packed: Packed, work: np.ndarray, layer: int) -> None:
     """Z = W H + b over one layer. A short last group spills into Z that is not yet in use."""
-    offsets, columns, weights, bias = packed.offsets, packed.columns, packed.weights, packed.bias
+    offsets = packed.offsets
+    columns = packed.columns
+    weights = packed.weights
+    bias = packed.bias
     row = packed.starts[layer]
     for group in range(packed.groups[layer], packed.groups[layer + 1]):
-        a, b = filled(work, bias[row]), filled(work, bias[row + 1])
-        c, d = filled(work, bias[row + 2]), filled(work, bias[row + 3])
+        a = filled(work, bias[row])
+        b = filled(work, bias[row + 1])
+        c = filled(work, bias[row + 2])
+        d = filled(work, bias[row + 3])
         for entry in range(offsets[group], offsets[group + 1]):
             h = load(work, H, columns[entry])
             a += h * weights[entry, 0]
@@ -106,18 +117,26 @@ def pull(packed: Packed, work: np.ndarray, layer: int) -> None:
 @allocating
 def intervals(packed: Packed, layer: int, values: np.ndarray) -> np.ndarray:
     """A layer's lower ends, upper ends and scales, (3, width), from the ends of x and h."""
-    offsets, columns, weights = packed.offsets, packed.columns, packed.weights
-    first, width = packed.starts[layer], packed.starts[layer + 1] - packed.starts[layer]
+    offsets = packed.offsets
+    columns = packed.columns
+    weights = packed.weights
+    first = packed.starts[layer]
+    width = packed.starts[layer + 1] - packed.starts[layer]
     result = np.empty((3, width))
     for neuron in range(width):
-        group, member = packed.groups[layer] + neuron // GROUP, np.uint64(neuron % GROUP)
+        group = packed.groups[layer] + neuron // GROUP
+        member = np.uint64(neuron % GROUP)
         low = high = packed.bias[first + neuron]
         scale = abs(low)
         for entry in range(offsets[group], offsets[group + 1]):
-            weight, column = weights[entry, member], columns[entry]
-            one, other = weight * values[0, column], weight * values[1, column]
+            weight = weights[entry, member]
+            column = columns[entry]
+            one = weight * values[0, column]
+            other = weight * values[1, column]
             low += one if one < other else other
             high += one if one > other else other
             scale += abs(one) + abs(other)
-        result[0, neuron], result[1, neuron], result[2, neuron] = low, high, scale
+        result[0, neuron] = low
+        result[1, neuron] = high
+        result[2, neuron] = scale
     return result

@@ -37,7 +37,9 @@ from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, TILT, TINY, 
 Vector = Any  # `lanes.Lanes`, which exists only in compiled code
 
 ALPHA, BETA, SLOPE, INTERCEPT, TOUCH, MEAN_Z, MEAN_H = range(SHARED_SLOTS, SHARED_SLOTS + 7)
-ALPHA_MOMENTS, BETA_MOMENTS = SHARED_SLOTS + 7, SHARED_SLOTS + 9  # two slots each
+# These take two slots each.
+ALPHA_MOMENTS = SHARED_SLOTS + 7
+BETA_MOMENTS = SHARED_SLOTS + 9
 TYPICAL = SHARED_SLOTS + 11  # indexed by layer: its mean |A|
 STATE = SHARED_SLOTS + 12  # indexed by the following
 VALUE, STEP, PACE, FIRST_CORRECTION, SECOND_CORRECTION = range(5)
@@ -58,7 +60,8 @@ def _relu_line(
     low: Vector, high: Vector, a: Vector, alpha: Vector, one: Vector
 ) -> tuple[Vector, Vector]:
     """Slope and intercept."""
-    is_open, chord = (low < 0) & (high > 0), high / (high - low)
+    is_open = (low < 0) & (high > 0)
+    chord = high / (high - low)
     alpha = where(alpha == alpha, _clamp(alpha, 0, 1), where(chord > 0.5, one, 0))
     slope = where(is_open, where(a < 0, chord, alpha), where(high > 0, one, 0))
     return slope, where(is_open & (a < 0), 0 - chord * low, 0)
@@ -71,8 +74,10 @@ def _smooth_line(
     """Slope, intercept and touching point: alpha tilts the chord, then it is moved to touch."""
     alpha = where(alpha == alpha, alpha, TILT)
     if kind == Kind.SIGMOID:
-        at_low, at_high = sigmoid(low), sigmoid(high)
-        left, right = at_low * (1 - at_low), at_high * (1 - at_high)
+        at_low = sigmoid(low)
+        at_high = sigmoid(high)
+        left = at_low * (1 - at_low)
+        right = at_high * (1 - at_high)
         steepest = where((low < 0) & (high > 0), 0.25, larger(left, right))
         flattest = smaller(left, right)
         chord = _clamp((at_high - at_low) / (high - low + TINY), flattest, steepest)
@@ -83,22 +88,28 @@ def _smooth_line(
         inner = _clamp(where(a < 0, 0 - turn, turn), low, high)
         at_inner = sigmoid(inner)
     else:
-        at_low, at_high = low * low, high * high
+        at_low = low * low
+        at_high = high * high
         slope = low + high + 0.5 * alpha * (high - low)
         inner = _clamp(slope / 2, low, high)
         at_inner = inner * inner
-    touch, intercept = inner, at_inner - slope * inner
+    touch = inner
+    intercept = at_inner - slope * inner
     for end, height in ((low, at_low - slope * low), (high, at_high - slope * high)):
         beyond = ((a < 0) & (height > intercept)) | ((a >= 0) & (height < intercept))
-        touch, intercept = where(beyond, end, touch), where(beyond, height, intercept)
+        touch = where(beyond, end, touch)
+        intercept = where(beyond, height, intercept)
     return slope, intercept, touch
 
 
 @inline
 def _planes(work: np.ndarray, i: int) -> tuple[Vector, Vector, Vector, Vector]:
     """Of the pair at i: McCormick's two slopes on the first neuron, then those on the second."""
-    above, low, high = load(work, COEFFICIENT, i) < 0, load(work, LOW, i), load(work, HIGH, i)
-    near, far = where(above, high, low), where(above, low, high)
+    above = load(work, COEFFICIENT, i) < 0
+    low = load(work, LOW, i)
+    high = load(work, HIGH, i)
+    near = where(above, high, low)
+    far = where(above, low, high)
     return load(work, LOW, i + 1), load(work, HIGH, i + 1), near, far
 
 
@@ -107,7 +118,8 @@ def _choose_lines(work: np.ndarray, kind: int, first: int, last: int) -> None:
     """SLOPE, INTERCEPT and TOUCH, for a layer of products or of any function in the table."""
     for i in range(first, last, 2 if kind == Kind.PRODUCT else 1):
         if kind == Kind.PRODUCT:
-            blend, (p0, p1, q0, q1) = load(work, ALPHA, i), _planes(work, i)
+            blend = load(work, ALPHA, i)
+            (p0, p1, q0, q1) = _planes(work, i)
             share = _clamp(0.5 + where(blend == blend, blend, TILT), 0, 1)
             store(work, SLOPE, i, (1 - share) * p0 + share * p1)
             store(work, SLOPE, i + 1, (1 - share) * q0 + share * q1)
@@ -115,33 +127,44 @@ def _choose_lines(work: np.ndarray, kind: int, first: int, last: int) -> None:
                 store(work, INTERCEPT, own, ((share - 1) * p0 * q0 - share * p1 * q1) / 2)
             continue
         for side in (1.0, -1.0):
-            latest, line = (np.nan, np.nan, np.nan), (0.0, 0.0, 0.0)  # lanes mostly ask the same
+            latest = (np.nan, np.nan, np.nan)
+            line = (0.0, 0.0, 0.0)  # lanes mostly ask the same
             for lane in range(work.shape[2]):
                 if (work[COEFFICIENT, i, lane] < 0) == (side < 0):
                     alpha = np.float64(work[ALPHA, i, lane])
-                    low, high = np.float64(work[LOW, i, lane]), np.float64(work[HIGH, i, lane])
+                    low = np.float64(work[LOW, i, lane])
+                    high = np.float64(work[HIGH, i, lane])
                     tilt = alpha if alpha == alpha else TILT
                     if (low, high, tilt) != latest:
-                        latest, line = (low, high, tilt), curves.line(kind, low, high, side, tilt)
+                        latest = (low, high, tilt)
+                        line = curves.line(kind, low, high, side, tilt)
                     work[SLOPE, i, lane], work[INTERCEPT, i, lane], work[TOUCH, i, lane] = line
 
 
 @kernel
 def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> None:
     """From a hidden layer's COEFFICIENT to its LAM, adding its constants to VALUE."""
-    kind, first, last = packed.kinds[layer], packed.starts[layer], packed.starts[layer + 1]
-    total, typical = load(work, STATE, VALUE), filled(work, 0)
-    bias, inputs = packed.bias, packed.inputs
+    kind = packed.kinds[layer]
+    first = packed.starts[layer]
+    last = packed.starts[layer + 1]
+    total = load(work, STATE, VALUE)
+    typical = filled(work, 0)
+    bias = packed.bias
+    inputs = packed.inputs
     if kind >= Kind.PRODUCT:
         _choose_lines(work, kind, first, last)
     for i in range(first, last):
-        a, beta = load(work, COEFFICIENT, i), load(work, BETA, i)
-        low, high = load(work, LOW, i), load(work, HIGH, i)
-        slope, intercept = filled(work, 1), filled(work, 0)
+        a = load(work, COEFFICIENT, i)
+        beta = load(work, BETA, i)
+        low = load(work, LOW, i)
+        high = load(work, HIGH, i)
+        slope = filled(work, 1)
+        intercept = filled(work, 0)
         if kind == Kind.RELU:
             slope, intercept = _relu_line(low, high, a, load(work, ALPHA, i), slope)
         elif kind >= Kind.PRODUCT:
-            slope, intercept = load(work, SLOPE, i), load(work, INTERCEPT, i)
+            slope = load(work, SLOPE, i)
+            intercept = load(work, INTERCEPT, i)
         elif kind != Kind.LINEAR:
             slope, intercept, touch = _smooth_line(kind, low, high, a, load(work, ALPHA, i))
             store(work, TOUCH, i, touch)
@@ -159,7 +182,8 @@ def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> N
 @kernel
 def backward(packed: Packed, work: np.ndarray, scale: np.ndarray, top: int, margins: bool) -> None:
     """Put each lane's bound in VALUE. Layer `top`'s BETA holds the objective."""
-    inputs, starts = packed.inputs, packed.starts
+    inputs = packed.inputs
+    starts = packed.starts
     for i in range(starts[top]):
         store(work, COEFFICIENT, i, 0)
     total = filled(work, 0)
@@ -206,18 +230,24 @@ def _ascend(
     packed: Packed, work: np.ndarray, layer: int, alpha_rate: float, beta_rate: float
 ) -> None:
     """From a hidden layer's Z to its H along the chosen lines, stepping ALPHA and BETA."""
-    kind, typical = packed.kinds[layer], load(work, TYPICAL, layer)
-    started, pace = load(work, STATE, STEP) > 0, _corrected_pace(work)
+    kind = packed.kinds[layer]
+    typical = load(work, TYPICAL, layer)
+    started = load(work, STATE, STEP) > 0
+    pace = _corrected_pace(work)
     for i in range(packed.starts[layer], packed.starts[layer + 1]):
-        z, a, slope = load(work, Z, i), load(work, COEFFICIENT, i), load(work, SLOPE, i)
+        z = load(work, Z, i)
+        a = load(work, COEFFICIENT, i)
+        slope = load(work, SLOPE, i)
         h = slope * z + load(work, INTERCEPT, i)
         store(work, H, i, h)
         store(work, MEAN_Z, i, where(started, z + AVERAGING * (load(work, MEAN_Z, i) - z), z))
         store(work, MEAN_H, i, where(started, h + AVERAGING * (load(work, MEAN_H, i) - h), h))
         if kind == Kind.LINEAR:
             continue
-        low, high = load(work, LOW, i), load(work, HIGH, i)
-        alpha, beta = load(work, ALPHA, i), load(work, BETA, i)
+        low = load(work, LOW, i)
+        high = load(work, HIGH, i)
+        alpha = load(work, ALPHA, i)
+        beta = load(work, BETA, i)
         excess = z - where(beta > 0, high, where(beta < 0, low, _clamp(z, low, high)))
         reach = beta_rate * (absolute(a) + absolute(beta) + typical)
         if kind == Kind.RELU:
@@ -247,7 +277,8 @@ def _ascend(
 
 @inline
 def _corrected_pace(work: np.ndarray) -> Vector:
-    first, second = load(work, STATE, FIRST_CORRECTION), load(work, STATE, SECOND_CORRECTION)
+    first = load(work, STATE, FIRST_CORRECTION)
+    second = load(work, STATE, SECOND_CORRECTION)
     return load(work, STATE, PACE) * sqrt(second) / first
 
 
@@ -255,13 +286,16 @@ def _corrected_pace(work: np.ndarray) -> Vector:
 def _reweigh(packed: Packed, work: np.ndarray, layer: int, rate: float) -> None:
     """Step the rows' weights on the simplex, towards the rows furthest above their limits."""
     rows = range(packed.starts[layer], packed.starts[layer + 1])
-    started, pace = load(work, STATE, STEP) > 0, _corrected_pace(work)
-    mean, total = filled(work, 0), filled(work, 0)
+    started = load(work, STATE, STEP) > 0
+    pace = _corrected_pace(work)
+    mean = filled(work, 0)
+    total = filled(work, 0)
     for i in rows:
         weight = load(work, LAM, i)
         mean += where(weight > 0, weight * (load(work, Z, i) - load(work, HIGH, i)), 0)
     for i in rows:
-        limit, weight = load(work, HIGH, i), load(work, LAM, i)
+        limit = load(work, HIGH, i)
+        weight = load(work, LAM, i)
         gradient = where(limit < np.inf, load(work, Z, i) - limit - mean, 0)
         move = pace * _adam(work, BETA_MOMENTS, i, gradient, started)
         weight = where(limit < np.inf, larger(weight + rate * (weight + 0.02) * move, 1e-12), 0)

@@ -14,9 +14,9 @@ from incbab_kernels.interface import (
     Bound,
     Descent,
     Detail,
-    Region,
+    Ranges,
     Schedule,
-    System,
+    SparseSystem,
     Tasks,
 )
 
@@ -41,9 +41,12 @@ def _zeroed_lines(size: int) -> np.ndarray:
 class CpuProgram:
     """A system packed for the Numba kernels, with its workspace. Not for concurrent calls."""
 
-    def __init__(self, system: System, threads: int = 1) -> None:
-        self.system, self._threads, self._helpers = system, threads, Helpers()
-        weight, starts = system.weight, np.array(system.starts)
+    def __init__(self, system: SparseSystem, threads: int = 1) -> None:
+        self.system = system
+        self._threads = threads
+        self._helpers = Helpers()
+        weight = system.weight
+        starts = np.array(system.starts)
         groups, offsets, columns, weights = matrix.pack(
             weight.indptr.astype(np.int64),
             weight.indices.astype(np.uint32),
@@ -68,19 +71,20 @@ class CpuProgram:
 
     def bound(
         self,
-        region: Region,
+        ranges: Ranges,
         tasks: Tasks,
         schedule: Schedule,
         exact: bool,
         detail: Detail = Detail.NONE,
     ) -> Bound:
         packed = self._double if exact else self._single
-        count, dtype = len(tasks.domain), packed.bias.dtype
+        count = len(tasks.domain)
+        dtype = packed.bias.dtype
         variables, neurons = detail.widths(self.system)
         job = bound.Job(
-            _array(region.box),
-            _array(region.bounds),
-            _array(region.scale),
+            _array(ranges.box),
+            _array(ranges.bounds),
+            _array(ranges.scale),
             _array(tasks.domain),
             np.empty((0, 2, 0), np.float32) if tasks.duals is None else tasks.duals.numpy(),
             _indices(tasks.neuron),

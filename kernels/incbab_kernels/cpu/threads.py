@@ -43,11 +43,13 @@ def _serve(
 
 class Helpers:
     def __init__(self) -> None:
-        self._process, self._calls = -1, np.zeros(8, np.int64)
+        self._process = -1
+        self._calls = np.zeros(8, np.int64)
 
     def _recruit(self, count: int) -> None:
         if self._process != os.getpid():  # a forked child has none of its parent's threads
-            self._process, self._alive = os.getpid(), list[None]()
+            self._process = os.getpid()
+            self._alive = list[None]()
             self._offers: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         with contextlib.suppress(RuntimeError):  # the process may have no more threads
             for _ in range(count - len(self._alive)):

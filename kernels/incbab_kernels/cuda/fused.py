@@ -10,7 +10,7 @@ from incbab_kernels.balls import Ball
 from incbab_kernels.cuda.program import TritonProgram, launch
 from incbab_kernels.cuda.walks import bound_kernel, descend_kernel, tighten_kernel
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import ROUNDING, Descent, Layout, Region, Schedule, System
+from incbab_kernels.interface import ROUNDING, Descent, Layout, Ranges, Schedule, SparseSystem
 from incbab_kernels.reference import Batch, BlockMaker, ReferenceProgram
 
 _MOST_ENTRIES = 1 << 22  # of the dense W; past this a layer's product outlasts its launch
@@ -26,11 +26,13 @@ class FusedProgram(TritonProgram):
     tile = 16  # tasks of one program: the fewest that a Triton product takes
 
     @classmethod
-    def of(cls, system: System, device: torch.device) -> ReferenceProgram:
+    def of(cls, system: SparseSystem, device: torch.device) -> ReferenceProgram:
         small = system.neurons * (system.inputs + system.neurons) <= _MOST_ENTRIES
         if not (small and set(system.kinds) <= {Kind.LINEAR, Kind.RELU}):
             return TritonProgram.of(system, device)
-        program, n, table = super().of(system, device), system.inputs, []
+        program = super().of(system, device)
+        n = system.inputs
+        table = []
         assert isinstance(program, FusedProgram)
         for kind, (first, last) in zip(system.kinds, pairwise(system.starts), strict=True):
             read = system.weight[first:last].indices
@@ -63,34 +65,40 @@ class FusedProgram(TritonProgram):
     def _optimise(
         self, top: int, batch: Batch, slack: Tensor, schedule: Schedule, margins: bool
     ) -> Tensor:
-        state, (steps, *rates) = batch.state, schedule
-        values, value = torch.empty_like(state[0]), state.new_empty(tasks := state.shape[1])
+        state = batch.state
+        (steps, *rates) = schedule
+        values = torch.empty_like(state[0])
+        value = state.new_empty(tasks := state.shape[1])
         sizes = (tasks, top, int(margins), steps, tuple(map(float, rates)), self.tile)
         if tasks:
             net = self._nets[state.dtype]
             launch(bound_kernel, self._grid(tasks), *net, state, values, slack, value, *sizes)
         return value
 
-    def tighten(self, region: Region, layer: int, chosen: Tensor, keeps_slopes: bool) -> Tensor:
+    def tighten(self, ranges: Ranges, layer: int, chosen: Tensor, keeps_slopes: bool) -> Tensor:
         """CROWN, in place, on a layer's `chosen` neurons (domains, width), without waiting.
 
         If wanted, it gives the absolute slopes (domains * width, 2, n) of each one's two bounds.
         """
-        net, n = self._nets[torch.float64], self.system.inputs
+        net = self._nets[torch.float64]
+        n = self.system.inputs
         grid = min(self._grid(2 * chosen.numel()), (_PROGRAMS,))
         places = chosen.flatten().view(torch.uint8).argsort(descending=True, stable=True)
-        scratch = region.scale.new_empty(grid[0] * self.tile, net[-1])
-        slopes = region.scale.new_zeros(chosen.numel() if keeps_slopes else 1, 2, n)
-        bounds = region.bounds
+        scratch = ranges.scale.new_empty(grid[0] * self.tile, net[-1])
+        slopes = ranges.scale.new_zeros(chosen.numel() if keeps_slopes else 1, 2, n)
+        bounds = ranges.bounds
         assert bounds.is_contiguous()
-        ends = (*_box(region.box), bounds, ROUNDING * region.scale)
+        ends = (*_box(ranges.box), bounds, ROUNDING * ranges.scale)
         rest = (places, chosen.sum(), layer, scratch, slopes, int(keeps_slopes), self.tile)
         launch(tighten_kernel, grid, *net, *ends, *rest)
         return slopes
 
     def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
-        net, count, own = self._nets[torch.float32], len(points), points.contiguous()
-        scratch, least = points.new_zeros(count, 3, net[-1]), points.new_empty(count)
+        net = self._nets[torch.float32]
+        count = len(points)
+        own = points.contiguous()
+        scratch = points.new_zeros(count, 3, net[-1])
+        least = points.new_empty(count)
         rates = (float(descent.size), float(descent.decay))
         sizes = (count, len(self.system.kinds) - 1, descent.steps, rates, self.tile)
         if count:

@@ -36,7 +36,8 @@ class TritonProgram(ReferenceProgram):
     def relax(kind: int, layer: Layer, bias: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
         if kind != Kind.RELU or not layer.low.numel():
             return lines.relax(kind, layer, bias, slack)
-        lam, constant = bias.new_empty(layer.low.shape), bias.new_empty(len(layer.low))
+        lam = bias.new_empty(layer.low.shape)
+        constant = bias.new_empty(len(layer.low))
         launch(
             relax_kernel, (len(lam),), layer.low, bias, slack, lam, constant, *_layout(layer), BLOCK
         )
@@ -46,8 +47,10 @@ class TritonProgram(ReferenceProgram):
     def ascend(kind: int, layer: Layer, z: Tensor, pace: Pace) -> Tensor:
         if kind != Kind.RELU or not layer.low.numel():
             return lines.ascend(kind, layer, z, pace)
-        values, typical = z.contiguous(), layer.coefficient.abs().mean(1)
-        grid, running = (len(z), -(-z.shape[1] // BLOCK)), pace.running.view(torch.int8)
+        values = z.contiguous()
+        typical = layer.coefficient.abs().mean(1)
+        grid = (len(z), -(-z.shape[1] // BLOCK))
+        running = pace.running.view(torch.int8)
         launch(
             ascend_kernel,
             grid,

@@ -50,11 +50,10 @@ def relax(
     here: Tile, inside: Tile, field: Tile, bias: Tile, slack: Tile, linear: Tile
 ) -> tuple[Tile, Tile]:
     """Each neuron's lam, and its share of the constant."""
-    low, high = tl.load(here + LOW * field, inside, 0), tl.load(here + HIGH * field, inside, 0)
-    beta, a = (
-        tl.load(here + BETA * field, inside, 0),
-        tl.load(here + COEFFICIENT * field, inside, 0),
-    )
+    low = tl.load(here + LOW * field, inside, 0)
+    high = tl.load(here + HIGH * field, inside, 0)
+    beta = tl.load(here + BETA * field, inside, 0)
+    a = tl.load(here + COEFFICIENT * field, inside, 0)
     slope, intercept = line(low, high, tl.load(here + ALPHA * field, inside, 0), a, linear)
     tl.store(here + SLOPE * field, slope, inside)
     tl.store(here + INTERCEPT * field, intercept, inside)
@@ -77,11 +76,10 @@ def ascend(
     here: Tile, inside: Tile, field: Tile, z: Tile, typical: Tile, pace: Tile, linear: Tile
 ) -> Tile:
     """Gives h. `pace` is the first three of `lines.Pace`, and `typical` the layer's mean |A|."""
-    low, high = tl.load(here + LOW * field, inside, 0), tl.load(here + HIGH * field, inside, 0)
-    beta, a = (
-        tl.load(here + BETA * field, inside, 0),
-        tl.load(here + COEFFICIENT * field, inside, 0),
-    )
+    low = tl.load(here + LOW * field, inside, 0)
+    high = tl.load(here + HIGH * field, inside, 0)
+    beta = tl.load(here + BETA * field, inside, 0)
+    a = tl.load(here + COEFFICIENT * field, inside, 0)
     slope = tl.load(here + SLOPE * field, inside, 0)
     h = slope * z + tl.load(here + INTERCEPT * field, inside, 0)
     mean_z = tl.load(here + MEAN_Z * field, inside, 0)
@@ -90,7 +88,8 @@ def ascend(
     tl.store(here + MEAN_H * field, mean_h + pace[2] * (h - mean_h), inside)
 
     inside &= linear == 0
-    is_open, nearest = (low < 0) & (high > 0), tl.minimum(tl.maximum(z, low), high)
+    is_open = (low < 0) & (high > 0)
+    nearest = tl.minimum(tl.maximum(z, low), high)
     excess = z - tl.where(beta > 0, high, tl.where(beta < 0, low, nearest))
     move = adam(here, inside, field, tl.where(is_open, tl.maximum(a, 0) * z, excess))
     alpha = tl.minimum(tl.maximum(slope + pace[0] * move, 0), 1)
@@ -115,12 +114,15 @@ def relax_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     """One program takes one task; `row` is the step from task to task."""
-    task, field = tl.program_id(0).to(tl.int64), field.to(tl.int64)
+    task = tl.program_id(0).to(tl.int64)
+    field = field.to(tl.int64)
     total = tl.zeros([BLOCK], state.dtype.element_ty)
     for start in range(0, width, BLOCK):
         neuron = start + tl.arange(0, BLOCK)
-        here, inside = state + task * row + neuron, neuron < width
-        own_bias, own_slack = tl.load(bias + neuron, inside, 0), tl.load(slack + neuron, inside, 0)
+        here = state + task * row + neuron
+        inside = neuron < width
+        own_bias = tl.load(bias + neuron, inside, 0)
+        own_slack = tl.load(slack + neuron, inside, 0)
         lam, constant = relax(here, inside, field, own_bias, own_slack, neuron * 0)
         tl.store(lam_out + task * width + neuron, lam, inside)
         total += constant
@@ -140,9 +142,11 @@ def ascend_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     """`values` comes in as z and leaves as h. A finished task's row is neither read nor written."""
-    task, field = tl.program_id(0).to(tl.int64), field.to(tl.int64)
+    task = tl.program_id(0).to(tl.int64)
+    field = field.to(tl.int64)
     neuron = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
-    here, own = state + task * row + neuron, values + task * width + neuron
+    here = state + task * row + neuron
+    own = values + task * width + neuron
     inside = neuron < width * tl.load(running + task).to(tl.int32)
     h = ascend(
         here, inside, field, tl.load(own, inside, 0), tl.load(typical + task), pace, neuron * 0

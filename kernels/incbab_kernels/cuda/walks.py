@@ -26,7 +26,8 @@ from incbab_kernels.cuda.relu import (
 )
 
 B = tl.constexpr(32)  # with 64, every kernel in float64 spills registers
-ROUNDING, NOVELTY = tl.constexpr(interface.ROUNDING), tl.constexpr(1 - interface.AVERAGING)
+ROUNDING = tl.constexpr(interface.ROUNDING)
+NOVELTY = tl.constexpr(1 - interface.AVERAGING)
 INFINITY = tl.constexpr(float("inf"))
 
 
@@ -95,7 +96,8 @@ def _clear(coefficient: Tile, stop: Tile, valid: Tile) -> None:
 def _backward(net: Tile, batch: Tile, slack: Tile, top: Tile, margins: Tile, valid: Tile) -> Tile:
     """As the reference's. `batch` is the tasks' state, the step between fields, and values."""
     state, field, values = batch
-    coefficient, layer = state + COEFFICIENT * field, _layer(net, top)
+    coefficient = state + COEFFICIENT * field
+    layer = _layer(net, top)
     _clear(coefficient, layer[1], valid)
     total = tl.zeros([valid.shape[0], B], state.dtype.element_ty)
     for start in range(layer[0], layer[1], B):
@@ -110,10 +112,8 @@ def _backward(net: Tile, batch: Tile, slack: Tile, top: Tile, margins: Tile, val
         own = _layer(net, top - 1 - back)
         for start in range(own[0], own[1], B):
             neuron, inside = _columns(start, own[1], valid)
-            bias, margin = (
-                _of_neurons(net, net[1], neuron, own),
-                _of_neurons(net, slack, neuron, own),
-            )
+            bias = _of_neurons(net, net[1], neuron, own)
+            margin = _of_neurons(net, slack, neuron, own)
             lam, constant = relax(state + neuron, inside, field, bias, margin, own[4])
             total += constant
             _push(net, own, start, lam, coefficient, valid)
@@ -131,7 +131,8 @@ def _backward(net: Tile, batch: Tile, slack: Tile, top: Tile, margins: Tile, val
 def _forward(net: Tile, batch: Tile, top: Tile, pace: Tile, valid: Tile) -> None:
     state, field, values = batch
     for number in range(top):
-        layer, typical = _layer(net, number), tl.zeros(valid.shape, state.dtype.element_ty)
+        layer = _layer(net, number)
+        typical = tl.zeros(valid.shape, state.dtype.element_ty)
         for start in range(layer[0], layer[1], B):
             neuron, inside = _columns(start, layer[1], valid)
             a = tl.load(state + COEFFICIENT * field + neuron, inside, 0)
@@ -148,7 +149,8 @@ def _forward(net: Tile, batch: Tile, top: Tile, pace: Tile, valid: Tile) -> None
 def _reweigh(net: Tile, batch: Tile, top: Tile, rate: Tile, valid: Tile) -> None:
     """As `lines.reweigh`. The rows' values hold their excess meanwhile."""
     state, field, values = batch
-    rows, mean = _layer(net, top), tl.zeros(valid.shape, state.dtype.element_ty)
+    rows = _layer(net, top)
+    mean = tl.zeros(valid.shape, state.dtype.element_ty)
     total = mean + TINY
     for stage in tl.static_range(3):
         for start in range(rows[0], rows[1], B):
@@ -192,14 +194,20 @@ def bound_kernel(
 ) -> None:
     """`state` is (fields, tasks, variables), and `rates` the rest of a `Schedule`."""
     task = tl.program_id(0).to(tl.int64) * T + tl.arange(0, T)[:, None]
-    net, valid = (weight, bias, table, inputs, variables), task < tasks
+    net = (weight, bias, table, inputs, variables)
+    valid = task < tasks
     batch = (state + task * variables, tasks.to(tl.int64) * variables, values + task * variables)
     value = _backward(net, batch, slack, top, margins, valid)
-    first, second, decay = 0.0, 0.0, 1.0  # Adam's two corrections
+    # Adam's two corrections, and the decay of its rate.
+    first = 0.0
+    second = 0.0
+    decay = 1.0
     for step in range(steps):
         running = valid & ~(value > rates[3])
-        first, second = MOMENTUM * first + 1, VARIANCE * second + 1
-        size, decay = decay * tl.sqrt(second) / first, decay * rates[2]
+        first = MOMENTUM * first + 1
+        second = VARIANCE * second + 1
+        size = decay * tl.sqrt(second) / first
+        decay = decay * rates[2]
         if tl.max(running.to(tl.int32)) > 0:
             pace = (rates[0] * size, rates[1] * size, tl.where(step == 0, 1.0, NOVELTY))
             _forward(net, batch, top, pace, running)
@@ -211,11 +219,12 @@ def bound_kernel(
 
 @triton.jit
 def _crown(
-    net: Tile, region: Tile, top: Tile, neuron: Tile, side: Tile, coefficient: Tile, valid: Tile
+    net: Tile, ranges: Tile, top: Tile, neuron: Tile, side: Tile, coefficient: Tile, valid: Tile
 ) -> Tile:
-    """A lower bound on `side * z`. `region` is the tasks' boxes, bounds and slack."""
-    box, bounds, slack = region
-    layer, neurons = _layer(net, top), net[4] - net[3]
+    """A lower bound on `side * z`. `ranges` is the tasks' boxes, bounds and slack."""
+    box, bounds, slack = ranges
+    layer = _layer(net, top)
+    neurons = net[4] - net[3]
     _clear(coefficient, layer[0], valid)
     for start in range(layer[2], layer[3], B):
         read, inside = _columns(start, layer[3], valid)
@@ -266,17 +275,20 @@ def tighten_kernel(
 
     The host does not know the count, so each program takes tiles until none is left.
     """
-    net, lane = (weight, bias, table, inputs, variables), tl.arange(0, T)[:, None]
-    layer, neurons, tasks = _layer(net, top), variables - inputs, 2 * tl.load(count)
+    net = (weight, bias, table, inputs, variables)
+    lane = tl.arange(0, T)[:, None]
+    layer = _layer(net, top)
+    neurons = variables - inputs
+    tasks = 2 * tl.load(count)
     coefficient = scratch + (tl.program_id(0).to(tl.int64) * T + lane) * variables
     for first in range(tl.program_id(0) * T, tasks.to(tl.int32), tl.num_programs(0) * T):
-        valid, upper = first + lane < tasks, lane % 2
+        valid = first + lane < tasks
+        upper = lane % 2
         place = tl.load(places + (first + lane) // 2, valid, 0)
-        domain, neuron = (
-            place // (layer[1] - layer[0]),
-            place % (layer[1] - layer[0]) + layer[0] - inputs,
-        )
-        own, side = bounds + domain * 2 * neurons, (1 - 2 * upper).to(bounds.dtype.element_ty)
+        domain = place // (layer[1] - layer[0])
+        neuron = place % (layer[1] - layer[0]) + layer[0] - inputs
+        own = bounds + domain * 2 * neurons
+        side = (1 - 2 * upper).to(bounds.dtype.element_ty)
         value = _crown(
             net, (box + domain * box_step, own, slack), top, neuron, side, coefficient, valid
         )
@@ -349,9 +361,13 @@ def descend_kernel(
 ) -> None:
     """As the reference's. `scratch` (points, 3, variables) is zero: values, gradient, velocity."""
     point = tl.program_id(0).to(tl.int64) * T + tl.arange(0, T)[:, None]
-    net, valid = (weight, bias, table, inputs, variables), point < count
-    rows, values, size = _layer(net, top), scratch + point * 3 * variables, rates[0] * 1.0
-    least, best = tl.full([T, 1], INFINITY, tl.float32), points + point * inputs
+    net = (weight, bias, table, inputs, variables)
+    valid = point < count
+    rows = _layer(net, top)
+    values = scratch + point * 3 * variables
+    size = rates[0] * 1.0
+    least = tl.full([T, 1], INFINITY, tl.float32)
+    best = points + point * inputs
     for step in range(steps + 1):
         for start in range(0, inputs, B):
             column, inside = _columns(start, inputs, valid)

@@ -15,7 +15,7 @@ import torch
 
 from gpu_check import compiling
 from gpu_check.steps import Check, Facts, Setting, figure, require
-from incbab.guest import plain_torch
+from incbab.base.guest import plain_torch
 from incbab_kernels import Kind, check
 from incbab_kernels.cuda import program, walks
 from incbab_kernels.cuda.fused import FusedProgram

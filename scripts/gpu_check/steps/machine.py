@@ -9,8 +9,9 @@ from importlib import metadata
 import torch
 
 from gpu_check.steps import Check, Facts, Setting, figure, require
-from incbab import __version__, gpu
-from incbab.process import spare_memory, usable_cores
+from incbab import __version__
+from incbab.base import gpu
+from incbab.base.process import spare_memory, usable_cores
 from incbab_kernels.selection import c_compiler, triton_obstacle
 
 _LIBRARIES = ("torch", "triton", "numba", "numpy", "scipy", "onnx", "onnxruntime")

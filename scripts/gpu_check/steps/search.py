@@ -13,7 +13,7 @@ import incbab
 from gpu_check import models
 from gpu_check.questions import endless_query, without_witnesses
 from gpu_check.steps import Check, Facts, Setting, figure, require
-from incbab.errors import OutOfBudget
+from incbab.base.errors import OutOfBudget
 from incbab.network.load import network_from_onnx
 from incbab.planning import moves
 from incbab.search.frontier import BatchSizer

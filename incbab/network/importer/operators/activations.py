@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 from onnx import defs
 
-from incbab.errors import Unsupported
+from incbab.base.errors import Unsupported
 from incbab.network.importer import constants, ranges
 from incbab.network.importer.constants import Constant
 from incbab.network.importer.operators.call import Call, Rule
@@ -55,7 +55,8 @@ def _leaky(value: Value, slope: Constant) -> Value:
     rest = subtract(np.array(1), slope)
     assert not isinstance(rest, Symbol)
     result = add(scaled(value, slope), scaled(activate("Relu", value), rest))
-    ends, slopes = ends_in(value, result.shape), ends_in(slope, result.shape)
+    ends = ends_in(value, result.shape)
+    slopes = ends_in(slope, result.shape)
     return within(result, ranges.add(ends.clip(0), ranges.multiply(ends.clip(max=0), slopes)))
 
 
@@ -84,10 +85,8 @@ def _elu(value: Value, alpha: float) -> Value:
 
 
 def _selu(call: Call) -> Value:
-    alpha, gamma = (
-        call.get("alpha", 1.67326319217681884765625),
-        call.get("gamma", 1.05070102214813232421875),
-    )
+    alpha = call.get("alpha", 1.67326319217681884765625)
+    gamma = call.get("gamma", 1.05070102214813232421875)
     return scaled(_elu(call[0], alpha), gamma)
 
 

@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from incbab.errors import Unsupported
+from incbab.base.errors import Unsupported
 from incbab.network.importer import constants
 from incbab.network.importer.constants import computed, reciprocal
 from incbab.network.importer.operators.call import Call, Rule
@@ -52,7 +52,8 @@ def _gemm(call: Call) -> Value:
         rearranged(call[index], np.transpose) if call.get(name) else call[index]
         for index, name in enumerate(("transA", "transB"))
     )
-    result, offset = scaled(matrix_product(left, right), call.get("alpha", 1)), call.optional(2)
+    result = scaled(matrix_product(left, right), call.get("alpha", 1))
+    offset = call.optional(2)
     if offset is None:
         return result
     return add(result, offset if (beta := call.get("beta", 1)) == 1 else scaled(offset, beta))
@@ -63,9 +64,11 @@ def _integer_quotient(value: Value, divisor: Value) -> Value:
     if isinstance(value, np.ndarray) and isinstance(divisor, np.ndarray):
         return np.asarray((value - np.fmod(value, divisor)) // divisor)
     if isinstance(divisor, np.ndarray):
-        sign, inverse = np.sign(divisor), reciprocal(np.abs(divisor.astype(float)))
+        sign = np.sign(divisor)
+        inverse = reciprocal(np.abs(divisor.astype(float)))
     elif isinstance(divisor, Symbol) and divisor.ends.min() >= 1:
-        sign, inverse = np.array(1), activate("Reciprocal", divisor)  # type: ignore[assignment]
+        sign = np.array(1)
+        inverse = activate("Reciprocal", divisor)  # type: ignore[assignment]
     else:
         raise Unsupported("an integer divisor must be a constant, or at least 1 for any input")
 
@@ -78,7 +81,8 @@ def _integer_quotient(value: Value, divisor: Value) -> Value:
 
 
 def _divide(call: Call) -> Value:
-    value, divisor = call[0], call[1]
+    value = call[0]
+    divisor = call[1]
     if not isinstance(divisor, Symbol) and not constants.nominal(divisor).all():
         raise ValueError("division by zero")
     if call.is_integer(0):
@@ -108,7 +112,8 @@ def _raised(base: Value, exponent: float) -> Value:
 
 
 def _power(call: Call) -> Value:
-    base, exponent = call[0], call[1]
+    base = call[0]
+    exponent = call[1]
     if (
         call.is_integer(0)
         and isinstance(base, Symbol)
@@ -122,7 +127,8 @@ def _power(call: Call) -> Value:
     if not isinstance(base, Symbol):
         return computed(lambda x: x**exponent, base)
     places, exponents = np.broadcast_arrays(positions_of(base), exponent)
-    order, parts = np.argsort(exponents, None, "stable"), []
+    order = np.argsort(exponents, None, "stable")
+    parts = []
     for one in np.unique(exponents).tolist():
         own = places[exponents == one]
         parts.append(_raised(rearranged(base, lambda a, own=own: a.ravel()[own]), one))  # type: ignore[misc]

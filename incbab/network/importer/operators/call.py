@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from incbab.errors import Unsupported
+from incbab.base.errors import Unsupported
 from incbab.network.importer.constants import Constant, Rounded, nominal
 from incbab.network.importer.tensors import Symbol, Value
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from incbab.errors import Unsupported
+from incbab.base.errors import Unsupported
 from incbab.network.importer.operators.activations import hard_sigmoid, tanh
 from incbab.network.importer.operators.arithmetic import matrix_product
 from incbab.network.importer.operators.call import Call, Rule
@@ -36,7 +36,9 @@ class _Cell:
     """One direction's weights. Gates are numbered as ONNX stacks them."""
 
     def __init__(self, call: Call, direction: int, defaults: Sequence[str]) -> None:
-        self._call, self._direction, self._width = call, direction, call[2].shape[2]
+        self._call = call
+        self._direction = direction
+        self._width = call[2].shape[2]
         names = (
             call.get("activations", [])[direction * len(defaults) :][: len(defaults)] or defaults
         )
@@ -45,7 +47,9 @@ class _Cell:
         self.functions = [_ACTIVATIONS[name.lower()] for name in names]
 
     def affine(self, value: Value, gate: int, recurrent: bool) -> Value:
-        call, width, weights = self._call, self._width, self._call[1 + recurrent]
+        call = self._call
+        width = self._width
+        weights = self._call[1 + recurrent]
         own = _part(weights, self._direction, slice(gate * width, (gate + 1) * width))
         result = matrix_product(value, rearranged(own, np.transpose))
         if call.optional(3) is None:
@@ -78,14 +82,17 @@ def _unrolled(call: Call, step: Callable[..., list[Value]], defaults: Sequence[s
     odd = {"activation_alpha", "activation_beta", "clip", "input_forget", "layout"}
     if odd := {name for name in odd if call.get(name)}:
         raise Unsupported(f"the attribute {min(odd)} is not supported")
-    (length, batch, _), (directions, _, width) = call[0].shape, call[2].shape
+    (length, batch, _) = call[0].shape
+    (directions, _, width) = call[2].shape
     if call.optional(7) is not None or (
         call.optional(4) is not None and (call.constant(4) != length).any()
     ):
         raise Unsupported("peepholes and sequences of several lengths are not supported")
-    sequences, finals = [], []
+    sequences = []
+    finals = []
     for direction in range(directions):
-        cell, outputs = _Cell(call, direction, defaults), {}
+        cell = _Cell(call, direction, defaults)
+        outputs = {}
         state = [
             np.zeros((batch, width))
             if call.optional(index) is None
@@ -110,7 +117,8 @@ def _decided(condition: Value) -> bool:
 def _loop(call: Call) -> list[Value]:
     turns = np.inf if call.optional(0) is None else call.constant(0).item()
     going: Value = np.array(True) if call.optional(1) is None else call[1]
-    state, scans = [call[index] for index in range(2, len(call.operands))], list[list[Value]]()
+    state = [call[index] for index in range(2, len(call.operands))]
+    scans = list[list[Value]]()
     while len(scans) < turns and _decided(going):
         if len(scans) == _MOST_TURNS:
             raise Unsupported(f"it runs more than {_MOST_TURNS:,} times")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from incbab.errors import Unsupported
-from incbab.matrices import check_size
+from incbab.base.errors import Unsupported
+from incbab.base.matrices import check_size
 from incbab.network.importer.operators.call import Call, Rule
 from incbab.network.importer.tensors import Value, add, rearranged, scaled
 
@@ -19,7 +19,8 @@ _ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def _targets(call: Call) -> dict[int, tuple[int, np.float32]]:
     """Each axis's new size and its scale."""
-    shape, modern = call[0].shape, call.opset >= 11
+    shape = call[0].shape
+    modern = call.opset >= 11
     axes = [axis % len(shape) for axis in call.get("axes", range(len(shape)))]
     if scales := call.setting(2 if modern else 1, "scales"):
         pairs = zip(axes, map(np.float32, scales), strict=True)
@@ -69,7 +70,8 @@ def _along(call: Call, value: Value, axis: int, new: int, scale: np.float32) -> 
 def _resize(call: Call) -> Value:
     if call.get("mode", "nearest") not in ("nearest", "linear") or call.get("antialias"):
         raise Unsupported("only the modes nearest and linear are supported, without antialiasing")
-    value, targets = call[0], _targets(call)
+    value = call[0]
+    targets = _targets(call)
     if all(new == value.shape[axis] for axis, (new, _) in targets.items()):
         return value  # as onnxruntime does, whatever the scales; the ONNX text would interpolate
     for axis, (new, scale) in targets.items():

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from incbab.errors import Unsupported
-from incbab.matrices import check_size
+from incbab.base.errors import Unsupported
+from incbab.base.matrices import check_size
 from incbab.network.importer.operators.call import Call, Rule
 from incbab.network.importer.tensors import Value, add, joined, rearranged, scaled
 
@@ -20,7 +20,8 @@ def _flatten(call: Call, array: np.ndarray) -> np.ndarray:
 
 
 def _reshape(call: Call, array: np.ndarray) -> np.ndarray:
-    sizes, copy_zeros = call.setting(1, "shape"), not call.get("allowzero")
+    sizes = call.setting(1, "shape")
+    copy_zeros = not call.get("allowzero")
     return array.reshape(
         [array.shape[i] if n == 0 and copy_zeros else n for i, n in enumerate(sizes)]
     )
@@ -32,7 +33,8 @@ def _squeeze(call: Call, array: np.ndarray) -> np.ndarray:
 
 
 def _slice(call: Call, array: np.ndarray) -> np.ndarray:
-    starts, ends = call.setting(1, "starts"), call.setting(2, "ends")
+    starts = call.setting(1, "starts")
+    ends = call.setting(2, "ends")
     axes = call.setting(3, "axes", range(len(starts)))
     steps = call.setting(4, "", [1] * len(starts))
     slices = [slice(None)] * array.ndim
@@ -50,7 +52,8 @@ def _expand(call: Call, array: np.ndarray) -> np.ndarray:
 
 
 def _pad(call: Call) -> Value:
-    value, mode = call[0], call.get("mode", "constant")
+    value = call[0]
+    mode = call.get("mode", "constant")
     widths = np.zeros((value.ndim, 2), int)
     widths[call.setting(3, "", slice(None))] = np.reshape(call.setting(1, "pads"), (2, -1)).T
     check_size(math.prod((value.shape + widths.clip(0).sum(1)).tolist()))

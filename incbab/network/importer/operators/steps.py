@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from onnx import TensorProto, helper
 
-from incbab.errors import Unsupported
+from incbab.base.errors import Unsupported
 from incbab.network import nodes
 from incbab.network.importer.constants import nominal, reciprocal, settled
 from incbab.network.importer.operators.activations import maximum, minimum
@@ -32,7 +32,8 @@ from incbab.network.importer.tensors import (
     within,
 )
 
-_ONE, _HALF = np.array(1.0), np.array(0.5)
+_ONE = np.array(1.0)
+_HALF = np.array(0.5)
 
 
 def _greater(left: Value, right: Value) -> Value:
@@ -101,7 +102,8 @@ def _as_floats(value: Value, source: np.dtype | None, target: np.dtype) -> Value
 
 
 def _cast(call: Call) -> Value:
-    value, target = call[0], helper.tensor_dtype_to_np_dtype(call.get("to"))
+    value = call[0]
+    target = helper.tensor_dtype_to_np_dtype(call.get("to"))
     if target.kind not in "fiub" or call.get("to") > TensorProto.UINT64:
         raise Unsupported(f"a cast to {target} is not supported")
     if isinstance(value, np.ndarray):
@@ -114,7 +116,8 @@ def _cast(call: Call) -> Value:
         plain = isinstance(value, Symbol) and _within_range(value, 0, 1)
         return value if plain else _unequal(value, np.array(0))
     if not isinstance(value, Symbol):
-        low, high = np.trunc(value.value - value.error), np.trunc(value.value + value.error)
+        low = np.trunc(value.value - value.error)
+        high = np.trunc(value.value + value.error)
         _require_range(low.min(), high.max(), target)
         return settled(nominal(value).astype(target), high - low)
     if call.is_integer(0) or (target.kind == "i" and target.itemsize >= 4):
@@ -124,10 +127,8 @@ def _cast(call: Call) -> Value:
     if (ends == np.trunc(value.ends)).all():
         return within(_truncated(value), ends)
     # Beyond the type the result is undefined, and so are these logarithms, which stop any proof.
-    above, below = (
-        add(value, np.array(1.0 - limits.min)),
-        subtract(np.array(limits.max + 1.0), value),
-    )
+    above = add(value, np.array(1.0 - limits.min))
+    below = subtract(np.array(limits.max + 1.0), value)
     guard = scaled(add(activate("Log", above), activate("Log", below)), 0)
     result = add(_truncated(value), guard)
     return replace(result, ends=ends, whole=True) if isinstance(result, Symbol) else result
@@ -163,7 +164,8 @@ def _winner(scores: Value, last: bool) -> Value:
 
 
 def _arg_extreme(call: Call, sign: int) -> Value:
-    last, axis = call.get("select_last_index", 0), call.get("axis", 0)
+    last = call.get("select_last_index", 0)
+    axis = call.get("axis", 0)
     return reduced(
         lambda v: _winner(v, last), scaled(call[0], sign), [axis], call.get("keepdims", 1)
     )
@@ -186,7 +188,9 @@ def _one_hot_rule(call: Call) -> Value:
 
 
 def _gather(call: Call) -> Value:
-    data, index, axis = call[0], call[1], call.get("axis", 0) % call[0].ndim
+    data = call[0]
+    index = call[1]
+    axis = call.get("axis", 0) % call[0].ndim
     if not isinstance(index, Symbol):
         return rearranged(data, lambda array: array.take(call.constant(1), axis))
     table = rearranged(

@@ -6,8 +6,8 @@ from functools import reduce
 
 import numpy as np
 
-from incbab.errors import Unsupported
-from incbab.matrices import check_size
+from incbab.base.errors import Unsupported
+from incbab.base.matrices import check_size
 from incbab.network.importer.constants import reciprocal
 from incbab.network.importer.operators.activations import maximum
 from incbab.network.importer.operators.call import Call, Rule
@@ -37,8 +37,10 @@ def _split_padding(call: Call, total: int) -> tuple[int, int]:
 
 def _padded_axis(call: Call, axis: int, kernel: int) -> tuple[Axis, int]:
     """With the padding after it; the last window may overhang that."""
-    stride, dilation = _per_axis(call, "strides", axis, 1), _per_axis(call, "dilations", axis, 1)
-    size, span = call[0].shape[2 + axis], (kernel - 1) * dilation + 1
+    stride = _per_axis(call, "strides", axis, 1)
+    dilation = _per_axis(call, "dilations", axis, 1)
+    size = call[0].shape[2 + axis]
+    span = (kernel - 1) * dilation + 1
     before, after = (_per_axis(call, "pads", axis + k * (call[0].ndim - 2), 0) for k in (0, 1))
     if call.get("auto_pad", "").startswith("SAME"):
         if dilation > 1:
@@ -57,8 +59,10 @@ def _padded_axis(call: Call, axis: int, kernel: int) -> tuple[Axis, int]:
 
 
 def _transposed_axis(call: Call, axis: int, kernel: int) -> Axis:
-    stride, dilation = _per_axis(call, "strides", axis, 1), _per_axis(call, "dilations", axis, 1)
-    size, rank = call[0].shape[2 + axis], call[0].ndim - 2
+    stride = _per_axis(call, "strides", axis, 1)
+    dilation = _per_axis(call, "dilations", axis, 1)
+    size = call[0].shape[2 + axis]
+    rank = call[0].ndim - 2
     full = (size - 1) * stride + (kernel - 1) * dilation + 1
     full += _per_axis(call, "output_padding", axis, 0)
     before, after = (_per_axis(call, "pads", axis + k * rank, 0) for k in (0, 1))
@@ -80,23 +84,25 @@ def _axes(call: Call, kernel: Sequence[int], transposed: bool = False) -> list[A
 
 
 def _convolve(call: Call, transposed: bool) -> Value:
-    weights, groups, (batch, channels) = call.weights(1), call.get("group", 1), call[0].shape[:2]
-    axes, ends = (
-        _axes(call, weights.shape[2:], transposed),
-        (weights.shape[0], groups * weights.shape[1]),
-    )
+    weights = call.weights(1)
+    groups = call.get("group", 1)
+    (batch, channels) = call[0].shape[:2]
+    axes = _axes(call, weights.shape[2:], transposed)
+    ends = (weights.shape[0], groups * weights.shape[1])
     written, read = ends[::-1] if transposed else ends
     if read != channels or weights.shape[0] % groups:
         raise ValueError(f"the weights {weights.shape} do not fit the shape {call[0].shape}")
     shape = (batch, written, *(axis.places if transposed else axis.windows for axis in axes))
-    result, bias = convolve(call[0], weights, shape, axes, groups, transposed), call.optional(2)
+    result = convolve(call[0], weights, shape, axes, groups, transposed)
+    bias = call.optional(2)
     if bias is None:
         return result
     return add(result, rearranged(bias, lambda array: array.reshape(-1, *[1] * len(axes))))
 
 
 def _average_pool(call: Call) -> Value:
-    kernel, counts = call.get("kernel_shape"), []
+    kernel = call.get("kernel_shape")
+    counts = []
     axes = _axes(call, kernel)
     for number, axis in enumerate(axes):
         if call.get("count_include_pad"):
@@ -128,7 +134,8 @@ def _taken(value: Value, positions: np.ndarray) -> Value:
 
 def _max_pool(call: Call) -> Value:
     """Padding repeats an element of its window, so it never wins."""
-    axes, (batch, channels) = _axes(call, call.get("kernel_shape")), call[0].shape[:2]
+    axes = _axes(call, call.get("kernel_shape"))
+    (batch, channels) = call[0].shape[:2]
     check_size(batch * channels * math.prod(axis.windows * axis.kernel for axis in axes))
     taps = tap_table(axes)
     taps = np.where(taps < 0, taps.max(1, keepdims=True), taps)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from incbab.clock import NEVER, Deadline
-from incbab.errors import OutOfBudget
+from incbab.base.clock import NEVER, Deadline
+from incbab.base.errors import OutOfBudget
 
 STAGES = ("load", "root", "attack", "bound", "branch", "conflicts", "solver", "reuse")
 COUNTERS = (
@@ -84,15 +84,19 @@ class Meter:
         domains: float = math.inf,
         progress: Progress | None = None,
     ) -> None:
-        self.deadline, self.progress, self._domains = deadline, progress, domains
+        self.deadline = deadline
+        self.progress = progress
+        self._domains = domains
         self.stats = Stats(queries=1)
-        self.work, self.most_work = 0.0, math.inf
+        self.work = 0.0
+        self.most_work = math.inf
         self.handover = Handover()
         self.witness_was_stored = False
         self.cached_queries: dict[int, int] = {}  # in a batch: each one's `Stats.cached`
         self.met_rounding = False  # a search gave up at a point within rounding of unsafe
         self.reason = ""  # why the verdict is `unknown`, if there is more to say
-        self._stage, self._since = "reuse", time.perf_counter()
+        self._stage = "reuse"
+        self._since = time.perf_counter()
 
     @property
     def domains_left(self) -> float:
@@ -110,4 +114,5 @@ class Meter:
         """Book the time since the last call, and count from now towards `stage`."""
         now = time.perf_counter()
         self.stats.seconds[self._stage] += now - self._since
-        self._stage, self._since = stage, now
+        self._stage = stage
+        self._since = now

@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 
 class Budget(NamedTuple):

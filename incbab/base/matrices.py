@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 MAX_ENTRIES = 1 << 28  # of one tensor
 _DENSE_ADVANTAGE = 60  # how many dense multiply-adds take as long as one sparse one
@@ -45,7 +45,9 @@ def multiply(left: csr_array, right: csr_array) -> csr_array:
     sparse_work = int(np.diff(right.indptr)[left.indices].sum())
     if sparse_work > 100_000:
         columns = np.flatnonzero(used_columns(right))
-        rows, inner, width = left.shape[0], left.shape[1], len(columns)
+        rows = left.shape[0]
+        inner = left.shape[1]
+        width = len(columns)
         fits = max(rows * inner, inner * width, rows * width) <= _MAX_DENSE_ENTRIES
         overhead = rows * inner + inner * width + rows * width
         if fits and rows * inner * width / _DENSE_ADVANTAGE + overhead < sparse_work:

@@ -10,13 +10,23 @@ import torch
 from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
+from incbab.base.matrices import widened
 from incbab.bounds.backend import Backend, fetch
 from incbab.bounds.costs import CURVE_WORK, INPUT_WORK, NEURON_WORK, Costs
 from incbab.bounds.proof_log import ProofLog
 from incbab.bounds.rounding import LARGEST, UNDERFLOW, LayerError, OverflowTest
-from incbab.matrices import widened
 from incbab.properties.ball import Ball
-from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Layout, Program, System, balls, curves, lines
+from incbab_kernels import (
+    FUNCTIONS,
+    ROUNDING,
+    Kind,
+    Layout,
+    Program,
+    SparseSystem,
+    balls,
+    curves,
+    lines,
+)
 from incbab_kernels.blocks import sparse_tensor
 from incbab_kernels.reference import ReferenceProgram
 from incbab_kernels.selection import compile_system
@@ -26,50 +36,56 @@ _WALK_WORK = 600  # of each variable in a pass by plain torch on a CPU, beyond t
 
 
 def compiled(
-    system: System,
+    layout: SparseSystem,
     errors: list[LayerError],
     backend: Backend,
     origins: tuple[np.ndarray, np.ndarray] | None = None,
-) -> "Compiled":
+) -> "System":
     """`origins`, for a fold: which of the graph's inputs and neurons it has."""
-    program = compile_system(system, backend.device, backend.tuned, backend.threads)
-    ends = np.array(system.starts[1:])
-    each = np.where(np.array(system.kinds) > Kind.PRODUCT, CURVE_WORK, NEURON_WORK)
+    program = compile_system(layout, backend.device, backend.tuned, backend.threads)
+    ends = np.array(layout.starts[1:])
+    each = np.where(np.array(layout.kinds) > Kind.PRODUCT, CURVE_WORK, NEURON_WORK)
     work = (
-        system.weight.indptr[ends]
-        + np.cumsum(each * np.diff(system.starts))
-        + INPUT_WORK * system.inputs
+        layout.weight.indptr[ends]
+        + np.cumsum(each * np.diff(layout.starts))
+        + INPUT_WORK * layout.inputs
     )
-    net = Compiled(system, program, errors, work.tolist(), backend)
+    system = System(layout, program, errors, work.tolist(), backend)
     if origins:
-        net.free, net.origin = origins
-    net.own_bytes = 32 * system.weight.nnz + 3000 * system.weight.shape[1]
-    return net
+        system.free, system.origin = origins
+    system.own_bytes = 32 * layout.weight.nnz + 3000 * layout.weight.shape[1]
+    return system
 
 
-class Compiled:
+class System:
     """A program, its error, and where its variables came from in the graph."""
 
     def __init__(
         self,
-        system: Layout,
+        layout: Layout,
         program: Program,
         errors: list[LayerError],
         multiply_adds: Sequence[float],
         backend: Backend,
     ) -> None:
         """`multiply_adds` are those of one pass that starts at each layer."""
-        self.system, self.program, self.errors = system, program, errors
-        self.backend, self.device = backend, backend.device
+        self.layout = layout
+        self.program = program
+        self.errors = errors
+        self.backend = backend
+        self.device = backend.device
         self.multiply_adds = multiply_adds[-1]  # of a whole pass
         self.work = [count * backend.costs.multiply_add for count in multiply_adds]
         self.costs = self._costs()
-        self.inputs, self.hidden, self.neurons = system.inputs, system.hidden, system.neurons
+        self.inputs = layout.inputs
+        self.hidden = layout.hidden
+        self.neurons = layout.neurons
         self.own_bytes = 0  # what keeping it alive costs; a graph's weights are shared, and free
-        self.free, self.origin = np.arange(self.inputs), np.arange(self.neurons)
-        self.kinds = np.repeat(np.array(system.kinds, np.int8), np.diff(system.starts))
-        self.smooth_layers = any(kind > Kind.RELU for kind in system.kinds)
-        self.on_graph = not isinstance(system, System)
+        self.free = np.arange(self.inputs)
+        self.origin = np.arange(self.neurons)
+        self.kinds = np.repeat(np.array(layout.kinds, np.int8), np.diff(layout.starts))
+        self.smooth_layers = any(kind > Kind.RELU for kind in layout.kinds)
+        self.on_graph = not isinstance(layout, SparseSystem)
         self.has_room = False  # its scales cover the model's own rounding
         self.greatest = LARGEST  # of the variables' magnitudes: see `rounding`
         self.overflow: OverflowTest | None = None
@@ -78,12 +94,12 @@ class Compiled:
         self.log: ProofLog | None = None  # of the one problem that this copy serves
         self.wanted: Tensor | None = None  # (N,) the neurons that the rows read, if not all
         self.ball: balls.Ball | None = None  # that `program` keeps the inputs in
-        self._plain: Compiled | None = None  # the one that it is a copy of, if it has a ball
+        self._plain: System | None = None  # the one that it is a copy of, if it has a ball
 
     def _costs(self) -> Costs:
         is_fused = hasattr(self.program, "tighten")
         costs = self.backend.costs
-        return costs if is_fused else costs.layer_by_layer(len(self.system.kinds))
+        return costs if is_fused else costs.layer_by_layer(len(self.layout.kinds))
 
     @property
     def walks_in_torch(self) -> bool:
@@ -102,23 +118,21 @@ class Compiled:
         program.stops_early = self.device.type == "cpu"
         return program
 
-    def within(self, ball: Ball | None) -> "Compiled":
+    def within(self, ball: Ball | None) -> "System":
         """For inputs in this ball, whichever it had before. Dropping pinned inputs widens it."""
         if ball is None:
             return self._plain or self
-        net, (centre, scale) = (
-            copy.copy(self),
-            (self.tensor(v[self.free]) for v in (ball.centre, ball.scale)),
-        )
-        net.ball = balls.Ball(ball.norm, centre, scale, ball.radius)
-        net._plain = self._plain or self
-        net.program = net._plain._program_within(net.ball)
-        net.costs = net._costs()
-        if net.walks_in_torch and not self.backend.is_gpu:
-            net.work = [
-                work + _WALK_WORK * (self.inputs + self.neurons) for work in net._plain.work
+        system = copy.copy(self)
+        (centre, scale) = (self.tensor(v[self.free]) for v in (ball.centre, ball.scale))
+        system.ball = balls.Ball(ball.norm, centre, scale, ball.radius)
+        system._plain = self._plain or self
+        system.program = system._plain._program_within(system.ball)
+        system.costs = system._costs()
+        if system.walks_in_torch and not self.backend.is_gpu:
+            system.work = [
+                work + _WALK_WORK * (self.inputs + self.neurons) for work in system._plain.work
             ]
-        return net
+        return system
 
     def set_twins(self, groups: np.ndarray) -> None:
         """`groups` (N,) has equal numbers for neurons with the same z."""
@@ -126,10 +140,10 @@ class Compiled:
         self.twins = self.tensor(first[places])
 
     @property
-    def matrix(self) -> System:
+    def matrix(self) -> SparseSystem:
         """The system written out, which one on the graph is not."""
-        assert isinstance(self.system, System)
-        return self.system
+        assert isinstance(self.layout, SparseSystem)
+        return self.layout
 
     def tensor(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.array(array))
@@ -197,7 +211,7 @@ class Compiled:
     @cached_property
     def _curved(self) -> dict[int, Tensor]:
         """The neurons of each kind that is neither linear nor a ReLU."""
-        kinds = sorted(kind for kind in set(self.system.kinds) if kind > Kind.RELU)
+        kinds = sorted(kind for kind in set(self.layout.kinds) if kind > Kind.RELU)
         return {kind: self.tensor(np.flatnonzero(self.kinds == kind)) for kind in kinds}
 
     def gaps(self, low: Tensor, high: Tensor, root: Tensor) -> Tensor:
@@ -238,5 +252,6 @@ class Compiled:
     def phases(self, bounds: Tensor) -> Tensor:
         """(domains, N) int8: +1 where a ReLU is active, -1 where it is inactive."""
         low, high = bounds.unbind(1)
-        active, inactive = (low >= 0).view(torch.int8), (high <= 0).view(torch.int8)
+        active = (low >= 0).view(torch.int8)
+        inactive = (high <= 0).view(torch.int8)
         return (active | -inactive) * self.relu.view(torch.int8)  # -1 has every bit set

@@ -3,7 +3,7 @@
 import re
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 
 def parse_number(text: str) -> float:

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from numbers import Real
 
-from incbab.errors import InputError, OutOfBudget
+from incbab.base.errors import InputError, OutOfBudget
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from incbab.errors import InputError
+from incbab.base.errors import InputError
 
 
 def _option(default: Any, meaning: str, *choices: str, least: int = 0) -> Any:
@@ -84,8 +84,11 @@ class Options:
 
     def __post_init__(self) -> None:
         for option in fields(self):
-            name, value, kind = option.name, getattr(self, option.name), type(option.default)
-            choices, least = option.metadata["choices"], option.metadata["least"]
+            name = option.name
+            value = getattr(self, option.name)
+            kind = type(option.default)
+            choices = option.metadata["choices"]
+            least = option.metadata["least"]
             if type(value) is not kind:
                 raise InputError(f"{name} must be of type {kind.__name__}, but is {value!r}")
             if choices and value not in choices:

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from incbab.errors import InputError
-from incbab.files import PathLike, locate
+from incbab.base.errors import InputError
+from incbab.base.files import PathLike, locate
 
 _PROOF_START = b"incbab-proof"
 _STREAMS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/")  # even where they lead to a file

@@ -8,7 +8,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's `mallopt` parameters
+# The numbers of two of glibc's `mallopt` parameters.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
 
 
 def tune_process() -> None:
@@ -48,13 +50,15 @@ def spare_memory(proc: Path = Path("/proc"), mount: Path = Path("/sys/fs/cgroup"
         return 8 << 30
     import resource
 
-    page, limits = os.sysconf("SC_PAGE_SIZE"), list[int]()
+    page = os.sysconf("SC_PAGE_SIZE")
+    limits = list[int]()
     virtual = resident = 0
     with contextlib.suppress(OSError):
         virtual, resident = (page * int(n) for n in (proc / "self/statm").read_text().split()[:2])
         for line in (proc / "self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
-            file, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(name[1:])
+            file = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(name[1:])
             for group in (own, *own.parents):
                 with contextlib.suppress(OSError, ValueError):  # absent, or "max"
                     limits.append(int((mount / controllers / group / file).read_text()) - resident)

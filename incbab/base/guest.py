@@ -13,8 +13,8 @@ from functools import cache
 
 import torch
 
-from incbab.clock import NEVER, Deadline
-from incbab.errors import OutOfBudget
+from incbab.base.clock import NEVER, Deadline
+from incbab.base.errors import OutOfBudget
 
 _CALLER_THREADS = ContextVar("threads", default=0)  # while torch itself is held to one
 
@@ -36,7 +36,8 @@ def _one_torch_thread() -> Iterator[None]:
 
     `torch.set_num_threads` would reach the caller's other threads; these two calls do not.
     """
-    library, before = _torch_library(), torch.get_num_threads()
+    library = _torch_library()
+    before = torch.get_num_threads()
     with ExitStack() as stack:
         stack.callback(_CALLER_THREADS.reset, _CALLER_THREADS.set(caller_threads()))
         if hasattr(library, "omp_set_num_threads"):

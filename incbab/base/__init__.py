@@ -1,0 +1,1 @@
+"""Small tools that every package may import. They know nothing of networks or properties."""
