@@ -37,7 +37,7 @@ def test_triton_equals_the_reference_in_the_interpreter(kinds):
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     system, results = random_system(1, kinds), []
     ranges = sampled_region(system, 20)[0]
-    duals, ranges = fresh_duals(system, ranges), Ranges(*(part.to(device) for part in ranges))
+    duals, ranges = fresh_duals(system, ranges), Ranges(*(part.to(device) for part in ranges[:3]))
     for program in (FusedProgram, ReferenceProgram):
         tasks = Tasks(torch.arange(20, device=device), duals.to(device, copy=True))
         with mended_interpreter():

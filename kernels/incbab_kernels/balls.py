@@ -26,21 +26,32 @@ class Ball(NamedTuple):
     """The x with `|scale * (x - centre)| <= radius`."""
 
     norm: int  # 1 or 2
-    centre: Tensor  # (n,) float64
-    scale: Tensor  # (n,) positive
-    radius: float
+    centre: Tensor  # (balls, n) float64; one ball for all rows, or one for each
+    scale: Tensor  # (n,) float64, positive
+    radius: Tensor  # (balls,) float64
+
+    def take(self, index: Tensor | slice) -> "Ball":
+        """The balls of these rows."""
+        if len(self.radius) == 1:
+            return self
+        return self._replace(centre=self.centre[index], radius=self.radius[index])
+
+    def to(self, device: torch.device) -> "Ball":
+        return Ball(self.norm, *(part.to(device) for part in self[1:]))
 
     def least(self, a: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """A lower bound (tasks,) on `a.x`, and about where it is reached. `a` is (tasks, n)."""
         centre = self.centre.to(a.dtype)
         scale = self.scale.to(a.dtype)
+        radius = self.radius.to(a.dtype).unsqueeze(1)
         corner = torch.where(a < 0, high, low)
         g = a / scale
         far = (corner - centre) * scale
         near = (centre.clamp(low, high) - centre) * scale
-        d, step, m = (_in_l1 if self.norm == 1 else _in_l2)(g, near, far, self.radius)
-        pull, budget = (d.sign(), self.radius) if self.norm == 1 else (d, self.radius**2)
-        value = a @ centre + (g * d).sum(1) + m * ((pull * d).sum(1) - budget) / self.norm
+        d, step, m = (_in_l1 if self.norm == 1 else _in_l2)(g, near, far, radius)
+        pull = d.sign() if self.norm == 1 else d
+        budget = radius.squeeze(1) ** self.norm
+        value = (a * centre + g * d).sum(1) + m * ((pull * d).sum(1) - budget) / self.norm
         if a.dtype == torch.float64:
             slopes = g.abs() + m.unsqueeze(1) * (1 if self.norm == 1 else d.abs())
             terms = (slopes * (centre.abs() * scale + far.abs())).sum(1) + m * budget
@@ -53,10 +64,11 @@ class Ball(NamedTuple):
         centre = self.centre.to(x.dtype)
         scale = self.scale.to(x.dtype)
         distance = ((x - centre) * scale).norm(self.norm, dim=1, keepdim=True)
-        return centre.lerp(x, (self.radius / (distance + TINY)).clamp(max=1)).clamp(low, high)
+        radius = self.radius.to(x.dtype).unsqueeze(1)
+        return centre.lerp(x, (radius / (distance + TINY)).clamp(max=1)).clamp(low, high)
 
 
-def _in_l2(g: Tensor, near: Tensor, far: Tensor, radius: float) -> tuple[Tensor, Tensor, Tensor]:
+def _in_l2(g: Tensor, near: Tensor, far: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The least d for m, twice, and m. The length squared is piecewise linear in 1 / m^2."""
     squares = g * g
     least = near * near
@@ -72,11 +84,14 @@ def _in_l2(g: Tensor, near: Tensor, far: Tensor, radius: float) -> tuple[Tensor,
     return d, d, m.squeeze(1)
 
 
-def _in_l1(g: Tensor, near: Tensor, far: Tensor, radius: float) -> tuple[Tensor, Tensor, Tensor]:
+def _in_l1(g: Tensor, near: Tensor, far: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The least d for m, the step that spends the radius on the steepest inputs, and m."""
     room = (far - near).abs()
     budget = radius - near.abs().sum(-1, keepdim=True)
-    slope, index = (g.abs() * (room > 0)).topk(min(g.shape[1], max(_RANKED, int(8 * radius))))
+    ranked = g.shape[1]
+    if radius.device.type == "cpu" and len(radius):  # elsewhere, reading it makes the host wait
+        ranked = int(min(ranked, max(_RANKED, 8 * float(radius.max()))))
+    slope, index = (g.abs() * (room > 0)).topk(ranked)
     room = room.gather(1, index)
     before = room.cumsum(1) - room
     m = torch.where(before <= budget, slope, 1e6 * slope[:, :1] + 1).amin(1, keepdim=True)

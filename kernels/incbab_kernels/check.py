@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import Descent, Program, Ranges, Schedule, SparseSystem, Tasks
+from incbab_kernels.interface import Descent, Program, Schedule, SparseSystem, Tasks
 from incbab_kernels.reference import ReferenceProgram, rounds_float32
 from incbab_kernels.samples import Sample, Shape, draw
 from incbab_kernels.windows import convolve_by_sums
@@ -71,7 +71,7 @@ def _neurons(program: Program, sample: Sample) -> list[Tensor]:
         bounds[domain, 0, neuron] = -1e9
         bounds[domain, 1, neuron] = 1e9
         chosen = neuron[:, None] == torch.arange(first, last, device=domain.device)
-        program.tighten(Ranges(ranges.box, bounds, ranges.scale), 1, chosen, True)
+        program.tighten(ranges._replace(bounds=bounds), 1, chosen, True)
         return list(bounds[domain, :, neuron].unbind(1))
     ends = []
     for side in (1, -1):
@@ -83,7 +83,10 @@ def _neurons(program: Program, sample: Sample) -> list[Tensor]:
 def _attack(program: Program, sample: Sample) -> list[Tensor]:
     points = sample.ranges.box.mean(1).float()
     limits = sample.ranges.bounds[:, 1, sample.system.hidden :].contiguous()
-    return [program.descend(points, sample.ranges.box, limits, Descent(2)), points]
+    return [
+        program.descend(points, sample.ranges.box, limits, Descent(2), sample.ranges.ball),
+        points,
+    ]
 
 
 def _trials(shape: Shape, device: torch.device) -> list[_Trial]:
@@ -122,19 +125,14 @@ def _fault(run: Callable[[], list[Tensor]], expected: list[Tensor], tolerance: f
     return ""
 
 
-def _program(make: Maker, sample: Sample) -> Program:
-    program: Any = make(sample.system, sample.ranges.box.device)
-    return program if sample.ball is None else program.within(sample.ball)
-
-
 def compare_on(
     name: str, shape: Shape, make: Maker, device: torch.device, proofs_only: bool = False
 ) -> Iterator[Comparison]:
     """Each trial on one sample; with `proofs_only`, those whose result a verdict can rest on."""
     host = draw(shape)
     sample = host.to(device)
-    program = _program(make, sample)
-    reference = _program(ReferenceProgram.of, host)
+    program = make(sample.system, sample.ranges.box.device)
+    reference = ReferenceProgram.of(host.system, torch.device("cpu"))
     for trial in _trials(shape, device)[: 2 if proofs_only else None]:
         run = partial(trial.run, program, sample)
         fault = _fault(run, trial.expected(reference, host), trial.tolerance)
@@ -161,9 +159,7 @@ def _compare_convolutions(device: torch.device) -> Comparison:
 def comparisons(
     make: Maker, device: torch.device, proofs_only: bool = False
 ) -> Iterator[Comparison]:
-    """On every kind of sample that the programs of `make` can take."""
-    takes_balls = hasattr(make(draw(SHAPES["L2 ball"]).system, device), "within")
+    """On every kind of sample."""
     for name, shape in SHAPES.items():
-        if takes_balls or not shape.norm:
-            yield from compare_on(name, shape, make, device, proofs_only)
+        yield from compare_on(name, shape, make, device, proofs_only)
     yield _compare_convolutions(device)

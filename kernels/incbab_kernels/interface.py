@@ -29,6 +29,8 @@ from scipy.sparse import csr_array
 if TYPE_CHECKING:  # reading a model needs the table of functions, but not torch
     from torch import Tensor
 
+    from incbab_kernels.balls import Ball
+
 # Each bound gives up this share of `Ranges.scale` for every unit of a neuron's multipliers.
 # It is 8,192 float64 roundings; the caller enlarges the scale where more can occur.
 ROUNDING = 2.0**-40
@@ -81,6 +83,7 @@ class Ranges(NamedTuple):
     box: Tensor  # (domains or 1, 2, n)
     bounds: Tensor  # (domains, 2, N); a row's upper end is its limit, inf if unused
     scale: Tensor  # (N,) ROUNDING times this covers all that is inexact about each z
+    ball: Ball | None = None  # that the inputs lie in as well; its rows follow the domains
 
 
 class Tasks(NamedTuple):
@@ -152,8 +155,16 @@ class Program(Protocol):
     ) -> Bound:
         """Bound each task from below, in float64 if `exact` and in float32 otherwise."""
 
-    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
+    def descend(
+        self,
+        points: Tensor,
+        box: Tensor,
+        limits: Tensor,
+        descent: Descent,
+        ball: Ball | None = None,
+    ) -> Tensor:
         """Move float32 points (P, n) in place to the least `max(rows - limits)` seen; give it.
 
-        `box` is (P or 1, 2, n) and `limits` is (P, rows), both float64.
+        `box` is (P or 1, 2, n) and `limits` is (P, rows), both float64. The rows of `ball` follow
+        the points.
         """

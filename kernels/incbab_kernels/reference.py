@@ -1,6 +1,5 @@
 """The kernels in plain torch, on any device. The other backends are tested against this one."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -54,6 +53,7 @@ class Batch:
         box = ranges.box if len(ranges.box) == 1 else ranges.box.index_select(0, tasks.domain)
         self.state[:2, :, :n].copy_(box.transpose(0, 1))
         self.state[:2, :, n:].copy_(ranges.bounds.index_select(0, tasks.domain).transpose(0, 1))
+        self.ball = ranges.ball.take(tasks.domain) if ranges.ball else None
         self.state[2].fill_(torch.nan)
         if tasks.duals is not None:
             self.state[2:4, :, n:].copy_(tasks.duals.transpose(0, 1))
@@ -77,14 +77,6 @@ class ReferenceProgram:
         self.system = system
         self._block = block
         self.stops_early = False  # once every task is done; asking a GPU that makes the host wait
-        self._ball: Ball | None = None
-
-    def within(self, ball: Ball) -> "ReferenceProgram":
-        """The same weights, for inputs that lie in this ball as well as in their boxes."""
-        _ = self._double, self._single  # laid out once, for every ball
-        program = copy.copy(self)
-        program._ball = ball
-        return program
 
     @classmethod
     def of(cls, system: SparseSystem, device: torch.device) -> "ReferenceProgram":
@@ -176,8 +168,8 @@ class ReferenceProgram:
             block.push(lam, coefficient)
             value += constant
         box = batch.view(slice(self.system.inputs))
-        if self._ball:
-            least, x = self._ball.least(box.coefficient, box.low, box.high)
+        if batch.ball:
+            least, x = batch.ball.least(box.coefficient, box.low, box.high)
             return value + least, x
         x = torch.where(box.coefficient < 0, box.high, box.low)
         return value + (box.coefficient * x).sum(1), x
@@ -192,11 +184,18 @@ class ReferenceProgram:
         if margins:
             lines.reweigh(batch.view(blocks[-1].variables), blocks[-1].pull(values), pace)
 
-    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
+    def descend(
+        self,
+        points: Tensor,
+        box: Tensor,
+        limits: Tensor,
+        descent: Descent,
+        ball: Ball | None = None,
+    ) -> Tensor:
         low, high = box.float().unbind(1)
         x = points.clamp_(low, high).clone()
         velocity = torch.zeros_like(points)
-        x = self._ball.pulled_in(x, low, high) if self._ball else x
+        x = ball.pulled_in(x, low, high) if ball else x
         least = points.new_full((len(points),), torch.inf)
         blocks = self._attack_blocks(points.device)
         dtype = blocks[0].bias.dtype
@@ -208,8 +207,8 @@ class ReferenceProgram:
             velocity = 0.5 * velocity + gradient
             size = descent.size * descent.decay**step
             slope = velocity.nan_to_num()
-            if self._ball:  # Frank and Wolfe's step, which needs no projection
-                x = x.lerp(self._ball.least(slope, low, high)[1], min(2 * size, 1))
+            if ball:  # Frank and Wolfe's step, which needs no projection
+                x = x.lerp(ball.least(slope, low, high)[1], min(2 * size, 1))
             else:
                 x = (x - size * (high - low) * slope.sign()).clamp(low, high)
         return least

@@ -26,14 +26,11 @@ class Shape(NamedTuple):
 class Sample(NamedTuple):
     system: SparseSystem
     ranges: Ranges
-    ball: Ball | None
 
     def to(self, device: torch.device) -> "Sample":
-        ranges = Ranges(*(part.to(device) for part in self.ranges))
-        ball = self.ball
-        if ball is not None:
-            ball = ball._replace(centre=ball.centre.to(device), scale=ball.scale.to(device))
-        return Sample(self.system, ranges, ball)
+        ball = self.ranges.ball
+        box, bounds, scale = (part.to(device) for part in self.ranges[:3])
+        return Sample(self.system, Ranges(box, bounds, scale, ball.to(device) if ball else None))
 
 
 def draw(shape: Shape, seed: int = 0) -> Sample:
@@ -54,7 +51,9 @@ def draw(shape: Shape, seed: int = 0) -> Sample:
     ball = None
     if shape.norm:
         box = np.abs(box) * [[-1], [1]]  # so that each box holds the ball's centre
-        centre = torch.zeros(shape.inputs, dtype=torch.float64)
-        ball = Ball(shape.norm, centre, torch.ones_like(centre), radius=0.5)
-    ranges = Ranges(*(torch.tensor(part) for part in (box, bounds, np.ones(neurons))))
-    return Sample(system, ranges, ball)
+        centre = box.mean(1) / 2
+        scale = random.uniform(0.5, 2, shape.inputs)
+        radius = random.uniform(0.2, 0.6, shape.domains)
+        ball = Ball(shape.norm, torch.tensor(centre), torch.tensor(scale), torch.tensor(radius))
+    ranges = Ranges(torch.tensor(box), torch.tensor(bounds), torch.ones(neurons).double(), ball)
+    return Sample(system, ranges)

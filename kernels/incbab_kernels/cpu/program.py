@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab_kernels.balls import Ball
 from incbab_kernels.cpu import bound, descend, matrix
 from incbab_kernels.cpu.lanes import LINE_BYTES
 from incbab_kernels.cpu.threads import Helpers
@@ -19,6 +20,7 @@ from incbab_kernels.interface import (
     SparseSystem,
     Tasks,
 )
+from incbab_kernels.reference import ReferenceProgram
 
 # Weights times lines of lanes times passes, for which a thread is worth waking: about 0.1 ms.
 _THREAD_WORK = 1e5
@@ -43,6 +45,8 @@ class CpuProgram:
 
     def __init__(self, system: SparseSystem, threads: int = 1) -> None:
         self.system = system
+        self._walk = ReferenceProgram.of(system, torch.device("cpu"))
+        self._walk.stops_early = True
         self._threads = threads
         self._helpers = Helpers()
         weight = system.weight
@@ -77,6 +81,8 @@ class CpuProgram:
         exact: bool,
         detail: Detail = Detail.NONE,
     ) -> Bound:
+        if ranges.ball:
+            return self._walk.bound(ranges, tasks, schedule, exact, detail)
         packed = self._double if exact else self._single
         count = len(tasks.domain)
         dtype = packed.bias.dtype
@@ -100,7 +106,16 @@ class CpuProgram:
         self._run(bound, packed, job, count, 2 * schedule.steps + 1)
         return Bound(*map(torch.from_numpy, job[-3:]))
 
-    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
+    def descend(
+        self,
+        points: Tensor,
+        box: Tensor,
+        limits: Tensor,
+        descent: Descent,
+        ball: Ball | None = None,
+    ) -> Tensor:
+        if ball:
+            return self._walk.descend(points, box, limits, descent, ball)
         steps, size, decay = descent
         value = np.empty(len(points), np.float32)
         job = descend.Job(

@@ -1,6 +1,5 @@
 """A small system of ReLUs on a GPU, where launches would cost more than the arithmetic."""
 
-from functools import cached_property
 from itertools import pairwise
 
 import torch
@@ -10,7 +9,16 @@ from incbab_kernels.balls import Ball
 from incbab_kernels.cuda.program import TritonProgram, launch
 from incbab_kernels.cuda.walks import bound_kernel, descend_kernel, tighten_kernel
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import ROUNDING, Descent, Layout, Ranges, Schedule, SparseSystem
+from incbab_kernels.interface import (
+    ROUNDING,
+    Descent,
+    Detail,
+    Layout,
+    Ranges,
+    Schedule,
+    SparseSystem,
+    Tasks,
+)
 from incbab_kernels.reference import Batch, BlockMaker, ReferenceProgram
 
 _MOST_ENTRIES = 1 << 22  # of the dense W; past this a layer's product outlasts its launch
@@ -49,14 +57,6 @@ class FusedProgram(TritonProgram):
     def over(cls, layout: Layout, block: BlockMaker) -> ReferenceProgram:
         return TritonProgram(layout, block)
 
-    @cached_property
-    def _by_layers(self) -> ReferenceProgram:
-        return self.over(self.system, self._block)
-
-    def within(self, ball: Ball) -> ReferenceProgram:
-        """The fused kernels know only boxes."""
-        return self._by_layers.within(ball)
-
     _nets: dict[torch.dtype, tuple]
 
     def _grid(self, tasks: int) -> tuple[int]:
@@ -65,6 +65,8 @@ class FusedProgram(TritonProgram):
     def _optimise(
         self, top: int, batch: Batch, slack: Tensor, schedule: Schedule, margins: bool
     ) -> Tensor:
+        if batch.ball:
+            return super()._optimise(top, batch, slack, schedule, margins)
         state = batch.state
         (steps, *rates) = schedule
         values = torch.empty_like(state[0])
@@ -80,6 +82,8 @@ class FusedProgram(TritonProgram):
 
         If wanted, it gives the absolute slopes (domains * width, 2, n) of each one's two bounds.
         """
+        if ranges.ball:
+            return self._tighten_by_layers(ranges, layer, chosen)
         net = self._nets[torch.float64]
         n = self.system.inputs
         grid = min(self._grid(2 * chosen.numel()), (_PROGRAMS,))
@@ -93,7 +97,29 @@ class FusedProgram(TritonProgram):
         launch(tighten_kernel, grid, *net, *ends, *rest)
         return slopes
 
-    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
+    def _tighten_by_layers(self, ranges: Ranges, layer: int, chosen: Tensor) -> Tensor:
+        """What `tighten` does, through `bound`. The host waits for the list of neurons."""
+        domain, place = chosen.nonzero().unbind(1)
+        neuron = self.system.starts[layer] + place
+        slopes = ranges.scale.new_zeros(*chosen.shape, 2, self.system.inputs)
+        for end, side in enumerate((1, -1)):
+            tasks = Tasks(domain, None, layer, neuron, torch.full_like(domain, side))
+            found = self.bound(ranges, tasks, Schedule(), True, Detail.INPUTS)
+            known = side * ranges.bounds[domain, end, neuron]
+            ranges.bounds[domain, end, neuron] = side * known.fmax(found.value)
+            slopes[domain, place, end] = found.coefficient.abs()
+        return slopes.flatten(0, 1)
+
+    def descend(
+        self,
+        points: Tensor,
+        box: Tensor,
+        limits: Tensor,
+        descent: Descent,
+        ball: Ball | None = None,
+    ) -> Tensor:
+        if ball:
+            return super().descend(points, box, limits, descent, ball)
         net = self._nets[torch.float32]
         count = len(points)
         own = points.contiguous()
