@@ -26,20 +26,20 @@ from incbab.base.options import Options
 from incbab.base.stats import Meter, Progress, Stats
 from incbab.base.writing import cleared, write_atomically
 from incbab.bounds.backend import choose_device
-from incbab.engines.choice import check_options, choose_engine
-from incbab.engines.proving import NoProof, Prover, Replayer
+from incbab.attack.goals import Objective
+from incbab.engines.engine import Engine, check_options
+from incbab.engines.solve import Request
 from incbab.fitting import fitted
 from incbab.inputs.reader import Source, hold, one_input
 from incbab.network.load import Network, load_network, network_from_onnx
 from incbab.network.modules import network_from_module
 from incbab.properties.build import constrained, make_box, make_rows
-from incbab.properties.query import Case, Query, Region, Row
+from incbab.properties.query import Case, Form, Query, Row
+from incbab.properties.region import Region
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness
-from incbab.proving.hints import OldProof
-from incbab.reuse.refinement import refines
-from incbab.reuse.store import Owners
+from incbab.lemmas.refinement import refines
 
 Model = PathLike | onnx.ModelProto | torch.nn.Module | Network
 Question = Query | Robustness | PathLike
@@ -99,7 +99,7 @@ class Session:
         self._network = next(iter(networks.values()))
         self._options = settings
         folder = None if cache is None else Path(cache)
-        self._make_engine = partial(choose_engine, networks, cache=folder)
+        self._make_engine = partial(Engine, networks, cache=folder)
         self._engine = self._make_engine(settings)
         self._identity = object()
         self._turns = Turns()
@@ -161,7 +161,6 @@ class Session:
         """Drop what earlier queries left in memory. The network stays loaded."""
         with self._turn():
             self._engine.forget()
-            vars(self).pop("_replayer", None)
 
     def pop(self) -> None:
         with self._turn():
@@ -184,74 +183,61 @@ class Session:
 
         `timeout` (seconds) and `domains` are budgets. By default the query inherits from every
         earlier one that it refines; `inherit` names them instead, and raises if one is not refined.
-        With `proof`, an `unsat` is found afresh, and written to that file for `incbab-check`.
+        With `proof`, an `unsat` is written to that file for `incbab-check`.
         `start_from` may name a proof for other weights or another property, as a hint.
         """
         if not (domains is None or isinstance(domains, Real)):
             raise InputError(f"domains must be a number, but is {domains!r}")
         # Read first, since `proof` may name the same file.
-        old = None if start_from is None else OldProof.read(Path(start_from))
+        old = None if start_from is None else self._engine.old_proof(Path(start_from))
         path = None if proof is None else cleared(Path(proof), keep=start_from)
         start = time.perf_counter()
-        verdict = "unsat"
-        witness = None
-        resolved = None
         meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains, progress)
+        resolved = None
         try:
             with self._turn(meter.deadline):
                 meter.enter("load")
                 resolved = self._resolve(query, meter.deadline)
                 owners = None if inherit is None else [self._refined(resolved, r) for r in inherit]
-                if path is None:
-                    verdict, witness = self._solve(resolved, owners, meter, old)
-                else:
-                    verdict, witness, lack = self._prove(resolved, owners, meter, path, old)
-            if verdict == "unsat":
-                resolved.require_bounded()
+                writer = self._engine.proof_writer(resolved) if path else None
+                verdict, witness = self._engine.solve(Request(resolved, owners, writer, old), meter)
+                written = writer.finish() if writer and verdict == "unsat" else None
         except OutOfBudget:
-            verdict = "timeout"
+            return self._result("timeout", None, resolved, meter, start)
+        if verdict == "unsat":
+            resolved.require_bounded()
+        if path and written:
+            write_atomically(path, written)
         result = self._result(verdict, witness, resolved, meter, start)
-        if path is None or verdict != "unsat":
-            return result
-        return replace(result, reason=f"no proof: {lack}") if lack else replace(result, proof=path)
+        if writer and verdict == "unsat" and not written:
+            return replace(result, reason=f"no proof: {writer.lack}")
+        return replace(result, proof=path) if written else result
 
-    @cached_property
-    def _prover(self) -> Prover:
-        return Prover(self._network, self._options)
+    def minimise(
+        self,
+        query: Query,
+        form: Form,
+        limit: float,
+        gap: float,
+        *,
+        timeout: float | None = None,
+        domains: int | None = None,
+    ) -> tuple[float, Result]:
+        """A proved lower bound on `form` over the query's points, and how the search ended.
 
-    @cached_property
-    def _replayer(self) -> Replayer:
-        return Replayer(self._network, self._options)
-
-    def _solve(
-        self, query: Query, owners: Owners, meter: Meter, old: OldProof | None
-    ) -> tuple[str, Witness | None]:
-        ours = self._network.graph and self._options.engine == "native"
-        ours = ours and query.outputs <= self._network.outputs
-        warm = self._replayer.replay(query, owners, meter, old) if old and ours else None
-        return warm or self._engine.solve(query, owners, meter)
-
-    def _prove(
-        self, query: Query, owners: Owners, meter: Meter, path: Path, old: OldProof | None
-    ) -> tuple[str, Witness | None, str]:
-        """The verdict, its witness, and why there is no proof."""
-        settled: tuple[str, Witness | None] | None = None
-        try:
-            if not self._prover.suffices():  # a proof is about the reals, and the verdict is not
-                settled = self._solve(query, owners, meter, old)
-                if settled[0] != "unsat":
-                    return *settled, ""
-            verdict, witness, proof = self._prover.prove(query, meter, old)
-        except NoProof as lack:
-            meter.reason = ""
-            return *(settled or self._engine.solve(query, owners, meter)), str(lack)
-        except OutOfBudget:
-            if settled is None:
-                raise
-            return *settled, "the budget ran out while it was searched for"
-        if isinstance(proof, bytes):
-            write_atomically(path, proof)
-        return verdict, witness, proof if isinstance(proof, str) else ""
+        It looks for values up to `limit`, and then `gap` below each one that it finds. The result
+        has the best point, if any. Its verdict is `unsat` once there is nothing left to look for.
+        """
+        start = time.perf_counter()
+        meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains)
+        objective = Objective(form, limit, gap)
+        verdict = "timeout"
+        with suppress(OutOfBudget), self._turn(meter.deadline):
+            resolved = self._resolve(query, meter.deadline)
+            resolved.require_bounded()
+            cases = tuple(map(objective.imposed_on, resolved.cases))
+            verdict = self._engine.minimise(Request(replace(resolved, cases=cases)), objective, meter)
+        return objective.least, self._result(verdict, objective.best, None, meter, start)
 
     def falsify(
         self,
@@ -336,9 +322,9 @@ class Session:
             yield
 
     def _leave_the_gpu(self) -> None:
-        """In a forked child. The parent's engines stay alive, since freeing them calls CUDA."""
+        """In a forked child. The parent's engine stays alive, since freeing it calls CUDA."""
         self._options = self._options.changed({"device": choose_device(self._options.device).type})
-        self._parents = [vars(self).pop(name, None) for name in ("_engine", "_prover", "_replayer")]
+        self._parent = self._engine
         self._engine = self._make_engine(self._options)
 
     def _point(self, x: Source) -> np.ndarray:

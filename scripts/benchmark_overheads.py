@@ -20,7 +20,8 @@ import psutil
 
 from incbab import Session, load_query
 from incbab.base.process import tune_process
-from incbab.properties.query import Case, Query, Region
+from incbab.properties.query import Case, Query
+from incbab.properties.region import Region
 from incbab.properties.vnnlib.reader import parse_query
 from incbab.runs.tables import read_rows
 from incbab_kernels.warm import warm

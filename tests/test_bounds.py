@@ -12,7 +12,7 @@ from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins, clipped
 from incbab.bounds.neurons import bound_root, tighten
-from incbab.bounds.probing import probe
+from incbab.search.probing import probe
 from incbab.exact import milp
 from incbab.properties.build import make_box
 from incbab.properties.query import Form

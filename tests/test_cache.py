@@ -13,9 +13,9 @@ from incbab import Session, linear_query, radius
 from incbab.base.clock import NEVER
 from incbab.network.export import dense_model
 from incbab.properties.problem import problems
-from incbab.properties.query import Region
-from incbab.reuse import disk
-from incbab.reuse.facts import ProvedCases, Record
+from incbab.properties.region import Region
+from incbab.lemmas import disk
+from incbab.lemmas.lemma import ProvedCases, Record
 from oracle import as_network, least_excess, random_layers
 from written import constant, model
 

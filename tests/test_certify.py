@@ -71,7 +71,7 @@ def test_verdicts_match_a_milp(expected, options, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_screening_never_proves_what_has_a_planted_witness(seed, monkeypatch):
-    monkeypatch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+    monkeypatch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
     random = np.random.default_rng(seed)
     layers, queries = random_layers(random, [5, 6, 6, 1]), []
     for _ in range(5):

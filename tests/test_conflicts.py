@@ -118,7 +118,7 @@ def test_conflicts_hold_in_every_box_that_adopts_them(seed, monkeypatch):
     monkeypatch.setattr(
         Multipliers, "recheck", lambda *given: adopted.extend(found := recheck(*given)) or found
     )
-    monkeypatch.setattr("incbab.attack.gradient.confirm", lambda *_: None)  # search false ones too
+    monkeypatch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)  # search false ones too
     monkeypatch.setattr("incbab.planning.moves._ADOPT_AFTER", 0)
     session = Session(as_network(layers), reuse="conflicts", split="relu", milp=False)
     limits = [least_excess(layers, -ones, ones, [row], np.zeros(1)) - 0.02 for row in np.eye(2)]
@@ -175,13 +175,13 @@ def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_conflicts_on_inputs_exclude_no_witness(seed):
     from incbab import Session, linear_query
-    from incbab.reuse.facts import BoxConflicts
+    from incbab.lemmas.lemma import BoxConflicts
 
     layers, ones = random_layers(np.random.default_rng(seed), [3, 20, 20, 1]), np.ones(3)
     limit = least_excess(layers, -ones, ones, [[1]], np.zeros(1)) + (0.01, -1e-3)[seed % 2]
     network, query = as_network(layers), linear_query(-ones, ones, ([1], [limit]))
     with pytest.MonkeyPatch.context() as patch:  # so that a false property is searched too
-        patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+        patch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
         session = Session(network, reuse="conflicts", split="input")
         assert (first := session.verify(query, domains=12)).verdict == "timeout"
     ((_, record, _),) = session._engine._plain._cpu._rounded.store.memory._slots.values()
@@ -215,7 +215,7 @@ def test_a_witness_on_the_cut_survives_in_each_part_that_touches_it(reuse, centr
     network = as_network([(first, bias), (last, np.zeros(1))])
     for corner in itertools.product([-1.0, 1.0], repeat=2):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+            patch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
             session = Session(network, reuse=reuse, split="input", attack=False)
             whole = session.verify(linear_query(-ones, ones, ([1], [0.0])), domains=12)
         assert whole.verdict == "timeout"

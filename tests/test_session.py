@@ -18,9 +18,9 @@ from incbab import InputError, Session, linear_query, robustness
 from incbab.bounds.system import System
 from incbab.conflicts.analyser import ConflictAnalyser, Propagation
 from incbab.conflicts.pool import Conflicts
-from incbab.reuse import refinement
-from incbab.reuse.facts import LearnedConflicts
-from incbab.reuse.memory import Memory
+from incbab.lemmas import refinement
+from incbab.lemmas.lemma import LearnedConflicts
+from incbab.lemmas.memory import Memory
 from oracle import as_network, least_excess, random_layers
 
 LEVELS = ("off", "conflicts", "full")

@@ -21,7 +21,8 @@ from incbab.bounds.rounding import LayerError
 from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
 from incbab.properties.ball import Ball
-from incbab.properties.query import Region, rounded_up
+from incbab.properties.query import rounded_up
+from incbab.properties.region import Region
 from incbab.properties.vnnlib.writer import query_text
 from incbab_check.check import check
 from incbab_check.claim import read_claim
@@ -184,7 +185,7 @@ def run_seed(seed, folder):
 def run(monkeypatch, be_impatient, tmp_path):
     def run(seed):
         with monkeypatch.context() as patch:
-            patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+            patch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
             # A proof must be right by itself, and not be saved by the comparison with onnxruntime.
             patch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
             patch.setattr("incbab.proving.lowering.agrees", lambda *_: True)

@@ -112,5 +112,5 @@ def test_a_restart_does_not_forget_an_undecided_case(be_impatient, monkeypatch):
         return children(self, batch.where(batch.case == 0))
 
     monkeypatch.setattr(Expansion, "children", giving_up)
-    monkeypatch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+    monkeypatch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
     assert Session(as_network(layers), split="relu").verify(query).verdict == "unknown"

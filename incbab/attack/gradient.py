@@ -1,4 +1,4 @@
-"""Looking for counterexamples, and confirming them on the original model."""
+"""Looking for counterexamples by signed gradient steps."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -15,9 +15,12 @@ from incbab.properties.problem import FEW_INPUTS, Problem
 from incbab.properties.query import Case
 from incbab.properties.witness import Witness
 from incbab_kernels import Descent
+from incbab_kernels.balls import Ball
+from incbab.attack.goals import Goals
 
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
-_THIN = 1e-4  # of the largest output: a witness by less may depend on the order of some sums
+_REPLAYS = 3  # of an attempt's best points: each costs a run of onnxruntime
+_SHARED_REPLAYS = 1 << 12  # where many questions share the attempt
 # Steps, first size and decay. Small steps finish a near miss; two large ones reach a corner.
 _POLISH = Descent(50, 0.03, 0.9)
 _TO_CORNERS = Descent(2, 1.0, 0.5)
@@ -48,54 +51,19 @@ class NearMiss(NamedTuple):
         return np.asarray(x.clip(box.lower, box.upper))
 
 
-class Refuted(Exception):
-    """Ends a search: the witness is confirmed."""
-
-    def __init__(self, witness: Witness) -> None:
-        self.witness = witness
-
-
-def confirm(runtime: Runtime, case: Case, x: np.ndarray) -> Witness | None:
-    """The only source of witnesses: x, rounded into the box, meets every row under onnxruntime."""
-    point = case.region.round_into(x, runtime.dtype)
-    if not np.isfinite(point).all() or (case.region.ball and not case.region.ball.holds(point)):
-        return None
-    y = runtime(point)
-    if case.holds(point, y.ravel()) and not _fails_when_optimised(runtime, case, point, y.ravel()):
-        return Witness(point.reshape(runtime.shape), y)
-    return None
-
-
-def _fails_when_optimised(runtime: Runtime, case: Case, x: np.ndarray, y: np.ndarray) -> bool:
-    """Whoever replays a thin witness does so with onnxruntime's optimiser, which rounds otherwise.
-
-    Where that computes another function altogether, the file's own meaning decides.
-    """
-    size = _THIN * float(np.nan_to_num(np.abs(y), posinf=0).max())
-    rows = case.rows if case.stated is None else case.stated
-    weights = [sum(abs(c) for _, c in row.form.outputs) for row in rows]
-    gaps = [row.limit - sum(row.terms(x, y)) for row in rows]
-    if runtime.original or all(gap >= size * w for gap, w in zip(gaps, weights, strict=True)):
-        return False
-    other = runtime.optimised(x)
-    return other is not None and not runtime.departure(x) and not case.holds(x, other.ravel())
-
-
 class Attack:
-    """Raises `Refuted` when it succeeds. Switched off, it still tests the points it is given."""
+    """It offers its best points to the goals. Switched off, it still tests those it is given."""
 
-    replays = 3  # of an attempt's best points: each costs a run of onnxruntime
-
-    def __init__(
-        self, runtime: Runtime, problem: Problem, limits: Tensor, meter: Meter, seed: int | None
-    ) -> None:
-        self._runtime = runtime
-        self._problem = problem
+    def __init__(self, goals: Goals, limits: Tensor, meter: Meter, seed: int | None) -> None:
+        """`limits` are the goals', on the device. They are kept up to date."""
+        self.work = 0.0
+        self.nearest: NearMiss | None = None
+        self._goals = goals
         self._limits = limits
         self._meter = meter
         self._seed = seed
-        self.work = 0.0
-        self.nearest: NearMiss | None = None
+        self._is_shared = goals.questions > 1
+        self._balls: tuple[np.ndarray, Ball | None] | None = None  # over the latest system's inputs
 
     @cached_property
     def _random(self) -> np.random.Generator:
@@ -105,29 +73,42 @@ class Attack:
     def enabled(self) -> bool:
         return self._seed is not None
 
+    def _ball(self, system: System, case: Tensor) -> Ball | None:
+        if self._balls is None or self._balls[0] is not system.free:
+            problem = self._goals.problem
+            cases = problem.cases[:1] if problem.shares_box else problem.cases
+            self._balls = (system.free, system.balls([own.region.ball for own in cases]))
+        ball = self._balls[1]
+        return ball.take(case) if ball else None
+
     def replay(self, system: System, case: int, point: np.ndarray) -> None:
         """Try one point, given over the system's own inputs."""
-        x = self._problem.cases[case].region.lower.copy()
+        goals = self._goals
+        x = goals.problem.cases[case].region.lower.copy()
         x[system.free] = point
-        if witness := confirm(self._runtime, self._problem.cases[case], x):
-            raise Refuted(witness)
+        if goals.offer(case, x) and goals.objective:
+            self._limits.copy_(system.tensor(goals.problem.limits))
+            self.nearest = None
 
     def descend(
         self, system: System, case: Tensor, box: Tensor, points: Tensor, descent: Descent
     ) -> Tensor:
         """Improve float32 `points` (P, n) in place, each for its `case`; give their margins."""
+        if self._goals.finished:
+            return points.new_zeros(len(points))
         descent = descent if self.enabled else Descent(0)
         work = len(points) * system.work[-1] * (2 * descent.steps + 1) + system.costs.call
         self.work += work
         self._meter.work += work
-        value = system.program.descend(points, box, self._limits.index_select(0, case), descent)
-        best = value.topk(min(self.replays, len(value)), largest=False)
+        limits = self._limits.index_select(0, case)
+        value = system.program.descend(points, box, limits, descent, self._ball(system, case))
+        replays = _SHARED_REPLAYS if self._is_shared else _REPLAYS
+        best = value.topk(min(replays, len(value)), largest=False)
         for margin, index in zip(*fetch(*best), strict=True):
             if margin < (np.inf if self.nearest is None else self.nearest.margin):
-                self.nearest = NearMiss(
-                    margin, case[index].clone(), points[index].clone(), system.free
-                )
-            if margin <= _NEAR:
+                point = points[index].clone()
+                self.nearest = NearMiss(margin, case[index].clone(), point, system.free)
+            if margin <= _NEAR and not self._goals.finished:
                 self.replay(system, int(case[index]), points[index].cpu().numpy())
         return value
 
@@ -139,18 +120,19 @@ class Attack:
             nearest = self._nearest(case, max(restarts, system.costs.lanes))
             case = case[nearest]
             box = box if len(box) == 1 else box[nearest]
-        centres = system.ball.centre if system.ball else box.mean(1)
+        ball = self._ball(system, case)
+        centres = ball.centre if ball else box.mean(1)
         centres = centres.float().expand(len(case), -1).clone()
         self.descend(system, case, box, centres, _TO_CORNERS)
         self.restart(system, case, box, restarts, 8)
 
     def _nearest(self, case: Tensor, count: int) -> Tensor:
         """The places in `case` of the `count` that the centre of the box comes nearest to."""
-        x = self._problem.region.ends.mean(0)
-        y = self._runtime(x).ravel()
+        x = self._goals.problem.region.ends.mean(0)
+        y = self._goals.runtime(x).ravel()
         rows = [
             sum(c * x[i] for i, c in inputs) + sum(c * y[i] for i, c in outputs)
-            for inputs, outputs in self._problem.forms
+            for inputs, outputs in self._goals.problem.forms
         ]
         return (self._limits.new_tensor(rows) - self._limits[case]).amax(1).argsort()[:count]
 
@@ -168,7 +150,10 @@ class Attack:
         self._meter.enter("attack")
         low, high = box.unbind(1)
         points = torch.where(slope < 0, high, low)
-        points = system.ball.least(slope.double(), low, high)[1] if system.ball else points
+        if ball := self._ball(system, case):
+            points = ball.least(slope.double(), low, high)[1]
+        if self._is_shared:  # each case has had its attack, and steps are all that costs
+            steps = min(steps, 2)
         self.descend(system, case, box, points.float(), Descent(steps, 0.6, 0.6))
 
     def polish(self, system: System, case: Tensor, box: Tensor, start: np.ndarray) -> None:
@@ -185,6 +170,8 @@ class Attack:
         least = min(32, 4 * system.costs.lanes)
         chunk = max(least, int(system.costs.chunk / (system.work[-1] * 2 * steps)) // least * least)
         for start in range(0, restarts, chunk):
+            if self._goals.finished:
+                return
             self._meter.deadline.check()
             count = min(chunk, restarts - start)
             starts = self._sample(system, case, box, start, count)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from incbab.attack import gradient
-from incbab.attack.gradient import Refuted
+from incbab.attack.goals import Goals
 from incbab.base.clock import Deadline
 from incbab.network.runtime import Runtime
 from incbab.properties.problem import Problem
-from incbab.properties.query import Case, Query, Region
+from incbab.properties.query import Case, Query
+from incbab.properties.region import Region
 
 _BOXES_SAMPLED = 4  # of a problem's, before an `unsat`
 _PATIENCE = 40  # runs without a gain, after which a climb starts again elsewhere
@@ -20,26 +20,30 @@ def _anywhere(box: Region, random: np.random.Generator) -> np.ndarray:
     return np.asarray(box.lower * (1 - shares) + box.upper * shares)
 
 
-def _run(runtime: Runtime, cases: list[Case], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The point as the model gets it, and its outputs. The cases share a box."""
-    point = cases[0].region.round_into(x, runtime.dtype)
-    y = runtime(point).ravel()
+def _run(goals: Goals, cases: list[int], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The point as the model gets it, and its outputs. The cases share a region."""
+    point = goals.problem.cases[cases[0]].region.round_into(x, goals.runtime.dtype)
+    y = goals.runtime(point).ravel()
     for case in cases:
-        if case.holds(point, y) and (witness := gradient.confirm(runtime, case, point)):
-            raise Refuted(witness)
+        if goals.problem.cases[case].holds(point, y):
+            goals.offer(case, point)
     return point, y
 
 
-def sample(runtime: Runtime, problem: Problem, count: int, seed: int) -> None:
-    """Raises `Refuted` at a witness. The first two points are the lowest and the highest corner."""
+def sample(goals: Goals, count: int, seed: int) -> None:
+    """The first two points are the lowest and the highest corner."""
     random = np.random.default_rng(seed)
-    by_box: dict[Region, list[Case]] = {}
-    for case in problem.cases:
-        by_box.setdefault(case.region, []).append(case)
-    boxes = list(by_box)
-    for box in boxes[:: -(-len(boxes) // _BOXES_SAMPLED)]:
+    by_region: dict[Region, list[int]] = {}
+    for number, case in enumerate(goals.problem.cases):
+        by_region.setdefault(case.region, []).append(number)
+    regions = list(by_region)
+    stride = -(-len(regions) // _BOXES_SAMPLED)
+    for region in regions[::stride]:
         for number in range(count):
-            _run(runtime, by_box[box], box.ends[number] if number < 2 else _anywhere(box, random))
+            if goals.finished:
+                return
+            x = region.ends[number] if number < 2 else _anywhere(region, random)
+            _run(goals, by_region[region], x)
 
 
 def _excess(case: Case, x: np.ndarray, y: np.ndarray) -> float:
@@ -50,15 +54,18 @@ def _excess(case: Case, x: np.ndarray, y: np.ndarray) -> float:
 
 
 def climb(
-    runtime: Runtime, case: Case, start: np.ndarray, count: int, seed: int, deadline: Deadline
+    goals: Goals, goal: int, start: np.ndarray, count: int, seed: int, deadline: Deadline
 ) -> None:
-    """Random steps of every length from `start`, and from random points. Raises `Refuted`."""
+    """Random steps of every length from `start`, and from random points."""
+    case = goals.problem.cases[goal]
     random = np.random.default_rng(seed)
     width = case.region.upper - case.region.lower
     best = start
     least = np.inf
     stalled = 0
     for number in range(count):
+        if goals.finished:
+            return
         deadline.check()
         if stalled > _PATIENCE:
             best = start if random.random() < 0.5 else _anywhere(case.region, random)
@@ -67,7 +74,7 @@ def climb(
         # From the whole width down to a few of float32's steps.
         step = width * 2.0 ** random.uniform(-22, 0) * random.standard_normal(len(width))
         x = _anywhere(case.region, random) if number % 4 == 3 else best + step * (least < np.inf)
-        x, y = _run(runtime, [case], x)
+        x, y = _run(goals, [goal], x)
         excess = _excess(case, x, y)
         stalled = 0 if excess < least else stalled + 1
         if excess <= least:

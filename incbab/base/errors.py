@@ -9,6 +9,10 @@ class OutOfBudget(Exception):
     """Raised inside a computation whose time or domain budget has run out."""
 
 
+class HandOver(Exception):
+    """Raised inside a computation that has run long enough to be worth a GPU."""
+
+
 class Unsupported(InputError):
     """The model is valid, but uses something that the graph cannot express."""
 

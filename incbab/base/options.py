@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from incbab.base.errors import InputError
+from incbab.base.parts import Part
 
 
 def _option(default: Any, meaning: str, *choices: str, least: int = 0) -> Any:
@@ -103,6 +104,10 @@ class Options:
     def has_room(self) -> bool:
         """Whether an `unsat` must leave room for the model's own rounding."""
         return self.arithmetic != "real"
+
+    def allows(self, part: Part) -> bool:
+        """A part is switched off by a field of its name that is false."""
+        return getattr(self, part.label.replace("-", "_"), True) is not False
 
     def changed(self, changes: Mapping[str, Any]) -> "Options":
         names = [option.name for option in fields(self)]

@@ -2,12 +2,15 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from incbab.base.clock import NEVER, Deadline
-from incbab.base.errors import OutOfBudget
+from incbab.base.errors import HandOver, OutOfBudget
+from incbab.base.parts import Part
 
 STAGES = ("load", "root", "attack", "bound", "branch", "conflicts", "solver", "reuse")
 COUNTERS = (
@@ -22,6 +25,11 @@ COUNTERS = (
 )
 
 
+def _portion(number: int, count: int, total: int) -> int:
+    """The first few of `count` portions take the remainder."""
+    return (total + count - 1 - number) // count
+
+
 @dataclass
 class Stats:
     """Counters for one query, or summed over a task."""
@@ -34,6 +42,7 @@ class Stats:
     queries: int = 0
     cached: int = 0  # records and witnesses that the cache on disk supplied
     seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
+    moves: Counter[str] = field(default_factory=Counter)  # uses of each part, by its name
 
     @property
     def propagations(self) -> int:
@@ -45,14 +54,17 @@ class Stats:
                 setattr(self, name, getattr(self, name) + getattr(other, name))
         for stage, seconds in other.seconds.items():
             self.seconds[stage] += seconds
+        self.moves.update(other.moves)
 
     def shared_out(self, count: int) -> list["Stats"]:
         """Equal shares for the queries of a batch. Their counters add up to these."""
         shares = [Stats(queries=1) for _ in range(count)]
         for number, share in enumerate(shares):
+            portion = partial(_portion, number, count)
             for name in ("domains", "conflicts", "pruned", "implied", "inherited"):
-                setattr(share, name, (getattr(self, name) + count - 1 - number) // count)
+                setattr(share, name, portion(getattr(self, name)))
             share.seconds = {stage: seconds / count for stage, seconds in self.seconds.items()}
+            share.moves = +Counter({name: portion(uses) for name, uses in self.moves.items()})
         return shares
 
     def as_dict(self) -> dict[str, Any]:
@@ -86,7 +98,8 @@ class Meter:
     ) -> None:
         self.deadline = deadline
         self.progress = progress
-        self._domains = domains
+        self._budget = domains
+        self._domains = domains  # at which the count must stop
         self.stats = Stats(queries=1)
         self.work = 0.0
         self.most_work = math.inf
@@ -102,13 +115,18 @@ class Meter:
     def domains_left(self) -> float:
         return self._domains - self.stats.domains
 
-    def handover_is_due(self) -> bool:
-        return self.work > self.handover.work and self.handover.is_possible()
+    def renew_domains(self) -> None:
+        self._domains = self.stats.domains + self._budget
 
     def check(self) -> None:
         self.deadline.check()
-        if self.domains_left <= 0 or self.work > self.most_work or self.handover_is_due():
+        if self.domains_left <= 0 or self.work > self.most_work:
             raise OutOfBudget
+        if self.work > self.handover.work and self.handover.is_possible():
+            raise HandOver
+
+    def count(self, part: Part) -> None:
+        self.stats.moves[part.label] += 1
 
     def enter(self, stage: str) -> None:
         """Book the time since the last call, and count from now towards `stage`."""

@@ -20,7 +20,7 @@ from incbab.bounds.costs import NEURON_WORK
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
-from incbab.bounds.system import System, compiled
+from incbab.bounds.system import Origin, System, compiled
 from incbab.properties.problem import HALVABLE_INPUTS
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Ranges, SparseSystem
 
@@ -37,7 +37,7 @@ class _Folding:
 
     def __init__(self, root: Root) -> None:
         layout = root.system.matrix
-        box, bounds, scale = (tensor.cpu().numpy() for tensor in root.ranges)
+        box, bounds, scale = (tensor.cpu().numpy() for tensor in root.ranges[:3])
         relu = root.system.kinds == Kind.RELU
         pinned = box[0, 0] == box[0, 1]
         pinned[0] &= not pinned.all()  # the kernels need an input
@@ -131,14 +131,16 @@ def fold(root: Root, meter: Meter) -> Root:
     ]
     if scale_weight is not None:
         scale = scale + scale_weight @ folding.magnitudes
-    origins = (system.free[folding.free], system.origin[folding.neurons])
-    small = compiled(folded, errors, system.backend, origins)
-    small.log = system.log
-    small.has_room = system.has_room
-    if system.twins is not None:
-        small.set_twins(system.twins.cpu().numpy()[folding.neurons])
+    twins = system.origin.twins
+    origin = Origin(
+        system.names.take(folding.neurons[: folded.hidden]),
+        system.free[folding.free],
+        system.origin.graph_size,
+        system.has_room,
+        twins=None if twins is None else twins[folding.neurons],
+    )
+    small = compiled(folded, errors, system.backend, origin)
     box = root.ranges.box.index_select(2, system.tensor(folding.free))
     bounds = root.ranges.bounds.index_select(2, system.tensor(folding.neurons))
-    return Root(
-        small.within(root.region.ball), root.region, Ranges(box, bounds, system.tensor(scale))
-    )
+    ranges = Ranges(box, bounds, system.tensor(scale), small.balls([root.region.ball]))
+    return Root(small, root.region, ranges)

@@ -29,7 +29,7 @@ _WEIGHT_WORK = 1400  # of a step in plain torch, for each weight
 def hull_work(root: Root) -> float:
     """For one case; infinite where the hull does not apply."""
     system = root.system
-    if system.on_graph or system.ball or system.layout.kinds[0] != Kind.RELU:
+    if system.on_graph or root.ranges.ball or system.layout.kinds[0] != Kind.RELU:
         return np.inf
     weights = int(system.matrix.weight.indptr[width := system.layout.starts[1]])
     if weights > _MOST_INPUTS * width:

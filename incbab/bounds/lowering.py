@@ -7,10 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from incbab.base.matrices import used_columns, widened
+from incbab.base.names import NAMELESS
 from incbab.bounds.backend import Backend
 from incbab.bounds.rounding import OverflowTest, greatest_magnitude, import_errors
-from incbab.bounds.system import System, compiled
-from incbab.network.expansion import Expansion
+from incbab.bounds.system import Origin, System, compiled
+from incbab.network.expansion import Expansion, names_of
 from incbab.network.linear import LinearMap
 from incbab.properties.query import Form, Terms
 from incbab_kernels import FUNCTIONS, Kind, SparseSystem
@@ -25,42 +26,57 @@ def _coefficients(rows: Sequence[Terms], width: int) -> LinearMap:
     return LinearMap(csr_array(parts, (len(rows), width)), zeros, zeros, roundings=1)
 
 
-def lower(graph: Expansion, forms: Sequence[Form], backend: Backend) -> System:
+def lower(
+    expansion: Expansion, forms: Sequence[Form], backend: Backend, skips_unread: bool = True
+) -> System:
     """The hidden layers, then one row for each form."""
-    rows = _coefficients([form.outputs for form in forms], len(graph.output.bias)).after(
-        graph.output
-    )
-    on_inputs = _coefficients([form.inputs for form in forms], graph.inputs)
-    source = graph.graph
-    if source and source.input in source.rooms and not on_inputs.constant:
-        on_inputs = on_inputs.rounded(source.rooms[source.input])  # a witness's input is rounded
-    rows = rows.plus(on_inputs)
-    maps = [*(layer.linear for layer in graph.hidden), rows]
+    maps = [*(layer.linear for layer in expansion.hidden), _rows(expansion, forms)]
     starts = np.cumsum([0, *(len(linear.bias) for linear in maps)]).tolist()
-    variables = graph.inputs + starts[-1]
+    variables = expansion.inputs + starts[-1]
     layout = SparseSystem(
         vstack([widened(linear.weight, variables) for linear in maps], format="csr"),
         np.concatenate([linear.bias for linear in maps]),
         tuple(starts),
-        (*(layer.kind for layer in graph.hidden), Kind.LINEAR),
+        (*(layer.kind for layer in expansion.hidden), Kind.LINEAR),
     )
     has_room = any(linear.room_share for linear in maps)
-    system = compiled(layout, import_errors(maps, variables, has_room), backend)
-    system.has_room = has_room
-    if source:
-        system.greatest = greatest_magnitude(source, forms)
-        system.overflow = OverflowTest.of(source, [layer.node for layer in graph.hidden], starts)
-    system.floors = {
-        n: layer.floor for n, layer in enumerate(graph.hidden) if layer.floor > -np.inf
-    }
-    if any(layer.twins is not None for layer in graph.hidden):
-        twins = np.arange(layout.neurons)
-        for layer, first, last in zip(graph.hidden, starts, starts[1:], strict=False):
-            twins[first:last] = twins[first:last] if layer.twins is None else first + layer.twins
-        system.set_twins(twins)
-    if not used_columns(layout.weight)[layout.inputs :][: layout.hidden].all():
-        system.wanted = system.tensor(wanted_neurons(layout))
-    return system
+    floors = {number: layer.floor for number, layer in enumerate(expansion.hidden)}
+    names = names_of(expansion)
+    origin = Origin(
+        names,
+        np.arange(expansion.inputs),
+        (expansion.inputs, int(np.count_nonzero(names.array != NAMELESS))),
+        has_room,
+        floors={number: floor for number, floor in floors.items() if floor > -np.inf},
+        twins=_twins(expansion, starts),
+    )
+    if graph := expansion.graph:
+        overflow = OverflowTest.of(graph, [layer.node for layer in expansion.hidden], starts)
+        origin = origin._replace(greatest=greatest_magnitude(graph, forms), overflow=overflow)
+    is_read = used_columns(layout.weight)[layout.inputs :][: layout.hidden]
+    if skips_unread and not is_read.all():
+        origin = origin._replace(wanted=wanted_neurons(layout))
+    return compiled(layout, import_errors(maps, variables, has_room), backend, origin)
+
+
+def _rows(expansion: Expansion, forms: Sequence[Form]) -> LinearMap:
+    """The forms, merged into the network's last linear step."""
+    on_outputs = _coefficients([form.outputs for form in forms], len(expansion.output.bias))
+    on_inputs = _coefficients([form.inputs for form in forms], expansion.inputs)
+    graph = expansion.graph
+    if graph and graph.input in graph.rooms and not on_inputs.constant:
+        on_inputs = on_inputs.rounded(graph.rooms[graph.input])  # a witness's input is rounded
+    return on_outputs.after(expansion.output).plus(on_inputs)
+
+
+def _twins(expansion: Expansion, starts: Sequence[int]) -> np.ndarray | None:
+    if all(layer.twins is None for layer in expansion.hidden):
+        return None
+    twins = np.arange(starts[-1])
+    for layer, first in zip(expansion.hidden, starts, strict=False):
+        if layer.twins is not None:
+            twins[first : first + len(layer.twins)] = first + layer.twins
+    return twins
 
 
 def wanted_neurons(layout: SparseSystem) -> np.ndarray:

@@ -19,43 +19,66 @@ def bound_margins(
     meter: Meter,
     exact: bool = False,
     detail: Detail = Detail.ALL,
+    as_stored: bool = False,
 ) -> Bound:
-    """Optimise `duals` in place. A positive value is always a float64 proof.
+    """Optimise `duals` (domains, 2, N) in place. A positive value is always a float64 proof.
 
-    With `exact`, every value and coefficient is one, as clipping needs.
+    With `exact`, every value and coefficient is one, as clipping needs. With `as_stored` too, they
+    are those of the duals as rounded to float32, which is what a checker will find.
     """
-    everyone = torch.arange(len(duals), device=system.device)
-    size = max(
-        2 * system.costs.lanes,
-        int(2 * system.costs.chunk / (system.work[-1] * (schedule.steps + 1))),
-    )
+    size = _domains_at_once(system, schedule)
+    if len(duals) <= size:
+        return _bound_at_once(system, ranges, duals, schedule, meter, exact, detail, as_stored)
+    parts = []
+    for start in range(0, len(duals), size):  # so as to look at the clock between them
+        meter.deadline.check()
+        part = slice(start, start + size)
+        own = _part_of(ranges, part)
+        parts.append(
+            _bound_at_once(system, own, duals[part], schedule, meter, exact, detail, as_stored)
+        )
+    return Bound(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _domains_at_once(system: System, schedule: Schedule) -> int:
+    affordable = int(2 * system.costs.chunk / (system.work[-1] * (schedule.steps + 1)))
+    size = max(2 * system.costs.lanes, affordable)
     if system.walks_in_torch and not system.backend.is_gpu:
-        size = min(size, max(1, 2 * WALK_ENTRIES // (system.inputs + system.neurons)))
-    if len(duals) > size:  # in parts, so as to look at the clock between them
-        parts = []
-        for start in range(0, len(duals), size):
-            meter.deadline.check()
-            part = slice(start, start + size)
-            box = ranges.box if len(ranges.box) == 1 else ranges.box[part]
-            own = Ranges(box, ranges.bounds[part], ranges.scale)
-            parts.append(bound_margins(system, own, duals[part], schedule, meter, exact, detail))
-        return Bound(*map(torch.cat, zip(*parts, strict=True)))
-    tasks = Tasks(everyone, duals)
+        return min(size, max(1, 2 * WALK_ENTRIES // (system.inputs + system.neurons)))
+    return size
+
+
+def _part_of(ranges: Ranges, part: slice) -> Ranges:
+    box = ranges.box if len(ranges.box) == 1 else ranges.box[part]
+    ball = ranges.ball
+    if ball and len(ball.radius) > 1:
+        ball = ball._replace(centre=ball.centre[part], radius=ball.radius[part])
+    return Ranges(box, ranges.bounds[part], ranges.scale, ball)
+
+
+def _bound_at_once(
+    system: System,
+    ranges: Ranges,
+    duals: Tensor,
+    schedule: Schedule,
+    meter: Meter,
+    exact: bool,
+    detail: Detail,
+    as_stored: bool,
+) -> Bound:
+    tasks = Tasks(torch.arange(len(duals), device=system.device), duals)
+    costs = system.costs
     # The CPU checks only the claimed domains in float64. A GPU checks all in a last pass, since
-    # asking which are claimed makes the host wait. A proof needs that pass too: it is the bound
-    # of the multipliers as they are stored.
-    last_pass = system.backend.is_gpu or (exact and system.log is not None)
-    search_price = system.costs.exact_price if exact and not last_pass else 1
-    passes = (2 * schedule.steps + 2) * search_price + (
-        system.costs.exact_price if last_pass else 0
-    )
-    meter.work += (
-        max(len(duals), min(24, system.costs.lanes)) * system.work[-1] * passes
-        + 2 * system.costs.call
-    )
-    bound = system.program.bound(ranges, tasks, schedule, exact and not last_pass, detail)
+    # asking which are claimed makes the host wait.
+    last_pass = system.backend.is_gpu or (exact and as_stored)
+    searches_exactly = exact and not last_pass
+    search_price = costs.exact_price if searches_exactly else 1
+    passes = (2 * schedule.steps + 2) * search_price + (costs.exact_price if last_pass else 0)
+    meter.work += max(len(duals), min(24, costs.lanes)) * system.work[-1] * passes + 2 * costs.call
+    bound = system.program.bound(ranges, tasks, schedule, searches_exactly, detail)
     if last_pass:
-        bound = system.program.bound(ranges, tasks, CROWN, True, detail)._replace(point=bound.point)
+        checked = system.program.bound(ranges, tasks, CROWN, True, detail)
+        bound = checked._replace(point=bound.point)
     elif not exact and len(claimed := (bound.value > 0).nonzero().squeeze(1)):
         tasks = Tasks(claimed, duals.index_select(0, claimed))
         bound.value[claimed] = system.program.bound(ranges, tasks, CROWN, exact=True).value

@@ -1,9 +1,15 @@
-"""A system on a device: what the root and the tree work on."""
+"""A network with a property's forms as its last layer, laid out for one device.
 
-import copy
-from collections.abc import Sequence
+    z = W [x, h] + b,   h = f(z)
+
+Whether W is a matrix or the graph's own operators is hidden in the `program`. A system never
+changes, and knows neither a region nor a search. Only lowering and folding make one.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import cast
+from types import MappingProxyType
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -11,11 +17,11 @@ from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
 from incbab.base.matrices import widened
+from incbab.base.names import NAMELESS, Names
 from incbab.bounds.backend import Backend, fetch
 from incbab.bounds.costs import CURVE_WORK, INPUT_WORK, NEURON_WORK, Costs
-from incbab.bounds.proof_log import ProofLog
 from incbab.bounds.rounding import LARGEST, UNDERFLOW, LayerError, OverflowTest
-from incbab.properties.ball import Ball
+from incbab.properties import ball
 from incbab_kernels import (
     FUNCTIONS,
     ROUNDING,
@@ -32,34 +38,35 @@ from incbab_kernels.reference import ReferenceProgram
 from incbab_kernels.selection import compile_system
 
 _PINNED_BYTES = 1 << 22  # torch keeps pinned memory for good, so large arrays do without
-_WALK_WORK = 600  # of each variable in a pass by plain torch on a CPU, beyond the fused kernel's
+
+
+class Origin(NamedTuple):
+    """What a system's variables stand for, and what is known of them for any input."""
+
+    names: Names  # of the hidden neurons
+    free: np.ndarray  # (n,) which of the graph's inputs it has, ascending
+    graph_size: tuple[int, int]  # the graph's inputs, and its named neurons
+    has_room: bool = False  # its scales cover the model's own rounding
+    greatest: float = LARGEST  # of the variables' magnitudes: see `rounding`
+    overflow: OverflowTest | None = None
+    floors: Mapping[int, float] = MappingProxyType({})  # of some layers' z
+    twins: np.ndarray | None = None  # (N,) equal numbers for neurons with the very same z
+    wanted: np.ndarray | None = None  # (N,) the neurons that the rows read, if not all
 
 
 def compiled(
-    layout: SparseSystem,
-    errors: list[LayerError],
-    backend: Backend,
-    origins: tuple[np.ndarray, np.ndarray] | None = None,
+    layout: SparseSystem, errors: list[LayerError], backend: Backend, origin: Origin
 ) -> "System":
-    """`origins`, for a fold: which of the graph's inputs and neurons it has."""
+    """The system for a W that is written out."""
     program = compile_system(layout, backend.device, backend.tuned, backend.threads)
-    ends = np.array(layout.starts[1:])
-    each = np.where(np.array(layout.kinds) > Kind.PRODUCT, CURVE_WORK, NEURON_WORK)
-    work = (
-        layout.weight.indptr[ends]
-        + np.cumsum(each * np.diff(layout.starts))
-        + INPUT_WORK * layout.inputs
-    )
-    system = System(layout, program, errors, work.tolist(), backend)
-    if origins:
-        system.free, system.origin = origins
-    system.own_bytes = 32 * layout.weight.nnz + 3000 * layout.weight.shape[1]
-    return system
+    neuron_work = np.where(np.array(layout.kinds) > Kind.PRODUCT, CURVE_WORK, NEURON_WORK)
+    weights_so_far = layout.weight.indptr[np.array(layout.starts[1:])]
+    neurons_so_far = np.cumsum(neuron_work * np.diff(layout.starts))
+    work = weights_so_far + neurons_so_far + INPUT_WORK * layout.inputs
+    return System(layout, program, errors, work.tolist(), backend, origin)
 
 
 class System:
-    """A program, its error, and where its variables came from in the graph."""
-
     def __init__(
         self,
         layout: Layout,
@@ -67,6 +74,7 @@ class System:
         errors: list[LayerError],
         multiply_adds: Sequence[float],
         backend: Backend,
+        origin: Origin,
     ) -> None:
         """`multiply_adds` are those of one pass that starts at each layer."""
         self.layout = layout
@@ -76,30 +84,54 @@ class System:
         self.device = backend.device
         self.multiply_adds = multiply_adds[-1]  # of a whole pass
         self.work = [count * backend.costs.multiply_add for count in multiply_adds]
-        self.costs = self._costs()
         self.inputs = layout.inputs
         self.hidden = layout.hidden
         self.neurons = layout.neurons
-        self.own_bytes = 0  # what keeping it alive costs; a graph's weights are shared, and free
-        self.free = np.arange(self.inputs)
-        self.origin = np.arange(self.neurons)
-        self.kinds = np.repeat(np.array(layout.kinds, np.int8), np.diff(layout.starts))
+        self.kinds = np.repeat(np.array(layout.kinds, np.int8), np.diff(layout.starts))  # (N,)
         self.smooth_layers = any(kind > Kind.RELU for kind in layout.kinds)
         self.on_graph = not isinstance(layout, SparseSystem)
-        self.has_room = False  # its scales cover the model's own rounding
-        self.greatest = LARGEST  # of the variables' magnitudes: see `rounding`
-        self.overflow: OverflowTest | None = None
-        self.floors: dict[int, float] = {}  # of some layers' z, for any input
-        self.twins: Tensor | None = None  # (N,) for each neuron, the first with the very same z
-        self.log: ProofLog | None = None  # of the one problem that this copy serves
-        self.wanted: Tensor | None = None  # (N,) the neurons that the rows read, if not all
-        self.ball: balls.Ball | None = None  # that `program` keeps the inputs in
-        self._plain: System | None = None  # the one that it is a copy of, if it has a ball
+        self.origin = origin
+        self.names = origin.names
+        self.free = origin.free
+        self.has_room = origin.has_room
+        self.overflow = origin.overflow
+        self.costs = self._costs()
 
     def _costs(self) -> Costs:
         is_fused = hasattr(self.program, "tighten")
         costs = self.backend.costs
         return costs if is_fused else costs.layer_by_layer(len(self.layout.kinds))
+
+    @property
+    def own_bytes(self) -> int:
+        """What keeping it alive costs. A graph's weights are shared, and free."""
+        if self.on_graph:
+            return 0
+        return int(32 * self.matrix.weight.nnz + 3000 * (self.inputs + self.neurons))
+
+    @cached_property
+    def twins(self) -> Tensor | None:
+        """(N,) for each neuron, the first with the very same z."""
+        if self.origin.twins is None:
+            return None
+        _, first, places = np.unique(self.origin.twins, return_index=True, return_inverse=True)
+        return self.tensor(first[places])
+
+    @cached_property
+    def variable_names(self) -> Tensor:
+        """Of the inputs and then the hidden neurons."""
+        return self.tensor(np.concatenate([self.free, self.names.array], dtype=int))
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """(N,) each neuron's number in a proof: its name less the inputs. The rows come last."""
+        inputs, named = self.origin.graph_size
+        hidden = np.where(self.names.array == NAMELESS, NAMELESS, self.names.array - inputs)
+        return np.append(hidden, named + np.arange(self.neurons - self.hidden))
+
+    @cached_property
+    def wanted(self) -> Tensor | None:
+        return None if self.origin.wanted is None else self.tensor(self.origin.wanted)
 
     @property
     def walks_in_torch(self) -> bool:
@@ -113,31 +145,14 @@ class System:
             return cast(ReferenceProgram, self.program)
         return ReferenceProgram.of(self.matrix, self.device)
 
-    def _program_within(self, ball: balls.Ball) -> Program:
-        program = self.walk.within(ball)
-        program.stops_early = self.device.type == "cpu"
-        return program
-
-    def within(self, ball: Ball | None) -> "System":
-        """For inputs in this ball, whichever it had before. Dropping pinned inputs widens it."""
-        if ball is None:
-            return self._plain or self
-        system = copy.copy(self)
-        (centre, scale) = (self.tensor(v[self.free]) for v in (ball.centre, ball.scale))
-        system.ball = balls.Ball(ball.norm, centre, scale, ball.radius)
-        system._plain = self._plain or self
-        system.program = system._plain._program_within(system.ball)
-        system.costs = system._costs()
-        if system.walks_in_torch and not self.backend.is_gpu:
-            system.work = [
-                work + _WALK_WORK * (self.inputs + self.neurons) for work in system._plain.work
-            ]
-        return system
-
-    def set_twins(self, groups: np.ndarray) -> None:
-        """`groups` (N,) has equal numbers for neurons with the same z."""
-        _, first, places = np.unique(groups, return_index=True, return_inverse=True)
-        self.twins = self.tensor(first[places])
+    def balls(self, given: Sequence[ball.Ball | None]) -> balls.Ball | None:
+        """Balls with one norm and one scale, for the kernels. Dropping pinned inputs widens them."""
+        if not any(given):
+            return None
+        every = cast(Sequence[ball.Ball], given)
+        centres = self.tensor(np.stack([one.centre[self.free] for one in every]))
+        radii = self.tensor(np.array([one.radius for one in every], float))
+        return balls.Ball(every[0].norm, centres, self.tensor(every[0].scale[self.free]), radii)
 
     @property
     def matrix(self) -> SparseSystem:
@@ -171,7 +186,7 @@ class System:
 
     def is_too_large(self, magnitude: float) -> bool:
         """Whether float64's own range may fail a bound, with a variable of this size."""
-        return not (magnitude < self.greatest and self.greatest > 1)
+        return not (magnitude < self.origin.greatest and self.origin.greatest > 1)
 
     @cached_property
     def scale_map(self) -> tuple[csr_array, np.ndarray] | None:
@@ -186,19 +201,28 @@ class System:
 
     @cached_property
     def device_scale_map(self) -> tuple[Tensor, Tensor] | None:
-        if self._plain:
-            return self._plain.device_scale_map
         if self.scale_map is None:
             return None
         matrix, offset = self.scale_map
         return sparse_tensor(matrix, self.device, torch.float64), self.tensor(offset)
 
-    def columns_from(self, origin: np.ndarray, rows: Tensor, absent: Tensor | int = 0) -> Tensor:
-        """`rows` (..., len(origin)) over another system's neurons, as a copy over this one's."""
-        place = np.searchsorted(origin, self.origin).clip(max=len(origin) - 1)
-        own = rows.gather(-1, self.tensor(place).expand(*rows.shape[:-1], -1))
-        shared = origin[place] == self.origin
-        return own if shared.all() else torch.where(self.tensor(shared), own, absent)
+    def columns_from(self, names: Names, given: Tensor, absent: Tensor | int = 0) -> Tensor:
+        """A copy (..., N) of what `given` says about the neurons `names`, and about the rows.
+
+        Its last axis has those neurons, and then this system's rows or none. Where it has no
+        column for a neuron, the copy has `absent`.
+        """
+        given = given.to(self.device)
+        if names is self.names and given.shape[-1] == self.neurons:
+            return given.clone()
+        place = np.full(self.neurons, -1)
+        place[: self.hidden] = names.columns_of(self.names.array)
+        if given.shape[-1] > len(names):
+            place[self.hidden :] = np.arange(len(names), given.shape[-1])
+        if not given.shape[-1]:
+            given = given.new_zeros(*given.shape[:-1], 1)  # something to gather from
+        own = given.gather(-1, self.tensor(place.clip(0)).expand(*given.shape[:-1], -1))
+        return own if place.min() >= 0 else torch.where(self.tensor(place >= 0), own, absent)
 
     @cached_property
     def relu(self) -> Tensor:

@@ -1,10 +1,15 @@
-"""The Incremental Conflict Analyser (ICA).
+"""The paper's Incremental Conflict Analyser: what one search has closed, the next need not open.
 
-Call `begin_query` first; `propagate` and `record` are then legal in any order. The caller
-vouches that each inherited conflict was proved for a case that the new one refines.
+A *conflict* is a set of ReLU phases under which a case has no point. Its negation is a clause over
+Booleans, one for each ReLU. Given the phases that a domain has fixed, unit propagation through
+these clauses either meets a conflict, so that the domain is empty, or fixes further phases.
 
-A point where a neuron's input is zero has both phases. Every conflict excludes the closed
-set, so it holds for either choice, and clauses over Booleans are sound.
+Why it is sound: a conflict holds for every case that refines the one that it was proved for, which
+the caller vouches for. A point where a neuron's z is zero has both phases. Every conflict excludes
+the closed set, so it holds for either choice there, and nothing is lost by treating phases as
+Booleans.
+
+Call `begin_query` first; all else is then legal in any order.
 """
 
 from collections.abc import Sequence
@@ -12,6 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from incbab.base.names import Names
 from incbab.conflicts.pool import Conflicts, Phases, Pool
 
 if TYPE_CHECKING:
@@ -25,22 +31,24 @@ class Propagation(NamedTuple):
 
 class ConflictAnalyser:
     def __init__(self) -> None:
+        self.recorded = Pool()  # this query's own conflicts
         self._inherited: list[Conflicts] | None = None
-        self.recorded = Pool()
-        self._clauses: ClauseSet | None = None
-        self._stable = np.zeros(0, np.int8)
+        self._clauses: ClauseSet | None = None  # those that take part in propagation
+        self._stable = np.zeros(0, np.int8)  # by name: each phase that holds in the whole region
 
     def begin_query(self, inherited: Sequence[Conflicts] = ()) -> None:
-        self._inherited = list(inherited)
         self.recorded = Pool()
+        self._inherited = list(inherited)
         self._stable = np.zeros(0, np.int8)
         self.activate()
 
-    def assume(self, phases: np.ndarray, origin: np.ndarray) -> None:
-        """Note phases (columns,) that hold in the whole box, before folding hides their neurons."""
-        missing = int(origin[-1]) + 1 - len(self._stable)
-        self._stable = np.concatenate([self._stable, np.zeros(max(missing, 0), np.int8)])
-        self._stable[origin[phases != 0]] = phases[phases != 0]
+    def assume(self, phases: np.ndarray, names: Names) -> None:
+        """Note phases (columns,) that hold in the whole region, before a fold hides them."""
+        columns = np.flatnonzero(phases)
+        fixed = names.array[columns]
+        missing = int(fixed.max(initial=0)) + 1 - len(self._stable)
+        self._stable = np.append(self._stable, np.zeros(max(missing, 0), np.int8))
+        self._stable[fixed] = phases[columns]
 
     def record(self, batch: Phases) -> None:
         """Store conflicts. They cannot prune their own tree, so they wait for `activate`."""
@@ -52,7 +60,7 @@ class ConflictAnalyser:
         inherited = self._require_query()
         self._clauses = None
         if self.recorded.size or any(part.size for part in inherited):
-            from incbab.conflicts.clause_set import ClauseSet  # loads CaDiCaL
+            from incbab.conflicts.clause_set import ClauseSet  # late, since it loads CaDiCaL
 
             self._clauses = ClauseSet(Conflicts.joined([*inherited, self.recorded.conflicts()]))
 
@@ -63,28 +71,35 @@ class ConflictAnalyser:
     def propagate(self, batch: Phases, solve: bool = False) -> Propagation:
         """Find the domains in conflict and the phases implied; with `solve`, by search too."""
         self._require_query()
-        if (clauses := self._clauses) is None:
+        clauses = self._clauses
+        if clauses is None:
             return Propagation(np.zeros(len(batch.case), bool), np.zeros_like(batch.phases))
         assignments, columns = self._assignments(batch, clauses)
         refuted = clauses.propagate(assignments, columns)
         if solve:
             for domain in np.flatnonzero(~refuted):
                 refuted[domain] = clauses.refutes(assignments[domain, columns])
-        implied = assignments[:, : len(batch.origin)] - batch.phases
+        # Propagation has filled the assignments in, so what is new is the difference.
+        implied = assignments[:, : batch.phases.shape[1]] - batch.phases
         implied[refuted] = 0
         return Propagation(refuted, implied)
 
     def _assignments(self, batch: Phases, clauses: "ClauseSet") -> tuple[np.ndarray, np.ndarray]:
-        """Rows of phases, selectors and folded neurons; and each variable's column among them."""
-        width = len(batch.origin)
+        """For each domain a row of +1, -1 and 0; and the column of each of the clauses' variables.
+
+        A row has the domain's phases, then a selector for each case, then the folded neurons.
+        """
+        domains, width = batch.phases.shape
         cases = len(clauses.cases)
-        column = np.searchsorted(batch.origin, clauses.neurons)
-        folded = batch.origin.take(column, mode="clip") != clauses.neurons
+        # Only its own case's selector is true, so only that case's conflicts bind a domain.
+        selectors = np.where(batch.case[:, None] == clauses.cases, np.int8(1), np.int8(-1))
+        # A neuron that the batch lacks has the phase that it has in the whole region, or none.
+        column = batch.names.columns_of(clauses.neurons)
+        folded = column < 0
         column[folded] = width + cases + np.arange(folded.sum())
         stable = np.append(self._stable, np.int8(0)).take(clauses.neurons[folded], mode="clip")
-        selectors = np.where(batch.case[:, None] == clauses.cases, np.int8(1), np.int8(-1))
-        parts = [batch.phases, selectors, np.broadcast_to(stable, (len(batch.case), len(stable)))]
-        return np.concatenate(parts, 1), np.append(width + np.arange(cases), column)
+        rows = [batch.phases, selectors, np.broadcast_to(stable, (domains, len(stable)))]
+        return np.concatenate(rows, axis=1), np.append(width + np.arange(cases), column)
 
     def _require_query(self) -> list[Conflicts]:
         if self._inherited is None:

@@ -1,13 +1,15 @@
 """Conflicts as flat arrays.
 
-A literal names a neuron of the original graph, so it survives folding: `i + 1` says that
-neuron i's input is at least zero, and `-(i + 1)` that it is at most zero.
+A literal uses a neuron's name, so it survives folding: `i + 1` says that the z of the neuron
+named i is at least zero, and `-(i + 1)` that it is at most zero.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from incbab.base.names import Names
 
 _LOOSE_BYTES = 64 << 20  # of paths not yet in the trie: memory against merging more often
 
@@ -17,7 +19,7 @@ class Phases(NamedTuple):
 
     case: np.ndarray  # (domains,)
     phases: np.ndarray  # (domains, columns) int8: the sign is the phase, the size its order
-    origin: np.ndarray  # (columns,) each column's neuron in the graph, ascending
+    names: Names  # of the columns; any further ones are zero
 
 
 class Conflicts(NamedTuple):
@@ -34,12 +36,12 @@ class Conflicts(NamedTuple):
         return sum(part.nbytes for part in self)
 
     @classmethod
-    def from_phases(cls, case: np.ndarray, phases: np.ndarray, origin: np.ndarray) -> "Conflicts":
-        """One for each row of `phases` (conflicts, columns); `origin` names the columns."""
+    def from_phases(cls, case: np.ndarray, phases: np.ndarray, names: Names) -> "Conflicts":
+        """One for each row of `phases` (conflicts, columns)."""
         place = np.flatnonzero(phases != 0)
         entry = phases.take(place).astype(np.int64)
         row = place // phases.shape[1]
-        literals = (origin + 1).take(place - row * phases.shape[1]) * np.sign(entry)
+        literals = (names.array + 1).take(place - row * phases.shape[1]) * np.sign(entry)
         # Row, order and literal in one integer, because sorting values is far quicker than places.
         ordered = np.sort(row << 40 | np.abs(entry) << 32 | literals & 0xFFFFFFFF)
         parts = (case, np.bincount(row, minlength=len(case)), ordered)

@@ -15,7 +15,8 @@ from incbab.bounds.neurons import CROWN, Influence, Root, bound_root, tighten
 from incbab.bounds.rounding import growth
 from incbab.bounds.system import System
 from incbab.differential.system import Pair, difference_system
-from incbab.properties.query import Form, Region
+from incbab.properties.query import Form
+from incbab.properties.region import Region
 from incbab_kernels import ROUNDING, Detail, Kind, Ranges, Tasks, lines
 
 _LEAST_END = 1e-150  # of d: nothing beside any other number, yet its square is not zero
@@ -45,10 +46,8 @@ class Difference:
     def __init__(self, pair: Pair, backend: Backend, meter: Meter) -> None:
         outputs = range(len(pair[0].output.bias))
         forms = [Form((), ((j, sign),)) for j in outputs for sign in (-1.0, 1.0)]
-        self._systems = [lower(one, forms, backend) for one in pair]
+        self._systems = [lower(one, forms, backend, skips_unread=False) for one in pair]
         self._meter = meter
-        for system in self._systems:
-            system.wanted = None  # what one network never reads, the other may
         self.system: System = lower(difference_system(*pair), forms, backend)
 
     def start(self, hull: Region, boxes: np.ndarray) -> Parts:
@@ -95,8 +94,8 @@ class Difference:
             _rescaled(root, Ranges(parts.box, bounds, root.ranges.scale))
             for bounds, root in zip((parts.ours, parts.theirs), self._roots, strict=True)
         )
-        influences = tighten(self._systems[0], ours, CROWN, self._meter, Detail.INPUTS)
-        tighten(self._systems[1], theirs, CROWN, self._meter)
+        influences = tighten(self._systems[0], ours, self._meter, Detail.INPUTS)
+        tighten(self._systems[1], theirs, self._meter)
         bounds = parts.box.new_zeros(len(parts.box), 2, self.system.neurons)
         ranges = Ranges(parts.box, bounds, self._scale_in(ours, theirs, parts.d))
         for layer in range(len(self._systems[0].layout.kinds) - 1):

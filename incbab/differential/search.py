@@ -14,7 +14,7 @@ from incbab.differential.system import paired
 from incbab.network.agreement import agrees_within
 from incbab.network.graph import Folding
 from incbab.network.load import Network
-from incbab.properties.query import Region
+from incbab.properties.region import Region
 
 _BATCH_WORK = 2e7  # parts times a pass's multiply-adds
 _NARROWEST = 2.0**-30  # of the first width

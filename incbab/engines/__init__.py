@@ -1,4 +1,4 @@
-"""What answers a session's queries: our own engine, or the fallback for other operators.
+"""What answers a session's queries: `prepare` rewrites one, and `solve` decides it.
 
-It may import `planning`, `reuse` and what lies below. `protocol` holds the interface.
+It may import `planning`, `lemmas` and what lies below. `engine` puts the two together.
 """

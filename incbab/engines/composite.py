@@ -13,7 +13,8 @@ from incbab.fitting import fitted
 from incbab.network.load import Network, network_from_onnx
 from incbab.network.onnx_file import parse_model
 from incbab.network.runtime import Original, Runtime
-from incbab.properties.query import Case, DeclaredNetwork, Query, Region, View
+from incbab.properties.query import Case, DeclaredNetwork, Query, View
+from incbab.properties.region import Region
 
 
 def _member(declared: DeclaredNetwork, network: Network, query: Query, first: int) -> Network:

@@ -1,21 +1,18 @@
-"""Which device answers, where a GPU is allowed. The CPU takes over if its memory runs out."""
+"""Which device works, where a GPU is allowed. The CPU takes over if its memory runs out."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
 
-import numpy as np
 import torch
 
-from incbab.base.errors import OutOfBudget
+from incbab.base.errors import HandOver
+from incbab.base.options import Options
+from incbab.base.parts import Part
 from incbab.base.stats import Handover, Meter
-from incbab.bounds.backend import choose_device
-from incbab.engines.protocol import Engine, Screened
+from incbab.bounds.backend import Backend, choose_backend, choose_device, usable_threads
 from incbab.network.load import Network
-from incbab.properties.query import Query
-from incbab.properties.witness import Witness
-from incbab.reuse.store import Owners
 
 T = TypeVar("T")
 
@@ -23,58 +20,47 @@ T = TypeVar("T")
 _CPU_WORK = 1e10
 
 
-class DeviceEngine:
+class Devices:
     """Making one does not start CUDA, and nor does a query that stays on the CPU."""
 
-    def __init__(self, network: Network, device: str, make: Callable[[str], Engine]) -> None:
+    def __init__(self, options: Options, free_gpu: Callable[[], None]) -> None:
         """With `auto`, a small network stays on the CPU until a query takes long there."""
-        self._network = network
-        self._make = make
-        self._cpu = make("cpu")
-        self._gpu = make("cuda") if device == "cuda" else None
+        self._options = options
+        self._free_gpu = free_gpu
+        self._threads = usable_threads()
+        self._uses_gpu = options.device == "cuda"  # for good: related queries are hard too
+
+    @cached_property
+    def _cpu(self) -> Backend:
+        return choose_backend(self._options.changed({"device": "cpu"}), self._threads)
+
+    @cached_property
+    def _gpu(self) -> Backend:
+        return choose_backend(self._options.changed({"device": "cuda"}), self._threads)
 
     @cached_property
     def _has_gpu(self) -> bool:
         return choose_device("auto").type == "cuda"
 
-    def _ask(self, question: Callable[[Engine], T], meter: Meter) -> T:
-        if self._gpu is None:
-            if self._network.expansion or not self._has_gpu:
-                meter.handover = Handover(meter.work + _CPU_WORK, lambda: self._has_gpu)
-                try:
-                    return question(self._cpu)
-                except OutOfBudget:
-                    if not (meter.deadline.remaining and meter.handover_is_due()):
-                        raise
-                finally:
-                    meter.handover = Handover()
-                meter.check()
-            self._gpu = self._make("cuda")  # for good: related queries are hard too, and inherit
+    def run(self, network: Network, meter: Meter, work: Callable[[Backend], T]) -> T:
+        """If the device changes, `work` is called again. It can keep what it has found till then."""
+        if self._options.device == "cpu":
+            return work(self._cpu)
+        if not self._uses_gpu and (network.expansion or not self._has_gpu):
+            if self._options.allows(Part.HANDOVER) and meter.handover == Handover():
+                due = meter.work + Part.HANDOVER.price * _CPU_WORK
+                meter.handover = Handover(due, lambda: self._has_gpu)
+            try:
+                return work(self._cpu)
+            except HandOver:
+                meter.count(Part.HANDOVER)
+        self._uses_gpu = True
+        meter.handover = Handover()
         try:
-            return question(self._gpu)
+            self._gpu.compile_if_untimed(meter.deadline)
+            return work(self._gpu)
         except torch.OutOfMemoryError:
             warnings.warn("the GPU ran out of memory; the CPU answers this query", stacklevel=2)
-        self._gpu.forget()
+        self._free_gpu()
         torch.cuda.empty_cache()
-        return question(self._cpu)
-
-    def solve(self, query: Query, owners: Owners, meter: Meter) -> tuple[str, Witness | None]:
-        return self._ask(lambda engine: engine.solve(query, owners, meter), meter)
-
-    def falsify(
-        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
-    ) -> Witness | None:
-        return self._ask(lambda engine: engine.falsify(query, start, effort, meter), meter)
-
-    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
-        return self._ask(lambda engine: engine.screen(queries, meter), meter)
-
-    def enclose(self, query: Query, meter: Meter) -> np.ndarray:
-        return self._ask(lambda engine: engine.enclose(query, meter), meter)
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._ask(lambda engine: engine.jacobian(x), Meter())
-
-    def forget(self) -> None:
-        for engine in filter(None, (self._gpu, self._cpu)):
-            engine.forget()
+        return work(self._cpu)

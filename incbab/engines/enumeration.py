@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
-from incbab.attack.gradient import confirm
+from incbab.attack.witnesses import confirm
 from incbab.base.stats import Meter
 from incbab.engines.fallback import FallbackEngine
-from incbab.properties.query import Case, Query, Region
+from incbab.properties.query import Case, Query
+from incbab.properties.region import Region
 from incbab.properties.witness import Witness
 
 _LARGEST = 2**24  # float32 holds every integer up to here
@@ -39,9 +40,9 @@ class EnumerationEngine(FallbackEngine):
         small = (np.abs(case.region.ends[:, free]) < _LARGEST).all()
         return bool(plain and small and self._network.integers[free].all())
 
-    def solve(self, query: Query, owners: object, meter: Meter) -> tuple[str, Witness | None]:
+    def solve(self, query: Query, meter: Meter) -> tuple[str, Witness | None]:
         if not all(map(self._can_enumerate, query.cases)):
-            return super().solve(query, owners, meter)
+            return super().solve(query, meter)
         meter.enter("solver")
         runtime = self._network.runtime
         verdict = "unsat"

@@ -5,6 +5,7 @@ checked against onnxruntime, and must clear a margin. Inputs are split until the
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from importlib.util import find_spec
 
@@ -12,17 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.attack.gradient import Refuted, confirm
+from incbab.attack.goals import Goals, Objective
+from incbab.attack.witnesses import confirm
 from incbab.attack.sampling import sample
 from incbab.base.errors import InputError
 from incbab.base.files import blaming
 from incbab.base.options import Options
 from incbab.base.stats import Meter
-from incbab.engines.protocol import Screened
 from incbab.network.converted import ConvertedModel
 from incbab.network.load import Network, require_fallback
 from incbab.properties.problem import problems
-from incbab.properties.query import Case, Query, Region
+from incbab.properties.query import Case, Query
+from incbab.properties.region import Region
 from incbab.properties.witness import Witness
 
 # Not tuned: this path is for reach, not for speed.
@@ -76,15 +78,6 @@ class FallbackEngine:
             require_fallback(self._limitation)
         return ConvertedModel(self._network, self._limitation)
 
-    def forget(self) -> None:
-        pass
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self.model.jacobian(x)
-
-    def screen(self, queries: Sequence[Query], meter: Meter) -> Screened:
-        return {}
-
     def enclose(self, query: Query, meter: Meter) -> np.ndarray:
         if self._options.engine != "auto_lirpa":
             raise InputError(
@@ -107,9 +100,7 @@ class FallbackEngine:
         points = box.lower * (1 - shares) + box.upper * shares
         return self.model.agrees_at(points, self._network.runtime)
 
-    def falsify(
-        self, query: Query, start: np.ndarray | None, effort: int, meter: Meter
-    ) -> Witness | None:
+    def falsify(self, query: Query, meter: Meter) -> Witness | None:
         meter.enter("attack")
         random = np.random.default_rng(self._options.seed)
         for case in query.cases if self._options.attack else ():
@@ -133,14 +124,25 @@ class FallbackEngine:
         least, best = excess.nan_to_num(torch.inf).min(0)
         return confirm(self._network.runtime, case, x[best].numpy()) if least <= 0 else None
 
-    def solve(self, query: Query, owners: object, meter: Meter) -> tuple[str, Witness | None]:
-        if witness := self.falsify(query, None, 1, meter):
+    def minimise(self, query: Query, objective: Objective, meter: Meter) -> str:
+        """By asking again below each witness. Nothing is proved before the last question."""
+        verdict = "sat"
+        while verdict == "sat":
+            cases = tuple(map(objective.imposed_on, query.cases))
+            verdict, witness = self.solve(replace(query, cases=cases), meter)
+            if witness:
+                objective.improve(witness)
+        if verdict == "unsat":
+            objective.least = objective.limit
+        return verdict
+
+    def solve(self, query: Query, meter: Meter) -> tuple[str, Witness | None]:
+        if witness := self.falsify(query, meter):
             return "sat", witness
-        try:
-            for problem in problems(query.cases, may_pool=False):
-                sample(self._network.runtime, problem, _SAMPLES, self._options.seed)
-        except Refuted as refuted:
-            return "sat", refuted.witness
+        for problem in problems(query.cases, may_pool=False):
+            sample(goals := Goals(problem, self._network.runtime), _SAMPLES, self._options.seed)
+            if goals.finished:
+                return "sat", goals.witnesses[0]
         if query.cases and self._options.engine != "auto_lirpa":
             meter.reason = (
                 f"{self._limitation}, and no counterexample was found; --engine auto_lirpa would "

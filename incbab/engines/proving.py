@@ -1,243 +1,80 @@
-"""The search on the checker's reading of a model: for proofs, and for starting from one."""
+"""Collecting a query's proof, problem by problem; and starting from an old one."""
 
-import copy
-import math
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from pathlib import Path
+from dataclasses import replace
 
-import numpy as np
 
-from incbab.base.errors import InputError, Undecided
-from incbab.base.files import extension, locate, read_text
+from incbab.base.files import extension
 from incbab.base.options import Options
-from incbab.base.stats import Meter
-from incbab.bounds.proof_log import ProofLog
+from incbab.bounds.fold import fold_work
 from incbab.bounds.system import System
-from incbab.engines.native import NativeEngine
 from incbab.engines.restating import restated
-from incbab.network.graph import Folding
+from incbab.lemmas.lemma import Hints
+from incbab.lemmas.old_proofs import OldProof
+from incbab.lemmas.proof_files import Part, ProofFile
+from incbab.network.expansion import is_small
+from incbab.network.graph import Graph
 from incbab.network.load import Network
-from incbab.planning.plan import Plan
-from incbab.properties.problem import Problem, problems
-from incbab.properties.query import Case, Form, Query, Region
-from incbab.properties.witness import Witness
-from incbab.proving import hints, lowering
-from incbab.proving.assembly import assemble
-from incbab.reuse.facts import Inheritance
-from incbab.reuse.store import Owners
-from incbab_check import BadFile, Invalid, check, claim
-from incbab_check.bounds import overflows
-from incbab_check.model import Model, read_model
-from incbab_check.proof import Part, Proof
+from incbab.properties.problem import Problem
+from incbab.properties.query import Query
+from incbab.search.context import Context
+from incbab.search.recorder import Derivation
 
-# Whatever leaves no trace in the log, or starts from an earlier query.
-_LOGGED = {"reuse": "off", "candidates": 1, "shorten": False, "tighten": "trees"}
-_TINY = 100  # neurons or inputs: up to here exact ties are common, and checking costs nothing
+_LARGER = 12  # times a small network's entries, up to which one is written out for a proof
+# A cell of the inputs closes only with its ancestors' bounds, so replaying many costs more than it
+# saves. Those that are bounded in the time of this many calls spare a small tree most of its steps.
+_CELL_CALLS = 300
+_PASSES_A_LEAF = 5  # a guess at what an old proof's tree has cost
 
 
-class NoProof(Exception):
-    """The message says why."""
+def _obstacle(network: Network, query: Query, options: Options) -> str:
+    """Why there can be no proof, as far as that shows before the checker has read the model."""
+    if network.graph is None or options.engine != "native":
+        return "only our own bounds come with one"
+    if extension(network.source) == ".nnet":
+        return "the checker reads ONNX alone"
+    if query.view or query.unbounded or query.outputs > network.outputs:
+        return "the checker takes linear properties of one network's outputs"
+    if any(region.ball for region in query.regions):
+        return "the checker takes boxes, and no L1 or L2 ball"
+    if network.graph.final == "Softmax" and not restated(query, "Softmax"):
+        return "behind a Softmax, the checker takes only comparisons of outputs"
+    if not is_small(network.graph, _LARGER):
+        return "the network is too large to be written out for one"
+    return ""
 
 
-class CheckerEngine(NativeEngine):
-    """Its facts stay in memory: its neurons are not the cache's."""
+class ProofWriter:
+    """It ends with a proof, or with the reason why there is none. Neither changes the verdict."""
 
-    def __init__(self, network: Network, options: Options, reading: str) -> None:
-        """`reading` is one of the checker's arithmetics."""
-        device = "cpu" if options.device == "auto" else options.device
-        super().__init__(network, options.changed({"device": device, "arithmetic": reading}), None)
-        self._orders: dict[tuple[Form, ...], np.ndarray] = {}
+    def __init__(self, network: Network, query: Query, options: Options, file: ProofFile) -> None:
+        self.lack = _obstacle(network, query, options) or file.obstacle(query)
+        self._query = query
+        self._file = file
+        self._parts: list[Part] = []
 
-    @cached_property
-    def _read(self) -> Model | str:
-        try:
-            return read_model(self.network.model, self.options.arithmetic)
-        except BadFile as error:
-            return str(error)
+    def give_up(self, reason: str) -> None:
+        self.lack = self.lack or reason
 
-    @property
-    def model(self) -> Model:
-        if isinstance(self._read, str):
-            raise Undecided(self._read)
-        return self._read
+    def add(self, derivation: Derivation, problem: Problem) -> None:
+        part = self._file.part(derivation.stages(), derivation.root_ends, problem)
+        if part is None:
+            self.give_up("it was proved without a tree, and splitting did not follow in time")
+        else:
+            self._parts.append(part)
 
-    def _compile(self, forms: tuple[Form, ...]) -> System:
-        try:
-            system, self._orders[forms] = lowering.lower(self.model, forms, self._backend)
-        except BadFile as error:
-            raise Undecided(str(error)) from error
-        system.has_room = self.options.has_room
-        if self.network.runtime.dtype == np.float64:
-            # The checker pays for merging each operator as much as float64 can round in it.
-            # Paying that twice leaves room for the model's own rounding too.
-            system.errors = [
-                e._replace(offset=2 * e.offset, gain=2 * e.gain) for e in system.errors
-            ]
-        return system
-
-    @property
-    def covers_the_model(self) -> bool:
-        """Whether its `unsat` is about the model as it runs, and not only about the reals."""
-        graph = self.network.graph
-        if graph is None or graph.folding != Folding.EXACT:
-            return False
-        plain = not self.model.softmax and all(
-            n in ("Relu", "Linear") for n, _ in self.model.layers
-        )
-        return self.options.has_room or (plain and self.network.runtime.dtype == np.float64)
-
-    def _problems(self, cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
-        return problems(cases, may_pool)
-
-    def _without_ties(self, cases: Sequence[Case]) -> list[Case]:
-        return list(cases)
-
-    def _undefined_in(self, problem: Problem) -> str:
-        with np.errstate(all="ignore"):
-            unsafe = self.model.builder.float32 and overflows(self.model, problem.region.ends)
-        return "float32 may overflow on these inputs" if unsafe else ""
-
-    def _agrees(self, box: Region) -> bool:
-        return lowering.agrees(self.model, self.network.runtime, box.ends)
+    def finish(self) -> bytes | None:
+        if not self.lack:
+            self.lack = self._file.doubt(self._parts, self._query)
+        return None if self.lack else self._file.to_bytes(self._parts)
 
 
-class Replayer(CheckerEngine):
-    """Starts from an old proof's leaves, wherever they fit."""
-
-    def __init__(self, network: Network, options: Options, reading: str = "") -> None:
-        self._needs_room = options.has_room
-        single = options.has_room and network.runtime.dtype == np.float32
-        super().__init__(network, options, reading or ("float32" if single else "real"))
-        self._old: hints.OldProof | None = None
-
-    def _inheritance(self, problem: Problem, owners: Owners, meter: Meter) -> Inheritance:
-        inheritance = super()._inheritance(problem, owners, meter)
-        system = self._compiled(problem.forms)
-        if (old := self._old) and not all(hints.fits(part, system) for part in old.parts):
-            hints.passed_over(old.path, "it is for another architecture")
-            old = self._old = None
-        if old and old.parts:
-            order = self._orders[problem.forms]
-            split = self.options.split
-            found = hints.hints_from(old.parts, problem, system, order, split)
-            inheritance.hints = found or inheritance.hints
-        return inheritance
-
-    def replay(
-        self, query: Query, owners: Owners, meter: Meter, old: hints.OldProof
-    ) -> tuple[str, Witness | None] | None:
-        """None where the usual engine must answer."""
-        try:
-            if query.view or (self.model.softmax and not restated(query, "Softmax")):
-                return None
-            if self._needs_room and not self.covers_the_model:
-                raise Undecided("for this model, it can only help with --arithmetic real")
-            self._old = old
-            verdict, witness = self.solve(query, owners, meter)
-        except Undecided as error:
-            hints.passed_over(old.path, error)
-            return None
-        return None if verdict == "unknown" else (verdict, witness)
-
-
-class Prover(Replayer):
-    """Takes nothing on trust from earlier queries, so that a proof stands alone."""
-
-    def __init__(self, network: Network, options: Options) -> None:
-        if network.graph is None or options.engine != "native":
-            raise NoProof("only our own bounds come with one")
-        if extension(network.source) == ".nnet":
-            raise NoProof("the checker reads ONNX alone")
-        reading = "float32" if options.arithmetic == "float32" else "real"
-        super().__init__(network, options.changed(_LOGGED), reading)
-        self._log = ProofLog(0)
-        self._parts = list[Part | None]()
-
-    def _compiled(self, forms: tuple[Form, ...]) -> System:
-        system = copy.copy(super()._compiled(forms))
-        system.log = self._log
-        return system
-
-    def _solve(
-        self, query: Query, problem: Problem, owners: Owners, meter: Meter, attack_first: bool
-    ) -> str:
-        self._log = ProofLog(self.network.inputs, self.options.arithmetic == "real")
-        try:
-            return super()._solve(query, problem, owners, meter, attack_first)
-        finally:
-            meter.most_work = math.inf
-            self._log = ProofLog(0)
-
-    def _leave_record(self, query: Query, plan: Plan, problem: Problem, meter: Meter) -> bool:
-        meter.enter("reuse")
-        if not (
-            self._log.solved.issuperset(np.flatnonzero(~plan.proved).tolist())
-            and self._may_believe(problem, True, meter)
-        ):
-            return False
-        self._parts.append(
-            assemble(self._log, problem, self._orders[problem.forms]) if plan.proved.all() else None
-        )
-        return True
-
-    def prove(
-        self, query: Query, meter: Meter, old: hints.OldProof | None
-    ) -> tuple[str, Witness | None, bytes | str]:
-        """The verdict and its witness; and an `unsat`'s proof, or why it has none.
-
-        Raises `NoProof` where it has no verdict either.
-        """
-        if query.view or query.unbounded or query.outputs > self.network.outputs:
-            raise NoProof("the checker takes linear properties of one network's outputs")
-        if any(box.ball for box in query.regions):
-            raise NoProof("the checker takes boxes, and no L1 or L2 ball")
-        if len(NativeEngine._without_ties(self, query.cases)) < len(query.cases):
-            raise NoProof("it rests on a strict comparison that is met exactly")
-        try:
-            if self.model.softmax and not restated(query, "Softmax"):
-                raise NoProof("behind a Softmax, the checker takes only comparisons of outputs")
-            self._parts = []
-            self._old = old
-            verdict, witness = self.solve(query, None, meter)
-        except Undecided as error:
-            raise NoProof(str(error)) from error
-        parts = self._parts
-        self._parts = []
-        if verdict == "unknown":
-            raise NoProof(
-                meter.reason or "within the checker's margins, the search could not decide it"
-            )
-        if verdict == "sat":
-            return verdict, witness, ""
-        if len(whole := [part for part in parts if part]) < len(parts):
-            return (
-                verdict,
-                None,
-                "clause learning proved it, and splitting did not follow in time",
-            )
-        proof = Proof(self.options.arithmetic, whole)
-        return verdict, None, self._doubt(query, proof) or proof.to_bytes()
-
-    def suffices(self) -> bool:
-        """Whether its verdict can stand alone, with no other search for the model's rounding."""
-        try:
-            return not self._needs_room or self.covers_the_model
-        except Undecided:
-            return False
-
-    def _doubt(self, query: Query, proof: Proof) -> str:
-        """Try the checker at once where it might choose other default slopes, or read less."""
-        model = self.model
-        smooth = any(name not in ("Relu", "Linear") for name, _ in model.layers)
-        try:
-            if model.inputs <= _TINY and locate(query.source).is_file():
-                text = read_text(Path(query.source)).encode()
-                check.check_coverage(
-                    model, claim.read_claim(text, model.inputs, model.outputs, model.ports), proof
-                )
-            if smooth or model.builder.variables <= _TINY:
-                check.check(model, [], proof)
-        except (BadFile, Invalid, InputError) as error:
-            return f"the checker would not accept it ({error})"
-        return ""
+def hints_from(old: OldProof, graph: Graph, context: Context, system: System) -> Hints | None:
+    cell_work = system.hidden * system.work[-1] + 1
+    most_cells = max(1, int(_CELL_CALLS * system.costs.call / cell_work))
+    may_split_inputs = context.options.split != "relu"
+    hints = old.hints(graph, context.problem, most_cells * may_split_inputs)
+    if hints is None or hints.case_trees is None:
+        return None
+    work = _PASSES_A_LEAF * len(hints.case_trees.leaves) * system.work[-1]
+    is_worth_a_fold = not system.on_graph and work > 2 * fold_work(system)
+    return replace(hints, work=work, level=int(is_worth_a_fold))

@@ -13,7 +13,8 @@ import numpy as np
 
 from incbab.network.importer.rounding import CURVE_ROUNDINGS, NumberType
 from incbab.network.importer.translate import SOFTMAXES, last_function
-from incbab.properties.query import Case, Form, Query, Region, Row
+from incbab.properties.query import Case, Form, Query, Row
+from incbab.properties.region import Region
 
 _REACH = 700.0  # of a threshold before the function: exp stays finite
 _PAD = 1e-13  # relative: far more than our own rounding of the function, and than the limit's

@@ -4,27 +4,37 @@ On a small network, one easy problem cannot fill the kernels' lanes, and its tim
 overhead of their calls. Here the cases of all problems share every call.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
-from incbab.attack.gradient import Attack, Refuted
-from incbab.bounds.boxes import bound_boxes, hull_of
+from incbab.attack.goals import Goals
+from incbab.attack.sampling import sample
+from incbab.base.errors import OutOfBudget
+from incbab.base.stats import Meter
+from incbab.bounds.backend import Backend
 from incbab.bounds.margins import bound_margins
-from incbab.bounds.neurons import Root, tighten
+from incbab.bounds.neurons import Root, bound_boxes, hull_of, optimise_ranges
 from incbab.bounds.system import System
-from incbab.network.runtime import Runtime
+from incbab.engines import checks
+from incbab.engines.workspace import Workspace
+from incbab.lemmas.lemma import Fact, NeuronRanges, ProvedCases, Record, Stalled
+from incbab.network.load import Network
 from incbab.properties.problem import Problem
-from incbab.properties.query import Form
+from incbab.properties.query import Form, Query
+from incbab.properties.region import Region
 from incbab.properties.witness import Witness
-from incbab.reuse.facts import Fact, NeuronBounds, ProvedCases, Stalled
 from incbab.search import modes
 from incbab.search.context import Context
 from incbab.search.domains import Domains, whole_cases
 from incbab.search.tree import Tree
 from incbab_kernels import Descent, Detail, Ranges, Schedule
+
+Screened = dict[int, Witness | None]  # by a query's place: its witness, or None for `unsat`
 
 _MOST_FORMS = 128  # of a batch: every case pays for all of them
 _MOST_ENTRIES = 1 << 22  # cases times variables in a batch: some hundred megabytes
@@ -40,13 +50,57 @@ _WIDEST = 32  # open domains of one case; a wider tree gains more from a fold an
 _MOST_DOMAINS = 256  # for each case, on average
 
 
-def in_batches(problems: dict[int, Problem], variables: int) -> Iterator[dict[int, Problem]]:
+def screen(
+    space: Workspace,
+    network: Network,
+    queries: Mapping[int, Query],
+    asked: Mapping[int, Query],
+    meter: Meter,
+) -> Screened:
+    """`asked` has the queries before they were rewritten. A large network fills the lanes alone."""
+    assert network.graph
+    if network.expansion is None or network.graph.partial:
+        return {}
+    answers: Screened = {}
+    waiting: dict[int, Problem] = {}
+    for number, query in queries.items():
+        if len(query.regions) != 1:
+            continue
+        goals = Goals(Problem(query.regions[0], query.cases), network.runtime)
+        checks.replay_stored(space, network, goals, meter)
+        if goals.finished:
+            answers[number] = goals.witnesses[0]
+            meter.cached_queries[number] = 1
+            continue
+        inheritance = space.store.inheritance(network, goals.problem, None, meter.deadline)
+        if inheritance.proved.all():
+            answers[number] = None
+            meter.cached_queries[number] = inheritance.cached
+        else:
+            waiting[number] = goals.problem
+    for batch in _in_batches(waiting, network.expansion.output.weight.shape[1]):
+        if meter.deadline.remaining:
+            work = partial(_screen_batch, space, network, batch, asked, meter)
+            answers |= space.devices.run(network, meter, work)
+    return answers
+
+
+def _kind_of_region(problem: Problem) -> tuple[int, bytes]:
+    """The balls of one batch must share their norm and their scale."""
+    ball = problem.region.ball
+    return (ball.norm, ball.scale.tobytes()) if ball else (0, b"")
+
+
+def _in_batches(problems: dict[int, Problem], variables: int) -> Iterator[dict[int, Problem]]:
     """Those with the same forms go together, and others join while the forms stay few."""
     batch: dict[int, Problem] = {}
     forms: set[Form] = set()
-    for number, problem in sorted(problems.items(), key=lambda item: item[1].forms):
-        full = (len(batch) + 1) * len(problem.cases) * variables > _MOST_ENTRIES
-        if batch and (full or (len(forms) > _MOST_FORMS and not forms >= set(problem.forms))):
+    kinds = {number: _kind_of_region(problem) for number, problem in problems.items()}
+    for number in sorted(problems, key=lambda own: (kinds[own], problems[own].forms)):
+        problem = problems[number]
+        is_full = (len(batch) + 1) * len(problem.cases) * variables > _MOST_ENTRIES
+        has_many_forms = len(forms) > _MOST_FORMS and not forms >= set(problem.forms)
+        if batch and (is_full or has_many_forms or kinds[number] != kinds[next(iter(batch))]):
             yield batch
             batch = {}
             forms = set()
@@ -56,47 +110,57 @@ def in_batches(problems: dict[int, Problem], variables: int) -> Iterator[dict[in
         yield batch
 
 
-class _Collector(Attack):
-    """A witness ends only its own problem."""
-
-    replays = 1 << 12
-
-    def __init__(self, runtime: Runtime, context: Context, owner: np.ndarray) -> None:
-        seed = context.options.seed if context.options.attack else None
-        super().__init__(runtime, context.problem, context.limits, context.meter, seed)
-        self._owner = owner
-        self.witnesses = dict[int, Witness]()
-
-    def from_minimisers(
-        self, system: System, case: Tensor, box: Tensor, slope: Tensor, steps: int
-    ) -> None:
-        super().from_minimisers(
-            system, case, box, slope, min(steps, 2)
-        )  # each case has had its attack
-
-    def replay(self, system: System, case: int, point: np.ndarray) -> None:
-        try:
-            if self._owner[case] not in self.witnesses:
-                super().replay(system, case, point)
-        except Refuted as refuted:
-            self.witnesses[int(self._owner[case])] = refuted.witness
+def _screen_batch(
+    space: Workspace,
+    network: Network,
+    batch: dict[int, Problem],
+    asked: Mapping[int, Query],
+    meter: Meter,
+    backend: Backend,
+) -> Screened:
+    meter.enter("load")
+    own = list(batch.values())
+    hull = Region.hull(np.stack([problem.region.ends for problem in own]))
+    joint = Problem(hull, tuple(case for problem in own for case in problem.cases))
+    question = np.repeat(np.arange(len(own)), [len(problem.cases) for problem in own])
+    goals = Goals(joint, network.runtime, question=question)
+    options = space.options.changed({"reuse": "off", "shorten": False})
+    context = Context.on(backend.device, goals, options, meter)
+    look = Screen(space.system(network, joint.forms, backend), context, own)
+    with suppress(OutOfBudget):
+        look.attack()
+        if space.is_faithful_in(network, hull):
+            look.prove()
+    meter.enter("reuse")
+    answers: Screened = {}
+    for place, (number, problem) in enumerate(batch.items()):
+        witness = goals.witnesses.get(place)
+        is_proved = not witness and place in look.neurons and look.proved(place).all()
+        if is_proved:
+            sample(alone := Goals(problem, network.runtime), 2, options.seed)
+            witness = alone.witnesses.get(0)
+        if witness:
+            space.store.keep_witness(network, witness.x, problem, meter.deadline, is_new=True)
+        elif place in look.neurons:
+            record = Record(problem, look.facts(place))
+            space.store.keep(network, asked[number], record, meter.deadline)
+        if witness or is_proved:
+            answers[number] = witness
+    return answers
 
 
 class Screen:
-    """What it has found is in `witnesses`, `proved` and `neurons`, however it ends."""
+    """What it has found is in the goals, `proved` and `neurons`, however it ends."""
 
-    def __init__(
-        self, system: System, context: Context, runtime: Runtime, problems: Sequence[Problem]
-    ) -> None:
+    def __init__(self, system: System, context: Context, problems: Sequence[Problem]) -> None:
         """`context` has the cases of all `problems`, in order."""
-        self._owner = np.repeat(np.arange(len(problems)), [len(one.cases) for one in problems])
-        self._attack = _Collector(runtime, context, self._owner)
-        options = context.options.changed({"reuse": "off", "shorten": False})
+        self.neurons: dict[int, Tensor] = {}  # (2, hidden), by the problems' numbers
         self._system = system
-        self._context = replace(context, attack=self._attack, options=options)
+        self._context = context
+        self._attack = context.attack
+        self._owner = context.goals.question
         self._boxes = system.tensor(np.stack([one.region.ends for one in problems]))
-        self.witnesses = self._attack.witnesses  # by the problems' numbers
-        self.neurons: dict[int, Tensor] = {}  # (2, hidden)
+        self._balls = system.balls([one.region.ball for one in problems])
         self._stalled: set[int] = set()  # those whose trees grew too wide
         self._proved = np.zeros(len(self._owner), bool)
 
@@ -105,18 +169,18 @@ class Screen:
 
     def facts(self, problem: int) -> list[Fact]:
         """Of one that has `neurons`."""
-        bounds = self.neurons[problem].clone()
-        stalled = problem in self._stalled
-        return [ProvedCases(self.proved(problem)), NeuronBounds(bounds), *[Stalled()] * stalled]
+        ranges = NeuronRanges(self._system.names, self.neurons[problem].to("cpu", copy=True))
+        stalled = [Stalled()] if problem in self._stalled else []
+        return [ProvedCases(self.proved(problem)), ranges, *stalled]
 
     def _unrefuted(self, case: np.ndarray) -> np.ndarray:
-        return ~np.isin(self._owner[case], list(self.witnesses))
+        return ~self._context.goals.have_ended(case)
 
     def _descend(self, case: np.ndarray, descent: Descent) -> Tensor:
         box = self._boxes[self._system.tensor(self._owner[case])]
-        return self._attack.descend(
-            self._system, self._system.tensor(case), box, box.mean(1).float(), descent
-        )
+        ball = self._balls.take(self._system.tensor(self._owner[case])) if self._balls else None
+        centres = ball.centre.expand(len(case), -1) if ball else box.mean(1)
+        return self._attack.descend(self._system, self._system.tensor(case), box, centres.float(), descent)
 
     def attack(self) -> None:
         self._context.meter.enter("attack")
@@ -133,10 +197,13 @@ class Screen:
             return
         meter.enter("root")
         chosen, place = np.unique(self._owner[case], return_inverse=True)
-        box, bounds, scale = bound_boxes(system, self._boxes[system.tensor(chosen)], meter)
+        index = system.tensor(chosen)
+        ball = self._balls.take(index) if self._balls else None
+        box, bounds, scale, _ = bound_boxes(system, self._boxes[index], ball, meter)
         self.neurons = dict(zip(chosen.tolist(), bounds[:, :, : system.hidden], strict=True))
         ranges = Ranges(hull_of(box)[None], hull_of(bounds)[None], scale)
-        root = Root(system, self._context.problem.region, ranges)
+        case_balls = self._balls.take(system.tensor(self._owner)) if self._balls else None
+        root = Root(system, self._context.problem.region, ranges, case_balls=case_balls)
         domains = whole_cases(root, system.tensor(case), self._context.limits)
         domains.bounds[:, :, : system.hidden] = bounds[system.tensor(place), :, : system.hidden]
         domains = domains._replace(box=box[system.tensor(place)])
@@ -161,7 +228,7 @@ class Screen:
         self._context.meter.enter("root")
         chosen, first, place = np.unique(owner, return_index=True, return_inverse=True)
         ranges = domains.take(system.tensor(first)).ranges(root)
-        tighten(system, ranges, _NEURONS, self._context.meter, first_layer=1)
+        deque(optimise_ranges(system, ranges, _NEURONS, self._context.meter), maxlen=0)
         self.neurons |= zip(chosen.tolist(), ranges.bounds[:, :, : system.hidden], strict=True)
         domains.bounds[:, :, : system.hidden] = ranges.bounds[
             system.tensor(place), :, : system.hidden

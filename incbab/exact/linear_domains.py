@@ -67,7 +67,7 @@ def _refutes(root: Root, polytope: Polytope, weights: np.ndarray) -> bool:
         lam[first:last] += coefficient[n + first : n + last] * ~polytope.inactive[first:last]
         coefficient += lam[first:last] @ layout.weight[first:last]
     least = (coefficient[:n] * polytope.box).min(0).sum()
-    if ball := root.system.ball:
+    if ball := root.ranges.ball:
         least = float(
             ball.least(*map(root.system.tensor, (coefficient[None, :n], *polytope.box)))[0]
         )
@@ -100,7 +100,7 @@ def decide(
             return weights, []
         points.append(centre + radius * np.array(solution.col_value[:-1]))
     deadline.check()
-    return _decide_in_ball(root, polytope, points, deadline) if root.system.ball else (None, points)
+    return _decide_in_ball(root, polytope, points, deadline) if root.ranges.ball else (None, points)
 
 
 def _decide_in_ball(

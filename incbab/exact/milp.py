@@ -41,7 +41,7 @@ _NODE_WORK = 3000  # of one of HiGHS's nodes, for each weight
 
 
 def encodable(root: Root) -> bool:
-    if root.system.on_graph or root.system.ball:
+    if root.system.on_graph or root.ranges.ball:
         return False
     weight = root.system.matrix.weight
     terms = abs(weight) @ magnitudes_in(root.system, root.ranges).cpu().numpy()

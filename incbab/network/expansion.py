@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from incbab.base.matrices import from_dense, product_size
+from incbab.base.names import NAMELESS, Names
 from incbab.network import nodes
 from incbab.network.graph import Graph, evaluate
 from incbab.network.linear import LinearMap
@@ -26,6 +27,7 @@ class Layer(NamedTuple):
     floor: float = -np.inf  # of z, for any input
     twins: np.ndarray | None = None  # (width,) for each neuron, the first with the very same z
     node: Node | None = None  # the activation, unless the layer only parts two linear steps
+    elements: np.ndarray | None = None  # (width,) which of its elements each neuron is
 
 
 class Expansion(NamedTuple):
@@ -38,6 +40,17 @@ class Expansion(NamedTuple):
     def maps(self) -> list[tuple[int, LinearMap]]:
         """Each layer's kind and map, the output's last."""
         return [*(layer[:2] for layer in self.hidden), (Kind.LINEAR, self.output)]
+
+
+def names_of(expansion: Expansion) -> Names:
+    """Of its hidden neurons."""
+    names = [np.zeros(0, int)]
+    for layer in expansion.hidden:
+        if expansion.graph and layer.node and layer.elements is not None:
+            names.append(expansion.graph.first_names[layer.node] + layer.elements)
+        else:
+            names.append(np.full(len(layer.linear.bias), NAMELESS))
+    return Names(np.concatenate(names))
 
 
 def is_small(graph: Graph, factor: int = 1) -> bool:
@@ -97,7 +110,8 @@ class _Expander:
         order = (
             locality_order(z.weight) if self._reorders and kind != Kind.PRODUCT else np.arange(size)
         )
-        self.layers.append(Layer(kind, z.rows(order).widened(self.variables), floor, node=node))
+        linear = z.rows(order).widened(self.variables)
+        self.layers.append(Layer(kind, linear, floor, node=node, elements=order))
         columns = (self.variables + np.argsort(order)).astype(np.int32)
         self.variables += size
         parts = (np.ones(size), columns, np.arange(size + 1, dtype=np.int32))

@@ -65,6 +65,11 @@ class Graph:
     folding: Folding = Folding.EXACT
 
     @cached_property
+    def identity(self) -> object:
+        """Stands for this graph in what is remembered of it, without keeping its weights alive."""
+        return object()
+
+    @cached_property
     def overflow(self) -> Overflow | None:
         return Overflow(self.input, self.nodes, self.rooms) if self.rooms else None
 
@@ -81,6 +86,35 @@ class Graph:
     @cached_property
     def nodes(self) -> list[Node]:
         return steps_to(self.output, {self.input})
+
+    @cached_property
+    def activations(self) -> list[Activate]:
+        return [node for node in self.nodes if isinstance(node, Activate)]
+
+    @cached_property
+    def first_names(self) -> dict[Node, int]:
+        """Of each activation. The inputs are named first, then its elements in row-major order."""
+        sizes = [node.size for node in self.activations]
+        firsts = np.cumsum([self.inputs, *sizes]).tolist()
+        return dict(zip(self.activations, firsts, strict=False))
+
+    @cached_property
+    def architecture(self) -> tuple[int, ...]:
+        """Graphs that agree in this have the same names, whatever their weights."""
+        layers = (number for node in self.activations for number in (node.kind, node.size))
+        return (self.inputs, *layers)
+
+    def neurons_at(self, x: np.ndarray) -> np.ndarray:
+        """The operand z of every neuron at one input, in the order of their names."""
+        operands = [np.zeros(0)]
+
+        def step(node: Node, values: list[np.ndarray]) -> np.ndarray:
+            if isinstance(node, Activate):
+                operands.append(values[0][0])
+            return node.apply(values)
+
+        evaluate(self.nodes, {self.input: np.asarray(x, np.float64)[None]}, step)
+        return np.concatenate(operands)
 
     @property
     def inputs(self) -> int:

@@ -13,9 +13,9 @@ from incbab.base.files import MAX_MODEL_BYTES, PathLike, blaming, decode, extens
 from incbab.network.agreement import NodeCheck
 from incbab.network.batches import batch_size, open_length
 from incbab.network.expansion import Expansion, expand, is_small
-from incbab.network.graph import Graph
+from incbab.network.graph import Folding, Graph
 from incbab.network.importer.integers import integer_inputs
-from incbab.network.importer.translate import translate
+from incbab.network.importer.translate import translate, with_final
 from incbab.network.nnet import Header, read_nnet
 from incbab.network.onnx_file import embed_weights, keep_numeric_outputs, parse_model, plain_model
 from incbab.network.pixel_range import takes_raw_pixels
@@ -34,6 +34,8 @@ class Network:
     whole_model: bytes | None = None  # with the integer outputs that `model` leaves out, if any
     header: Header | None = None  # of a .nnet file, while its units are still in doubt
     pinned: np.ndarray | None = None  # the inputs that `graph` takes as constants; NaN for others
+    rounded: Graph | None = None  # of one over the reals: the graph as it runs, if that covers it
+    is_written_out: bool = False  # it gets an expansion although it is large
 
     @property
     def inputs(self) -> int:
@@ -44,18 +46,33 @@ class Network:
         """About what keeping it loaded costs."""
         nodes = self.graph.nodes if self.graph else []
         expanded = 32 * sum(node.work for node in nodes) if vars(self).get("expansion") else 0
-        others = (vars(self).get(name) for name in ("over_the_reals", "with_all_outputs"))
+        others = (vars(self).get(name) for name in ("over_the_reals", "with_all_outputs", "written_out"))
         return 3 * len(self.model) + expanded + sum(o.nbytes for o in others if o and o is not self)
 
     @cached_property
     def expansion(self) -> Expansion | None:
         """The graph multiplied out, if it is small."""
-        return expand(self.graph) if self.graph and is_small(self.graph) else None
+        if self.graph and (self.is_written_out or is_small(self.graph)):
+            return expand(self.graph)
+        return None
+
+    @cached_property
+    def written_out(self) -> "Network":
+        return replace(self, is_written_out=True)
+
+    @cached_property
+    def with_head(self) -> "Network":
+        """With the last Softmax or increasing function in its graph."""
+        assert self.graph
+        return replace(self, graph=with_final(self.graph), rounded=None)
 
     @cached_property
     def over_the_reals(self) -> "Network":
         """Imported again, with no room for rounding and with exact arithmetic on its constants."""
-        return replace(self, graph=self._imported(NEVER, rounds=False) if self.graph else None)
+        if self.graph is None or self.graph.rounds_to is None:
+            return self
+        rounded = self.graph if self.graph.folding == Folding.EXACT else None
+        return replace(self, graph=self._imported(NEVER, rounds=False), rounded=rounded)
 
     @cached_property
     def with_all_outputs(self) -> "Network":
@@ -77,7 +94,7 @@ class Network:
     def with_pinned(self, pinned: np.ndarray, deadline: Deadline) -> "Network":
         """Imported again, with the inputs that are not NaN in `pinned` taken as constants."""
         assert self.graph
-        own = replace(self, pinned=pinned)
+        own = replace(self, pinned=pinned, rounded=None)
         return replace(own, graph=own._imported(deadline, self.graph.rounds_to is not None))
 
     def _imported(self, deadline: Deadline, rounds: bool) -> Graph:

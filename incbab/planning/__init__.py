@@ -1,4 +1,4 @@
 """Which move to make next on one problem: attack, tighten, branch or call a solver.
 
-It may import `reuse`, `search` and what lies below. It counts work, and never reads the clock.
+It may import `search`, `lemmas` and what lies below. It counts work, and never reads the clock.
 """

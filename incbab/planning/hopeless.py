@@ -10,7 +10,7 @@ import torch
 from incbab.attack.gradient import NearMiss
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
-from incbab.properties.query import Region
+from incbab.properties.region import Region
 from incbab.search import modes
 from incbab.search.context import Context
 from incbab.search.domains import whole_cases

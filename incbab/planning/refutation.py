@@ -4,17 +4,14 @@ Each leaf contains one conflict, and gets that conflict's multipliers. The searc
 again, so a mistake here can only cost time.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
+import torch
 
 from incbab.base.clock import Deadline
 from incbab.bounds.neurons import Root
-from incbab.bounds.proof_log import ProofLog
-from incbab.exact import milp
 from incbab.exact.clause_learning import ClauseLearner
-from incbab.search.leaves import Leaves
+from incbab.lemmas.trace import NONE, Forest, Multipliers, Trace, unfold
+from incbab.search import replay
 
 _MOST_ENTRIES = 1 << 26  # leaves times neurons
 _DEEPEST = 700  # within Python's limit on recursion
@@ -24,111 +21,83 @@ class _TooLarge(Exception):
     pass
 
 
-class _Node(NamedTuple):
-    needs: frozenset[int]  # the switches above it that its conflicts name
-    leaves: int
-    number: int  # the switch that it splits; at a leaf, the conflict
-    children: tuple["_Node", ...] = ()
+class _Refuter:
+    """DPLL with backjumping, over a `table` (conflicts, switches) of signs."""
 
+    def __init__(self, table: np.ndarray, most_leaves: int, deadline: Deadline) -> None:
+        self.child = [NONE]  # these two are by node; node 0 is the root
+        self.number = [NONE]  # the switch that it splits; at a leaf, the conflict
+        self._table = table
+        self._most_leaves = most_leaves
+        self._deadline = deadline
 
-def _refute(
-    table: np.ndarray,
-    alive: np.ndarray,
-    unmet: np.ndarray,
-    free: np.ndarray,
-    most: int,
-    deadline: Deadline,
-) -> _Node:
-    """DPLL with backjumping. `table` (conflicts, switches) has signs; `unmet` counts `alive`'s."""
-    deadline.check()
-    if not unmet[first := unmet.argmin()]:
-        return _Node(frozenset(np.flatnonzero(table[alive[first]]).tolist()), 1, alive[first])
-    if len(free) - free.sum() > _DEEPEST:
-        raise _TooLarge
-    if unmet[first] == 1:
-        switch = int((np.abs(table[alive[first]]) * free).argmax())
-    else:  # the one that brings the most conflicts near, on both sides
+    def refute(
+        self, node: int, alive: np.ndarray, unmet: np.ndarray, free: np.ndarray
+    ) -> tuple[set[int], int]:
+        """Fill in `node`. Give the switches above it that its conflicts name, and its leaves.
+
+        The conflicts `alive` agree with the path so far, and `unmet` counts their other literals.
+        """
+        self._deadline.check()
+        if not unmet[nearest := unmet.argmin()]:
+            self.child[node] = NONE
+            self.number[node] = alive[nearest]
+            return set(np.flatnonzero(self._table[alive[nearest]]).tolist()), 1
+        if len(free) - free.sum() > _DEEPEST:
+            raise _TooLarge
+        switch = self._best_switch(alive, unmet, free)
+        free = free & (np.arange(len(free)) != switch)
+        signs = self._table[alive, switch]
+        first = len(self.child)
+        self.child += [NONE, NONE]
+        self.number += [NONE, NONE]
+        needs = set[int]()
+        leaves = 0
+        for child, sign in enumerate((-1, 1), first):
+            kept = signs != -sign
+            own, count = self.refute(child, alive[kept], (unmet - (signs == sign))[kept], free)
+            if switch not in own:  # then that child refutes this node by itself
+                self.child[node] = self.child[child]
+                self.number[node] = self.number[child]
+                return own, count
+            needs |= own
+            leaves += count
+        if leaves > self._most_leaves:
+            raise _TooLarge
+        self.child[node] = first
+        self.number[node] = switch
+        return needs - {switch}, leaves
+
+    def _best_switch(self, alive: np.ndarray, unmet: np.ndarray, free: np.ndarray) -> int:
+        """The last literal of a conflict; else the one that brings most near, on both sides."""
+        if unmet[nearest := unmet.argmin()] == 1:
+            return int((np.abs(self._table[alive[nearest]]) * free).argmax())
         weight = 0.2**unmet
-        signs = table[alive]
-        sides = [weight @ (signs == sign) for sign in (-1, 1)]
-        switch = int((free * (1e3 * sides[0] * sides[1] + sides[0] + sides[1])).argmax())
-    free = free & (np.arange(len(free)) != switch)
-    signs = table[alive, switch]
-    children = []
-    for sign in (-1, 1):
-        kept = signs != -sign
-        child = _refute(table, alive[kept], (unmet - (signs == sign))[kept], free, most, deadline)
-        if switch not in child.needs:
-            return child
-        children.append(child)
-    if (leaves := children[0].leaves + children[1].leaves) > most:
-        raise _TooLarge
-    return _Node((children[0].needs | children[1].needs) - {switch}, leaves, switch, (*children,))
+        below, above = (weight @ (self._table[alive] == sign) for sign in (-1, 1))
+        return int((free * (1e3 * below * above + below + above)).argmax())
 
 
-def _logged(
-    tree: _Node, top: int, names: np.ndarray, log: ProofLog
-) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Each leaf's number in the log, its conflict and its phases. `names` are the switches'."""
-    waiting = [(tree, top, np.zeros(len(names), np.int8))]
-    while waiting:
-        node, number, phases = waiting.pop()
-        if not node.children:
-            yield number, node.number, phases
-            continue
-        (first,) = log.fork(np.array([number]), names[[node.number]], np.zeros(1))
-        for above, child in enumerate(node.children):
-            waiting.append((child, first + above, own := phases.copy()))
-            own[node.number] = 2 * above - 1
-
-
-def leaves_from(
-    learner: ClauseLearner, root: Root, case: int, limits: np.ndarray, deadline: Deadline
-) -> Leaves | None:
+def trace_of(learner: ClauseLearner, root: Root, case: int, deadline: Deadline) -> Trace | None:
     """None if the tree would be too large."""
     system = root.system
-    ends = root.ranges.bounds[0].cpu().numpy()
-    assert system.log
-    neurons = np.flatnonzero(system.relaxed(root.ranges.bounds)[0].cpu().numpy())
-    table = np.zeros((len(learner.conflicts), len(neurons)), np.int8)
-    for row, conflict in zip(table, learner.conflicts, strict=True):
-        row[np.abs(conflict) - 1] = np.sign(conflict)
-    every = np.arange(len(table))
-    free = np.ones(len(neurons), bool)
+    neurons = np.flatnonzero(learner.paths.any(0))
+    table = learner.paths[:, neurons]
+    refuter = _Refuter(table, _MOST_ENTRIES // system.neurons, deadline)
     try:
-        tree = _refute(
-            table,
-            every,
-            np.count_nonzero(table, 1),
-            free,
-            _MOST_ENTRIES // system.neurons,
-            deadline,
-        )
+        every = np.arange(len(table))
+        refuter.refute(0, every, np.count_nonzero(table, 1), np.ones(len(neurons), bool))
     except _TooLarge:
         return None
-    (top,) = system.log.new(1)
-    names = system.log.inputs + system.origin[neurons]
-    node, conflict, phases = map(np.array, zip(*_logged(tree, top, names, system.log), strict=True))
-    path = np.zeros((len(node), system.neurons), np.int8)
-    path[:, neurons] = phases
-    lam = np.array([milp.multipliers(root, limits, ray) for ray in learner.rays], np.float32)
-    on_h = (lam @ system.matrix.weight)[:, system.inputs :].astype(np.float32)[conflict]
-    lam = lam[conflict]
-    is_open = np.isin(np.arange(system.neurons), neurons) & (path == 0)
-    active = (path > 0) | (ends[0] >= 0) | ~system.relu.cpu().numpy()
-    with np.errstate(all="ignore"):
-        alpha = np.where(is_open & (on_h > 0), (lam / on_h).clip(0, 1), np.nan)
-    duals = np.stack([alpha, np.where(is_open, 0, lam - active * on_h)], 1)
-    count = len(node)
-    share = 0.5 ** np.count_nonzero(path, 1)
-    logged = np.stack([node, np.full(count, top)], 1)
-    arrays = (
-        np.full(count, case),
-        path,
-        duals,
-        -np.ones(count),
-        share,
-        np.zeros((count, 2, 0)),
-        logged,
-    )
-    return Leaves(system.origin, *map(system.tensor, arrays))
+    child = np.array(refuter.child)
+    number = np.array(refuter.number)
+    name = np.full(len(child), NONE)
+    name[child != NONE] = system.names.array[neurons[number[child != NONE]]]
+    trace = unfold(Forest(child, name, np.zeros(len(child))), np.array([case]), np.array([0]))
+    leaves = trace.leaves
+    paths = replay.paths(system, trace.splits_above(leaves), len(leaves)).sign().cpu().numpy()
+    conflict = number[trace.source[leaves]]
+    duals = np.empty((len(leaves), 2, system.neurons), np.float32)
+    for own in np.unique(conflict).tolist():
+        duals[conflict == own] = learner.duals_below(own, paths[conflict == own])
+    trace.row[leaves] = np.arange(len(leaves))
+    return trace._replace(multipliers=Multipliers(system.names, torch.from_numpy(duals)))

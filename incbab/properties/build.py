@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from incbab.base.errors import InputError
 from incbab.inputs.reader import numbers
-from incbab.properties.query import Case, Form, Query, Region, Row, Terms
+from incbab.properties.query import Case, Form, Query, Row, Terms
+from incbab.properties.region import Region
 
 
 def make_box(lower: ArrayLike, upper: ArrayLike) -> Region:

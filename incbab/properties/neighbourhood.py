@@ -15,7 +15,7 @@ from incbab.base.numerals import parse_numbers
 from incbab.inputs.layout import check_layout, per_input
 from incbab.inputs.reader import Clip, Hints, Inputs, number, numbers
 from incbab.properties.ball import Ball
-from incbab.properties.query import Region
+from incbab.properties.region import Region
 
 Norm = int | float | str
 _NORMS = {"inf": math.inf, "infinity": math.inf, "2": 2, "2.0": 2, "1": 1, "1.0": 1}

@@ -14,7 +14,8 @@ from incbab.inputs.reader import Clip, Held, Source, arrange, hold, number, scal
 from incbab.inputs.scale import Rescales, never, scale_of
 from incbab.properties.build import over_box
 from incbab.properties.neighbourhood import Neighbourhood, Norm, Units, checked_epsilon, valid_range
-from incbab.properties.query import Form, Query, Region, Row
+from incbab.properties.query import Form, Query, Row
+from incbab.properties.region import Region
 
 
 class _Unplaced(NamedTuple):

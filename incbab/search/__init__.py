@@ -1,4 +1,4 @@
 """The branch-and-bound tree: its domains, its frontier and its splits.
 
-It may import `attack`, `exact`, `bounds` and `conflicts`. It knows nothing of other queries.
+It may import `attack`, `exact`, `bounds`, `lemmas` and `conflicts`. Start at `tree`.
 """

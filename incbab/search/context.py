@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from incbab.attack.goals import Goals
 from incbab.attack.gradient import Attack
 from incbab.base.options import Options
 from incbab.base.stats import Meter
@@ -13,47 +14,72 @@ from incbab.bounds.system import System
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.conflicts.pool import Phases
 from incbab.properties.problem import Problem
+from incbab.search.compact import forget_stale_betas, restored
 from incbab.search.domains import Domains, whole_cases
-from incbab.search.leaves import leaves_for, replayed
 from incbab.search.modes import Mode, choose
-from incbab.search.shortening import Multipliers
+from incbab.search.recorder import Derivation, Recorder
+from incbab.search.shortening import ClosingMultipliers
 
 _TESTED_ENTRIES = 1 << 18  # conflicts times neurons, between two looks at the clock
+_TRACE_BYTES = 32 << 20  # past this, keeping a trace's multipliers costs more than most replays save
 
 
 @dataclass(frozen=True)
 class Context:
-    problem: Problem
-    limits: Tensor  # these two are the problem's, on the device
+    goals: Goals
+    limits: Tensor  # these two are the goals', on the device
     boxes: Tensor
     options: Options
     meter: Meter
     attack: Attack
     analyser: ConflictAnalyser
     overlap: bool  # the analyser can work on the host while the device is busy
-    multipliers: Multipliers = field(default_factory=Multipliers)
+    derivation: Derivation | None = None  # if a proof is wanted
+    multipliers: ClosingMultipliers = field(default_factory=ClosingMultipliers)
+
+    @classmethod
+    def on(
+        cls,
+        device: torch.device,
+        goals: Goals,
+        options: Options,
+        meter: Meter,
+        derivation: Derivation | None = None,
+    ) -> "Context":
+        limits = torch.tensor(goals.problem.limits, device=device)
+        boxes = torch.tensor(goals.problem.boxes, device=device)
+        attack = Attack(goals, limits, meter, options.seed if options.attack else None)
+        overlap = device.type != "cpu"
+        analyser = ConflictAnalyser()
+        return cls(goals, limits, boxes, options, meter, attack, analyser, overlap, derivation)
+
+    @property
+    def problem(self) -> Problem:
+        return self.goals.problem
 
     def boxes_of(self, case: Tensor, system: System) -> Tensor:
-        """(len(case) or 1, 2, `system`'s inputs)."""
+        """(len(case) or 1, 2, the system's inputs)."""
         boxes = self.boxes if len(self.boxes) == 1 else self.boxes[case]
-        return (
-            boxes
-            if system.inputs == boxes.shape[2]
-            else boxes.index_select(2, system.tensor(system.free))
-        )
+        if system.inputs == boxes.shape[2]:
+            return boxes
+        return boxes.index_select(2, system.tensor(system.free))
 
     def whole_cases(self, root: Root, case: Tensor) -> Domains:
         domains = whole_cases(root, case, self.limits)
-        return (
-            domains
-            if len(self.boxes) == 1
-            else domains._replace(box=self.boxes_of(case, root.system))
-        )
+        if len(self.boxes) == 1:
+            return domains
+        return domains._replace(box=self.boxes_of(case, root.system))
 
     def mode(self, root: Root, split_inputs: bool) -> Mode:
-        return choose(
-            split_inputs, root.system.smooth_layers, self.problem.free_inputs, self.options
-        )
+        smooth = root.system.smooth_layers
+        return choose(split_inputs, smooth, self.problem.free_inputs, self.options)
+
+    def recorder(self, root: Root, replayable: bool, about_ranges: bool = False) -> Recorder | None:
+        """For some new trees; None if neither a proof nor a later query could use their trace."""
+        room = _TRACE_BYTES if replayable and self.options.reuse == "full" else 0
+        if self.derivation:
+            return self.derivation.recorder(root.system, room, about_ranges)
+        return Recorder(root.system, room, proves=False) if room else None
 
     def unrefuted(self, root: Root, case: Tensor) -> Tensor:
         """A mask of the cases that the conflicts leave open, after CaDiCaL's search too."""
@@ -61,7 +87,7 @@ class Context:
             return torch.ones_like(case, dtype=torch.bool)
         self.meter.enter("conflicts")
         phases = root.system.phases(root.ranges.bounds).cpu().numpy().repeat(len(case), 0)
-        at_root = Phases(case.cpu().numpy(), phases, root.system.origin)
+        at_root = Phases(case.cpu().numpy(), phases, root.system.names)
         refuted = self.analyser.propagate(at_root, solve=True).refuted
         self.meter.stats.pruned += int(refuted.sum())
         return root.system.tensor(~refuted)
@@ -70,13 +96,14 @@ class Context:
         """Those of a related query that hold on this root, for these cases; say if any does."""
         assert self.multipliers.inherited
         self.meter.enter("conflicts")
-        leaves = leaves_for(self.multipliers.inherited.parts, case)
-        size = max(1, _TESTED_ENTRIES // root.system.neurons)
+        closed = self.multipliers.inherited.closed
+        wanted = torch.isin(closed.domains.case, case.cpu()).nonzero().squeeze(1)
         found = list[Phases]()
-        for first in range(0, len(leaves.case), size):
+        for index in filter(len, wanted.split(max(1, _TESTED_ENTRIES // root.system.neurons))):
             self.meter.deadline.check()
-            part = leaves.between(first, first + size)
-            domains = replayed(root, part, self.whole_cases(root, part.case))
+            part = closed.take(index)
+            cases = self.whole_cases(root, part.domains.case.to(case.device))
+            domains = forget_stale_betas(root, restored(root, part, cases))
             found += self.multipliers.recheck(root, domains, case, self.meter)
         for conflicts in found:
             self.analyser.record(conflicts)
@@ -87,6 +114,5 @@ class Context:
 
     def note_phases(self, root: Root) -> None:
         """Tell the analyser which neurons `root` fixes, before a fold hides them."""
-        self.analyser.assume(
-            root.system.phases(root.ranges.bounds)[0].cpu().numpy(), root.system.origin
-        )
+        phases = root.system.phases(root.ranges.bounds)[0].cpu().numpy()
+        self.analyser.assume(phases, root.system.names)

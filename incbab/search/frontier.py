@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.system import System
+from incbab.bounds.neurons import LOWER, Root
+from incbab.search.compact import Packing, Saved, restored, whole
+from incbab.search.context import Context
 from incbab.search.domains import Domains
 from incbab.search.modes import Mode
 
@@ -17,27 +20,69 @@ _CHEAP_CALLS = 4  # a batch makes about twelve, so as much arithmetic as this is
 _LEAST_ROWS = 64  # whatever the budget: one dive to a leaf needs about as many
 
 
+class _Form:
+    """How a frontier holds its domains, and in which order it gives them out."""
+
+    def __init__(self, context: Context, root: Root, mode: Mode) -> None:
+        system = root.system
+        self._context = context
+        self._root = root
+        self._needs_boxes = mode.clip
+        only_phases = not (mode.neurons or system.smooth_layers)
+        self._packing = Packing(root) if system.on_graph and only_phases else None
+        row = context.goals.objective_row
+        self.objective = None if row is None else row - len(context.problem.forms)  # from the end
+
+    def stored(self, domains: Domains) -> Domains:
+        domains = domains.with_boxes(self._root) if self._needs_boxes else domains
+        return self._packing.packed(domains) if self._packing else domains
+
+    def saved(self, stored: Domains) -> Saved:
+        return self._packing.saved(stored) if self._packing else whole(self._root.system, stored)
+
+    def working(self, stored: Domains) -> Domains:
+        if not self._packing:
+            return stored
+        cases = self._context.whole_cases(self._root, stored.case)
+        return restored(self._root, self._packing.saved(stored), cases)
+
+    def rank(self, stored: Domains) -> Tensor:
+        """(D,) lower goes first."""
+        return stored.value if self.objective is None else stored.bounds[:, LOWER, self.objective]
+
+
 class Frontier:
-    def __init__(self, domains: Domains, budget_bytes: int) -> None:
-        self._store = domains
-        self.size = domains.size
+    def __init__(self, domains: Domains, budget_bytes: int, form: _Form) -> None:
+        self._form = form
+        self._store = form.stored(domains)
         self._pops = 0
-        self.row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in domains)
+        self.size = self._store.size
+        self.row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in self._store)
         self.capacity = max(budget_bytes // self.row_bytes, _LEAST_ROWS)
+
+    @classmethod
+    def of(cls, context: Context, root: Root, mode: Mode, domains: Domains) -> "Frontier":
+        budget = context.options.frontier_mb << 20 or root.system.backend.spare_bytes()
+        return cls(domains, budget, _Form(context, root, mode))
 
     @property
     def domains(self) -> Domains:
+        """As they are stored: perhaps with few columns, but the rows' always come last."""
         return self._store.between(0, self.size)
 
+    def saved(self) -> Saved:
+        return self._form.saved(Domains(*(part.clone() for part in self.domains)))
+
     def push(self, domains: Domains) -> None:
-        if not domains.size:
+        if domains.size:
+            self._append(self._form.stored(domains))
+
+    def _append(self, domains: Domains) -> None:
+        if not self.size and domains.size > self._store.size:
+            self._store = domains
+            self.size = domains.size
             return
-        if not self.size:
-            if domains.size > self._store.size:
-                self._store = domains
-                self.size = domains.size
-                return
-        elif self.size + domains.size > self._store.size:
+        if self.size + domains.size > self._store.size:
             self._grow(self.size + domains.size)
         for target, source in zip(self._store, domains, strict=True):
             target[self.size : self.size + domains.size] = source
@@ -47,7 +92,7 @@ class Frontier:
         """In the same store: a new one would have to be faulted in, page by page."""
         kept = self.domains.where(mask)
         self.size = 0
-        self.push(kept)
+        self._append(kept)
 
     def _grow(self, needed: int) -> None:
         rows = self.capacity if needed * self.row_bytes > _BROAD_BYTES else 4 * needed
@@ -69,6 +114,7 @@ class Frontier:
 
     def pop_newest(self, count: int) -> Domains:
         batch = Domains(*(part[self.size - count : self.size].clone() for part in self._store))
+        batch = self._form.working(batch)
         self.size -= count
         return batch
 
@@ -77,13 +123,15 @@ class Frontier:
         count = min(count, self.size, max(1, (self.capacity - self.size) // 32))
         window = min(self.size, count * (_WINDOW if self._is_small() else 1))
         self._pops += 1
-        if self._pops % _SWEEP == 0 and 4 * self.size < self.capacity:
+        # An objective's proved bound is that of the worst domain, so only the worst raise it.
+        sweeps = self._pops % _SWEEP == 0 or self._form.objective is not None
+        if sweeps and 4 * self.size < self.capacity:
             window = self.size
         first = self.size - window
         if window == count:
             return self.pop_newest(count)
-        order = self._store.value[first : first + window].argsort(stable=True) + first
-        batch = self._store.take(order[:count])
+        order = self._form.rank(self._store)[first : self.size].argsort(stable=True) + first
+        batch = self._form.working(self._store.take(order[:count]))
         # The domains left above the new top move down into the holes.
         holes = order[:count].sort().values
         others = order[count:].sort(descending=True).values
@@ -98,7 +146,7 @@ class BatchSizer:
     """How many domains to take from a frontier at once."""
 
     def __init__(self, system: System, mode: Mode) -> None:
-        self._retightens = mode.neurons is not None
+        self._retightens = mode.neurons
         self._costs = system.costs
         self.least_work = float(system.work[-1] * (2 * mode.margin.steps + 2))  # of one domain
         self._domain_work = 8 * self.least_work

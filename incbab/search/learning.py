@@ -12,14 +12,14 @@ from incbab.conflicts.analyser import Propagation
 from incbab.conflicts.pool import Phases
 from incbab.search.context import Context
 from incbab.search.domains import IMPLIED, Domains
-from incbab.search.leaves import Leaves, leaves_of
+from incbab.search.compact import phases_and_duals
+from incbab.search.recorder import Recorder
 from incbab.search.shortening import shortened
 
 # Shortened conflicts join in once there are this many more, as indexing them takes time.
 _GROWTH = 1.15
 _FIRST_ACTIVATION = 16
 _MAX_CONFLICTS = 300_000  # of one problem: later ones would slow every propagation
-_LEAF_BYTES = 32 << 20  # past this, keeping leaves costs more than most replays save
 # If a window of domains yields fewer propagations each than this, several windows pass unasked.
 # That cuts the analyser's share of a search with 114,000 conflicts from 18% to 7%.
 _WINDOW = 4096
@@ -50,24 +50,26 @@ class _Pacer:
 
 
 class ConflictLearner:
-    def __init__(self, context: Context, by_path: bool, whole: bool, by_box: bool) -> None:
+    def __init__(
+        self, context: Context, by_path: bool, by_box: bool, recorder: Recorder | None
+    ) -> None:
         """`by_path`: each domain assumes nothing but its case and the phases on its path.
 
-        `whole`: the tree began with whole cases, so its leaves cover them.
-        `by_box`: it splits inputs. Its conflicts are the closed boxes, which the frontier implies.
+        `by_box`: the tree splits inputs. Its conflicts are the closed boxes, which the frontier
+        implies.
         """
+        options = context.options
+        self.by_path = by_path
         self._context = context
         self._meter = context.meter
-        reuse = context.options.reuse
-        self.by_path = by_path
-        self._records = by_path and reuse != "off"
-        self._counts_boxes = by_box and reuse != "off"
-        self._shortens = by_path and context.options.shorten and not context.options.retighten
+        self._recorder = recorder
+        self._records = by_path and options.reuse != "off"
+        self._counts_boxes = by_box and options.reuse != "off"
+        # A proof has no rule for using a conflict.
+        self._shortens = by_path and options.shorten and not (options.retighten or context.derivation)
         self._active = 0  # recorded conflicts that the analyser uses
-        self._leaves: list[Leaves] | None = [] if by_path and whole and reuse == "full" else None
-        self._room = _LEAF_BYTES
         # The paper's method asks about every domain.
-        self._pacer = _Pacer(rests=reuse == "full" and context.options.sat_check == "root")
+        self._pacer = _Pacer(rests=options.reuse == "full" and options.sat_check == "root")
 
     def wants(self, domains: int) -> bool:
         """Whether to ask about a batch of this size. Not asking loses no soundness."""
@@ -79,7 +81,7 @@ class ConflictLearner:
         context = self._context
         system = root.system
         case, signs = fetch(batch.case, system.phases(batch.bounds))
-        phases = Phases(case, signs, system.origin)
+        phases = Phases(case, signs, system.names)
         return partial(context.analyser.propagate, phases, context.options.sat_check == "node")
 
     def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
@@ -124,7 +126,7 @@ class ConflictLearner:
         (case, path) = (part[closed] for part in needed)
         if self._shortens:
             (path,) = fetch(shortened(root, batch.take(index), self._meter))
-        analyser.record(Phases(case, path, root.system.origin))
+        analyser.record(Phases(case, path, root.system.names))
         self._meter.stats.conflicts += len(case)
         self._keep_leaves(root, batch, index, self._records and not options.whole_paths)
         if self._shortens and analyser.recorded.size > _GROWTH * self._active + _FIRST_ACTIVATION:
@@ -133,29 +135,20 @@ class ConflictLearner:
 
     def _keep_leaves(self, root: Root, batch: Domains, index: Tensor, closed: bool = False) -> None:
         """`closed`: by their own multipliers, which are kept as the conflicts' too."""
-        if self._leaves is None and not closed:
+        recorder = self._recorder if self._recorder and self._recorder.has_room else None
+        if not (closed or recorder):
             return
-        leaves = leaves_of(batch, index, root.system.origin)
+        leaves = phases_and_duals(root.system, batch, index)
         if closed:
             self._context.multipliers.keep(root, leaves)
-        if self._leaves is not None:
-            self._leaves.append(leaves)
-            self._room -= leaves.nbytes
-            self._leaves = self._leaves if self._room > 0 else None
+        if recorder:
+            recorder.keep(leaves.domains.node, leaves.names, leaves.domains.duals)
 
     def _stop_recording(self) -> None:
         self._records = False
         self._shortens = False
-        self._leaves = None
 
     def distrust_paths(self) -> None:
         """Some domain now owes its box or its bounds to a split that its path does not show."""
         self.by_path = False
         self._stop_recording()
-
-    def forget_leaves(self) -> None:
-        self._leaves = None
-
-    def leaves(self) -> list[Leaves]:
-        """Legal once no domain is open or undecided."""
-        return self._leaves or []

@@ -15,20 +15,19 @@ WARM_ROOT = Schedule(6, 0.2, 0.1, 0.85)
 NEURONS = Schedule(20, 0.4, 0.1, 0.9)
 LOOK_AHEAD = Schedule(2, 0.2, 0.3, 0.9)  # it only ranks candidates
 LINEAR_DOMAIN = Schedule(150, 0.2, 0.2, 0.97)  # far cheaper than the LP that follows a failure
-_CLIPPED_INPUTS = (
-    40  # with 32, a network with quotients needs 11 domains so, and over 40,000 if not
-)
+# With 32 inputs, a network with quotients needs 11 domains if clipped, and over 40,000 if not.
+_CLIPPED_INPUTS = 40
 
 
 class Mode(NamedTuple):
     split_inputs: bool
     margin: Schedule
-    neurons: Schedule | None = None  # bound the neurons again in each domain
+    neurons: bool = False  # bound the neurons again in each domain
     clip: bool = False
     candidates: int = 1  # neurons tried before one is split: 4 save 39% of the domains, but no time
 
 
-INPUTS = Mode(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=CROWN, clip=True)
+INPUTS = Mode(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=True, clip=True)
 PHASES = Mode(split_inputs=False, margin=Schedule(14, 0.2, 0.3, 0.9))
 
 
@@ -38,5 +37,5 @@ def choose(split_inputs: bool, smooth: bool, free_inputs: int, options: Options)
     mode = PHASES._replace(candidates=options.candidates)
     # Splitting a smooth neuron never makes it linear, so the box must shrink too, where it can.
     if options.retighten or (smooth and free_inputs <= _CLIPPED_INPUTS):
-        return mode._replace(neurons=CROWN, clip=True)
+        return mode._replace(neurons=True, clip=True)
     return mode._replace(margin=mode.margin._replace(alpha_rate=0.02)) if smooth else mode

@@ -21,10 +21,11 @@ from torch import Tensor
 from incbab.base.stats import Meter
 from incbab.bounds.backend import fetch
 from incbab.bounds.margins import bound_margins
-from incbab.bounds.neurons import CROWN, Root
+from incbab.bounds.neurons import BETA, CROWN, Root
+from incbab.bounds.system import System
 from incbab.conflicts.pool import Phases
-from incbab.search.domains import Domains
-from incbab.search.leaves import Leaves, leaves_of
+from incbab.search.domains import Domains, joined
+from incbab.search.compact import Saved, phases_and_duals
 from incbab_kernels import Detail, Tasks
 
 _ENTRIES = 1 << 22  # conflicts times neurons: more would cost more to test than they could save
@@ -54,49 +55,64 @@ def shortened(root: Root, closed: Domains, meter: Meter) -> Tensor:
 
 
 class Kept(NamedTuple):
-    parts: list[Leaves]
+    closed: Saved  # on the host
     level: int  # of the root that they closed on; on a looser one, few would hold
 
 
-class Multipliers:
+class ClosingMultipliers:
     """Those behind one problem's conflicts, and those of an earlier problem's."""
 
     def __init__(self) -> None:
         self.inherited: Kept | None = None
-        self._parts = list[Leaves]()
+        self._parts: list[Saved] = []
+        self._latest: System | None = None
         self._level = 1
         self._room = _ENTRIES
 
-    def keep(self, root: Root, closed: Leaves) -> None:
+    def keep(self, root: Root, closed: Saved) -> None:
         if root.level > self._level:  # the search has started again
             self._parts = []
             self._level = root.level
             self._room = _ENTRIES
-        self._room -= closed.path.numel()
+        self._room -= closed.domains.path.numel()
         if self._room > 0:
             self._parts.append(closed)
+            self._latest = root.system
 
     def kept(self) -> Kept | None:
-        return Kept(list(self._parts), self._level) if self._parts else None
+        """On the columns of the latest fold."""
+        system = self._latest
+        if not self._parts or system is None:
+            return None
+        parts = []
+        for names, _, domains, _ in self._parts:
+            if names is not system.names:
+                path = system.columns_from(names, domains.path)
+                domains = domains._replace(path=path, duals=system.columns_from(names, domains.duals))
+            parts.append(domains)
+        closed = Saved(system.names, system.free, joined(parts), has_ranges=False)
+        return Kept(closed.on_host(), self._level)
 
     def recheck(self, root: Root, domains: Domains, case: Tensor, meter: Meter) -> list[Phases]:
         """Those of the inherited conflicts, given as `domains`, that hold for some of `case`."""
         system = root.system
         found = []
-        ones = [(domains, False)]
-        if not domains.own_boxes and len(case) > 1:
-            ones.append((domains._replace(duals=domains.duals.clone()), True))
-            ones[1][0].duals[:, 1, system.hidden :] = 0
-        for tested, for_all in ones:
-            bound = bound_margins(
-                system, tested.ranges(root), tested.duals, CROWN, meter, detail=Detail.NONE
-            )
-            if len(holds := (bound.value > 0).nonzero().squeeze(1)):
-                closed = tested.take(holds)
-                own, paths = fetch(case if for_all else closed.case, shortened(root, closed, meter))
-                if for_all:
-                    own, paths = own.repeat(len(paths)), np.tile(paths, (len(own), 1))
-                else:
-                    self.keep(root, leaves_of(tested, holds, system.origin))
-                found.append(Phases(own, paths, system.origin))
+        if len(holds := _still_closed(root, domains, meter)):
+            own, paths = fetch(domains.case[holds], shortened(root, domains.take(holds), meter))
+            self.keep(root, phases_and_duals(system, domains, holds))
+            found.append(Phases(own, paths, system.names))
+        if domains.own_boxes or len(case) == 1:
+            return found
+        # One that closes with no weight on any row holds for every case.
+        domains = domains._replace(duals=domains.duals.clone())
+        domains.duals[:, BETA, system.hidden :] = 0
+        if len(holds := _still_closed(root, domains, meter)):
+            every, paths = fetch(case, shortened(root, domains.take(holds), meter))
+            found.append(Phases(every.repeat(len(paths)), np.tile(paths, (len(every), 1)), system.names))
         return found
+
+
+def _still_closed(root: Root, domains: Domains, meter: Meter) -> Tensor:
+    ranges = domains.ranges(root)
+    bound = bound_margins(root.system, ranges, domains.duals, CROWN, meter, detail=Detail.NONE)
+    return (bound.value > 0).nonzero().squeeze(1)

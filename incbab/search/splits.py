@@ -4,10 +4,13 @@ import torch
 from torch import Tensor
 
 from incbab.base.stats import Meter
-from incbab.bounds.neurons import Influence, Root
+from incbab.bounds.neurons import ALPHA, BETA, LOWER, UPPER, Influence, Root
+from incbab.search.recorder import Recorder
 from incbab.search.branching import Evidence, Rule
 from incbab.search.domains import IMPLIED, Domains
 from incbab_kernels import Schedule, Tasks
+
+BELOW, ABOVE = range(2)  # a split's two children
 
 
 def rank_neurons(root: Root, evidence: Evidence, relaxed: Tensor, rule: Rule, count: int) -> Tensor:
@@ -24,7 +27,12 @@ def rank_neurons(root: Root, evidence: Evidence, relaxed: Tensor, rule: Rule, co
 
 
 def split_neurons(
-    root: Root, parents: Domains, index: Tensor, neuron: Tensor, coefficient: Tensor
+    root: Root,
+    parents: Domains,
+    index: Tensor,
+    neuron: Tensor,
+    coefficient: Tensor,
+    recorder: Recorder | None = None,
 ) -> Domains:
     """Children 2i (below) and 2i + 1 (above) of parent `index[i]`, split on `neuron[i]`.
 
@@ -34,24 +42,25 @@ def split_neurons(
     count = len(index)
     children = parents.take(torch.stack([index, index], 1).view(-1))
     pair = torch.arange(count, device=system.device)
-    bounds, duals = (part.view(count, 2, 2, -1) for part in (children.bounds, children.duals))
-    low = bounds[pair, 0, 0, neuron]
-    high = bounds[pair, 0, 1, neuron]
-    relu = system.relu[neuron]
+    bounds = children.bounds.view(count, 2, 2, -1)  # (parents, children, ends, N)
+    duals = children.duals.view(count, 2, 2, -1)
+    low = bounds[pair, BELOW, LOWER, neuron]
+    high = bounds[pair, BELOW, UPPER, neuron]
     point = system.split_points(neuron, low, high)
-    bounds[pair, 0, 1, neuron] = high.minimum(point)
-    bounds[pair, 1, 0, neuron] = low.maximum(point)
-    phase = (1 - parents.share[index].log2()).clamp(max=IMPLIED - 1).to(torch.int8) * relu
-    children.path.view(count, 2, -1)[pair, :, neuron] = torch.stack([-phase, phase], 1)
-    # These betas reproduce the parent's lower line, so no child starts below its parent.
-    lifted = coefficient.clamp(min=0).float() * relu
-    kept = lifted * duals[pair, 0, 0, neuron].nan_to_num(0.5)
-    duals[pair, :, 1, neuron] = torch.stack([kept, kept - lifted], 1).nan_to_num_(0, 0, 0)
+    bounds[pair, BELOW, UPPER, neuron] = high.minimum(point)
+    bounds[pair, ABOVE, LOWER, neuron] = low.maximum(point)
+    relu = system.relu[neuron]
+    depth = (1 - parents.share[index].log2()).clamp(max=IMPLIED - 1).to(torch.int8) * relu
+    children.path.view(count, 2, -1)[pair, :, neuron] = torch.stack([-depth, depth], 1)
+    # The parent's lower line gave lam = alpha * a. A child has lam = slope * a + beta, with a slope
+    # of 0 below the split and 1 above it. These betas keep lam, so each starts from that bound.
+    a = coefficient.clamp(min=0).float() * relu  # (parents,) zero where the upper line was used
+    lam = a * duals[pair, BELOW, ALPHA, neuron].nan_to_num(0.5)  # NaN: alpha was never optimised
+    duals[pair, :, BETA, neuron] = torch.stack([lam, lam - a], 1).nan_to_num_(0, 0, 0)
     children.share.mul_(0.5)
-    if system.log:
-        children.node.copy_(
-            system.log.split(system, parents.node[index], system.inputs + neuron, point).view(-1)
-        )
+    if recorder:
+        node = recorder.split(parents.node[index], system.inputs + neuron, point)
+        return children._replace(node=node.view(-1))
     return children
 
 
@@ -63,26 +72,27 @@ def look_ahead(
     coefficient: Tensor,
     schedule: Schedule,
     meter: Meter,
+    recorder: Recorder | None,
 ) -> Domains:
     """Filtered strong branching: bound both children of each candidate, and keep the best pair."""
     system = root.system
-    (count, width) = candidates.shape
-    children = split_neurons(
-        root,
-        parents,
-        index.repeat_interleave(width),
-        candidates.reshape(-1),
-        coefficient.reshape(-1),
-    )
-    meter.work += children.size * system.work[-1] * (2 * schedule.steps + 2) + system.costs.call
-    tasks = Tasks(torch.arange(children.size, device=system.device), children.duals)
-    value = system.program.bound(children.ranges(root), tasks, schedule, exact=False).value
+    count, width = candidates.shape
+    neuron = candidates.reshape(-1)
+    tried = split_neurons(root, parents, index.repeat_interleave(width), neuron, coefficient.flatten())
+    meter.work += tried.size * system.work[-1] * (2 * schedule.steps + 2) + system.costs.call
+    tasks = Tasks(torch.arange(tried.size, device=system.device), tried.duals)
+    value = system.program.bound(tried.ranges(root), tasks, schedule, exact=False).value
     # The part of the parent's gap that each child leaves; a tree grows with the sum of its powers.
-    left = (
-        (value.clamp(max=0) / children.value.clamp(max=-1e-30)).nan_to_num(1).view(count, width, 2)
-    )
-    best = left.pow(4).sum(2).argmin(1) + width * torch.arange(count, device=system.device)
-    return children.take(torch.stack([2 * best, 2 * best + 1], 1).view(-1))
+    left = (value.clamp(max=0) / tried.value.clamp(max=-1e-30)).nan_to_num(1)
+    best = left.view(count, width, 2).pow(4).sum(2).argmin(1)
+    best += width * torch.arange(count, device=system.device)
+    children = tried.take(torch.stack([2 * best, 2 * best + 1], 1).view(-1))
+    if recorder:
+        low, high = parents.bounds[index, :, neuron[best]].unbind(1)
+        point = system.split_points(neuron[best], low, high)
+        node = recorder.split(parents.node[index], system.inputs + neuron[best], point)
+        return children._replace(node=node.view(-1))
+    return children
 
 
 def score_inputs(
@@ -119,23 +129,20 @@ def score_inputs(
 
 
 def split_inputs(
-    root: Root, parents: Domains, index: Tensor, score: Tensor, levels: int
+    parents: Domains, index: Tensor, score: Tensor, levels: int, recorder: Recorder | None = None
 ) -> Domains:
     """Halve parent `index[i]`'s box `levels` times, each time along the best of `score[i]`."""
     box = parents.box.index_select(0, index)
-    node = parents.node[index] if root.system.log else None
+    children = parents.take(index.repeat_interleave(2**levels))
+    node = parents.node[index] if recorder else children.node
     for _ in range(levels):
         axis = score.argmax(1, keepdim=True)
         chosen = torch.zeros_like(score, dtype=torch.bool).scatter_(1, axis, True)
         low, high = box.unbind(1)
         middle = (low + high) / 2
-        if root.system.log and node is not None:
-            node = root.system.log.split(
-                root.system, node, axis[:, 0], middle.gather(1, axis)[:, 0]
-            ).view(-1)
+        if recorder:
+            node = recorder.split(node, axis[:, 0], middle.gather(1, axis)[:, 0]).view(-1)
         ends = [low, torch.where(chosen, middle, high), torch.where(chosen, middle, low), high]
         box = torch.stack(ends, 1).view(2 * len(box), 2, -1)
         score = torch.where(chosen, score / 2, score).repeat_interleave(2, 0)
-    children = parents.take(index.repeat_interleave(2**levels))
-    children = children if node is None else children._replace(node=node)
-    return children._replace(box=box, share=children.share / 2**levels)
+    return children._replace(box=box, share=children.share / 2**levels, node=node)

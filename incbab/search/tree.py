@@ -1,20 +1,43 @@
-"""The branch-and-bound loop: one mode over one frontier, a batch at a time."""
+"""Branch and bound: the one loop that closes cases, a batch of domains at a time.
+
+The *frontier* holds the open domains. Each step takes a batch from it, and
+
+1. drops the domains that contain a known conflict;
+2. bounds the rest, and closes those whose bound is positive, since no point there is unsafe;
+3. tries the points where the other bounds are least, for they may be witnesses;
+4. splits what is still open in two, and puts the children back.
+
+Why it is sound: the two children of a split cover their parent, and a domain leaves only when it
+is shown to have no unsafe point. So the frontier always covers all that is not proved, even if a
+step is cut short, and a case with no domain left is empty.
+
+Why it ends: with every ReLU split, the network is linear in a domain, and a linear program decides
+it. Where only rounding is left to split, the case is set aside as *undecided*.
+
+A `Mode` says how hard to bound and what to split. This file has only the order of things.
+"""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from incbab.bounds.magnitudes import rescaled
-from incbab.bounds.neurons import Root
+from incbab.bounds.neurons import LOWER, Root
+from incbab.lemmas.trace import Trace
+from incbab.search import compact
+from incbab.search.compact import Saved
 from incbab.search.context import Context
-from incbab.search.domains import Domains, folded
+from incbab.search.domains import Domains
 from incbab.search.expansion import Expansion
+from incbab.search.feeding import Feeder
 from incbab.search.frontier import BatchSizer, Frontier
 from incbab.search.learning import ConflictLearner
-from incbab.search.leaves import Leaves, replayed
 from incbab.search.modes import Mode
+from incbab.search.replay import Backlog
+
+_CALLS_A_STEP = 10  # of the Python around a batch, beside its kernels
 
 
 class Tree:
@@ -27,158 +50,151 @@ class Tree:
         mode: Mode,
         domains: Domains,
         whole: bool = True,
-        backlog: Leaves | None = None,
+        replayed: Trace | None = None,
         by_path: bool = True,
     ) -> None:
-        """`whole`: with `backlog`, an earlier tree's leaves, the domains cover their cases.
+        """`whole`: each domain is a whole case. `replayed` has earlier trees for further cases.
 
         `by_path`: each domain assumes nothing but its case and the phases on its path.
         """
-        self._context = context
-        self._meter = context.meter
         self.root = root
         self.mode = mode
-        self._budget = context.options.frontier_mb << 20 or root.system.backend.spare_bytes()
-        self._backlog = backlog
-        domains = domains.planted(root)  # a search that writes a proof inherits no frontier
-        if root.system.log and backlog:
-            root.system.log.plant_cases(root.system, backlog.case, backlog.node[:, 1])
-        self.frontier = Frontier(domains.with_boxes(root) if mode.clip else domains, self._budget)
-        by_path = by_path and not (mode.split_inputs or root.system.smooth_layers)
-        self._learner = ConflictLearner(context, by_path, whole, mode.split_inputs)
-        self.undecided: set[int] = set()  # cases with a domain that nothing could settle
         self.work = 0.0
-        self._sizer = BatchSizer(root.system, mode)
-        self._consulted = 0  # domains atop the frontier that the analyser has seen
-        self._marks = [(0.0, self._open_share())] * 2  # work and open share, at two doublings
+        self.undecided: set[int] = set()  # cases with a domain that nothing could settle
+        self._context = context
+        self._meter = context.meter
+        by_path = by_path and not (mode.split_inputs or root.system.smooth_layers)
+        self._recorder = context.recorder(root, replayable=by_path and whole)
+        if self._recorder:
+            assert whole  # or its trees would not cover their cases
+            domains = domains._replace(node=self._recorder.plant(domains.case))
+        self._backlog: Backlog | None = None
+        if replayed:
+            first_node = self._recorder.graft(replayed) if self._recorder else 0
+            self._backlog = Backlog(replayed, first_node)
+        self._learner = ConflictLearner(context, by_path, mode.split_inputs, self._recorder)
+        self._start_on(root, domains)
+        # The work and the open share at the last two doublings of the work.
+        self._marks = [(0.0, self._open_share())] * 2
 
-    @property
-    def finished(self) -> bool:
-        return not (self.frontier.size or self._waiting)
-
-    @property
-    def _waiting(self) -> int:
-        return 0 if self._backlog is None else len(self._backlog.case)
-
-    @property
-    def step_work(self) -> float:
-        """About what the next step will cost."""
-        return (
-            8 * self.root.system.costs.call
-            + min(self.frontier.size, self._sizer.size(self.frontier)) * self._sizer.least_work
-        )
-
-    def open_cases(self) -> Tensor:
-        """All that are not proved: a tree that replaces this one must cover the undecided too."""
-        parts = [self.frontier.domains.case, *([self._backlog.case] if self._backlog else [])]
-        return torch.cat([*parts, parts[0].new_tensor(sorted(self.undecided))]).unique()
-
-    def _open_share(self) -> float:
-        waiting = 0.0 if self._backlog is None else float(self._backlog.share.sum())
-        return float(self.frontier.domains.share.sum()) + waiting
-
-    def estimated_rest(self) -> float:
-        """The work still to do, if the open share goes on closing at its recent rate."""
-        (work, share) = self._marks[0]
-        still_open = self._open_share()
-        return (self.work - work) * still_open / max(share - still_open, 1e-12 * share, 1e-300)
-
-    @property
-    def by_path(self) -> bool:
-        return self._learner.by_path
-
-    def open_domains(self) -> Domains | None:
-        """A copy of the frontier, if it holds all that is open but for the undecided cases."""
-        if self.finished or self._waiting:
-            return None
-        return Domains(*(part.clone() for part in self.frontier.domains))
-
-    def leaves(self) -> list[Leaves]:
-        """Those of a tree that proved every case, if they were kept."""
-        return self._learner.leaves() if self.finished and not self.undecided else []
-
-    def move_to(self, root: Root) -> None:
-        """Carry on in a fold of the present root."""
-        old = self.frontier.domains
-        new = folded(old, self.root, root)
-        # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
-        if self.mode.neurons and new.path.count_nonzero() < old.path.count_nonzero():
-            self._learner.distrust_paths()
-        self.frontier = Frontier(new, self._budget)
+    def _start_on(self, root: Root, domains: Domains) -> None:
         self.root = root
+        self.frontier = Frontier.of(self._context, root, self.mode, domains)
         self._sizer = BatchSizer(root.system, self.mode)
-
-    def drop_cases(self, case: Tensor) -> None:
-        """They were proved by other means, or are no longer this tree's to prove."""
-        self.frontier.retain(~torch.isin(self.frontier.domains.case, case))
-        self._consulted = 0
-        self._learner.forget_leaves()
+        self._feeder = Feeder(self.frontier, self._learner, self._context.overlap)
 
     def step(self) -> None:
         meter = self._meter
         meter.check()
         before = meter.work
         size = int(min(self._sizer.size(self.frontier), meter.domains_left))
-        if self._backlog is not None and self._waiting and self.frontier.size < size:
+        if self._backlog and self.frontier.size < size:
             meter.enter("reuse")
-            self._consulted = 0
-            leaves = self._backlog.between(0, size).splits_alone()
-            old = replayed(self.root, leaves, self._context.whole_cases(self.root, leaves.case))
-            self.frontier.push(old.with_boxes(self.root) if self.mode.clip else old)
-            self._backlog = self._backlog.between(size, None)
-        if not (count := self._advance(size)):
-            return
-        meter.work += 10 * self.root.system.costs.call
-        self.work += meter.work - before
-        self._sizer.observe(meter.work - before, count)
-        if self.work > 2 * self._marks[1][0]:
-            self._marks = [self._marks[1], (self.work, self._open_share())]
-        if meter.progress:
-            meter.progress(meter.stats, self.frontier.size + self._waiting)
-
-    def _advance(self, size: int) -> int:
-        """Replace a batch by its children, and give its size; zero if it must be tried smaller."""
-        self._meter.enter("branch")
-        frontier = self.frontier
-        root = self.root
-        consulted = self._consulted
-        self._consulted = 0
-        taken = [frontier.pop_newest(min(consulted, size)) if consulted else frontier.pop(size)]
-        count = taken[0].size
+            self._feeder.push(self._backlog.take(self.root, size, self._context.whole_cases))
+        meter.enter("branch")
         try:
-            batch = taken[0]
-            asks = self._learner.wants(count)
-            # Only where boxes shrink do the magnitudes fall far below the root's.
-            own = rescaled(root, batch.ranges(root)) if self.mode.clip and count else root
-            expansion = Expansion(
-                self._context, own, self.mode, self._learner, self.undecided, self._levels
-            )
-            if asks and not consulted:
-                batch = self._learner.apply(root, batch, self._learner.question(root, batch)())
-            if asks and self._context.overlap and frontier.size:
-                taken.append(frontier.pop(size))
-                with ThreadPoolExecutor(1) as host:  # screens the next batch while this is bounded
-                    answer = host.submit(self._learner.question(root, taken[1]))
-                    children = expansion.children(batch)
-                ahead = self._learner.apply(root, taken[1], answer.result())
-                taken = [children, ahead]
-                self._consulted = ahead.size
-            else:
-                taken = [expansion.children(batch)]
+            # The feeder takes a batch and asks the analyser. After a failure it puts it back.
+            count = self._feeder.replace_batch(self.root, size, self._children)
         except torch.OutOfMemoryError:
-            if count == 1:
+            if self._feeder.taken == 1:
                 raise
-            self._sizer.halve(count)
-            return 0
-        finally:
-            # After a failure these are still the batches, narrowed in place but losing no point.
-            for domains in taken:
-                frontier.push(domains)
-        return count
+            self._sizer.halve(self._feeder.taken)
+            return
+        self._account(count, before)
+
+    def _children(self, batch: Domains) -> Domains:
+        """What is left of a batch once it has been bounded and split."""
+        if not batch.size:
+            return batch
+        # Only where boxes shrink do the values, and so their rounding, fall far below the root's.
+        root = rescaled(self.root, batch.ranges(self.root)) if self.mode.clip else self.root
+        expansion = Expansion(self._context, root, self.mode, self._learner, self._recorder, batch)
+        expansion.bound()
+        if not expansion.close():
+            return batch.between(0, 0)
+        expansion.try_minimisers()
+        self.undecided |= expansion.settle_leaves()
+        return expansion.split(self._levels)
 
     def _levels(self, parents: int) -> int:
-        """Split several times at once while the next batch would be short."""
-        wanted = min(self._sizer.wanted(), self._meter.domains_left) / (
-            parents + self.frontier.size
-        )
-        return int(min(max(math.log2(max(wanted, 1)), 1), self.root.system.costs.most_levels))
+        """How many times over to split each: several, while the next batch would be short."""
+        wanted = min(self._sizer.wanted(), self._meter.domains_left)
+        growth = wanted / (parents + self.frontier.size)
+        return int(min(max(math.log2(max(growth, 1)), 1), self.root.system.costs.most_levels))
+
+    def _account(self, domains: int, work_before: float) -> None:
+        meter = self._meter
+        meter.work += _CALLS_A_STEP * self.root.system.costs.call
+        self.work += meter.work - work_before
+        self._sizer.observe(meter.work - work_before, max(domains, 1))
+        if self.work > 2 * self._marks[1][0]:
+            self._marks = [self._marks[1], (self.work, self._open_share())]
+        if self._context.goals.objective:
+            self._raise_least()
+        if meter.progress:
+            meter.progress(meter.stats, self.frontier.size + len(self._backlog or ()))
+
+    def _raise_least(self) -> None:
+        """Every point below the limit is in an open domain, so the least of their ends holds."""
+        goals = self._context.goals
+        row = goals.objective_row
+        if self._backlog or self.undecided or not self.frontier.size or row is None:
+            return
+        ends = self.frontier.domains.bounds[:, LOWER, row - len(goals.problem.forms)]
+        goals.least = max(goals.least, float(ends.min()))
+
+    @property
+    def finished(self) -> bool:
+        return not (self.frontier.size or self._backlog)
+
+    @property
+    def by_path(self) -> bool:
+        return self._learner.by_path
+
+    @property
+    def step_work(self) -> float:
+        """About what the next step will cost."""
+        domains = min(self.frontier.size, self._sizer.size(self.frontier))
+        return 8 * self.root.system.costs.call + domains * self._sizer.least_work
+
+    def open_cases(self) -> Tensor:
+        """All that are not proved: a tree that replaces this one must cover the undecided too."""
+        case = self.frontier.domains.case
+        others = [*self.undecided, *(self._backlog.cases.tolist() if self._backlog else ())]
+        return torch.cat([case, case.new_tensor(others)]).unique()
+
+    def _open_share(self) -> float:
+        waiting = self._backlog.share if self._backlog else 0.0
+        return float(self.frontier.domains.share.sum()) + waiting
+
+    def estimated_rest(self) -> float:
+        """The work still to do, if the open share goes on closing at its recent rate."""
+        earlier_work, earlier_share = self._marks[0]
+        still_open = self._open_share()
+        closed = max(earlier_share - still_open, 1e-12 * earlier_share, 1e-300)
+        return (self.work - earlier_work) * still_open / closed
+
+    def open_domains(self) -> Saved | None:
+        """A copy of the frontier, if it holds all that is open but for the undecided cases."""
+        return None if self.finished or self._backlog else self.frontier.saved()
+
+    def trace(self) -> Trace | None:
+        return self._recorder.trace() if self._recorder else None
+
+    def move_to(self, fold: Root) -> None:
+        """Carry on in a fold of the present root."""
+        old = self.frontier.domains
+        cases = self._context.whole_cases(fold, old.case)
+        new = compact.restored(fold, compact.whole(self.root.system, old), cases)
+        # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
+        if self.mode.neurons and new.path.count_nonzero() < old.path.count_nonzero():
+            self._learner.distrust_paths()
+        if self._recorder:
+            self._recorder.system = fold.system
+        self._start_on(fold, new)
+
+    def drop_cases(self, case: Tensor) -> None:
+        """They were proved by other means, or are no longer this tree's to prove."""
+        self._feeder.retain(~torch.isin(self.frontier.domains.case, case))
+        if self._backlog:
+            self._backlog.drop_cases(np.asarray(case.cpu()))

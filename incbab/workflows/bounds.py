@@ -46,7 +46,9 @@ class _Ends:
         self._progress = progress
         self.proved = session.enclose(region, timeout=task.remaining) * [[1], [-1]]
         self.seen = np.full_like(self.proved, np.inf)
-        self.boldness = np.full_like(self.proved, 0.5)  # the share of the gap to try to close
+        self.leeway = np.full_like(self.proved, _CLOSE_ENOUGH)
+        self.is_done = np.zeros(self.proved.shape, bool)
+        self._last_limit = np.full_like(self.proved, np.inf)
         self._note(None)
         self._note(task.count(session.verify(region, timeout=task.remaining)).output)
 
@@ -61,33 +63,36 @@ class _Ends:
         (least, greatest) = self.seen.copy()
         return Bounds(lower, -negated, least, -greatest, self._task.stats, self._task.seconds)
 
-    def loose(self) -> np.ndarray:
+    def _gaps(self) -> np.ndarray:
+        """(2, outputs): how near to the least value seen each bound is to come."""
         size = np.maximum(np.abs(self.seen).max(0), 1e-6)
+        return np.asarray(self.leeway * size)
+
+    def loose(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            gap = self.seen - self.proved
-        return np.argwhere(np.isfinite(gap) & (gap > _CLOSE_ENOUGH * size) & (self.boldness > 1e-6))
+            is_loose = self.proved < self._limits()
+            return np.argwhere(is_loose & np.isfinite(self.seen - self.proved) & ~self.is_done)
+
+    def _limits(self) -> np.ndarray:
+        return np.asarray(self.seen - self._gaps())
 
     def tighten(self, side: int, output: int, domains: int) -> bool:
-        """Ask one question; say whether its budget sufficed."""
+        """Go on with one end's search; say whether its budget sufficed."""
         end = (side, output)
-        task = self._task
-        limit = float(self.proved[end] + self.boldness[end] * (self.seen[end] - self.proved[end]))
-        row = Row(Form((), ((output, 1.0 - 2 * side),)), limit)
-        query = replace(
-            self._region,
-            cases=tuple(Case(box, (*rows, row)) for box, rows, _ in self._region.cases),
+        form = Form((), ((output, 1.0 - 2 * side),))
+        # Limits only fall, so that each turn refines the last, and takes over its frontier.
+        limit = self._last_limit[end] = min(self._limits()[end], self._last_limit[end])
+        gap = self._gaps()[end]
+        least, result = self._session.minimise(
+            self._region, form, float(limit), float(gap), timeout=self._task.remaining, domains=domains
         )
-        result = task.count(self._session.verify(query, timeout=task.remaining, domains=domains))
-        if result.verdict == "unsat":
-            self.proved[end] = limit
-            self.boldness[end] = min(0.9, 1.5 * self.boldness[end])
-        elif result.verdict != "sat":
-            self.boldness[end] = (
-                self.boldness[end] / 8
-                if result.verdict == "unknown"
-                else max(0.1, self.boldness[end] / 2)
-            )
+        self._task.count(result)
+        self.proved[end] = max(self.proved[end], least)
         self._note(result.output)
+        if result.verdict == "unsat":
+            self.is_done[end] = True
+        elif result.verdict == "unknown":  # rounding hides so small a gap
+            self.leeway[end] *= 8
         return result.verdict != "timeout"
 
 

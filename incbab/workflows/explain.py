@@ -20,7 +20,7 @@ from incbab.inputs.layout import feature_grid, per_input
 from incbab.inputs.reader import Clip, Source
 from incbab.inputs.reading import Reading
 from incbab.properties.neighbourhood import Units, checked_epsilon
-from incbab.properties.query import Region
+from incbab.properties.region import Region
 from incbab.session import Result, Session
 from incbab.workflows.evidence import evidence, search_time
 from incbab.workflows.importance import least_important_first

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from incbab.properties.query import Region
+from incbab.properties.region import Region
 from incbab.workflows.prediction import Prediction
 
 # Each rival and round costs a gradient. On the GTSRB images these give a third of the paper's size.

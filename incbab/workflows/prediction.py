@@ -15,7 +15,7 @@ from incbab.inputs.datasets import Data, read_data
 from incbab.inputs.naming import LabelColumn
 from incbab.inputs.reader import Source, arrange, hold, number, scaled
 from incbab.properties.neighbourhood import Neighbourhood, Units
-from incbab.properties.query import Region
+from incbab.properties.region import Region
 from incbab.properties.robustness import Robustness, check_classifier, checked_threshold
 from incbab.session import Session
 

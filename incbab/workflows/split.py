@@ -7,7 +7,8 @@ import numpy as np
 
 from incbab.base.budget import Budget
 from incbab.base.errors import InputError, OutOfBudget
-from incbab.properties.query import Case, Query, Region
+from incbab.properties.query import Case, Query
+from incbab.properties.region import Region
 from incbab.session import Question, Result, Session
 from incbab.workflows.task import Task
 

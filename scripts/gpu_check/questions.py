@@ -23,4 +23,4 @@ def endless_query(network: Network, epsilon: float) -> Any:
 
 
 def without_witnesses() -> AbstractContextManager[Any]:
-    return patch("incbab.attack.gradient.confirm", lambda *_: None)
+    return patch("incbab.attack.witnesses.confirm", lambda *_: None)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.bounds.large.layers import Layer
+from incbab.network.layers import Layer
 from incbab.bounds.large.operators import Operators
 from incbab.network import nodes
 from incbab.network.graph import evaluate

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from incbab.bounds.large.layers import Layer
+from incbab.network.layers import Layer
 from incbab.bounds.rounding import UNDERFLOW
 from incbab.network.nodes import UNIT
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, curves, lines

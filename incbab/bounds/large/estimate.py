@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from incbab.base.stats import Meter
-from incbab.bounds.large.layers import Layer
+from incbab.network.layers import Layer
 from incbab.bounds.large.program import GraphSystem, by_channel
 from incbab.bounds.neurons import Root
 from incbab.network.nodes import Node

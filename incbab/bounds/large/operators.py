@@ -16,7 +16,7 @@ from torch.nn import functional
 
 from incbab.base.errors import InputError
 from incbab.bounds.backend import Backend
-from incbab.bounds.large.layers import Layer
+from incbab.network.layers import Layer
 from incbab.network import nodes
 from incbab.network.graph import evaluate
 from incbab.network.nodes import Convolution, Node

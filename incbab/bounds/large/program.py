@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from incbab.base.guest import plain_torch
+from incbab.base.names import Names
 from incbab.bounds.costs import INPUT_WORK, Costs
-from incbab.bounds.large.layers import GraphLayout, Layer, hidden_layers, row_layer
+from incbab.bounds.large.layout import GraphLayout, row_layer
+from incbab.network.layers import Layer, hidden_layers, in_neuron_order, names_in
 from incbab.bounds.large.norms import Gain, gains_to
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.room import LayerRoom, room_of
@@ -23,7 +25,7 @@ from incbab.bounds.rounding import (
     greatest_magnitude,
     growth,
 )
-from incbab.bounds.system import System
+from incbab.bounds.system import Origin, System
 from incbab.network.graph import Graph, steps_to
 from incbab.network.nodes import Node
 from incbab.properties.query import Form
@@ -53,7 +55,7 @@ def by_channel(x: Tensor, channels: int) -> Tensor:
 
 
 def _by_position(floor: np.ndarray, layer: Layer) -> np.ndarray:
-    return floor if len(floor) == 1 else floor.reshape(layer.channels, -1).T.ravel()
+    return floor if len(floor) == 1 else in_neuron_order(floor, layer)
 
 
 class Team:
@@ -133,11 +135,6 @@ class GraphProgram:
     def intervals(self, layer: int, values: Tensor) -> Tensor:
         return self._walk.intervals(layer, values)
 
-    def within(self, ball: Ball) -> "GraphProgram":
-        program = copy.copy(self)
-        program._walk = self._walk.within(ball)
-        return program
-
     def _parts(self, count: int, bytes_each: int) -> list[slice]:
         size = max(1, min(int(self._room / bytes_each), -(-count // self._team.threads)))
         return [slice(start, start + size) for start in range(0, count, size)]
@@ -159,14 +156,23 @@ class GraphProgram:
         )
         return Bound(*map(torch.cat, zip(*parts, strict=True)))
 
-    def descend(self, points: Tensor, box: Tensor, limits: Tensor, descent: Descent) -> Tensor:
-        def job(part: slice) -> Tensor:
-            own = box if len(box) == 1 else box[part]
-            return self._walk.descend(points[part], own, limits[part], descent)
+    def descend(
+        self,
+        points: Tensor,
+        box: Tensor,
+        limits: Tensor,
+        descent: Descent,
+        ball: Ball | None = None,
+    ) -> Tensor:
+        everyone = torch.arange(len(points), device=points.device)
 
-        return torch.cat(
-            self._team.run([partial(job, p) for p in self._parts(len(points), _POINT_BYTES)])
-        )
+        def job(part: slice) -> Tensor:
+            own_box = box if len(box) == 1 else box[part]
+            own_ball = ball.take(everyone[part]) if ball else None
+            return self._walk.descend(points[part], own_box, limits[part], descent, own_ball)
+
+        parts = self._parts(len(points), _POINT_BYTES)
+        return torch.cat(self._team.run([partial(job, part) for part in parts]))
 
 
 class DeviceGraph:
@@ -189,11 +195,13 @@ class DeviceGraph:
         results = [*(layer.z for layer in self.hidden), self.graph.output]
         return gains_to(results, self.graph.nodes, self.variables, self.team.run)
 
+    @cached_property
+    def names(self) -> Names:
+        return names_in(self.graph, self.hidden)
+
     def with_rows(self, forms: Sequence[Form]) -> "GraphSystem":
         layers = [*self.hidden, row_layer(self.graph, self.hidden, forms)]
-        system = GraphSystem(self, GraphLayout(self.graph.input, layers))
-        system.greatest = greatest_magnitude(self.graph, forms)
-        return system
+        return GraphSystem(self, GraphLayout(self.graph.input, layers), forms)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """(outputs, inputs) at one input."""
@@ -227,8 +235,7 @@ class DeviceGraph:
 class GraphSystem(System):
     layout: GraphLayout
 
-    def __init__(self, on_device: DeviceGraph, layout: GraphLayout) -> None:
-        self.layout = layout
+    def __init__(self, on_device: DeviceGraph, layout: GraphLayout, forms: Sequence[Form]) -> None:
         self.operators = on_device.operators
         self.team = on_device.team
         self._on_device = on_device
@@ -255,13 +262,16 @@ class GraphSystem(System):
         work = [layer.work + _NEURON_WORK * layer.z.size for layer in layout.layers]
         work = (np.cumsum(work) + INPUT_WORK * layout.inputs).tolist()
         program = GraphProgram(self.operators, layout, self.team)
-        super().__init__(layout, program, errors, work, self.operators.backend)
-        self.has_room = graph.rounds_to is not None
-        self.overflow = OverflowTest.of(graph, [h.h for h in on_device.hidden], layout.starts)
-        if any(layer.h in layout.wanted for layer in layout.layers):
-            self.wanted = torch.cat(
-                [by_position(self.mask(layer), layer.channels) for layer in layout.layers]
-            )
+        origin = Origin(
+            on_device.names,
+            np.arange(graph.inputs),
+            (graph.inputs, sum(node.size for node in graph.activations)),
+            has_room=graph.rounds_to is not None,
+            greatest=greatest_magnitude(graph, forms),
+            overflow=OverflowTest.of(graph, [layer.h for layer in on_device.hidden], layout.starts),
+            wanted=layout.wanted_neurons(),
+        )
+        super().__init__(layout, program, errors, work, self.operators.backend, origin)
 
     @property
     def gains(self) -> dict[Node, Gain]:
@@ -274,8 +284,6 @@ class GraphSystem(System):
         """A copy whose rows give up this much more. It holds only where the room does."""
         system = copy.copy(self)
         system.roomless = self, limits
-        if isinstance(self._plain, GraphSystem):
-            system._plain = self._plain.with_room(room, limits)
         rows = self.charged[-1]
         error = self.errors[-1]
         system.charged = [*self.charged[:-1], rows._replace(floor=rows.floor + room)]
@@ -285,10 +293,6 @@ class GraphSystem(System):
     def _costs(self) -> Costs:
         lanes = 8 if self.backend.is_gpu else 2  # one task is work enough for a core
         return super()._costs()._replace(lanes=lanes, state_bytes=STATE_BYTES, batch_bytes=np.inf)
-
-    def _program_within(self, ball: Ball) -> GraphProgram:
-        assert isinstance(self.program, GraphProgram)
-        return self.program.within(ball)
 
     def mask(self, layer: Layer) -> Tensor:
         """The layer's neurons that the rows depend on, in its tensor's order."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.bounds.large.layers import Layer
+from incbab.network.layers import Layer
 from incbab.network import nodes
 from incbab.network.graph import evaluate
 from incbab.network.nodes import Activate, Node

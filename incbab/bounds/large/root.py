@@ -18,8 +18,8 @@ from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.margins import bound_rows
 from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
 from incbab.bounds.rounding import LayerError, growth
-from incbab.bounds.system import compiled
-from incbab.properties.query import Region
+from incbab.bounds.system import Origin, compiled
+from incbab.properties.region import Region
 from incbab_kernels import ROUNDING, Ranges, SparseSystem
 
 _SCREEN_WORTH = 64  # columns: fewer cost hardly more than the intervals would alone
@@ -39,10 +39,10 @@ def open_cases(root: Root, limits: Tensor) -> Tensor:
     return ~(root.ranges.bounds[0, 0, root.system.hidden :] > limits).any(1)
 
 
-def _finished(sweep: Sweep, system: GraphSystem, box: Region, backward: bool, meter: Meter) -> Root:
+def _finished(sweep: Sweep, system: GraphSystem, region: Region, backward: bool, meter: Meter) -> Root:
     deque(sweep.run(backward=backward), maxlen=0)
     sweep.ranges.bounds[0, 1, system.hidden :] = torch.inf  # no row has a limit
-    root = Root(system, box, sweep.ranges)
+    root = Root(system, region, sweep.ranges)
     if sweep.swamped:  # the rows would be left with their intervals
         _bound_rows_backwards(root, meter)
     return root
@@ -57,33 +57,33 @@ def _bound_rows_backwards(root: Root, meter: Meter) -> None:
 
 
 def bound_graph(
-    system: GraphSystem, box: Region, limits: Tensor, meter: Meter, known: Tensor | None
+    system: GraphSystem, region: Region, limits: Tensor, meter: Meter, known: Tensor | None
 ) -> Root:
     """It stops at intervals if they refute every case, and at the box if a ball is not needed."""
-    root = _bound_in_box(system, box, limits, meter, known)
-    if not (box.ball and open_cases(root, limits).any()):
+    root = _bound_in_box(system, region, limits, meter, known)
+    if not (region.ball and open_cases(root, limits).any()):
         return root
-    root = bound_root(root.system, box, meter, root.ranges.bounds[0])
+    root = bound_root(root.system, region, meter, root.ranges.bounds[0])
     _bound_rows_backwards(root, meter)
     return root
 
 
 def _bound_in_box(
-    system: GraphSystem, box: Region, limits: Tensor, meter: Meter, known: Tensor | None
+    system: GraphSystem, region: Region, limits: Tensor, meter: Meter, known: Tensor | None
 ) -> Root:
-    columns = len(free_inputs(system, box))
+    columns = len(free_inputs(system, region))
     tracks = True
     if columns > _SCREEN_WORTH:
-        root = _finished(Sweep(system, box, meter, known), system, box, backward=False, meter=meter)
+        root = _finished(Sweep(system, region, meter, known), system, region, backward=False, meter=meter)
         known = root.ranges.bounds[0].clone()
         tracks = tightening_work(root, CROWN) >= _COLUMN_SHARE * columns * system.work[-1]
         if not open_cases(root, limits).any():
             root = _with_room(root, limits, meter)
             if not open_cases(root, limits).any():
                 return root
-    sweep = Sweep(system, box, meter, known)
+    sweep = Sweep(system, region, meter, known)
     root = _finished(
-        sweep.track_columns() if tracks else sweep, system, box, backward=True, meter=meter
+        sweep.track_columns() if tracks else sweep, system, region, backward=True, meter=meter
     )
     return _with_room(root, limits, meter)
 
@@ -118,7 +118,7 @@ class _Folding:
         self._centres = [ends[0] / 2 + ends[1] / 2]
         self._radii = [ends[1] - ends[0]]
         self._z: list[np.ndarray] = []  # each (2, width): the centre and the error
-        self.origin: list[np.ndarray] = []
+        self.columns: list[np.ndarray] = []
 
     def add(self, swept: Swept, last: bool) -> None:
         layer = swept.layer
@@ -145,7 +145,7 @@ class _Folding:
         self._z.append(
             torch.stack([swept.neurons.centre[kept], swept.neurons.error[kept]]).cpu().numpy()
         )
-        self.origin.append(swept.first + neuron_numbers(layer, kept).cpu().numpy())
+        self.columns.append(swept.first + neuron_numbers(layer, kept).cpu().numpy())
 
     def finish(self, room: np.ndarray) -> tuple[SparseSystem, list[LayerError]]:
         """The scale covers the sweep's error, the bias's rounding, the kernels' own, and `room`."""
@@ -168,11 +168,11 @@ class _Folding:
         return SparseSystem(weight, bias, tuple(self.starts), tuple(self.kinds)), errors
 
 
-def _fold(system: GraphSystem, box: Region, known: Tensor, meter: Meter) -> Root | None:
+def _fold(system: GraphSystem, region: Region, known: Tensor, meter: Meter) -> Root | None:
     """The rows' room is estimated anew, since tighter bounds give less."""
     system, limits = system.roomless or (system, None)
-    sweep = Sweep(system, box, meter, known).track_columns()
-    folding = _Folding(box.ends[:, sweep.free])
+    sweep = Sweep(system, region, meter, known).track_columns()
+    folding = _Folding(region.ends[:, sweep.free])
     most = min(system.backend.budget / _ENTRY_BYTES, _FOLD_ADVANTAGE * system.multiply_adds)
     opened = int(system.relaxed(known[None]).sum())
     most = min(most, _FOLD_CROWN / max(2 * opened, 1))
@@ -185,24 +185,28 @@ def _fold(system: GraphSystem, box: Region, known: Tensor, meter: Meter) -> Root
     meter.deadline.check()
     meter.work += _ENTRY_WORK * folding.entries
     sweep.ranges.bounds[0, 1, system.hidden :] = torch.inf
-    whole = Root(system, box, sweep.ranges)
+    whole = Root(system, region, sweep.ranges)
     room = np.zeros(1)
     if limits is not None:
         whole = _with_room(whole, limits, meter)
         room = ROUNDING * (whole.system.errors[-1].offset - system.errors[-1].offset)
-    origin = np.concatenate(folding.origin)
-    (layout, errors) = folding.finish(room)
-    small = compiled(layout, errors, system.backend, (sweep.free, origin))
-    small.has_room = system.has_room
-    scale = system.tensor(np.concatenate([error.offset for error in errors]))
-    ends = system.tensor(box.ends[None, :, sweep.free])
-    bounds = sweep.ranges.bounds[:, :, system.tensor(origin)]
-    return Root(small.within(box.ball), box, Ranges(ends, bounds, scale), 1, whole)
+    columns = np.concatenate(folding.columns)
+    layout, errors = folding.finish(room)
+    names = system.names.take(columns[: layout.hidden])
+    origin = Origin(names, sweep.free, system.origin.graph_size, system.has_room)
+    small = compiled(layout, errors, system.backend, origin)
+    ranges = Ranges(
+        system.tensor(region.ends[None, :, sweep.free]),
+        sweep.ranges.bounds[:, :, system.tensor(columns)],
+        system.tensor(np.concatenate([error.offset for error in errors])),
+        small.balls([region.ball]),
+    )
+    return Root(small, region, ranges, 1, whole)
 
 
-def within(root: Root, box: Region, meter: Meter) -> Root:
+def within(root: Root, region: Region, meter: Meter) -> Root:
     """The same fold, bounded again in a smaller box."""
-    smaller = bound_root(root.system, box, meter, root.ranges.bounds[0])
+    smaller = bound_root(root.system, region, meter, root.ranges.bounds[0])
     return replace(smaller, level=min(root.level, 1), graph=root.graph)
 
 
@@ -214,12 +218,10 @@ def refolded(root: Root, meter: Meter) -> Root:
     """A large network's fold, without the neurons that have become stable since it was made."""
     assert root.graph and isinstance(root.graph.system, GraphSystem)
     system = root.graph.system
-    origin = system.tensor(root.system.origin)
-    bounds = root.ranges.bounds[0]
-    return (
-        _fold(system, root.region, root.graph.ranges.bounds[0].index_copy(1, origin, bounds), meter)
-        or root
+    known = system.columns_from(
+        root.system.names, root.ranges.bounds[0], absent=root.graph.ranges.bounds[0]
     )
+    return _fold(system, root.region, known, meter) or root
 
 
 def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
@@ -236,12 +238,7 @@ def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
     each = _DOMAIN_BYTES * (_LEAST_DOMAINS + 2 * cases) + STATE_BYTES * system.team.threads
     if (needed := each * (system.inputs + system.neurons)) > system.backend.budget:
         raise TooLarge("a search on this network", needed, system.backend.budget)
-    if system.ball:
-        return root
-    return _finished(
-        Sweep(system, root.region, meter, root.ranges.bounds[0]),
-        system,
-        root.region,
-        backward=True,
-        meter=meter,
-    )
+    if not root.ranges.ball:
+        sweep = Sweep(system, root.region, meter, root.ranges.bounds[0])
+        root = _finished(sweep, system, root.region, backward=True, meter=meter)
+    return root.at_level(1)  # as folded as it will get

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from incbab.base.stats import Meter
 from incbab.bounds.large.columns import Columns, along_a_curve, convolve_windows, summed
-from incbab.bounds.large.layers import Layer
+from incbab.network.layers import Layer
 from incbab.bounds.large.program import GraphSystem
 from incbab.network import nodes
 from incbab.network.nodes import Convolution, Node

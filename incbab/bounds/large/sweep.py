@@ -20,14 +20,14 @@ from incbab.base.errors import TooLarge, Undecided
 from incbab.base.stats import Meter
 from incbab.bounds.large.columns import Chunk, Columns, Pusher, new_chunks
 from incbab.bounds.large.enclosure import PROBES, Activated, Enclosure, Neurons, norm_of
-from incbab.bounds.large.layers import Layer
+from incbab.network.layers import Layer
 from incbab.bounds.large.norms import ErrorNorms
 from incbab.bounds.large.program import STATE_BYTES, GraphSystem, by_channel, by_position
 from incbab.bounds.large.rows import Rows
 from incbab.bounds.neurons import CROWN, is_open, tighten_layer
 from incbab.bounds.rounding import LARGEST
 from incbab.network.nodes import Activate
-from incbab.properties.query import Region
+from incbab.properties.region import Region
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Ranges, curves
 
 _NEURON_BYTES = 40  # for each neuron of the network
@@ -232,7 +232,7 @@ class Sweep:
         first, last = system.layout.starts[number : number + 2]
         self._require_affordable(number)
         if rows is None:
-            tighten_layer(system, self.ranges, number, CROWN, self._meter)
+            tighten_layer(system, self.ranges, number, self._meter)
             return self._noted(number)[:2]
         for earlier in range(rows.layers, number):
             noted = self._noted(earlier)

@@ -6,7 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from incbab.properties.query import Region, Row, rounded_up
+from incbab.properties.query import Row, rounded_up
+from incbab.properties.region import Region
 from incbab.properties.vnnlib.effort import Effort
 
 _MOST_ROWS = 2000  # while eliminating; their number can square with each variable

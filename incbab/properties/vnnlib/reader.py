@@ -9,7 +9,8 @@ import numpy as np
 from incbab.base.clock import NEVER, Deadline
 from incbab.base.errors import InputError
 from incbab.base.files import PathLike, blaming, extension, read_text
-from incbab.properties.query import Case, Form, Query, Region, Row
+from incbab.properties.query import Case, Form, Query, Row
+from incbab.properties.region import Region
 from incbab.properties.vnnlib.declarations import INPUT, OUTPUT, Declarations
 from incbab.properties.vnnlib.effort import Effort
 from incbab.properties.vnnlib.formula import Disjunction, FormulaReader

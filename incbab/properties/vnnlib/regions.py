@@ -8,7 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from incbab.base.errors import InputError
-from incbab.properties.query import Case, Region, Row
+from incbab.properties.query import Case, Row
+from incbab.properties.region import Region
 from incbab.properties.vnnlib.declarations import INPUT, Declarations
 from incbab.properties.vnnlib.effort import Effort, TooMuchEffort
 from incbab.properties.vnnlib.formula import Disjunction

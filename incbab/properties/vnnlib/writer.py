@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from incbab.properties.query import Query, Region, Row
+from incbab.properties.query import Query, Row
+from incbab.properties.region import Region
 
 
 def _number(value: float) -> str:

@@ -1,4 +1,4 @@
-"""A graph seen as a system: layers of neurons, each computed by a few operators."""
+"""A graph's layers and a property's rows, laid out as a system."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,68 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from incbab.base.names import NAMELESS, Names
+from incbab.network.layers import Layer, in_neuron_order
 from incbab.network import nodes
 from incbab.network.graph import Graph, steps_to
 from incbab.network.nodes import Activate, Node
 from incbab.properties.query import Form
 from incbab_kernels import Kind, Layout
-
-_CHEAP_STEPS = 3  # a shared result of no more is computed again, which is cheaper than its neurons
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """Its neurons are numbered by position and then by channel, so that neighbours read alike."""
-
-    kind: int
-    z: Node
-    h: Node  # what later layers read
-    steps: list[Node]  # that compute z from earlier layers; none if it is one of those
-
-    @cached_property
-    def reads(self) -> list[Node]:
-        inner = set(self.steps)
-        sources = (source for step in self.steps for source in step.sources if source not in inner)
-        return list(dict.fromkeys(sources)) or [self.z]
-
-    @property
-    def channels(self) -> int:
-        return self.h.shape[1] if len(self.h.shape) > 2 and self.h.shape[0] == 1 else 1
-
-    @cached_property
-    def may_underflow(self) -> bool:
-        """If not, as in a pool, a z whose terms are zero is exactly zero."""
-        return any(
-            isinstance(step, nodes.Convolution)
-            or (isinstance(step, nodes.Scale) and (np.abs(step.weights.value) != 1).any())
-            for step in self.steps
-        ) or any(isinstance(n, Activate) and n.kind > Kind.RELU for n in self.reads)
-
-    @property
-    def work(self) -> int:
-        return sum(step.work for step in self.steps)
-
-    @property
-    def roundings(self) -> float:
-        return sum(step.roundings for step in self.steps)
-
-
-def hidden_layers(graph: Graph) -> list[Layer]:
-    """One for each activation, and a linear one for each costly result that is read twice."""
-    readers = Counter(source for node in graph.nodes for source in node.sources)
-    variables = {graph.input}
-    layers = []
-    for node in graph.nodes:
-        if isinstance(node, Activate):
-            z = node.sources[0]
-            layers.append(Layer(node.kind, z, node, steps_to(z, variables)))
-            variables.add(node)
-        elif readers[node] > 1:
-            steps = steps_to(node, variables)
-            if len(steps) > _CHEAP_STEPS or any(step.work > step.size for step in steps):
-                layers.append(Layer(Kind.LINEAR, node, node, steps))
-                variables.add(node)
-    return layers
 
 
 def row_layer(graph: Graph, hidden: Sequence[Layer], forms: Sequence[Form]) -> Layer:
@@ -99,6 +44,13 @@ class GraphLayout(Layout):
     @property
     def inputs(self) -> int:
         return self.input.size
+
+    def wanted_neurons(self) -> np.ndarray | None:
+        """(N,) those that the rows depend on, if not all."""
+        if not any(layer.h in self.wanted for layer in self.layers):
+            return None
+        masks = (self.wanted.get(layer.h, np.ones(layer.h.size, bool)) for layer in self.layers)
+        return np.concatenate(list(map(in_neuron_order, masks, self.layers)))
 
     @cached_property
     def wanted(self) -> dict[Node, np.ndarray]:

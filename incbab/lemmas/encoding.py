@@ -2,7 +2,8 @@
 
 The line has `rows` (for each case, each row's terms on inputs and outputs, limit and strictness),
 `proved`, the shape of the `boxes`, the number of `conflicts`, and perhaps a `ball`. Then come the
-boxes in float64, and the conflicts' cases, lengths and literals in int32.
+boxes in float64, and the conflicts' cases, lengths and literals in int32. A literal is one more
+than a neuron's name, negated for the inactive phase.
 """
 
 import json
@@ -12,8 +13,9 @@ import numpy as np
 from incbab.conflicts.pool import Conflicts, Pool
 from incbab.properties.ball import Ball
 from incbab.properties.problem import Problem
-from incbab.properties.query import Case, Form, Region, Row
-from incbab.reuse.facts import LearnedConflicts, ProvedCases, Record
+from incbab.properties.query import Case, Form, Row
+from incbab.properties.region import Region
+from incbab.lemmas.lemma import LearnedConflicts, ProvedCases, Record
 
 _MAX_CONFLICTS = 100_000  # of one record: some megabytes, which every refinement would read
 

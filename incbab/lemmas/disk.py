@@ -4,7 +4,8 @@ Nothing read here is believed for where it was found. Each entry carries a diges
 to the graph. A record then passes the same refinement test as one in memory; a witness is replayed.
 
 Earlier formats have the same table, and their witnesses are all still used. Format 1's records are
-not: they stay, under digests that nothing asks for. Format 2's are used as `former` allows.
+not: they stay, under digests that nothing asks for. Those of formats 2 and 3 are used as `former`
+allows, and their literals are given names.
 """
 
 import contextlib
@@ -13,7 +14,8 @@ import os
 import sqlite3
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
@@ -23,12 +25,14 @@ from incbab.base.clock import Deadline
 from incbab.base.errors import InputError
 from incbab.network.digests import expansion_digest, graph_digest, rooms_digest
 from incbab.network.load import Network
-from incbab.properties.query import Region
-from incbab.reuse import encoding, former
-from incbab.reuse.facts import Record
-from incbab.reuse.memory import signature
+from incbab.properties.region import Region
+from incbab.lemmas import encoding, former
+from incbab.lemmas.lemma import ProvedCases, Record
+from incbab.base.names import Names
+from incbab.network.graph import Graph
+from incbab.lemmas.memory import signature
 
-FORMAT = 3
+FORMAT = 4
 NAME = "cache.sqlite"
 RECORD = 0
 WITNESS = 1
@@ -38,7 +42,7 @@ _WAIT_SHARE = 0.1  # for a lock, of the time that is left
 _SHORTEST_WAIT = 0.1  # seconds: it lets a neighbour finish its write
 _LONGEST_WAIT = 5.0  # seconds
 _COLUMNS = ("id", "graph", "kind", "key", "digest", "body")
-# `graph` is one of a network's `_Names`, and `key` is as `_Keys` says. A witness's body is its
+# `graph` is one of a network's `_Digests`, and `key` is as `_Keys` says. A witness's body is its
 # input in float64, and a record's is in `encoding`. `earlier` says where older formats' rows end.
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -53,7 +57,23 @@ COMMIT;
 """
 
 
-class _Names:
+# What an `unsat` covers on a large network, the strongest first. A small one always has the first.
+_CLAIMS = ("float32", "model", "estimated")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be the cache's folder ({error.strerror})") from error
+
+
+def _records_digests(graph: Graph, claims: Sequence[str]) -> list[bytes]:
+    function = graph_digest(graph, repr((graph.inputs, graph.final)).encode())
+    return [rooms_digest(graph, function + f"format 4 {claim}".encode()) for claim in claims]
+
+
+class _Digests:
     """What a network's entries are filed under."""
 
     def __init__(self, network: Network, arithmetic: str) -> None:
@@ -61,18 +81,19 @@ class _Names:
         assert graph
         self.format_1 = expansion_digest(graph, network.expansion)
         self.witnesses = graph_digest(graph, self.format_1)  # in any arithmetic
-        # On a small network the graph's room says all. On a large one, so does what is estimated.
-        is_special = network.expansion is None and arithmetic in ("float32", "estimated")
-        claim = f"format 3 {arithmetic if is_special else ''}".encode()
-        self.records = rooms_digest(graph, self.witnesses + claim)
-        self.format_2_records: tuple[bytes, ...] = ()
-        if former.network_is_untouched(network):
-            in_balls = hashlib.sha256(self.witnesses + b"balls").digest()
-            self.format_2_records = (self.witnesses, in_balls)
+        claim = "model" if arithmetic == "real" else arithmetic
+        claims = _CLAIMS[: 1 if network.expansion else _CLAIMS.index(claim) + 1]
+        self.records = _records_digests(graph, claims[::-1])  # its own, then the stronger ones
+        # What was proved with room for rounding holds over the reals too.
+        self.with_room = _records_digests(network.rounded, claims) if network.rounded else []
+        self.format_3 = former.format_3_digest(network, arithmetic, self.witnesses)
+        self.format_2 = former.format_2_digests(network, self.witnesses)
 
     def of(self, kind: int) -> tuple[bytes, ...]:
         """The first is the one to write."""
-        return (self.witnesses,) if kind == WITNESS else (self.records, *self.format_2_records)
+        if kind == WITNESS:
+            return (self.witnesses,)
+        return (*self.records, *self.with_room, self.format_3, *self.format_2)
 
 
 class _Keys:
@@ -105,16 +126,11 @@ class DiskCache:
         assert network.graph
         self._path = folder / NAME
         self._limit = limit_bytes
+        self._network = network
         self._graph = network.graph
-        self._names = _Names(network, arithmetic)
+        self._digests = _Digests(network, arithmetic)
         self._database: sqlite3.Connection | None = None
         self._process: int | None = None  # that has opened it, or tried to
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"{folder}: cannot be the cache's folder ({error.strerror})"
-            ) from error
 
     def _open(self, wait: float) -> None:
         self._keys = (_Keys(), _Keys())
@@ -140,7 +156,7 @@ class DiskCache:
     def _add_earlier_witnesses(self, database: sqlite3.Connection) -> None:
         """Some models import differently now. Then any old witness of the right size is tried."""
         old = "SELECT id, key FROM records, earlier WHERE id <= last_id AND kind = ? AND"
-        names = (self._names.format_1, self._names.witnesses)
+        names = (self._digests.format_1, self._digests.witnesses)
         own = database.execute(f"{old} graph IN (?, ?)", (WITNESS, *names)).fetchall()
         size = 8 * self._graph.inputs
         for identifier, key in own or database.execute(f"{old} length(body) = ?", (WITNESS, size)):
@@ -191,7 +207,7 @@ class DiskCache:
         """The names that entries are filed under, and their bodies."""
         if (database := self._connection(deadline)) is None:
             return
-        names = self._names.of(kind)
+        names = self._digests.of(kind)
         with self._guarded():
             fresh = (
                 f"SELECT id, key FROM records WHERE graph IN ({', '.join('?' * len(names))}) "
@@ -228,7 +244,7 @@ class DiskCache:
                 if not database.execute(oldest).rowcount:
                     break
             insert = "INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?)"
-            graph = self._names.of(kind)[0]
+            graph = self._digests.of(kind)[0]
             database.execute(insert, (graph, kind, key, self._digest(graph, kind, body), body))
 
     @staticmethod
@@ -243,11 +259,16 @@ class DiskCache:
         """Some whose boxes may contain `box`, the smallest first."""
         for name, body in self._read(RECORD, box, deadline):
             record = encoding.decode(body)
-            boxes = {case.region for case in record.problem.cases}
-            if name == self._names.records or all(
-                former.box_is_untouched(self._graph, own) for own in boxes
-            ):
+            if name in self._digests.records:
                 yield record
+            elif name in self._digests.with_room:
+                yield record.only(ProvedCases)
+            elif name == self._digests.format_3 or former.regions_are_untouched(self._graph, record):
+                yield former.with_names(record, self._former_names)
+
+    @cached_property
+    def _former_names(self) -> Names:
+        return former.names_by_number(self._network)
 
     def witnesses(self, box: Region, deadline: Deadline) -> Iterator[np.ndarray]:
         """Some that lie in `box`, those found in the smallest boxes first."""
