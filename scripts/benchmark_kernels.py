@@ -53,13 +53,13 @@ def bounding_step(
     """A function that bounds one batch, with no early exit, and its floating-point operations."""
     (problem,) = problems(load_query(files[1]).cases, may_pool=False)
     options = Options(device=device.type, kernels="tuned" if tuned else "reference")
-    net = lower(
+    system = lower(
         load_network(files[0]).expansion,
         problem.forms,
         choose_backend(options, torch.get_num_threads()),
     )
-    root = fold(bound_root(net, problem.region, Meter()), Meter())
-    batch = make_batch(root, net.tensor(problem.limits), mode)
+    root = fold(bound_root(system, problem.region, Meter()), Meter())
+    batch = make_batch(root, system.tensor(problem.limits), mode)
     schedule = mode.margin._replace(goal=torch.inf)
 
     def step() -> object:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -19,11 +20,19 @@ from incbab.engines.native import NativeEngine
 from incbab.search.expansion import Expansion
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES
-from incbab_kernels import Detail, Ranges, Schedule, Tasks, selection
+from incbab_kernels import Detail, Ranges, Schedule, Tasks, check, selection
 from incbab_kernels.reference import ReferenceProgram
 from oracle import as_network, least_excess, random_layers
 from simulated import CUDA, SMALL_CARD, Device, mended_interpreter
-from test_kernels import STACKS, fresh_duals, random_system, sampled_region
+from test_kernels import (
+    STACKS,
+    assert_attacks_within_balls,
+    assert_meets_the_optimum,
+    assert_pays_for_rounding,
+    fresh_duals,
+    random_system,
+    sampled_region,
+)
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="no Triton")
 
@@ -44,6 +53,24 @@ def test_triton_equals_the_reference_in_the_interpreter(kinds):
             bound = program.of(system, device).bound(ranges, tasks, Schedule(5), True, Detail.ALL)
         results.append([*bound, tasks.duals])
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4, equal_nan=True)
+
+
+@needs_triton
+@pytest.mark.skipif(torch.cuda.is_available(), reason="a real GPU compiles the kernels")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("norm", [1, 2])
+def test_the_fused_kernels_know_balls(norm):
+    from incbab_kernels.cuda.fused import FusedProgram
+
+    cpu = torch.device("cpu")
+    make = partial(FusedProgram.of, device=cpu)
+    name = f"L{norm} ball"
+    with mended_interpreter():
+        assert_meets_the_optimum(make, norm, inputs=70, exact=True)
+        assert_pays_for_rounding(make, norm)
+        assert_attacks_within_balls(make, norm)
+        for one in check.compare_on(name, check.SHAPES[name], FusedProgram.of, cpu):
+            assert not one.fault, one.name
 
 
 @needs_triton

@@ -1,14 +1,17 @@
 """The tuned kernels equal the torch reference, and both bound what they claim to."""
 
+from fractions import Fraction
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq, linprog
 from scipy.sparse import csr_array
 
 from incbab_kernels import Descent, Detail, Kind, Ranges, Schedule, SparseSystem, Tasks, kind_of
+from incbab_kernels.balls import Ball
 from incbab_kernels.lines import activate
 from incbab_kernels.selection import compile_system
 
@@ -155,3 +158,192 @@ def test_wild_multipliers_never_prove_a_feasible_domain(tuned, poison):
     assert not (
         compile_system(system, CPU, tuned).bound(ranges, tasks, Schedule(), True).value > 0
     ).any()
+
+
+def linear_system(weight):
+    """Rows that read the inputs, and nothing else."""
+    rows = len(weight)
+    matrix = csr_array(np.hstack([weight, np.zeros((rows, rows))]))
+    return SparseSystem(matrix, np.zeros(rows), (0, rows), (Kind.LINEAR,))
+
+
+def hard_balls(norm, inputs, radii=(0.0, 1e-12, 1e-6, 0.05, 0.4, 1.5, 1e3)):
+    """Boxes, a ball for each, and a point that is in both.
+
+    Each radius comes with a centre inside the box, with one outside, and with pinned inputs.
+    """
+    rng = np.random.default_rng(inputs)
+    count = 3 * len(radii)
+    box = np.sort(rng.normal(size=(count, 2, inputs)), 1)
+    box[2::3, 1, ::2] = box[2::3, 0, ::2]
+    point = box[:, 0] + rng.random((count, inputs)) * (box[:, 1] - box[:, 0])
+    point[1::3, :2] = box[1::3, 1, :2]
+    scale = rng.uniform(0.5, 2, inputs)
+    radius = np.repeat(radii, 3)
+    centre = point.copy()
+    centre[1::3, :2] += 0.3 * radius[1::3, None] / scale[:2]
+    ball = Ball(norm, *map(torch.tensor, (centre, scale, radius)))
+    return torch.tensor(box), ball, torch.tensor(point)
+
+
+def distances(ball, x):
+    """Of points (balls, points, n) from their centres."""
+    return ((x - ball.centre[:, None]) * ball.scale).norm(ball.norm, dim=2)
+
+
+def lowest_point(a, box, ball):
+    """Where a.x is least in one box and ball: by an LP in L1, and by a root in L2."""
+    centre = ball.centre[0].numpy()
+    scale = ball.scale.numpy()
+    radius = ball.radius.item()
+    if radius == 0:
+        return centre
+    low, high = (box.numpy() - centre) * scale / radius
+    if ball.norm == 1:  # the step is up - down
+        up = zip(low.clip(0), high.clip(0), strict=True)
+        down = zip((-high).clip(0), (-low).clip(0), strict=True)
+        cost = np.append(a / scale, -a / scale)
+        parts = linprog(cost, np.ones((1, len(cost))), [1], bounds=[*up, *down]).x.reshape(2, -1)
+        return centre + (parts[0] - parts[1]) * radius / scale
+
+    def step(length):
+        return (-length * a / scale).clip(low, high)
+
+    length = 1e9
+    if np.linalg.norm(step(length)) > 1:
+        length = brentq(lambda one: np.linalg.norm(step(one)) - 1, 0, length, maxiter=500)
+    return centre + step(length) * radius / scale
+
+
+def least_of_rows(program, box, ball, exact):
+    """Each row's bound (domains, rows), with the tasks in no order and no rounding in the scale."""
+    rows = program.system.neurons
+    ranges = Ranges(box, box.new_zeros(len(box), 2, rows), box.new_zeros(rows), ball)
+    order = torch.randperm(len(box) * rows, generator=torch.Generator().manual_seed(0))
+    tasks = Tasks(order // rows, None, 0, order % rows, torch.ones_like(order))
+    return program.bound(ranges, tasks, Schedule(), exact).value[order.argsort()].view(-1, rows)
+
+
+def assert_meets_the_optimum(make, norm, inputs, exact):
+    weight = np.random.default_rng(0).normal(size=(3, inputs))
+    weight[1] = np.sign(weight[1]) * (np.arange(inputs) % 3 > 0)  # some flat
+    box, ball, point = hard_balls(norm, inputs)
+    weight[2] = ball.scale.numpy()  # all tied
+    found = least_of_rows(make(linear_system(weight)), box, ball, exact)
+    for domain, row in np.ndindex(found.shape):
+        a = weight[row]
+        best = a @ lowest_point(a, box[domain], ball.take([domain]))
+        gain = a @ point[domain].numpy() - best
+        assert found[domain, row] <= best + (1e-12 if exact else 1e-4)
+        assert found[domain, row] >= best - 0.02 * gain - (1e-8 if exact else 1e-3)
+
+
+def assert_pays_for_rounding(make, norm):
+    """Far from the origin, a.centre cancels badly. Fractions give its exact value."""
+    rng = np.random.default_rng(0)
+    weight = rng.normal(size=(4, 40))
+    centre = torch.tensor(rng.normal(0, 1e8, (10, 40)))
+    ball = Ball(norm, centre, torch.ones(40).double(), torch.zeros(10).double())
+    box = torch.stack([centre - 1, centre + 1], 1)
+    found = least_of_rows(make(linear_system(weight)), box, ball, True)
+    for domain, row in np.ndindex(found.shape):
+        pairs = zip(weight[row], centre[domain].tolist(), strict=True)
+        value = sum(Fraction(a) * Fraction(x) for a, x in pairs)
+        assert value - Fraction(1, 10) < Fraction(found[domain, row].item()) <= value
+
+
+def assert_attacks_within_balls(make, norm):
+    system = random_system(3, STACKS[0])
+    box, ball, _ = hard_balls(norm, system.inputs)
+    limits = torch.zeros(len(box), 3).double()
+    results = []
+    for program in (make(system), compile_system(system, CPU, False)):
+        points = box[:, 0].float()
+        start = program.descend(points.clone(), box, limits, Descent(0), ball)
+        least = program.descend(points, box, limits, Descent(6), ball)
+        x = points.double()
+        assert (distances(ball, x[:, None])[:, 0] <= ball.radius + 1e-4).all()
+        assert ((x >= box[:, 0] - 1e-6) & (x <= box[:, 1] + 1e-6)).all()
+        worst = evaluate(system, x)[:, system.hidden :].amax(1)
+        torch.testing.assert_close(least, worst.float(), atol=1e-4, rtol=1e-4)
+        assert (least < start - 1e-3)[ball.radius > 0.01].all()
+        results.append(least)
+    torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
+
+
+def on_the_cpu(tuned):
+    return lambda system: compile_system(system, CPU, tuned)
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("norm", [1, 2])
+class TestBalls:
+    @pytest.mark.parametrize("inputs", [3, 100])
+    @pytest.mark.parametrize("exact", [True, False])
+    def test_a_linear_bound_meets_the_optimum(self, tuned, norm, inputs, exact):
+        assert_meets_the_optimum(on_the_cpu(tuned), norm, inputs, exact)
+
+    def test_rounding_is_paid_for(self, tuned, norm):
+        assert_pays_for_rounding(on_the_cpu(tuned), norm)
+
+    def test_an_attack_stays_inside(self, tuned, norm):
+        assert_attacks_within_balls(on_the_cpu(tuned), norm)
+
+    def test_a_shared_ball_is_the_same_as_its_copies(self, tuned, norm):
+        box, ball, _ = hard_balls(norm, 5)
+        program = compile_system(linear_system(np.ones((2, 5))), CPU, tuned)
+        box = box[[12] * 20]
+        shared = least_of_rows(program, box, ball.take([12]), True)
+        assert shared.equal(least_of_rows(program, box, ball.take([12] * 20), True))
+
+    @pytest.mark.parametrize("poison", [torch.nan, torch.inf, 1e300])
+    def test_a_wild_radius_leaves_the_box(self, tuned, norm, poison):
+        box, ball, _ = hard_balls(norm, 5)
+        program = compile_system(linear_system(np.ones((2, 5))), CPU, tuned)
+        wild = ball._replace(radius=torch.full_like(ball.radius, poison))
+        found = least_of_rows(program, box, wild, True)
+        torch.testing.assert_close(found, least_of_rows(program, box, None, True))
+
+    def test_a_ball_that_misses_the_box_closes_it(self, tuned, norm):
+        box, ball, _ = hard_balls(norm, 5, radii=[0.5])
+        program = compile_system(linear_system(np.ones((2, 5))), CPU, tuned)
+        assert (least_of_rows(program, box, ball._replace(centre=box[:, 1] + 1), True) > 1e3).all()
+
+    def test_a_ball_of_another_shape_is_refused(self, tuned, norm):
+        box, ball, _ = hard_balls(norm, 5)
+        program = compile_system(linear_system(np.ones((2, 5))), CPU, tuned)
+        for wrong in (
+            ball.take([0, 1]),
+            ball._replace(scale=ball.scale[1:]),
+            ball._replace(norm=3),
+        ):
+            with pytest.raises(ValueError, match="a ball"):
+                least_of_rows(program, box, wrong, True)
+
+
+@pytest.mark.parametrize("kinds", STACKS[:3])
+@pytest.mark.parametrize("norm", [1, 2])
+def test_margins_in_balls_agree_and_hold(kinds, norm):
+    system = random_system(1, kinds)
+    box, ball, point = hard_balls(norm, system.inputs)
+    generator = torch.Generator().manual_seed(0)
+    way = torch.randn(len(box), 2000, system.inputs, generator=generator).double()
+    way /= (way * ball.scale).norm(norm, dim=2, keepdim=True)
+    x = ball.centre[:, None] + 0.999 * ball.radius[:, None, None] * way
+    x = x.clamp(box[:, :1], box[:, 1:])
+    x = x.where((distances(ball, x) <= ball.radius[:, None])[..., None], point[:, None])
+    z = evaluate(system, x.flatten(0, 1)).view(len(box), -1, system.neurons)
+    bounds = torch.stack([z.amin(1) - 0.01, z.amax(1) + 0.01], 1)
+    bounds[:, 1, system.hidden :] = 0
+    ranges = Ranges(box, bounds, torch.full((system.neurons,), 100.0).double(), ball)
+
+    def margins(tuned, ranges, steps=4):
+        tasks = Tasks(torch.arange(len(box)), fresh_duals(system, ranges))
+        program = compile_system(system, CPU, tuned)
+        return program.bound(ranges, tasks, Schedule(steps, goal=torch.inf), True).value
+
+    found = margins(True, ranges)
+    assert (found <= z[:, :, system.hidden :].amax(2).amin(1)).all()
+    torch.testing.assert_close(found, margins(False, ranges), atol=1e-5, rtol=1e-5)
+    gain = margins(True, ranges, 0) - margins(True, ranges._replace(ball=None), 0)
+    assert (gain > 0.01)[ball.radius < 0.1].all()

@@ -2,6 +2,8 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,6 +51,29 @@ class Block(ABC):
     @abstractmethod
     def pull_absolute(self, values: Tensor) -> Tensor:
         """At least |W| applied to all variables (tasks, n + N)."""
+
+
+def rounds_float32(device: torch.device) -> bool:
+    """Whether the caller lets torch's products cut float32 short, as TF32 does to ten bits."""
+    backends: Any = torch.backends
+    if device.type == "cuda":
+        settings = [backends.cuda.matmul]  # a convolution is told for each call
+    else:
+        settings = [backends.mkldnn.matmul, backends.mkldnn.conv]
+    return any(setting.fp32_precision not in ("none", "ieee") for setting in settings)
+
+
+def in_full_precision(
+    device: torch.device, single: Callable[[], list[Block]], double: Callable[[], list[Block]]
+) -> list[Block]:
+    """An attack's blocks, with all of float32's digits. Only those that are needed get laid out.
+
+    A point is tried on the model only if it nearly succeeds here, so TF32 would hide some. A matrix
+    product obeys the caller's global setting, which float64 escapes.
+    """
+    if rounds_float32(device):
+        return double()
+    return [block.without_tf32() for block in single()]
 
 
 class MatrixBlock(Block):

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from incbab_kernels.blocks import rounds_float32
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import Descent, Program, Schedule, SparseSystem, Tasks
-from incbab_kernels.reference import ReferenceProgram, rounds_float32
+from incbab_kernels.reference import ReferenceProgram
 from incbab_kernels.samples import Sample, Shape, draw
 from incbab_kernels.windows import convolve_by_sums
 
@@ -23,8 +24,9 @@ SHAPES: Mapping[str, Shape] = MappingProxyType(
         "sigmoid": Shape(second=Kind.SIGMOID),
         # Too large for the fused kernel, and held as sparse matrices, as a small convolution is.
         "sparse": Shape(widths=(1100, 1000, 2), domains=3, density=0.01),
-        "L2 ball": Shape(widths=(9, 5, 2), domains=3, norm=2),
-        "L1 ball": Shape(widths=(9, 5, 2), domains=3, norm=1),
+        # A ball for each domain, over more inputs than a block.
+        "L2 ball": Shape(inputs=35, widths=(9, 5, 2), domains=3, norm=2),
+        "L1 ball": Shape(inputs=35, widths=(9, 5, 2), domains=3, norm=1),
     }
 )
 _TF32_TOLERANCE = 0.05  # where the caller lets torch round float32 products to ten bits
@@ -83,10 +85,8 @@ def _neurons(program: Program, sample: Sample) -> list[Tensor]:
 def _attack(program: Program, sample: Sample) -> list[Tensor]:
     points = sample.ranges.box.mean(1).float()
     limits = sample.ranges.bounds[:, 1, sample.system.hidden :].contiguous()
-    return [
-        program.descend(points, sample.ranges.box, limits, Descent(2), sample.ranges.ball),
-        points,
-    ]
+    least = program.descend(points, sample.ranges.box, limits, Descent(2), sample.ranges.ball)
+    return [least, points]
 
 
 def _trials(shape: Shape, device: torch.device) -> list[_Trial]:

@@ -1,20 +1,41 @@
-"""What every backend takes and returns.
+"""What every backend computes, and why its bounds hold. `reference` does it in plain torch.
 
-A system has n inputs x and N neurons, in layers:
+The system. It has n inputs x and N neurons, in layers. A neuron adds up a value z from the inputs
+and from earlier layers, and passes on h:
 
-    z = W [x, h] + b,   h = f(z),   W strictly block lower triangular
+    z = W [x, h] + b
+    h = f(z)
 
-The last layer is linear. Its neurons are the *rows* of a property: a point is unsafe when no
+The last layer is linear, and its neurons are the *rows* of a property. A point is unsafe when no
 row exceeds its limit.
 
-Every bound is a Lagrangian one. Going backwards, A is the coefficient on a neuron's h. A line
-that lies below f on [l, u] (above, if A < 0) replaces f, alpha choosing its slope, and beta is
-the multiplier of z <= u (positive) or z >= l (negative):
+The question. A *domain* is a set of inputs: those of a box, and perhaps of a ball, at which every
+z lies in its range [l, u]. We want a lower bound, over a domain, on a weighted sum of some z.
 
-    lam = slope * A + beta,   constant += A * intercept - max(beta * l, beta * u) + lam * b
+The idea. That sum is linear in x and h, and only f keeps it from being linear in x alone. So go
+backwards, and let A be the coefficient on a neuron's h. Two facts hold throughout the domain:
 
-Any alpha and beta give a valid bound, so they may be found in float32 by any means. Only a
-pass in float64 (`exact`) proves anything.
+1. Take a line that lies below f on [l, u], or above it if A < 0. *Alpha* chooses among such lines.
+
+       A * h >= A * (slope * z + intercept)
+
+2. Take any number *beta*. It brings in z <= u if positive and z >= l if negative, which is how a
+   split of this neuron comes to count.
+
+       0 >= beta * z - max(beta * l, beta * u)
+
+Their sum has no h in it. It leaves a multiplier on z, and a constant:
+
+    lam = slope * A + beta
+    constant = A * intercept - max(beta * l, beta * u)
+
+Now write out z. That adds lam * b to the constant, and lam * W to the coefficients on earlier
+variables. After the first layer only a.x is left, whose least is at a corner of the box. `balls`
+finds it where there is a ball.
+
+Soundness. Both facts hold for every alpha and beta. So these may be found by any means, in float32
+or from an earlier query, and a poor choice only loosens the bound. A pass in float64 (`exact`)
+pays for its own rounding, by way of `Ranges.scale`. Only such a pass proves anything.
 """
 
 from __future__ import annotations
@@ -31,14 +52,22 @@ if TYPE_CHECKING:  # reading a model needs the table of functions, but not torch
 
     from incbab_kernels.balls import Ball
 
+# The places on an axis of length 2: of ends, and of duals.
+LOWER = 0
+UPPER = 1
+ALPHA = 0
+BETA = 1
+
 # Each bound gives up this share of `Ranges.scale` for every unit of a neuron's multipliers.
 # It is 8,192 float64 roundings; the caller enlarges the scale where more can occur.
 ROUNDING = 2.0**-40
-# Adam's two decay rates, and the weight of the past in the running mean of the minimisers.
-MOMENTUM = 0.7
-VARIANCE = 0.95
-AVERAGING = 0.8
-TINY = 1e-30
+TINY = 1e-30  # keeps a divisor from zero, in float32 too
+
+# Alpha and beta climb by Adam's rule. Each of these is the weight of the past in a running mean:
+MOMENTUM = 0.7  # of the gradients,
+VARIANCE = 0.95  # of their squares,
+AVERAGING = 0.8  # and of the minimisers, for `Bound.point`
+
 # The default alpha of a smooth neuron. At zero both ends touch, and rounding picks the gradient.
 TILT = 2.0**-8
 
@@ -47,7 +76,7 @@ class Layout:
     """The shape of a system, however its W is held."""
 
     starts: tuple[int, ...]  # each layer's first neuron, then N
-    kinds: tuple[int, ...]
+    kinds: tuple[int, ...]  # each layer's f, as a `Kind`
 
     @property
     def inputs(self) -> int:
@@ -65,7 +94,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class SparseSystem(Layout):
-    """A system with W written out, on the host."""
+    """A system with W written out. A neuron's row is zero from its own layer on."""
 
     weight: csr_array  # (N, n + N) float64
     bias: np.ndarray  # (N,)
@@ -78,10 +107,10 @@ class SparseSystem(Layout):
 
 
 class Ranges(NamedTuple):
-    """A batch of domains. Axis 1 holds the lower and the upper end; all is float64."""
+    """A batch of domains. An axis of length 2 holds the `LOWER` and `UPPER` end; all is float64."""
 
-    box: Tensor  # (domains or 1, 2, n)
-    bounds: Tensor  # (domains, 2, N); a row's upper end is its limit, inf if unused
+    box: Tensor  # (domains or 1, 2, n) the ends of x
+    bounds: Tensor  # (domains, 2, N) the ends of z; a row's upper end is its limit, inf if unused
     scale: Tensor  # (N,) ROUNDING times this covers all that is inexact about each z
     ball: Ball | None = None  # that the inputs lie in as well; its rows follow the domains
 
@@ -89,24 +118,24 @@ class Ranges(NamedTuple):
 class Tasks(NamedTuple):
     """What to bound from below: each domain's margin, or `side * z[neuron]` within one layer.
 
-    A margin is the sum of beta * (row - limit) over the rows. If it is positive throughout a
-    domain, no point there keeps every row within its limit.
+    A margin is the sum of beta * (row - limit) over the rows, with each beta >= 0. At an unsafe
+    point no term is positive. So a domain whose margin is positive throughout is safe.
     """
 
-    domain: Tensor  # (tasks,) int64, into the region
+    domain: Tensor  # (tasks,) int64, into the `Ranges`
     duals: Tensor | None = None  # (tasks, 2, N) alpha (NaN: default) and beta; updated in place
-    layer: int = -1
-    neuron: Tensor | None = None  # (tasks,) int64
-    side: Tensor | None = None  # (tasks,) int64, +1 or -1
+    layer: int = -1  # of the objective; by default, the rows
+    neuron: Tensor | None = None  # (tasks,) int64; None for margins
+    side: Tensor | None = None  # (tasks,) int64, +1 for z's lower end and -1 for its upper
 
 
 class Schedule(NamedTuple):
     """How to optimise alpha and beta. A task stops early once its bound passes `goal`."""
 
-    steps: int = 0
-    alpha_rate: float = 0.25
+    steps: int = 0  # with none, there is one backward pass
+    alpha_rate: float = 0.25  # a ReLU's alpha is its lower line's slope, from 0 to 1
     beta_rate: float = 0.1  # relative to the coefficients around the neuron
-    decay: float = 0.95
+    decay: float = 0.95  # of both rates, at each step
     goal: float = 0.0
 
 
@@ -115,28 +144,29 @@ class Detail(IntEnum):
 
     NONE = 0
     INPUTS = 1  # the coefficients on x
-    ALL = 2
+    ALL = 2  # those on h too, and the point
 
     def widths(self, system: Layout) -> tuple[int, int]:
         """Of `Bound.coefficient` and of `Bound.point`."""
         neurons = system.neurons if self is Detail.ALL else 0
-        return (system.inputs + neurons if self else 0), neurons
+        inputs = 0 if self is Detail.NONE else system.inputs
+        return inputs + neurons, neurons
 
 
 class Bound(NamedTuple):
     """Lower bounds, and how they came about."""
 
     value: Tensor  # (tasks,) float64; NaN where nothing is known
-    coefficient: Tensor  # (tasks, n + N) on x and on h
+    coefficient: Tensor  # (tasks, n + N) a on x, then A on each h
     point: Tensor  # (tasks, 2, N) running means of z and h at the minimisers
 
 
 class Descent(NamedTuple):
-    """Signed gradient steps towards the unsafe set. Sizes are shares of the box's width."""
+    """An attack: steps down the gradient, towards the unsafe set."""
 
     steps: int = 0
-    size: float = 0.25
-    decay: float = 0.9
+    size: float = 0.25  # of the first step, as a share of the box's width
+    decay: float = 0.9  # of the size, at each step
 
 
 class Program(Protocol):
@@ -163,8 +193,10 @@ class Program(Protocol):
         descent: Descent,
         ball: Ball | None = None,
     ) -> Tensor:
-        """Move float32 points (P, n) in place to the least `max(rows - limits)` seen; give it.
+        """Move each point in place to the least `max(rows - limits)` seen, and give that least.
 
-        `box` is (P or 1, 2, n) and `limits` is (P, rows), both float64. The rows of `ball` follow
-        the points.
+        points: (points, n) float32
+        box: (points or 1, 2, n) float64
+        limits: (points, rows) float64
+        ball: one for all points, or one for each
         """

@@ -50,8 +50,9 @@ def draw(shape: Shape, seed: int = 0) -> Sample:
     bounds = np.sort(random.normal(size=(shape.domains, 2, neurons)), 1)
     ball = None
     if shape.norm:
-        box = np.abs(box) * [[-1], [1]]  # so that each box holds the ball's centre
+        box = np.abs(box) * [[-1], [1]]  # so that each box holds its ball's centre,
         centre = box.mean(1) / 2
+        centre[0, 0] = box[0, 1, 0] + 0.05  # but for the first, which lies just outside
         scale = random.uniform(0.5, 2, shape.inputs)
         radius = random.uniform(0.2, 0.6, shape.domains)
         ball = Ball(shape.norm, torch.tensor(centre), torch.tensor(scale), torch.tensor(radius))

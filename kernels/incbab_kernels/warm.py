@@ -8,7 +8,8 @@ import torch
 from scipy.sparse import csr_array
 
 from incbab_kernels.background import compile_in_background
-from incbab_kernels.cpu import bound, cache, clauses, convolve, descend, matrix, threads
+from incbab_kernels.balls import Ball
+from incbab_kernels.cpu import balls, bound, cache, clauses, convolve, descend, matrix, threads
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import Descent, Ranges, Schedule, SparseSystem, Tasks
@@ -27,18 +28,20 @@ def warm() -> None:
         SparseSystem(csr_array(np.eye(2, 3)), np.zeros(2), (0, 1, 2), (Kind.RELU, Kind.LINEAR))
     )
     zeros = torch.zeros(1, 2, 3, dtype=torch.float64)
-    ranges = Ranges(zeros[:, :, :1], zeros[:, :, :2], zeros[0, 0, :2])
+    one = torch.ones(1, dtype=torch.float64)
+    ball = Ball(2, one.unsqueeze(0), one, one)  # the same code serves either norm, and none
+    ranges = Ranges(zeros[:, :, :1], zeros[:, :, :2], zeros[0, 0, :2], ball)
     program.intervals(0, zeros[0])
     for exact in (False, True):
         program.bound(ranges, Tasks(torch.zeros(32, dtype=torch.int64)), Schedule(), exact)
-    program.descend(torch.zeros(32, 1), ranges.box, torch.zeros(32, 1).double(), Descent())
+    program.descend(torch.zeros(32, 1), ranges.box, torch.zeros(32, 1).double(), Descent(), ball)
     filters = convolve.pack_filters(np.ones((1, 1, 1, 1)), np.zeros((1, 1), np.int32), 1)
     convolve.convolve(filters, np.arange(1), np.ones((1, 1, 8)), np.ones((1, 1), bool))
     threads.watch(np.zeros(1, np.int64), 0)
     trie = clauses.build_trie(np.zeros(1, np.int32), np.arange(2), 1)
     clauses.propagate(trie, np.zeros((1, 1), np.int8), np.arange(1))
     clauses.coverage(trie, np.zeros(1, np.int8))
-    cache.mark_filled([bound, clauses, convolve, descend, matrix, threads])
+    cache.mark_filled([balls, bound, clauses, convolve, descend, matrix, threads])
 
 
 def warm_in_background() -> None:

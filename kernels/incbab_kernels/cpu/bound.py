@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from incbab_kernels.cpu import balls
 from incbab_kernels.cpu.lanes import claim, store
 from incbab_kernels.cpu.matrix import COEFFICIENT, HIGH, LAM, LOW, Packed, allocating, kernel
 from incbab_kernels.cpu.passes import (
@@ -30,6 +31,7 @@ class Job(NamedTuple):
     box: np.ndarray
     bounds: np.ndarray
     scale: np.ndarray
+    balls: balls.Balls
     domain: np.ndarray
     duals: np.ndarray
     neuron: np.ndarray
@@ -66,6 +68,8 @@ def _begin(packed: Packed, job: Job, work: np.ndarray, lane: int, task: int, bef
         _copy_in(job.bounds[domain], work, LOW, inputs, count, lane)
         if before < 0 or len(job.box) > 1:
             _copy_in(job.box[min(domain, len(job.box) - 1)], work, LOW, 0, inputs, lane)
+        if job.balls.norm and (before < 0 or len(job.balls.radius) > 1):
+            balls.copy_in(job.balls, work, lane, domain)
     if len(job.duals):
         _copy_in(job.duals[task], work, ALPHA, inputs, count, lane)
     elif job.steps and before >= 0:
@@ -151,7 +155,7 @@ def _fill_lanes(
                 running = running + 1
         if not running:
             return
-        backward(packed, work, job.scale, job.top, margins)
+        backward(packed, work, job.scale, job.balls, job.top, margins)
         for lane in range(lanes):
             done = work[STATE, VALUE, lane] > job.goal or work[STATE, STEP, lane] >= job.steps
             if busy[lane] and done:

@@ -113,7 +113,8 @@ def _anchor() -> None:
 
 def _sources() -> list[Path]:
     here = Path(__file__).parent
-    return [here.parent / "interface.py", here.parent / "functions.py", *sorted(here.glob("*.py"))]
+    shared = [here.parent / name for name in ("interface.py", "functions.py", "balls.py")]
+    return [*shared, *sorted(here.glob("*.py"))]
 
 
 def folder() -> Path:

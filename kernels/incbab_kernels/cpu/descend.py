@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab_kernels.cpu import curves
+from incbab_kernels.cpu import balls, curves
 from incbab_kernels.cpu.lanes import absolute, claim, filled, larger, load, smaller, store, where
 from incbab_kernels.cpu.matrix import (
     COEFFICIENT,
@@ -16,6 +16,7 @@ from incbab_kernels.cpu.matrix import (
     Packed,
     Z,
     allocating,
+    clamp,
     inline,
     kernel,
     pull,
@@ -33,6 +34,7 @@ LEAST = 0  # in STATE
 class Job(NamedTuple):
     points: np.ndarray
     box: np.ndarray
+    balls: balls.Balls
     limits: np.ndarray
     steps: int
     size: float
@@ -93,7 +95,8 @@ def _evaluate(packed: Packed, work: np.ndarray) -> None:
 
 
 @kernel
-def _step(packed: Packed, work: np.ndarray, size: float) -> None:
+def _gradient(packed: Packed, work: np.ndarray) -> None:
+    """From the rows' LAM to the inputs' COEFFICIENT."""
     top = len(packed.kinds) - 1
     for i in range(packed.starts[top]):
         store(work, COEFFICIENT, i, 0)
@@ -115,6 +118,10 @@ def _step(packed: Packed, work: np.ndarray, size: float) -> None:
         if kind > Kind.PRODUCT:
             _times_derivative(work, kind, packed.starts[layer], packed.starts[layer + 1])
         push(packed, work, layer)
+
+
+@kernel
+def _step_in_box(packed: Packed, work: np.ndarray, size: float) -> None:
     for i in range(packed.inputs):
         velocity = 0.5 * load(work, VELOCITY, i) + load(work, COEFFICIENT, i)
         store(work, VELOCITY, i, velocity)
@@ -124,6 +131,22 @@ def _step(packed: Packed, work: np.ndarray, size: float) -> None:
         reach = size * (high - low)
         x = where(velocity > 0, x - reach, where(velocity < 0, x + reach, x))
         store(work, H, i, smaller(larger(x, low), high))
+
+
+@kernel
+def _step_in_ball(job: Job, work: np.ndarray, size: float) -> None:
+    """Frank and Wolfe's step: part of the way to the point where the velocity is least."""
+    inputs = len(job.balls.scale)
+    for i in range(inputs):
+        velocity = 0.5 * load(work, VELOCITY, i) + load(work, COEFFICIENT, i)
+        store(work, VELOCITY, i, velocity)
+        store(work, COEFFICIENT, i, where(velocity == velocity, velocity, 0))
+    balls.least(job.balls, work, COEFFICIENT, Z)  # an input has no z, so that slot is free
+    share = min(2 * size, 1.0)
+    for i in range(inputs):
+        x = load(work, H, i)
+        x += share * (load(work, Z, i) - x)
+        store(work, H, i, clamp(x, load(work, LOW, i), load(work, HIGH, i)))
 
 
 @kernel
@@ -138,6 +161,8 @@ def _begin(packed: Packed, job: Job, work: np.ndarray, first: int) -> None:
             for i in range(np.uint64(packed.inputs)):
                 work[LOW, i, lane] = box[0, i]
                 work[HIGH, i, lane] = box[1, i]
+        if job.balls.norm:
+            balls.copy_in(job.balls, work, np.int64(lane), point)
         for row in range(job.limits.shape[1]):
             work[HIGH, packed.starts[-2] + row, lane] = job.limits[point, row]
     for i in range(packed.inputs):
@@ -146,8 +171,11 @@ def _begin(packed: Packed, job: Job, work: np.ndarray, first: int) -> None:
             store(work, HIGH, i, job.box[0, 1, i])
         x = smaller(larger(load(work, H, i), load(work, LOW, i)), load(work, HIGH, i))
         store(work, H, i, x)
-        store(work, BEST, i, x)
         store(work, VELOCITY, i, 0)
+    if job.balls.norm:
+        balls.pull_in(job.balls, work)
+    for i in range(packed.inputs):
+        store(work, BEST, i, load(work, H, i))
     for i in range(packed.starts[-1], work.shape[1]):
         store(work, LAM, i, 0)
     store(work, STATE, LEAST, np.inf)
@@ -164,7 +192,11 @@ def run_share(packed: Packed, job: Job, work: np.ndarray, cursor: np.ndarray) ->
         _evaluate(packed, work)
         size = job.size
         for _ in range(job.steps):
-            _step(packed, work, size)
+            _gradient(packed, work)
+            if job.balls.norm:
+                _step_in_ball(job, work, size)
+            else:
+                _step_in_box(packed, work, size)
             _evaluate(packed, work)
             size *= job.decay
         for lane in range(np.uint64(min(lanes, len(job.points) - first))):

@@ -16,6 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LINE_BYTES = 64
 
+Vector = Any  # a value of the type `Lanes`, which exists only in compiled code
+
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:

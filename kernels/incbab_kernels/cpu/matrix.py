@@ -9,7 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from incbab_kernels.cpu.cache import cached_jit
-from incbab_kernels.cpu.lanes import absolute, everywhere, filled, load, store
+from incbab_kernels.cpu.lanes import (
+    Vector,
+    absolute,
+    everywhere,
+    filled,
+    larger,
+    load,
+    smaller,
+    store,
+)
 
 GROUP = 4
 
@@ -32,6 +41,11 @@ class Packed(NamedTuple):
     columns: np.ndarray  # (entries,)
     weights: np.ndarray  # (entries, GROUP)
     bias: np.ndarray  # (variables + GROUP,)
+
+
+@inline
+def clamp(value: Vector, low: Vector, high: Vector) -> Vector:
+    return smaller(larger(value, low), high)
 
 
 @allocating

@@ -1,11 +1,11 @@
 """The two passes of one optimisation step, over a workspace of lanes. See `interface`."""
 
-from typing import Any
-
 import numpy as np
 
 from incbab_kernels.cpu import curves
+from incbab_kernels.cpu.balls import Balls, least
 from incbab_kernels.cpu.lanes import (
+    Vector,
     absolute,
     exp,
     filled,
@@ -26,6 +26,7 @@ from incbab_kernels.cpu.matrix import (
     H,
     Packed,
     Z,
+    clamp,
     inline,
     kernel,
     pull,
@@ -33,8 +34,6 @@ from incbab_kernels.cpu.matrix import (
 )
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, TILT, TINY, VARIANCE
-
-Vector = Any  # `lanes.Lanes`, which exists only in compiled code
 
 ALPHA, BETA, SLOPE, INTERCEPT, TOUCH, MEAN_Z, MEAN_H = range(SHARED_SLOTS, SHARED_SLOTS + 7)
 # These take two slots each.
@@ -51,18 +50,13 @@ def sigmoid(z: Vector) -> Vector:
 
 
 @inline
-def _clamp(value: Vector, low: Vector, high: Vector) -> Vector:
-    return smaller(larger(value, low), high)
-
-
-@inline
 def _relu_line(
     low: Vector, high: Vector, a: Vector, alpha: Vector, one: Vector
 ) -> tuple[Vector, Vector]:
     """Slope and intercept."""
     is_open = (low < 0) & (high > 0)
     chord = high / (high - low)
-    alpha = where(alpha == alpha, _clamp(alpha, 0, 1), where(chord > 0.5, one, 0))
+    alpha = where(alpha == alpha, clamp(alpha, 0, 1), where(chord > 0.5, one, 0))
     slope = where(is_open, where(a < 0, chord, alpha), where(high > 0, one, 0))
     return slope, where(is_open & (a < 0), 0 - chord * low, 0)
 
@@ -80,18 +74,18 @@ def _smooth_line(
         right = at_high * (1 - at_high)
         steepest = where((low < 0) & (high > 0), 0.25, larger(left, right))
         flattest = smaller(left, right)
-        chord = _clamp((at_high - at_low) / (high - low + TINY), flattest, steepest)
+        chord = clamp((at_high - at_low) / (high - low + TINY), flattest, steepest)
         slope = chord + 0.25 * alpha * (steepest - flattest)
-        tangent = _clamp(slope, 1e-300, 0.25)
+        tangent = clamp(slope, 1e-300, 0.25)
         level = 2 * tangent / (1 + sqrt(1 - 4 * tangent))
         turn = log(level / (1 - level))  # where f' = slope, on the convex side
-        inner = _clamp(where(a < 0, 0 - turn, turn), low, high)
+        inner = clamp(where(a < 0, 0 - turn, turn), low, high)
         at_inner = sigmoid(inner)
     else:
         at_low = low * low
         at_high = high * high
         slope = low + high + 0.5 * alpha * (high - low)
-        inner = _clamp(slope / 2, low, high)
+        inner = clamp(slope / 2, low, high)
         at_inner = inner * inner
     touch = inner
     intercept = at_inner - slope * inner
@@ -120,7 +114,7 @@ def _choose_lines(work: np.ndarray, kind: int, first: int, last: int) -> None:
         if kind == Kind.PRODUCT:
             blend = load(work, ALPHA, i)
             (p0, p1, q0, q1) = _planes(work, i)
-            share = _clamp(0.5 + where(blend == blend, blend, TILT), 0, 1)
+            share = clamp(0.5 + where(blend == blend, blend, TILT), 0, 1)
             store(work, SLOPE, i, (1 - share) * p0 + share * p1)
             store(work, SLOPE, i + 1, (1 - share) * q0 + share * q1)
             for own in (i, i + 1):
@@ -180,7 +174,9 @@ def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> N
 
 
 @kernel
-def backward(packed: Packed, work: np.ndarray, scale: np.ndarray, top: int, margins: bool) -> None:
+def backward(
+    packed: Packed, work: np.ndarray, scale: np.ndarray, balls: Balls, top: int, margins: bool
+) -> None:
     """Put each lane's bound in VALUE. Layer `top`'s BETA holds the objective."""
     inputs = packed.inputs
     starts = packed.starts
@@ -201,11 +197,14 @@ def backward(packed: Packed, work: np.ndarray, scale: np.ndarray, top: int, marg
         _relax(packed, work, scale, layer)
         push(packed, work, layer)
     total = load(work, STATE, VALUE)
-    for i in range(inputs):
-        a = load(work, COEFFICIENT, i)
-        x = where(a < 0, load(work, HIGH, i), load(work, LOW, i))
-        store(work, H, i, x)
-        total += a * x
+    if balls.norm:
+        total += least(balls, work, COEFFICIENT, H)
+    else:
+        for i in range(inputs):
+            a = load(work, COEFFICIENT, i)
+            x = where(a < 0, load(work, HIGH, i), load(work, LOW, i))
+            store(work, H, i, x)
+            total += a * x
     store(work, STATE, VALUE, total)
 
 
@@ -248,7 +247,7 @@ def _ascend(
         high = load(work, HIGH, i)
         alpha = load(work, ALPHA, i)
         beta = load(work, BETA, i)
-        excess = z - where(beta > 0, high, where(beta < 0, low, _clamp(z, low, high)))
+        excess = z - where(beta > 0, high, where(beta < 0, low, clamp(z, low, high)))
         reach = beta_rate * (absolute(a) + absolute(beta) + typical)
         if kind == Kind.RELU:
             # An open ReLU has only an alpha and a fixed one only a beta: one Adam serves both.
@@ -259,7 +258,7 @@ def _ascend(
                 work,
                 ALPHA,
                 i,
-                where(is_open & (a > 0), _clamp(slope + alpha_rate * move, 0, 1), alpha),
+                where(is_open & (a > 0), clamp(slope + alpha_rate * move, 0, 1), alpha),
             )
             store(work, BETA, i, where(is_open, 0, _moved_beta(beta, reach * move, excess)))
         else:

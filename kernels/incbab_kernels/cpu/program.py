@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from incbab_kernels.balls import Ball
-from incbab_kernels.cpu import bound, descend, matrix
+from incbab_kernels.cpu import balls, bound, descend, matrix
 from incbab_kernels.cpu.lanes import LINE_BYTES
 from incbab_kernels.cpu.threads import Helpers
 from incbab_kernels.interface import (
@@ -20,10 +20,12 @@ from incbab_kernels.interface import (
     SparseSystem,
     Tasks,
 )
-from incbab_kernels.reference import ReferenceProgram
 
 # Weights times lines of lanes times passes, for which a thread is worth waking: about 0.1 ms.
 _THREAD_WORK = 1e5
+
+
+Job = bound.Job | descend.Job
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -45,8 +47,6 @@ class CpuProgram:
 
     def __init__(self, system: SparseSystem, threads: int = 1) -> None:
         self.system = system
-        self._walk = ReferenceProgram.of(system, torch.device("cpu"))
-        self._walk.stops_early = True
         self._threads = threads
         self._helpers = Helpers()
         weight = system.weight
@@ -81,8 +81,6 @@ class CpuProgram:
         exact: bool,
         detail: Detail = Detail.NONE,
     ) -> Bound:
-        if ranges.ball:
-            return self._walk.bound(ranges, tasks, schedule, exact, detail)
         packed = self._double if exact else self._single
         count = len(tasks.domain)
         dtype = packed.bias.dtype
@@ -91,6 +89,7 @@ class CpuProgram:
             _array(ranges.box),
             _array(ranges.bounds),
             _array(ranges.scale),
+            self._balls(ranges.ball, len(ranges.bounds)),
             _array(tasks.domain),
             np.empty((0, 2, 0), np.float32) if tasks.duals is None else tasks.duals.numpy(),
             _indices(tasks.neuron),
@@ -114,25 +113,44 @@ class CpuProgram:
         descent: Descent,
         ball: Ball | None = None,
     ) -> Tensor:
-        if ball:
-            return self._walk.descend(points, box, limits, descent, ball)
         steps, size, decay = descent
         value = np.empty(len(points), np.float32)
         job = descend.Job(
-            points.numpy(), _array(box), _array(limits), steps, float(size), float(decay), value
+            points.numpy(),
+            _array(box),
+            self._balls(ball, len(points)),
+            _array(limits),
+            steps,
+            float(size),
+            float(decay),
+            value,
         )
         self._run(descend, self._single, job, len(points), 2 * steps + 1)
         return torch.from_numpy(value)
 
+    def _balls(self, ball: Ball | None, rows: int) -> balls.Balls:
+        if ball is None:
+            return balls.Balls(0, np.empty((0, 0)), np.empty(0), np.empty(0))
+        ball.require_fit(rows, self.system.inputs)
+        return balls.Balls(
+            int(ball.norm), _array(ball.centre), _array(ball.scale), _array(ball.radius)
+        )
+
     def _run(
-        self, loop: ModuleType, packed: matrix.Packed, job: tuple, count: int, passes: int
+        self,
+        loop: ModuleType,
+        packed: matrix.Packed,
+        job: Job,
+        count: int,
+        passes: int,
     ) -> None:
         lanes = LINE_BYTES // packed.bias.itemsize
         lines = -(-count // lanes)
         cost = lines * passes * (packed.weights.size + 20 * len(packed.bias))
         threads = max(1, min(self._threads, lines, int(cost / _THREAD_WORK)))
         variables = len(packed.bias) | 1  # an odd stride spreads the slots over the cache's sets
-        size = threads * loop.SLOTS * variables * LINE_BYTES
+        slots = loop.SLOTS + (balls.SLOTS if job.balls.norm else 0)
+        size = threads * slots * variables * LINE_BYTES
         if len(self._memory) < size:
             self._memory = _zeroed_lines(size)
         work = self._memory[:size].view(packed.bias.dtype).reshape(threads, -1, variables, lanes)

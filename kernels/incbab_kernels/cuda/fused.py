@@ -12,12 +12,10 @@ from incbab_kernels.functions import Kind
 from incbab_kernels.interface import (
     ROUNDING,
     Descent,
-    Detail,
     Layout,
     Ranges,
     Schedule,
     SparseSystem,
-    Tasks,
 )
 from incbab_kernels.reference import Batch, BlockMaker, ReferenceProgram
 
@@ -28,6 +26,14 @@ _PROGRAMS = 512  # that share one layer's tightening: a few for each multiproces
 def _box(box: Tensor) -> tuple[Tensor, int]:
     """With the step from task to task."""
     return box.contiguous(), 0 if len(box) == 1 else 2 * box.shape[2]
+
+
+def _ball(ball: Ball | None, like: Tensor) -> tuple[Tensor, int, int]:
+    """Rows of centre, scale and radius; the step from task to task; and the norm, or 0 for none."""
+    if ball is None:
+        return like.new_empty(1, dtype=torch.float64), 0, 0
+    rows = torch.cat([ball.centre, ball.scale.expand_as(ball.centre), ball.radius.unsqueeze(1)], 1)
+    return rows, 0 if len(rows) == 1 else rows.shape[1], int(ball.norm)
 
 
 class FusedProgram(TritonProgram):
@@ -65,8 +71,6 @@ class FusedProgram(TritonProgram):
     def _optimise(
         self, top: int, batch: Batch, slack: Tensor, schedule: Schedule, margins: bool
     ) -> Tensor:
-        if batch.ball:
-            return super()._optimise(top, batch, slack, schedule, margins)
         state = batch.state
         (steps, *rates) = schedule
         values = torch.empty_like(state[0])
@@ -74,7 +78,8 @@ class FusedProgram(TritonProgram):
         sizes = (tasks, top, int(margins), steps, tuple(map(float, rates)), self.tile)
         if tasks:
             net = self._nets[state.dtype]
-            launch(bound_kernel, self._grid(tasks), *net, state, values, slack, value, *sizes)
+            tensors = (*_ball(batch.ball, state), state, values, slack, value)
+            launch(bound_kernel, self._grid(tasks), *net, *tensors, *sizes)
         return value
 
     def tighten(self, ranges: Ranges, layer: int, chosen: Tensor, keeps_slopes: bool) -> Tensor:
@@ -82,8 +87,6 @@ class FusedProgram(TritonProgram):
 
         If wanted, it gives the absolute slopes (domains * width, 2, n) of each one's two bounds.
         """
-        if ranges.ball:
-            return self._tighten_by_layers(ranges, layer, chosen)
         net = self._nets[torch.float64]
         n = self.system.inputs
         grid = min(self._grid(2 * chosen.numel()), (_PROGRAMS,))
@@ -92,23 +95,12 @@ class FusedProgram(TritonProgram):
         slopes = ranges.scale.new_zeros(chosen.numel() if keeps_slopes else 1, 2, n)
         bounds = ranges.bounds
         assert bounds.is_contiguous()
-        ends = (*_box(ranges.box), bounds, ROUNDING * ranges.scale)
+        if ranges.ball:
+            ranges.ball.require_fit(len(bounds), n)
+        ends = (*_box(ranges.box), *_ball(ranges.ball, bounds), bounds, ROUNDING * ranges.scale)
         rest = (places, chosen.sum(), layer, scratch, slopes, int(keeps_slopes), self.tile)
         launch(tighten_kernel, grid, *net, *ends, *rest)
         return slopes
-
-    def _tighten_by_layers(self, ranges: Ranges, layer: int, chosen: Tensor) -> Tensor:
-        """What `tighten` does, through `bound`. The host waits for the list of neurons."""
-        domain, place = chosen.nonzero().unbind(1)
-        neuron = self.system.starts[layer] + place
-        slopes = ranges.scale.new_zeros(*chosen.shape, 2, self.system.inputs)
-        for end, side in enumerate((1, -1)):
-            tasks = Tasks(domain, None, layer, neuron, torch.full_like(domain, side))
-            found = self.bound(ranges, tasks, Schedule(), True, Detail.INPUTS)
-            known = side * ranges.bounds[domain, end, neuron]
-            ranges.bounds[domain, end, neuron] = side * known.fmax(found.value)
-            slopes[domain, place, end] = found.coefficient.abs()
-        return slopes.flatten(0, 1)
 
     def descend(
         self,
@@ -118,17 +110,17 @@ class FusedProgram(TritonProgram):
         descent: Descent,
         ball: Ball | None = None,
     ) -> Tensor:
-        if ball:
-            return super().descend(points, box, limits, descent, ball)
         net = self._nets[torch.float32]
         count = len(points)
+        if ball:
+            ball.require_fit(count, self.system.inputs)
         own = points.contiguous()
         scratch = points.new_zeros(count, 3, net[-1])
         least = points.new_empty(count)
         rates = (float(descent.size), float(descent.decay))
         sizes = (count, len(self.system.kinds) - 1, descent.steps, rates, self.tile)
         if count:
-            tensors = (*_box(box), own, limits.contiguous(), scratch, least)
+            tensors = (*_box(box), *_ball(ball, box), own, limits.contiguous(), scratch, least)
             launch(descend_kernel, self._grid(count), *net, *tensors, *sizes)
         if own is not points:
             points.copy_(own)

@@ -2,7 +2,8 @@
 
 A program takes a tile of T tasks through the layers, B neurons at a time. What it has stored, its
 other threads may read only after a barrier. `net` is W (N, variables), b, the layers' table, and
-the numbers of inputs and of variables.
+the numbers of inputs and of variables. `ball` holds a row for each task or domain, at steps of
+`ball_step`; a `norm` of 0 says that there is none.
 """
 
 import triton
@@ -10,6 +11,7 @@ import triton.language as tl
 from triton.language import tensor as Tile
 
 from incbab_kernels import interface
+from incbab_kernels.cuda import balls
 from incbab_kernels.cuda.relu import (
     BETA,
     COEFFICIENT,
@@ -24,17 +26,9 @@ from incbab_kernels.cuda.relu import (
     line,
     relax,
 )
+from incbab_kernels.cuda.tiles import INFINITY, ROUNDING, B, columns, same
 
-B = tl.constexpr(32)  # with 64, every kernel in float64 spills registers
-ROUNDING = tl.constexpr(interface.ROUNDING)
 NOVELTY = tl.constexpr(1 - interface.AVERAGING)
-INFINITY = tl.constexpr(float("inf"))
-
-
-@triton.jit
-def _same(one: Tile, other: Tile) -> Tile:
-    """As a tile, since the interpreter cannot make a mask of a scalar comparison."""
-    return tl.zeros([1, 1], tl.int32) + one == other
 
 
 @triton.jit
@@ -46,12 +40,6 @@ def _layer(net: Tile, number: Tile) -> tuple[Tile, ...]:
 
 
 @triton.jit
-def _columns(start: Tile, stop: Tile, valid: Tile) -> tuple[Tile, Tile]:
-    column = start + tl.arange(0, B)[None, :]
-    return column, valid & (column < stop)
-
-
-@triton.jit
 def _of_neurons(net: Tile, vector: Tile, column: Tile, layer: Tile) -> Tile:
     return tl.load(vector + column - net[3], column < layer[1], 0)
 
@@ -59,10 +47,10 @@ def _of_neurons(net: Tile, vector: Tile, column: Tile, layer: Tile) -> Tile:
 @triton.jit
 def _pull(net: Tile, layer: Tile, start: Tile, values: Tile, valid: Tile) -> Tile:
     """z (T, B) of the neurons from variable `start` on."""
-    neuron, inside = _columns(start, layer[1], valid)
+    neuron, inside = columns(start, layer[1], valid)
     z = tl.where(inside, _of_neurons(net, net[1], neuron, layer), 0)
     for first in range(layer[2], layer[3], B):
-        read, present = _columns(first, layer[3], valid)
+        read, present = columns(first, layer[3], valid)
         place = net[0] + (neuron - net[3]) * net[4] + tl.trans(read)
         weight = tl.load(place, (neuron < layer[1]) & (tl.trans(read) < layer[3]), 0)
         z += tl.dot(
@@ -75,7 +63,7 @@ def _pull(net: Tile, layer: Tile, start: Tile, values: Tile, valid: Tile) -> Til
 def _push(net: Tile, layer: Tile, start: Tile, lam: Tile, coefficient: Tile, valid: Tile) -> None:
     neuron = start + tl.arange(0, B)[:, None]
     for first in range(layer[2], layer[3], B):
-        read, present = _columns(first, layer[3], valid)
+        read, present = columns(first, layer[3], valid)
         place = net[0] + (neuron - net[3]) * net[4] + read
         weight = tl.load(place, (neuron < layer[1]) & (read < layer[3]), 0)
         added = tl.dot(lam, weight, input_precision="ieee", out_dtype=lam.dtype)
@@ -87,13 +75,34 @@ def _push(net: Tile, layer: Tile, start: Tile, lam: Tile, coefficient: Tile, val
 def _clear(coefficient: Tile, stop: Tile, valid: Tile) -> None:
     tl.debug_barrier()
     for start in range(0, stop, B):
-        column, inside = _columns(start, stop, valid)
+        column, inside = columns(start, stop, valid)
         tl.store(coefficient + column, 0, inside)
     tl.debug_barrier()
 
 
 @triton.jit
-def _backward(net: Tile, batch: Tile, slack: Tile, top: Tile, margins: Tile, valid: Tile) -> Tile:
+def _least(domain: Tile, slopes: Tile, points: Tile, valid: Tile, KEEPS: tl.constexpr) -> Tile:
+    """As `balls.least`, where there may be only a box."""
+    lows, highs, _ball, norm, inputs = domain
+    if norm != 0:
+        value = balls.least(domain, slopes, points, valid, KEEPS)
+    else:
+        total = tl.zeros([valid.shape[0], B], slopes.dtype.element_ty)
+        for start in range(0, inputs, B):
+            column, inside = columns(start, inputs, valid)
+            a = tl.load(slopes + column, inside, 0)
+            x = tl.load(tl.where(a < 0, highs + column, lows + column), inside, 0)
+            if KEEPS:
+                tl.store(points + column, x, inside)
+            total += a * x
+        value = tl.sum(total, 1, keep_dims=True)
+    return value
+
+
+@triton.jit
+def _backward(
+    net: Tile, batch: Tile, domain: Tile, slack: Tile, top: Tile, margins: Tile, valid: Tile
+) -> Tile:
     """As the reference's. `batch` is the tasks' state, the step between fields, and values."""
     state, field, values = batch
     coefficient = state + COEFFICIENT * field
@@ -101,30 +110,25 @@ def _backward(net: Tile, batch: Tile, slack: Tile, top: Tile, margins: Tile, val
     _clear(coefficient, layer[1], valid)
     total = tl.zeros([valid.shape[0], B], state.dtype.element_ty)
     for start in range(layer[0], layer[1], B):
-        neuron, inside = _columns(start, layer[1], valid)
+        neuron, inside = columns(start, layer[1], valid)
         lam = tl.load(state + BETA * field + neuron, inside, 0)
-        lam = tl.where(_same(margins, 1) & (lam < 0), 0, lam)
-        limit = tl.load(state + HIGH * field + neuron, inside & _same(margins, 1) & (lam > 0), 0)
+        lam = tl.where(same(margins, 1) & (lam < 0), 0, lam)
+        limit = tl.load(state + HIGH * field + neuron, inside & same(margins, 1) & (lam > 0), 0)
         total += lam * (_of_neurons(net, net[1], neuron, layer) - limit - ROUNDING * tl.abs(limit))
         total -= tl.abs(lam) * _of_neurons(net, slack, neuron, layer)
         _push(net, layer, start, lam, coefficient, valid)
     for back in range(top):
         own = _layer(net, top - 1 - back)
         for start in range(own[0], own[1], B):
-            neuron, inside = _columns(start, own[1], valid)
+            neuron, inside = columns(start, own[1], valid)
             bias = _of_neurons(net, net[1], neuron, own)
             margin = _of_neurons(net, slack, neuron, own)
             lam, constant = relax(state + neuron, inside, field, bias, margin, own[4])
             total += constant
             _push(net, own, start, lam, coefficient, valid)
-    for start in range(0, net[3], B):
-        column, inside = _columns(start, net[3], valid)
-        a = tl.load(coefficient + column, inside, 0)
-        x = tl.load(state + tl.where(a < 0, HIGH, LOW) * field + column, inside, 0)
-        tl.store(values + column, x, inside)
-        total += a * x
+    value = tl.sum(total, 1, keep_dims=True) + _least(domain, coefficient, values, valid, True)
     tl.debug_barrier()
-    return tl.sum(total, 1, keep_dims=True)
+    return value
 
 
 @triton.jit
@@ -134,11 +138,11 @@ def _forward(net: Tile, batch: Tile, top: Tile, pace: Tile, valid: Tile) -> None
         layer = _layer(net, number)
         typical = tl.zeros(valid.shape, state.dtype.element_ty)
         for start in range(layer[0], layer[1], B):
-            neuron, inside = _columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid)
             a = tl.load(state + COEFFICIENT * field + neuron, inside, 0)
             typical += tl.sum(tl.abs(a), 1, keep_dims=True) / (layer[1] - layer[0])
         for start in range(layer[0], layer[1], B):
-            neuron, inside = _columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid)
             z = _pull(net, layer, start, values, valid)
             h = ascend(state + neuron, inside, field, z, typical, pace, layer[4])
             tl.store(values + neuron, h, inside)
@@ -154,7 +158,7 @@ def _reweigh(net: Tile, batch: Tile, top: Tile, rate: Tile, valid: Tile) -> None
     total = mean + TINY
     for stage in tl.static_range(3):
         for start in range(rows[0], rows[1], B):
-            row, inside = _columns(start, rows[1], valid)
+            row, inside = columns(start, rows[1], valid)
             limit = tl.load(state + HIGH * field + row, inside, INFINITY)
             weight = tl.maximum(tl.load(state + BETA * field + row, inside, 0), 0)
             if stage == 0:
@@ -181,6 +185,9 @@ def bound_kernel(
     table: Tile,
     inputs: Tile,
     variables: Tile,
+    ball: Tile,
+    ball_step: Tile,
+    norm: Tile,
     state: Tile,
     values: Tile,
     slack: Tile,
@@ -197,7 +204,14 @@ def bound_kernel(
     net = (weight, bias, table, inputs, variables)
     valid = task < tasks
     batch = (state + task * variables, tasks.to(tl.int64) * variables, values + task * variables)
-    value = _backward(net, batch, slack, top, margins, valid)
+    domain = (
+        batch[0] + LOW * batch[1],
+        batch[0] + HIGH * batch[1],
+        ball + task * ball_step,
+        norm,
+        inputs,
+    )
+    value = _backward(net, batch, domain, slack, top, margins, valid)
     # Adam's two corrections, and the decay of its rate.
     first = 0.0
     second = 0.0
@@ -213,7 +227,9 @@ def bound_kernel(
             _forward(net, batch, top, pace, running)
             if margins != 0:
                 _reweigh(net, batch, top, pace[0], running)
-            value = tl.where(running, _backward(net, batch, slack, top, margins, running), value)
+            value = tl.where(
+                running, _backward(net, batch, domain, slack, top, margins, running), value
+            )
     tl.store(value_out + task, value, valid)
 
 
@@ -221,13 +237,13 @@ def bound_kernel(
 def _crown(
     net: Tile, ranges: Tile, top: Tile, neuron: Tile, side: Tile, coefficient: Tile, valid: Tile
 ) -> Tile:
-    """A lower bound on `side * z`. `ranges` is the tasks' boxes, bounds and slack."""
-    box, bounds, slack = ranges
+    """A lower bound on `side * z`. `ranges` is the tasks' domains, bounds and slack."""
+    domain, bounds, slack = ranges
     layer = _layer(net, top)
     neurons = net[4] - net[3]
     _clear(coefficient, layer[0], valid)
     for start in range(layer[2], layer[3], B):
-        read, inside = _columns(start, layer[3], valid)
+        read, inside = columns(start, layer[3], valid)
         tl.store(
             coefficient + read, side * tl.load(net[0] + neuron * net[4] + read, inside, 0), inside
         )
@@ -236,7 +252,7 @@ def _crown(
     for back in range(top):
         own = _layer(net, top - 1 - back)
         for start in range(own[0], own[1], B):
-            column, inside = _columns(start, own[1], valid)
+            column, inside = columns(start, own[1], valid)
             low = tl.load(bounds + column - net[3], inside, 0)
             high = tl.load(bounds + neurons + column - net[3], inside, 0)
             a = tl.load(coefficient + column, inside, 0)
@@ -244,12 +260,10 @@ def _crown(
             total += a * intercept + slope * a * _of_neurons(net, net[1], column, own)
             total -= tl.abs(slope * a) * _of_neurons(net, slack, column, own)
             _push(net, own, start, slope * a, coefficient, valid)
-    for start in range(0, net[3], B):
-        column, inside = _columns(start, net[3], valid)
-        a = tl.load(coefficient + column, inside, 0)
-        total += a * tl.load(box + tl.where(a < 0, net[3], 0) + column, inside, 0)
-    constant = side * tl.load(net[1] + neuron, valid, 0) - tl.load(slack + neuron, valid, 0)
-    return tl.sum(total, 1, keep_dims=True) + constant
+    value = tl.sum(total, 1, keep_dims=True) + _least(
+        domain, coefficient, coefficient, valid, False
+    )
+    return value + side * tl.load(net[1] + neuron, valid, 0) - tl.load(slack + neuron, valid, 0)
 
 
 @kernel
@@ -261,6 +275,9 @@ def tighten_kernel(
     variables: Tile,
     box: Tile,
     box_step: Tile,
+    ball: Tile,
+    ball_step: Tile,
+    norm: Tile,
     bounds: Tile,
     slack: Tile,
     places: Tile,
@@ -289,14 +306,14 @@ def tighten_kernel(
         neuron = place % (layer[1] - layer[0]) + layer[0] - inputs
         own = bounds + domain * 2 * neurons
         side = (1 - 2 * upper).to(bounds.dtype.element_ty)
-        value = _crown(
-            net, (box + domain * box_step, own, slack), top, neuron, side, coefficient, valid
-        )
+        lows = box + domain * box_step
+        ranges = ((lows, lows + inputs, ball + domain * ball_step, norm, inputs), own, slack)
+        value = _crown(net, ranges, top, neuron, side, coefficient, valid)
         end = own + upper * neurons + neuron
         is_tighter = (value > side * tl.load(end, valid, 0)) & (value < INFINITY)
         tl.store(end, side * value, valid & is_tighter)
         for start in range(0, inputs * keeps, B):
-            column, inside = _columns(start, inputs, valid)
+            column, inside = columns(start, inputs, valid)
             a = tl.load(coefficient + column, inside, 0)
             tl.store(slopes + (2 * place + upper) * inputs + column, tl.abs(a), inside)
 
@@ -308,11 +325,11 @@ def _worst_row(net: Tile, top: Tile, values: Tile, limits: Tile, valid: Tile) ->
     for number in range(top + 1):
         layer = _layer(net, number)
         for start in range(layer[0], layer[1], B):
-            neuron, inside = _columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid)
             z = _pull(net, layer, start, values, valid)
-            z -= tl.load(limits + neuron - layer[0], inside & _same(number, top), 0).to(tl.float32)
+            z -= tl.load(limits + neuron - layer[0], inside & same(number, top), 0).to(tl.float32)
             tl.store(values + neuron, tl.where((z < 0) & (layer[4] == 0), 0, z), inside)
-            excess = tl.where(inside & _same(number, top), z, -INFINITY)
+            excess = tl.where(inside & same(number, top), z, -INFINITY)
             worst = tl.maximum(worst, tl.max(excess, 1, keep_dims=True))
         tl.debug_barrier()
     return worst
@@ -326,7 +343,7 @@ def _gradient(
     for back in range(top + 1):
         layer = _layer(net, top - back)
         for start in range(layer[0], layer[1], B):
-            neuron, inside = _columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid)
             h = tl.load(values + neuron, inside, 0)
             weight = tl.where(h >= worst, 1, tl.where(h > 0, h / worst, 0))
             lam = tl.load(coefficient + neuron, inside & ((h > 0) | (layer[4] != 0)), 0)
@@ -334,7 +351,7 @@ def _gradient(
                 net,
                 layer,
                 start,
-                tl.where(inside & _same(back, 0), weight, lam),
+                tl.where(inside & same(back, 0), weight, lam),
                 coefficient,
                 valid,
             )
@@ -349,6 +366,9 @@ def descend_kernel(
     variables: Tile,
     box: Tile,
     box_step: Tile,
+    ball: Tile,
+    ball_step: Tile,
+    norm: Tile,
     points: Tile,
     limits: Tile,
     scratch: Tile,
@@ -368,24 +388,36 @@ def descend_kernel(
     size = rates[0] * 1.0
     least = tl.full([T, 1], INFINITY, tl.float32)
     best = points + point * inputs
+    lows = box + point * box_step
+    domain = (lows, lows + inputs, ball + point * ball_step, norm, inputs)
     for step in range(steps + 1):
+        in_box = tl.where(norm == 0, size, 0.0)  # a ball has a step of its own, below
         for start in range(0, inputs, B):
-            column, inside = _columns(start, inputs, valid)
-            low = tl.load(box + point * box_step + column, inside, 0).to(tl.float32)
-            high = tl.load(box + point * box_step + inputs + column, inside, 0).to(tl.float32)
+            column, inside = columns(start, inputs, valid)
+            low = tl.load(lows + column, inside, 0).to(tl.float32)
+            high = tl.load(lows + inputs + column, inside, 0).to(tl.float32)
             velocity = 0.5 * tl.load(values + 2 * variables + column, inside, 0)
             velocity += tl.load(values + variables + column, inside, 0)
             tl.store(values + 2 * variables + column, velocity, inside)
             x = tl.load(values + column, inside, 0) + tl.load(
-                best + column, inside & _same(step, 0), 0
+                best + column, inside & same(step, 0), 0
             )
-            x -= size * (high - low) * tl.where(velocity > 0, 1, tl.where(velocity < 0, -1, 0))
+            x -= in_box * (high - low) * tl.where(velocity > 0, 1, tl.where(velocity < 0, -1, 0))
             tl.store(values + column, tl.minimum(tl.maximum(x, low), high), inside)
         tl.debug_barrier()
+        if norm != 0:
+            if step == 0:
+                balls.pull_in(domain, values, valid)
+            else:
+                share = tl.minimum(2 * size, 1.0)
+                balls.step_within(
+                    domain, values, values + 2 * variables, values + variables, share, valid
+                )
+            tl.debug_barrier()
         size *= tl.where(step == 0, 1.0, rates[1])
         worst = _worst_row(net, top, values, limits + point * (rows[1] - rows[0]), valid)
         for start in range(0, inputs, B):
-            column, inside = _columns(start, inputs, valid & ((worst < least) | _same(step, 0)))
+            column, inside = columns(start, inputs, valid & ((worst < least) | same(step, 0)))
             tl.store(best + column, tl.load(values + column, inside, 0), inside)
         least = tl.where(worst < least, worst, least)
         if step < steps:
