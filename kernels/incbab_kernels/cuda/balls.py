@@ -40,7 +40,7 @@ def _radius(domain: Tile, vector: Tile, valid: Tile) -> Tile:
 @triton.jit
 def _inputs(domain: Tile, vector: Tile, start: Tile, valid: Tile) -> tuple[Tile, ...]:
     """B entries of `vector`, and in its precision their ends, centres and scales."""
-    column, inside = columns(start, domain[4], valid)
+    column, inside = columns(start, domain[4], valid, B)
     entries = tl.load(vector + column, inside, 0)
     low = tl.load(domain[0] + column, inside, 0).to(entries.dtype)
     high = tl.load(domain[1] + column, inside, 0).to(entries.dtype)
@@ -147,7 +147,7 @@ def least(domain: Tile, slopes: Tile, points: Tile, valid: Tile, KEEPS: tl.const
             spent = _clamp(spare - (tl.cumsum(room, 1) - room), 0, room)
             spare = tl.maximum(spare - _total(room), 0)
             step = tl.where(g < 0, d + spent, d - spent)
-            column, inside = columns(start, domain[4], valid)
+            column, inside = columns(start, domain[4], valid, B)
             tl.store(points + column, _clamp(centre + step / scale, low, high), inside)
     value += m * (length - budget) / norm
     if value.dtype == tl.float64:
@@ -175,7 +175,7 @@ def pull_in(domain: Tile, points: Tile, valid: Tile) -> None:
     for start in range(0, domain[4], B):
         x, low, high, centre, scale = _inputs(domain, points, start, valid)
         nearest = _clamp(centre, low, high)
-        column, inside = columns(start, domain[4], valid)
+        column, inside = columns(start, domain[4], valid, B)
         tl.store(points + column, _clamp(nearest + share * (x - nearest), low, high), inside)
 
 
@@ -188,6 +188,6 @@ def step_within(
     tl.debug_barrier()
     for start in range(0, domain[4], B):
         x, low, high, _centre, _scale = _inputs(domain, points, start, valid)
-        column, inside = columns(start, domain[4], valid)
+        column, inside = columns(start, domain[4], valid, B)
         x += share * (tl.load(goals + column, inside, 0) - x)
         tl.store(points + column, _clamp(x, low, high), inside)

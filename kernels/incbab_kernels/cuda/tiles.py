@@ -18,7 +18,7 @@ def same(one: Tile, other: Tile) -> Tile:
 
 
 @triton.jit
-def columns(start: Tile, stop: Tile, valid: Tile) -> tuple[Tile, Tile]:
-    """B variables from `start` on, and which tasks have which of them."""
-    column = start + tl.arange(0, B)[None, :]
+def columns(start: Tile, stop: Tile, valid: Tile, WIDTH: tl.constexpr) -> tuple[Tile, Tile]:
+    """`WIDTH` variables from `start` on, and which tasks have which of them."""
+    column = start + tl.arange(0, WIDTH)[None, :]
     return column, valid & (column < stop)

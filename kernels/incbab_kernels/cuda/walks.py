@@ -47,10 +47,10 @@ def _of_neurons(net: Tile, vector: Tile, column: Tile, layer: Tile) -> Tile:
 @triton.jit
 def _pull(net: Tile, layer: Tile, start: Tile, values: Tile, valid: Tile) -> Tile:
     """z (T, B) of the neurons from variable `start` on."""
-    neuron, inside = columns(start, layer[1], valid)
+    neuron, inside = columns(start, layer[1], valid, B)
     z = tl.where(inside, _of_neurons(net, net[1], neuron, layer), 0)
     for first in range(layer[2], layer[3], B):
-        read, present = columns(first, layer[3], valid)
+        read, present = columns(first, layer[3], valid, B)
         place = net[0] + (neuron - net[3]) * net[4] + tl.trans(read)
         weight = tl.load(place, (neuron < layer[1]) & (tl.trans(read) < layer[3]), 0)
         z += tl.dot(
@@ -63,7 +63,7 @@ def _pull(net: Tile, layer: Tile, start: Tile, values: Tile, valid: Tile) -> Til
 def _push(net: Tile, layer: Tile, start: Tile, lam: Tile, coefficient: Tile, valid: Tile) -> None:
     neuron = start + tl.arange(0, B)[:, None]
     for first in range(layer[2], layer[3], B):
-        read, present = columns(first, layer[3], valid)
+        read, present = columns(first, layer[3], valid, B)
         place = net[0] + (neuron - net[3]) * net[4] + read
         weight = tl.load(place, (neuron < layer[1]) & (read < layer[3]), 0)
         added = tl.dot(lam, weight, input_precision="ieee", out_dtype=lam.dtype)
@@ -75,7 +75,7 @@ def _push(net: Tile, layer: Tile, start: Tile, lam: Tile, coefficient: Tile, val
 def _clear(coefficient: Tile, stop: Tile, valid: Tile) -> None:
     tl.debug_barrier()
     for start in range(0, stop, B):
-        column, inside = columns(start, stop, valid)
+        column, inside = columns(start, stop, valid, B)
         tl.store(coefficient + column, 0, inside)
     tl.debug_barrier()
 
@@ -89,7 +89,7 @@ def _least(domain: Tile, slopes: Tile, points: Tile, valid: Tile, KEEPS: tl.cons
     else:
         total = tl.zeros([valid.shape[0], B], slopes.dtype.element_ty)
         for start in range(0, inputs, B):
-            column, inside = columns(start, inputs, valid)
+            column, inside = columns(start, inputs, valid, B)
             a = tl.load(slopes + column, inside, 0)
             x = tl.load(tl.where(a < 0, highs + column, lows + column), inside, 0)
             if KEEPS:
@@ -110,7 +110,7 @@ def _backward(
     _clear(coefficient, layer[1], valid)
     total = tl.zeros([valid.shape[0], B], state.dtype.element_ty)
     for start in range(layer[0], layer[1], B):
-        neuron, inside = columns(start, layer[1], valid)
+        neuron, inside = columns(start, layer[1], valid, B)
         lam = tl.load(state + BETA * field + neuron, inside, 0)
         lam = tl.where(same(margins, 1) & (lam < 0), 0, lam)
         limit = tl.load(state + HIGH * field + neuron, inside & same(margins, 1) & (lam > 0), 0)
@@ -120,7 +120,7 @@ def _backward(
     for back in range(top):
         own = _layer(net, top - 1 - back)
         for start in range(own[0], own[1], B):
-            neuron, inside = columns(start, own[1], valid)
+            neuron, inside = columns(start, own[1], valid, B)
             bias = _of_neurons(net, net[1], neuron, own)
             margin = _of_neurons(net, slack, neuron, own)
             lam, constant = relax(state + neuron, inside, field, bias, margin, own[4])
@@ -138,11 +138,11 @@ def _forward(net: Tile, batch: Tile, top: Tile, pace: Tile, valid: Tile) -> None
         layer = _layer(net, number)
         typical = tl.zeros(valid.shape, state.dtype.element_ty)
         for start in range(layer[0], layer[1], B):
-            neuron, inside = columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid, B)
             a = tl.load(state + COEFFICIENT * field + neuron, inside, 0)
             typical += tl.sum(tl.abs(a), 1, keep_dims=True) / (layer[1] - layer[0])
         for start in range(layer[0], layer[1], B):
-            neuron, inside = columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid, B)
             z = _pull(net, layer, start, values, valid)
             h = ascend(state + neuron, inside, field, z, typical, pace, layer[4])
             tl.store(values + neuron, h, inside)
@@ -158,7 +158,7 @@ def _reweigh(net: Tile, batch: Tile, top: Tile, rate: Tile, valid: Tile) -> None
     total = mean + TINY
     for stage in tl.static_range(3):
         for start in range(rows[0], rows[1], B):
-            row, inside = columns(start, rows[1], valid)
+            row, inside = columns(start, rows[1], valid, B)
             limit = tl.load(state + HIGH * field + row, inside, INFINITY)
             weight = tl.maximum(tl.load(state + BETA * field + row, inside, 0), 0)
             if stage == 0:
@@ -243,7 +243,7 @@ def _crown(
     neurons = net[4] - net[3]
     _clear(coefficient, layer[0], valid)
     for start in range(layer[2], layer[3], B):
-        read, inside = columns(start, layer[3], valid)
+        read, inside = columns(start, layer[3], valid, B)
         tl.store(
             coefficient + read, side * tl.load(net[0] + neuron * net[4] + read, inside, 0), inside
         )
@@ -252,7 +252,7 @@ def _crown(
     for back in range(top):
         own = _layer(net, top - 1 - back)
         for start in range(own[0], own[1], B):
-            column, inside = columns(start, own[1], valid)
+            column, inside = columns(start, own[1], valid, B)
             low = tl.load(bounds + column - net[3], inside, 0)
             high = tl.load(bounds + neurons + column - net[3], inside, 0)
             a = tl.load(coefficient + column, inside, 0)
@@ -313,7 +313,7 @@ def tighten_kernel(
         is_tighter = (value > side * tl.load(end, valid, 0)) & (value < INFINITY)
         tl.store(end, side * value, valid & is_tighter)
         for start in range(0, inputs * keeps, B):
-            column, inside = columns(start, inputs, valid)
+            column, inside = columns(start, inputs, valid, B)
             a = tl.load(coefficient + column, inside, 0)
             tl.store(slopes + (2 * place + upper) * inputs + column, tl.abs(a), inside)
 
@@ -325,7 +325,7 @@ def _worst_row(net: Tile, top: Tile, values: Tile, limits: Tile, valid: Tile) ->
     for number in range(top + 1):
         layer = _layer(net, number)
         for start in range(layer[0], layer[1], B):
-            neuron, inside = columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid, B)
             z = _pull(net, layer, start, values, valid)
             z -= tl.load(limits + neuron - layer[0], inside & same(number, top), 0).to(tl.float32)
             tl.store(values + neuron, tl.where((z < 0) & (layer[4] == 0), 0, z), inside)
@@ -343,7 +343,7 @@ def _gradient(
     for back in range(top + 1):
         layer = _layer(net, top - back)
         for start in range(layer[0], layer[1], B):
-            neuron, inside = columns(start, layer[1], valid)
+            neuron, inside = columns(start, layer[1], valid, B)
             h = tl.load(values + neuron, inside, 0)
             weight = tl.where(h >= worst, 1, tl.where(h > 0, h / worst, 0))
             lam = tl.load(coefficient + neuron, inside & ((h > 0) | (layer[4] != 0)), 0)
@@ -393,7 +393,7 @@ def descend_kernel(
     for step in range(steps + 1):
         in_box = tl.where(norm == 0, size, 0.0)  # a ball has a step of its own, below
         for start in range(0, inputs, B):
-            column, inside = columns(start, inputs, valid)
+            column, inside = columns(start, inputs, valid, B)
             low = tl.load(lows + column, inside, 0).to(tl.float32)
             high = tl.load(lows + inputs + column, inside, 0).to(tl.float32)
             velocity = 0.5 * tl.load(values + 2 * variables + column, inside, 0)
@@ -417,7 +417,7 @@ def descend_kernel(
         size *= tl.where(step == 0, 1.0, rates[1])
         worst = _worst_row(net, top, values, limits + point * (rows[1] - rows[0]), valid)
         for start in range(0, inputs, B):
-            column, inside = columns(start, inputs, valid & ((worst < least) | same(step, 0)))
+            column, inside = columns(start, inputs, valid & ((worst < least) | same(step, 0)), B)
             tl.store(best + column, tl.load(values + column, inside, 0), inside)
         least = tl.where(worst < least, worst, least)
         if step < steps:
