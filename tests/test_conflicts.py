@@ -162,10 +162,10 @@ def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
     net = lower(expansion, [Form((), ((0, 1.0),))], Backend(torch.device("cpu")))
     root = bound_root(net, box := make_box(-ones, ones), Meter())
     learner = ClauseLearner(root, box.ends, np.array([least - gap]), Meter())
-    assert learner.run() == (gap > 0) and (learner.conflicts or gap < 0)
-    neurons = np.flatnonzero(net.relaxed(root.ranges.bounds)[0])
-    for conflict in learner.conflicts:
-        literals = np.sign(conflict) * (1 + neurons[np.abs(conflict) - 1])
+    assert learner.run() == (gap > 0) and (len(learner.paths) or gap < 0)
+    for path in learner.paths:
+        neurons = np.flatnonzero(path)
+        literals = path[neurons] * (1 + neurons)
         assert excess_with_phases(layers, net, literals, box.ends, [1], least - gap) > 0
     (weight, bias), (out, offset) = layers
     if gap < 0:

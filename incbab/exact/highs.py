@@ -23,6 +23,11 @@ class LinearProgram(NamedTuple):
     squares: bool = False  # add `v @ v / 2` to the cost
 
 
+def at_most(upper: np.ndarray) -> np.ndarray:
+    """(2, constraints) the ends of constraints that have no lower one."""
+    return np.stack([np.full(len(upper), -np.inf), upper])
+
+
 def apart(work: Callable[[], T]) -> T:
     """HiGHS keeps one scheduler for each calling thread, and refuses to change its size.
 
@@ -51,7 +56,7 @@ def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) ->
     matrix = program.matrix
     model.num_row_, model.num_col_ = matrix.shape
     model.col_cost_ = program.cost
-    (model.col_lower_, model.col_upper_) = program.columns
+    model.col_lower_, model.col_upper_ = program.columns
     model.row_lower_, model.row_upper_ = program.rows
     model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
     model.a_matrix_.start_ = matrix.indptr

@@ -3,14 +3,12 @@ the ends of single neurons.
 
 HiGHS works to tolerances near 1e-7, gives no certificate that we could check, and is wrong where
 neurons have tiny ranges. So it only proposes: points to replay, cases to refute by clause learning,
-and neurons to tighten by our own trees. The encoding itself is sound, since clause learning checks
-its multipliers against it.
+and neurons to tighten by our own trees.
 """
 
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import block_array, csr_array, diags_array, eye_array
 
 from incbab.base.clock import Deadline
 from incbab.base.matrices import widened
@@ -18,30 +16,32 @@ from incbab.base.stats import Meter
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
 from incbab.exact import highs
+from incbab.exact.encoding import encode_case, encode_neurons
 from incbab.exact.highs import LinearProgram
-from incbab_kernels import ROUNDING, Kind
+from incbab_kernels import ROUNDING
 
 # Of a whole case; `sat_relu` fits, and is the use.
 _MAX_WEIGHTS = 25_000
 _MAX_BINARIES = 1000
 TINY = 40  # open ReLUs; on random networks up to there, heuristics and restarts cost HiGHS 60% more
-_PLAIN_SEARCH = dict.fromkeys(
-    [
-        f"mip_heuristic_run_{name}"
-        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
-    ],
-    False,
-) | {"mip_allow_restart": False, "mip_heuristic_effort": 0.0}
+_PLAIN_SEARCH = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_effort": 0.0,
+    "mip_allow_restart": False,
+}
 # Of a weight, and of the terms in a neuron.
 _SMALLEST = 1e-7
 _LARGEST = 1e4
-_LOOSENING = 1e-5  # of the terms in a row
 _NARROWER = 0.9  # of an end's distance from zero
 _NODE_WORK = 3000  # of one of HiGHS's nodes, for each weight
 
 
 def encodable(root: Root) -> bool:
-    if root.system.on_graph or root.system.ball:
+    """Whether it is a system of ReLUs over a box, with numbers that suit HiGHS's tolerances."""
+    if root.system.on_graph or root.region.ball:
         return False
     weight = root.system.matrix.weight
     terms = abs(weight) @ magnitudes_in(root.system, root.ranges).cpu().numpy()
@@ -65,75 +65,6 @@ def suits_whole_cases(root: Root) -> bool:
     )
 
 
-def _encode_neurons(root: Root, box: np.ndarray, count: int) -> LinearProgram:
-    """The first `count` neurons. Variables: x, h, and a binary for each open ReLU."""
-    system = root.system
-    variables = root.system.inputs + count
-    low, high = root.ranges.bounds[0, :, :count].cpu().numpy()
-    relu = system.kinds[:count] == Kind.RELU
-    bias = system.matrix.bias[:count]
-    is_open = np.flatnonzero(relu & (low < 0) & (high > 0))
-    live = np.flatnonzero(~relu | (high > 0))
-    h = eye_array(count, variables, k=system.inputs, format="csr")
-    gap = h - system.matrix.weight[:count, :variables]
-    blocks = [
-        [gap[live], None],  # h = z, or h >= z where open
-        [gap[is_open], diags_array(-low[is_open])],  # h <= z - l (1 - on)
-        [h[is_open], diags_array(-high[is_open])],  # h <= u on
-    ]
-    error = ROUNDING * root.ranges.scale[:count].cpu().numpy()  # of each z
-    least = bias - error
-    most = bias + error
-    upper = [np.where(np.isin(live, is_open), np.inf, most[live]), (most - low)[is_open]]
-    lower = np.concatenate([least[live], np.full(2 * len(is_open), -np.inf)])
-    rows = np.stack([lower, np.concatenate([*upper, np.zeros(len(is_open))])])
-    ends = np.where(relu, np.maximum([low, high], 0), [low, high])
-    columns = np.hstack([box, ends, np.repeat([[0], [1]], len(is_open), 1)])
-    integer = np.arange(columns.shape[1]) >= variables
-    matrix = block_array(blocks, format="csr")
-    return LinearProgram(np.zeros(len(integer)), columns, matrix, rows, integer)
-
-
-def encode_case(root: Root, box: np.ndarray, limits: np.ndarray) -> LinearProgram:
-    """With one more variable, the rows' common excess, which is minimised."""
-    system = root.system
-    used = np.flatnonzero(limits < np.inf)
-    cost, columns, matrix, rows, integer, _ = _encode_neurons(root, box, system.hidden)
-    assert integer is not None
-    z = widened(
-        system.matrix.weight[system.hidden + used, : system.inputs + system.hidden], len(cost)
-    )
-    bias = system.matrix.bias[system.hidden + used]
-    terms = abs(z) @ np.abs(columns).max(0) + np.abs(bias)
-    excess = -_LOOSENING * (1 + terms[:, None])
-    error = ROUNDING * (
-        root.ranges.scale.cpu().numpy()[system.hidden + used] + np.abs(limits[used])
-    )
-    upper = limits[used] - bias + error
-    return LinearProgram(
-        np.append(cost, 1),
-        np.hstack([columns, [[-1], [1]]]),
-        block_array([[matrix, None], [z, csr_array(excess)]], format="csr"),
-        np.hstack([rows, [np.full(len(used), -np.inf), upper]]),
-        np.append(integer, False),
-    )
-
-
-def multipliers(root: Root, limits: np.ndarray, ray: np.ndarray) -> np.ndarray:
-    """(neurons,) what a dual ray of `encode_case` puts on each z; the rows' sum to one."""
-    system = root.system
-    used = root.system.hidden + np.flatnonzero(limits < np.inf)
-    low, high = root.ranges.bounds[0, :, : system.hidden].cpu().numpy()
-    relu = system.kinds[: system.hidden] == Kind.RELU
-    lam = np.zeros(system.neurons)
-    places = np.append(
-        np.flatnonzero(~relu | (high > 0)), np.flatnonzero(relu & (low < 0) & (high > 0))
-    )
-    np.add.at(lam, places, ray[: len(places)])
-    lam[used] = -ray[-len(used) :]
-    return lam / (lam[used].sum() or 1)
-
-
 def solve_case(
     root: Root, box: np.ndarray, limits: np.ndarray, nodes: int, deadline: Deadline
 ) -> tuple[bool, np.ndarray | None]:
@@ -151,9 +82,9 @@ def solve_case(
     if solver.getModelStatus().name == "kInfeasible":
         return True, None
     solution = solver.getSolution()
-    return False, np.array(
-        solution.col_value[: root.system.inputs]
-    ) if solution.value_valid else None
+    if not solution.value_valid:
+        return False, None
+    return False, np.array(solution.col_value[: root.system.inputs])
 
 
 def _without_tiny_weights(program: LinearProgram) -> LinearProgram:
@@ -188,11 +119,12 @@ def _least(program: LinearProgram, nodes: int, meter: Meter) -> float:
 def worth_tightening(root: Root, nodes: int, meter: Meter) -> np.ndarray:
     """(N,) the open ReLUs whose range a MILP for each end says is far narrower than it is known."""
     system = root.system
-    box, bounds = (part[0].cpu().numpy() for part in root.ranges[:2])
+    box = root.ranges.box[0].cpu().numpy()
+    bounds = root.ranges.bounds[0].cpu().numpy()
     is_open = system.relaxed(root.ranges.bounds)[0].cpu().numpy()
     chosen = np.zeros(system.neurons, bool)
     for first, last in pairwise(system.layout.starts[1:-1]):
-        program = _without_tiny_weights(_encode_neurons(root, box, first))
+        program = _without_tiny_weights(encode_neurons(root, box, first))
         for neuron in (first + np.flatnonzero(is_open[first:last])).tolist():
             row = system.matrix.weight[[neuron], : system.inputs + first]
             cost = widened(row, len(program.cost)).toarray()[0]

@@ -257,9 +257,8 @@ class Search:
         assert root.system.log
         root.system.log.solved.add(case)
         meter.most_work = min(meter.most_work, meter.work + _PROVING_AGAIN)
-        limits = context.problem.limits[case]
         learner = self._refuter
-        if not (leaves := learner and leaves_from(learner, root, case, limits, meter.deadline)):
+        if not (leaves := learner and leaves_from(learner, root, case, meter.deadline)):
             return False
         none = context.whole_cases(root, leaves.case[:0])
         tree = Tree(context, root, context.mode(root, False), none, backlog=leaves)

@@ -12,7 +12,6 @@ import numpy as np
 from incbab.base.clock import Deadline
 from incbab.bounds.neurons import Root
 from incbab.bounds.proof_log import ProofLog
-from incbab.exact import milp
 from incbab.exact.clause_learning import ClauseLearner
 from incbab.search.leaves import Leaves
 
@@ -82,17 +81,13 @@ def _logged(
             own[node.number] = 2 * above - 1
 
 
-def leaves_from(
-    learner: ClauseLearner, root: Root, case: int, limits: np.ndarray, deadline: Deadline
-) -> Leaves | None:
+def leaves_from(learner: ClauseLearner, root: Root, case: int, deadline: Deadline) -> Leaves | None:
     """None if the tree would be too large."""
     system = root.system
-    ends = root.ranges.bounds[0].cpu().numpy()
     assert system.log
-    neurons = np.flatnonzero(system.relaxed(root.ranges.bounds)[0].cpu().numpy())
-    table = np.zeros((len(learner.conflicts), len(neurons)), np.int8)
-    for row, conflict in zip(table, learner.conflicts, strict=True):
-        row[np.abs(conflict) - 1] = np.sign(conflict)
+    paths = learner.paths
+    neurons = np.flatnonzero(paths.any(0))
+    table = paths[:, neurons]
     every = np.arange(len(table))
     free = np.ones(len(neurons), bool)
     try:
@@ -111,14 +106,10 @@ def leaves_from(
     node, conflict, phases = map(np.array, zip(*_logged(tree, top, names, system.log), strict=True))
     path = np.zeros((len(node), system.neurons), np.int8)
     path[:, neurons] = phases
-    lam = np.array([milp.multipliers(root, limits, ray) for ray in learner.rays], np.float32)
-    on_h = (lam @ system.matrix.weight)[:, system.inputs :].astype(np.float32)[conflict]
-    lam = lam[conflict]
-    is_open = np.isin(np.arange(system.neurons), neurons) & (path == 0)
-    active = (path > 0) | (ends[0] >= 0) | ~system.relu.cpu().numpy()
-    with np.errstate(all="ignore"):
-        alpha = np.where(is_open & (on_h > 0), (lam / on_h).clip(0, 1), np.nan)
-    duals = np.stack([alpha, np.where(is_open, 0, lam - active * on_h)], 1)
+    duals = np.empty((len(node), 2, system.neurons), np.float32)
+    for number in np.unique(conflict).tolist():
+        own = conflict == number
+        duals[own] = learner.duals_below(number, path[own])
     count = len(node)
     share = 0.5 ** np.count_nonzero(path, 1)
     logged = np.stack([node, np.full(count, top)], 1)

@@ -193,22 +193,12 @@ class Expansion:
     def _solve_leaf(self, leaf: Domains) -> bool:
         system = self._root.system
         case = int(leaf.case)
-        ranges = leaf.ranges(self._root)
-        if not (system.on_graph or system.smooth_layers or system.relaxed(leaf.bounds).any()):
-            polytope = linear_domains.leaf_polytope(
-                self._root, ranges.box[0].cpu().numpy(), leaf.bounds[0].cpu().numpy()
-            )
-            self._meter.work += 10 * system.costs.call + 2000 * polytope.matrix.size
-            weights, points = linear_domains.decide(self._root, polytope, self._meter.deadline)
-            if weights is not None:
-                if system.log:
-                    duals = np.zeros((1, 2, system.neurons))
-                    duals[0, 1, polytope.neuron] = weights * polytope.side
-                    leaf._replace(
-                        node=system.log.follow(system, leaf.node), duals=system.tensor(duals)
-                    ).note(system)
-                return True
-            for point in points:
-                self._context.attack.replay(system, case, point)
+        duals, points = linear_domains.solve_leaf(self._root, leaf.ranges(self._root), self._meter)
+        if duals is not None:
+            if system.log:
+                leaf._replace(node=system.log.follow(system, leaf.node), duals=duals).note(system)
+            return True
+        for point in points:
+            self._context.attack.replay(system, case, point)
         self._undecided.add(case)
         return False
