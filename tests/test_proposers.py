@@ -29,21 +29,21 @@ CPU = torch.device("cpu")
 SEEDS = range(4)
 
 
-def root_of(layers, room=False, ball=None):
+def root_of(layers, room=False, ball=None, backend=None):
     """Over [-1, 1] in each input, with one row for each output."""
     network = as_network(layers)
     expansion = network.expansion if room else network.over_the_reals.expansion
     forms = [Form((), ((output, 1.0),)) for output in range(len(layers[-1][1]))]
     ones = np.ones(layers[0][0].shape[1])
     region = Region(np.stack([-ones, ones]), ball=ball)
-    return bound_root(lower(expansion, forms, Backend(CPU)), region, Meter())
+    return bound_root(lower(expansion, forms, backend or Backend(CPU)), region, Meter())
 
 
 def domain(root, limits, path=None):
     bounds = root.ranges.bounds.clone()
-    bounds[0, 1, root.system.hidden :] = torch.tensor(limits, dtype=torch.float64)
+    bounds[0, 1, root.system.hidden :] = root.system.tensor(np.array(limits, float))
     if path is not None:
-        root.impose(bounds, torch.tensor(path[None]))
+        root.impose(bounds, root.system.tensor(path[None]))
     return root.ranges._replace(bounds=bounds)
 
 
@@ -241,7 +241,7 @@ def hull_closes(root, limit):
     ranges = domain(root, [limit])
     duals = default_duals(root.system, 1)
     duals[0, BETA, -1] = 1
-    tasks = Tasks(torch.zeros(1, dtype=torch.int64), duals)
+    tasks = Tasks(torch.zeros(1, dtype=torch.int64, device=duals.device), duals)
     assert root.system.program.bound(ranges, tasks, Schedule(50), exact=True).value < 0
     return hull.hull_refutes(root, ranges, duals, Meter())
 
@@ -303,3 +303,17 @@ def test_there_is_no_hull_cut_past_the_first_layer():
     root = root_of(random_layers(np.random.default_rng(0), [2, 3, 3, 1]))
     with pytest.raises(ValueError, match="first layer"):
         hull_cuts(root.system, root.ranges, np.array([3]), np.ones(6))
+
+
+def test_all_three_work_on_a_simulated_gpu():
+    pytest.importorskip("triton")
+    from simulated import CUDA, Device
+
+    with Device():
+        root = root_of(two_ridges(), backend=Backend(CUDA, tuned=False))
+        all_active = root.system.relaxed(root.ranges.bounds)[0].cpu().numpy().astype(np.int8)
+        for limit, is_empty in ((-1.1, True), (-0.9, False)):
+            duals, _ = solve_leaf(root, domain(root, [limit], all_active), Meter())
+            assert (duals is not None) == is_empty
+            assert learner_for(root, limit).run() == is_empty
+            assert hull_closes(root, limit) == is_empty

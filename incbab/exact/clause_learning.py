@@ -11,7 +11,6 @@ step 4 and on CaDiCaL, and on nothing that HiGHS says.
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +27,9 @@ from incbab_kernels import Ranges
 _SHORT = 14
 _TRIAL = 12
 _PROGRAM_WORK = 5e6  # of solving again from the last basis
-_ROUND = 50  # conflicts between looks at the keyboard
 _SAT_BUDGET = 20_000  # CaDiCaL cannot be interrupted
 _SPENT = 0.999  # of a ray's gap, on dropping phases; the rest is left for rounding
+_DEVEX = 1  # the simplex's rule for pivots: on `sat_relu` it is faster than HiGHS's own choice
 
 
 class _Proposal(NamedTuple):
@@ -64,7 +63,8 @@ class _Proposer:
 
     def load(self) -> Any:
         """A solver for the calling thread, or None."""
-        return highs.load(self._program, self._meter.deadline, {"presolve": "off"})
+        options = {"presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX}
+        return highs.load(self._program, self._meter.deadline, options)
 
     def proposals(self, solver: Any, literals: np.ndarray) -> list[_Proposal]:
         """Ever fewer of the literals, each left out in turn. Empty if all of them can be met."""
@@ -157,39 +157,34 @@ class ClauseLearner:
 
         Unless it is `patient`, it gives up as soon as the conflicts turn out to be long.
         """
-        with Solver(name="cadical300") as clauses:
+        # The solvers work on a thread of their own, which leaves this one to hear the keyboard.
+        # The exact pass stays here, since torch keeps its device and settings for each thread.
+        with Solver(name="cadical300") as clauses, highs.own_thread() as thread:
+            solver = thread.submit(self._proposer.load).result()
+            if solver is None:
+                return False
             clauses.set_phases(self._all_inactive().tolist())
             while len(self._conflicts) < most_conflicts:
-                outcome = highs.apart(partial(self._round, clauses, patient))
-                if outcome is not None:
-                    return outcome
+                self._meter.deadline.check()
+                clauses.conf_budget(_SAT_BUDGET)
+                satisfiable = thread.submit(clauses.solve_limited).result()
+                if satisfiable is None:
+                    continue  # its budget ran out
+                if not satisfiable:
+                    return True
+                literals = self._all_inactive()
+                model = clauses.get_model()  # it ends at the last switch that CaDiCaL has met
+                literals[: len(model)] = model
+                proposals = thread.submit(self._proposer.proposals, solver, literals).result()
+                conflict = self._learn(proposals)
+                if conflict is None:
+                    return False
+                if not len(conflict):
+                    return True  # the case is empty whatever the phases
+                clauses.add_clause((-conflict).tolist())
+                if not patient and self._literals > _SHORT * max(len(self._conflicts), _TRIAL):
+                    return False
         return False
-
-    def _round(self, clauses: Solver, patient: bool) -> bool | None:
-        """As `run`, for some conflicts; None if it should go on."""
-        solver = self._proposer.load()
-        if solver is None:
-            return False
-        for _ in range(_ROUND):
-            self._meter.deadline.check()
-            clauses.conf_budget(_SAT_BUDGET)
-            satisfiable = clauses.solve_limited()
-            if satisfiable is None:
-                return None
-            if not satisfiable:
-                return True
-            literals = self._all_inactive()
-            model = clauses.get_model()  # it ends at the last switch that CaDiCaL has met
-            literals[: len(model)] = model
-            conflict = self._learn(self._proposer.proposals(solver, literals))
-            if conflict is None:
-                return False
-            if not len(conflict):
-                return True  # the case is empty whatever the phases
-            clauses.add_clause((-conflict).tolist())
-            if not patient and self._literals > _SHORT * max(len(self._conflicts), _TRIAL):
-                return False
-        return None
 
     def _learn(self, proposals: list[_Proposal]) -> np.ndarray | None:
         """The literals of the shortest proposal that the exact pass confirms, or None.

@@ -1,15 +1,12 @@
 """A thin call into HiGHS."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from incbab.base.clock import Deadline
-
-T = TypeVar("T")
 
 
 class LinearProgram(NamedTuple):
@@ -28,13 +25,12 @@ def at_most(upper: np.ndarray) -> np.ndarray:
     return np.stack([np.full(len(upper), -np.inf), upper])
 
 
-def apart(work: Callable[[], T]) -> T:
+def own_thread() -> ThreadPoolExecutor:
     """HiGHS keeps one scheduler for each calling thread, and refuses to change its size.
 
     On a thread of its own, ours meets neither our caller's nor one that a fork has orphaned.
     """
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(work).result()
+    return ThreadPoolExecutor(1)
 
 
 def solve(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
@@ -44,7 +40,8 @@ def solve(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
         solver = load(program, deadline, options)
         return None if solver is None or solver.run().name == "kError" else solver
 
-    return apart(run)
+    with own_thread() as thread:
+        return thread.submit(run).result()
 
 
 def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) -> Any:
