@@ -45,7 +45,7 @@ def _normalised(system: System, proposal: Tensor) -> Tensor:
     A bound is proportional to the betas, so its sign stays. But the pass pays for underflow in
     proportion to them too, and that is enough only if they are not all tiny.
     """
-    duals = proposal.to(torch.float64, copy=True)
+    duals = proposal.double().clone()
     beta = duals[0, BETA]
     rows = beta[system.hidden :].clamp_(min=0).sum()
     largest = beta.abs().max()
