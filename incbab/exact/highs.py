@@ -1,15 +1,12 @@
 """A thin call into HiGHS."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from incbab.base.clock import Deadline
-
-T = TypeVar("T")
 
 
 class LinearProgram(NamedTuple):
@@ -23,13 +20,17 @@ class LinearProgram(NamedTuple):
     squares: bool = False  # add `v @ v / 2` to the cost
 
 
-def apart(work: Callable[[], T]) -> T:
+def at_most(upper: np.ndarray) -> np.ndarray:
+    """(2, constraints) the ends of constraints that have no lower one."""
+    return np.stack([np.full(len(upper), -np.inf), upper])
+
+
+def own_thread() -> ThreadPoolExecutor:
     """HiGHS keeps one scheduler for each calling thread, and refuses to change its size.
 
     On a thread of its own, ours meets neither our caller's nor one that a fork has orphaned.
     """
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(work).result()
+    return ThreadPoolExecutor(1)
 
 
 def solve(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
@@ -39,7 +40,8 @@ def solve(program: LinearProgram, deadline: Deadline, **options: Any) -> Any:
         solver = load(program, deadline, options)
         return None if solver is None or solver.run().name == "kError" else solver
 
-    return apart(run)
+    with own_thread() as thread:
+        return thread.submit(run).result()
 
 
 def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) -> Any:
@@ -51,7 +53,7 @@ def load(program: LinearProgram, deadline: Deadline, options: dict[str, Any]) ->
     matrix = program.matrix
     model.num_row_, model.num_col_ = matrix.shape
     model.col_cost_ = program.cost
-    (model.col_lower_, model.col_upper_) = program.columns
+    model.col_lower_, model.col_upper_ = program.columns
     model.row_lower_, model.row_upper_ = program.rows
     model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
     model.a_matrix_.start_ = matrix.indptr
