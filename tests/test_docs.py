@@ -3,6 +3,7 @@
 import re
 import shlex
 import subprocess
+import sys
 from dataclasses import fields
 from pathlib import Path
 
@@ -29,7 +30,16 @@ def checkout(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples(page, checkout):
-    exec("\n".join(blocks(page, "python")), {})
+    """A comment after a `print` is what it prints, with `...` for anything."""
+    code = "\n".join(blocks(page, "python"))
+    lines = code.splitlines()
+
+    def checked_print(*values):
+        _, _, promised = lines[sys._getframe(1).f_lineno - 1].partition("  # ")
+        pattern = ".*".join(map(re.escape, promised.split("...")))
+        assert re.fullmatch(pattern, " ".join(map(str, values)).strip()), values
+
+    exec(code, {"print": checked_print})
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "console")], ids=lambda p: p.name)
@@ -49,11 +59,27 @@ def test_console_examples(page, checkout, capsys):
 
 def test_every_operator_and_option_is_listed():
     assert set(OPERATORS) <= set(re.findall(r"\w+", (ROOT / "docs/formats.md").read_text()))
-    flags = set(re.findall(r"--(?:no-)?([\w-]+)", (ROOT / "docs/commands.md").read_text()))
+    tables = (ROOT / "docs/commands.md").read_text() + (ROOT / "docs/options.md").read_text()
+    flags = set(re.findall(r"--(?:no-)?([\w-]+)", tables))
     assert {option.name.replace("_", "-") for option in fields(Options)} <= flags
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def anchors(page):
+    """Of its headings, as GitHub makes them."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_the_first_page_lists_every_other():
+    listed = re.findall(r"^\|.*", (ROOT / "README.md").read_text(), re.MULTILINE)
+    assert set(re.findall(r"docs/([\w-]+\.md)", "".join(listed))) == {p.name for p in PAGES[1:]}
