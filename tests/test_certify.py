@@ -66,7 +66,11 @@ def test_verdicts_match_a_milp(expected, options, monkeypatch):
             assert np.abs(one.witness - x).max() <= min(refuted) + 1e-7
             assert session.predict(one.witness).argmax() != one.label
     queries = sum(one.stats.queries for one in found.inputs)
-    assert queries == 44 if "reuse" in options else queries < 44 or options
+    one_by_one = 11 * len(RADII)  # the misclassified input needs none
+    if "reuse" in options:
+        assert queries == one_by_one
+    else:
+        assert queries < one_by_one
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.linalg import block_diag
 
-from incbab import InputError, compare, linear_query
+from incbab import InputError, compare, linear_query, robustness
 from incbab.base.options import Options
 from incbab.base.stats import Meter
 from incbab.cli.main import main
@@ -88,6 +88,32 @@ def test_a_tolerance_is_decided_on_both_sides_of_the_truth(inputs, width):
     assert most - 1e-6 <= max(proved.upper.max(), -proved.lower.min()) <= 1.02 * most
     ours, theirs = (preactivations(one, refuted.witness)[-1] for one in (first, second))
     assert np.abs(theirs - ours).max() > 0.979 * most and np.abs(refuted.witness).max() <= 1
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_ball_is_not_taken_for_its_box(norm):
+    """The two differ by relu(x0 + x1) / 2, which is greatest in the box's corner."""
+    hidden = (np.float32([[1, 1], [1, -1]]), np.zeros(2))
+    first = as_network([hidden, (np.float32([[1, 1], [0, 1]]), np.zeros(2))])
+    second = as_network([hidden, (np.float32([[1.5, 1], [0, 1]]), np.zeros(2))])
+    ball = robustness(np.zeros(2), 0, 1, norm=norm)
+    most = 2 ** (1 - 1 / norm) / 2
+    proved = compare(first, second, ball, tolerance=1.01 * most, timeout=60)
+    assert proved.verdict == "unsat" and most <= proved.upper[0] <= 1.01 * most
+    refuted = compare(first, second, ball, tolerance=0.99 * most, timeout=60)
+    x = refuted.witness.ravel().astype(float)
+    assert refuted.verdict == "sat" and np.linalg.norm(x, norm) <= 1 and x.sum() / 2 > 0.989 * most
+
+
+@pytest.mark.parametrize("arithmetic", ["model", "float32"])
+def test_networks_that_differ_only_in_float32_are_told_apart(arithmetic):
+    """Over the reals both give x. Beside 2^20, a float32 holds x only in steps of 1/8."""
+    one = np.ones((1, 1))
+    pair = [as_network([(one, [shift]), (one, [-shift])]) for shift in (1.0, 2.0**20)]
+    inputs = linear_query([0], [1], ([1], [0]))
+    near = compare(*pair, inputs, tolerance=0.06, arithmetic=arithmetic, attack=False, timeout=60)
+    assert near.verdict in ("sat", "unknown") and near.upper[0] >= 1 / 16
+    assert compare(*pair, inputs, tolerance=10, arithmetic=arithmetic).verdict == "unsat"
 
 
 def test_the_command_answers_as_python_does(tmp_path, capsys):

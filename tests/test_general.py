@@ -123,11 +123,21 @@ def test_torch_layers(kind):
 
     torch.manual_seed(0)
     model = Model().eval()
-    values = np.array([model(torch.tensor(x).float().view(2, 1, 1)).item() for x in GRID[::97]])
+
+    def at(points):
+        return np.array([model(torch.tensor(x).float().view(2, 1, 1)).item() for x in points])
+
+    session = Session(model, (2, 1, 1))
+    box = ([0.2, 0.2], [0.3, 0.3])
+    inside = at(0.25 + 0.05 * GRID.reshape(201, 201, 2)[::20, ::20].reshape(-1, 2))
+    low, high = session.enclose(linear_query(*box, ([1], [0])))
+    assert low <= inside.min() and inside.max() <= high
+    reached = linear_query(*box, ([1], [inside.min() + 0.01 * np.ptp(inside)]))
+    assert session.verify(reached, timeout=100).verdict == "sat"
+
+    values = at(GRID[::97])
     limit = values.min() - 0.2 * np.ptp(values) - 1e-3
-    result = Session(model, (2, 1, 1)).verify(
-        linear_query([0.2, 0.2], [0.3, 0.3], ([1], [limit])), timeout=100
-    )
+    result = session.verify(linear_query(*box, ([1], [limit])), timeout=100)
     assert result.verdict == "unsat"
 
 

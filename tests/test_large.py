@@ -53,7 +53,10 @@ def neurons_at(net, points):
 
 
 def assert_encloses(graph, rng, tuned, outputs, free_share=0.6, size=0.2, arithmetic="model"):
-    """In the sweep's bounds and in the fold, at sampled points and corners."""
+    """In the sweep's bounds and in the fold, at sampled points and corners.
+
+    Gives the root, and the fold or None. Callers must see to it that there are folds.
+    """
     forms = [Form((), ((int(j), 1.0),)) for j in outputs]
     net, centre = (
         on_device(graph, tuned, arithmetic).with_rows(forms),
@@ -65,17 +68,22 @@ def assert_encloses(graph, rng, tuned, outputs, free_share=0.6, size=0.2, arithm
     root = bound_graph(net, make_box(centre - reach, centre + reach), limits, Meter(), None)
     z, (low, high) = neurons_at(net, points), root.ranges.bounds[0]
     assert (low <= z).all() and (z <= high).all()
-    small = root_for_search(root, 1, Meter()) if root.rows_are_finite else root
-    if not small.system.on_graph:
-        z, (low, high) = z[:, small.system.origin], small.ranges.bounds[0]
-        folded = evaluate_system(small.system.layout, torch.tensor(points[:, small.system.free]))
-        torch.testing.assert_close(folded, z, atol=1e-7, rtol=1e-7)
-        assert (low <= z).all() and (z <= high).all()
+    if not root.rows_are_finite:
+        return root, None
+    small = root_for_search(root, 1, Meter())
+    if small.system.on_graph:
+        return root, None
+    z = z[:, small.system.origin]
+    low, high = small.ranges.bounds[0]
+    folded = evaluate_system(small.system.layout, torch.tensor(points[:, small.system.free]))
+    torch.testing.assert_close(folded, z, atol=1e-7, rtol=1e-7)
+    assert (low <= z).all() and (z <= high).all()
     return root, small
 
 
 @pytest.mark.parametrize("operator", sorted(MAKERS))
 def test_the_root_and_the_fold_hold_for_every_operator(operator, monkeypatch):
+    folds = 0
     for seed in range(6):
         g = RandomGraph([seed, 2, *operator.encode()])
         around = ["Relu"] if operator == "Upsample" else ANY_SHAPE
@@ -87,7 +95,9 @@ def test_the_root_and_the_fold_hold_for_every_operator(operator, monkeypatch):
             sorted({*g.ints(0, graph.outputs, 3)}),
             ("model", "estimated")[seed % 2],
         )
-        assert_encloses(graph, g.rng, seed < 4, outputs, arithmetic=arithmetic)
+        _, small = assert_encloses(graph, g.rng, seed < 4, outputs, arithmetic=arithmetic)
+        folds += small is not None
+    assert folds >= 4, "too few folds were checked"
 
 
 @pytest.mark.parametrize("operator", sorted(MAKERS))
@@ -163,20 +173,35 @@ def test_columns_that_outgrow_the_budget_give_way_to_backward_passes():
     assert (sweep.ranges.bounds[0, 0] <= z).all() and (z <= sweep.ranges.bounds[0, 1]).all()
 
 
+@pytest.mark.parametrize("kinked", [False, True])
 @pytest.mark.parametrize(("depth", "arithmetic"), [(12, "real"), (40, "real"), (40, "estimated")])
-def test_rounding_stays_small_through_many_layers_and_is_covered(depth, arithmetic, monkeypatch):
+def test_rounding_stays_small_through_many_layers_and_is_covered(
+    depth, arithmetic, kinked, monkeypatch
+):
     """By its norm, by backward passes, and by probes. Extended precision is the oracle."""
     treat_as_large(monkeypatch)
     rng = np.random.default_rng(0)
     layers = [(rng.normal(0, 0.14, (100, 100)), rng.normal(0, 0.1, 100)) for _ in range(depth)]
-    y = (x := rng.normal(size=100)).astype(np.longdouble)
+    x = rng.normal(size=100)
+    if kinked:  # some neurons of each layer are put on their kinks, so that they are open
+        h = x
+        for weight, bias in layers[:-1]:
+            bias[:3] = -weight[:3] @ h
+            h = (weight @ h + bias).clip(0)
+    reach = 1e-5 * kinked * (np.arange(100) < 3)
+    corners = x + reach * rng.choice([-1, 1], (20, 100))
+    crossings = 0
+    y = corners.astype(np.longdouble)
     for number, (weight, bias) in enumerate(layers):
-        y = weight.astype(np.longdouble) @ (y.clip(0) if number else y) + bias
+        y = (y.clip(0) if number else y) @ weight.T.astype(np.longdouble) + bias
+        crossings += y[:, 0].min() < 0 < y[:, 0].max()
+    assert not kinked or crossings > 0.8 * depth
     session = Session(
         network_from_onnx(dense_model(layers, np.float64), "deep"), arithmetic=arithmetic
     )
-    low, high = session.enclose(linear_query(x, x, (np.ones(100), [0])))
-    assert (low <= y).all() and (y <= high).all() and (high - low).max() < 1e-5
+    low, high = session.enclose(linear_query(x - reach, x + reach, (np.ones(100), [0])))
+    assert (low <= y).all() and (y <= high).all()
+    assert (high - low).max() < (1e-2 if kinked else 1e-5)
 
 
 @pytest.mark.parametrize(("folds", "columns"), [(True, True), (True, False), (False, True)])

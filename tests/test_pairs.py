@@ -57,6 +57,7 @@ GAPS_OF_THE_CORE = {
     "compare+graph_route": "the differential search writes both networks out, until it is a graph",
     "replay:model": "a proof searches afresh, until every search leaves a trace",
     "replay:real": "a proof searches afresh, until every search leaves a trace",
+    "auto:proof": "a proof has an engine of its own, for which auto means the CPU",
     "move:relu": "each device has an engine of its own, until traces live on the host",
     "move:input": "each device has an engine of its own, until traces live on the host",
 }
@@ -468,6 +469,20 @@ def test_a_move_to_the_gpu_keeps_the_work(split, monkeypatch):
     after = moved.stats.domains - before
     if after >= afresh.stats.domains:
         raise Ignored(f"{after} domains after {before}, and {afresh.stats.domains} afresh")
+
+
+@needs_simulation
+@pytest.mark.parametrize("feature", [marked(name, "auto") for name in ("ball", "proof")])
+def test_auto_takes_the_gpu_for_balls_and_proofs(feature, tmp_path, monkeypatch):
+    """Over the reals a proof's search is the only one, so no other can make the launches."""
+    monkeypatch.setattr("incbab.engines.devices._CPU_WORK", 1.0)
+    scene = Scene([feature], tmp_path)
+    scene.options |= {"device": "auto", "kernels": "reference", "arithmetic": "real"}
+    with simulated.Device() as device:
+        ask_by_verify(scene)
+    assert not scene.without_effect
+    if not device.launches:
+        raise Ignored("it stayed on the CPU")
 
 
 @pytest.mark.parametrize("norm", [marked(name, "certify") for name in ("inf", "2")])

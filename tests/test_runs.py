@@ -102,10 +102,17 @@ def test_a_run_killed_twenty_times_loses_nothing(folder):
     assert verdicts() == expected
 
 
+def heed_ctrl_c():
+    """A shell's background job ignores it, and a child would inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_ctrl_c_and_a_full_disk_lose_no_finished_row(folder):
     resource = pytest.importorskip("resource")
     expected = write_list(["unsafe", "hard", *["safe"] * 60], hard_seconds=1)
-    with subprocess.Popen(BENCH, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+    with subprocess.Popen(
+        BENCH, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed_ctrl_c
+    ) as run:
         wait_until(lambda: row_count() == 1)
         os.killpg(run.pid, signal.SIGINT)
         assert run.wait() == 130 and "Traceback" not in (said := run.stderr.read())

@@ -24,7 +24,7 @@ from incbab.network.load import network_from_onnx
 from incbab.properties.vnnlib.writer import query_text
 from incbab.search.tree import Tree
 from incbab.workflows.docking import system
-from oracle import as_network, least_excess, random_layers
+from oracle import as_network, least_excess, preactivations, random_layers
 from simulated import CUDA, Device
 
 pytest.importorskip("triton")
@@ -214,28 +214,50 @@ def test_a_sticky_error_costs_one_row(tmp_path):
 
 def test_commands_agree_with_the_cpu(tmp_path, capsys):
     layers, query = problem(0, [3, 6, 1], 0.05)
-    (tmp_path / "n.onnx").write_bytes(dense_model(layers))
-    (tmp_path / "q.vnnlib").write_text(query_text(query))
-    for command in ("verify", "split", "bounds", "demo"):
-        files = [str(tmp_path / name) for name in ("n.onnx", "q.vnnlib") if command != "demo"]
-        words = [command, *files, *["--kernels", "reference"] * (command in ("demo", "bounds"))]
+    ones = np.ones(3)
+    least = least_excess(layers, -ones, ones, [[1]], np.zeros(1))
+    greatest = -least_excess(layers, -ones, ones, [[-1]], np.zeros(1))
+    network, true, false = (tmp_path / name for name in ("n.onnx", "true.vnnlib", "false.vnnlib"))
+    network.write_bytes(dense_model(layers))
+    true.write_text(query_text(query))
+    false.write_text(query_text(linear_query(-ones, ones, ([1], [least + 0.01]))))
+
+    def on_both(*words):
+        """What a command prints as JSON on the CPU, and on the device."""
+        words = [*map(str, words), "--json"]
         assert main(words) == 0
-        expected = capsys.readouterr().out
+        expected = json.loads(capsys.readouterr().out)
         with Device() as device:
             assert main([*words, "--device", "cuda"]) == 0
-        found = capsys.readouterr().out
-        assert device.launches and found.count("sat") == expected.count("sat")
-        assert found.count("unsat") == expected.count("unsat") and len(found.split()) == len(
-            expected.split()
-        )
+        assert device.launches
+        return expected, json.loads(capsys.readouterr().out)
+
+    for command in ("verify", "split"):
+        assert [one["verdict"] for one in on_both(command, network, true)] == ["unsat"] * 2
+    for answer in on_both("verify", network, false, "--kernels", "reference"):
+        x = np.ravel(answer["witness"]["x"])
+        assert np.abs(x).max() <= 1 and preactivations(layers, x)[-1] <= least + 0.01 + 1e-6
+    for answer in on_both("bounds", network, true, "--kernels", "reference", "--timeout", 100):
+        assert answer["lower"][0] <= least + 1e-7 and greatest - 1e-7 <= answer["upper"][0]
+        ends = [answer[name][0] for name in ("lower", "least_seen", "upper", "greatest_seen")]
+        assert ends == pytest.approx([least, least, greatest, greatest], abs=1e-3)
+    verdicts = {"digits_small.vnnlib": "unsat", "digits_large.vnnlib": "sat"}
+    assert on_both("demo", "--kernels", "reference") == (verdicts, verdicts)
 
 
 def test_docking_runs_on_the_device(tmp_path, capsys, monkeypatch):
+    """It proves just the cells that the CPU proves of the networks that it has trained."""
     monkeypatch.setattr(system, "cells", lambda limit, every=system.cells: every(limit)[::150])
-    words = "docking --samples 300 --max-rounds 1 --timeout 2 --kernels reference --json"
+    words = "docking --samples 300 --max-rounds 1 --kernels reference --json"
     with Device() as device:
         assert main([*words.split(), "--device", "cuda", "--out", str(tmp_path)]) == 0
-    assert device.launches and json.loads(capsys.readouterr().out)
+    report = json.loads(capsys.readouterr().out)
+    verdicts = [
+        Session(tmp_path / network, device="cpu").verify(tmp_path / spec).verdict
+        for network, spec, _ in csv.reader((tmp_path / "instances.csv").read_text().splitlines())
+    ]
+    assert device.launches and set(verdicts) == {"sat", "unsat"}
+    assert (report["proved"], report["cells"]) == (verdicts.count("unsat"), len(verdicts))
 
 
 def test_the_doctor_checks_every_kernel_on_both_devices():

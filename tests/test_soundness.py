@@ -12,21 +12,33 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import torch
 
 import exact
 from conftest import treat_as_large
 from graphs import ANY_SHAPE, MAKERS, RandomGraph
 from incbab import InputError, Session, linear_query
-from incbab.bounds.rounding import LayerError
+from incbab.base.stats import Meter
+from incbab.bounds.backend import Backend
+from incbab.bounds.fold import _Folding, fold
+from incbab.bounds.lowering import lower
+from incbab.bounds.margins import bound_margins
+from incbab.bounds.neurons import bound_root
+from incbab.bounds.rounding import LayerError, import_errors
+from incbab.network.export import dense_model
 from incbab.network.importer.translate import with_final
 from incbab.network.load import network_from_onnx
 from incbab.properties.ball import Ball
-from incbab.properties.query import Region, rounded_up
+from incbab.properties.build import make_box
+from incbab.properties.query import Form, Region, rounded_up
 from incbab.properties.vnnlib.writer import query_text
+from incbab.search.domains import whole_cases
 from incbab_check.check import check
 from incbab_check.claim import read_claim
 from incbab_check.model import read_model
 from incbab_check.proof import read_proof
+from incbab_kernels import Schedule
+from oracle import as_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:float32 arithmetic")
 
@@ -156,15 +168,18 @@ def run_seed(seed, folder):
     cache, session = g.pick(None, folder / str(seed)), None
     options |= {"milp": seed % 11 > 3, "arithmetic": "float32" if seed % 13 == 5 else "real"}
     how, proof = {}, folder / f"{seed}.proof"
+    coin = np.random.default_rng([seed, 1])
     for query, planted in related_queries(g, network, x, y, ends, direction):
         if session is None or (cache and g.pick(0, 1)):
             session = Session(network, cache=cache, **options)
-        if seed % 5 == 2:
+        # Among queries with proofs, some are balls, which then start from the proof of a box.
+        in_ball = seed % 5 == 2 or (seed % 5 == 1 and proof.exists() and coin.random() < 0.5)
+        if in_ball:
             query = cut_by_a_ball(query, x, np.random.default_rng(seed))
         if seed % 5 == 1:
             how = {"start_from": proof} if proof.exists() else {}
             how |= {"proof": proof} if seed % 2 or not how else {}
-        domains = min(g.pick(8, 100, 400), 30 if seed % 5 == 2 else 400)  # a ball's are slower
+        domains = min(g.pick(8, 100, 400), 30 if in_ball else 400)  # a ball's are slower
         result = session.verify(query, domains=domains, timeout=20, **how)
         if result.proof:
             model = read_model(network.model, options["arithmetic"])
@@ -172,6 +187,7 @@ def run_seed(seed, folder):
             check(model, cases, read_proof(proof.read_bytes()))
         verdict = result.verdict
         verdicts[planted, verdict] += 1
+        verdicts.update(f"ball and {name}" for name in how if in_ball and planted)
         assert not (planted and verdict == "unsat"), f"seed {seed}, {options}"
     if session is None:
         return verdicts
@@ -200,17 +216,72 @@ def run(monkeypatch, be_impatient, tmp_path):
 def test_planted_witnesses_survive(run):
     verdicts = sum(map(run, range(len(MAKERS))), Counter())
     assert verdicts[False, "unsat"] > 30  # so the searches are able to prove things
+    assert verdicts["ball and proof"] and verdicts["ball and start_from"]
 
 
-def test_bounds_without_their_margin_are_caught(run, monkeypatch):
-    monkeypatch.setattr("incbab.bounds.lowering.import_errors", _no_errors)
+def drop_the_imports_margin(patch):
+    def no_errors(layers, variables, has_room):
+        return [LayerError(0.0, np.zeros(len(layer.bias))) for layer in layers]
+
+    patch.setattr("incbab.bounds.lowering.import_errors", no_errors)
+
+
+def drop_the_sweeps_margin(patch):
+    patch.setattr("incbab.bounds.large.enclosure.UNIT", 0.0)
+    patch.setattr("incbab.bounds.large.enclosure.ROUNDING", 0.0)
+
+
+@pytest.mark.parametrize(
+    ("drop", "seeds"),
+    [
+        (drop_the_imports_margin, range(len(MAKERS))),
+        (drop_the_sweeps_margin, range(2, 4 * len(MAKERS), 4)),  # these take the graph route
+    ],
+    ids=["import", "sweep"],
+)
+def test_bounds_without_their_margin_are_caught(run, monkeypatch, drop, seeds):
+    drop(monkeypatch)
     with pytest.raises(AssertionError, match="seed"):
-        for seed in range(len(MAKERS)):
+        for seed in seeds:
             run(seed)
 
 
-def _no_errors(layers, variables, has_room):
-    return [LayerError(0.0, np.zeros(len(layer.bias))) for layer in layers]
+def test_a_fold_without_its_margin_is_caught(monkeypatch):
+    """y = -1 + (2^61 - h) - h with h = 2^60 + x. Multiplied out in float64, the -1 is lost."""
+    layers = [([[1]], [2.0**60]), ([[-1], [1]], [2.0**61, 0]), ([[1, -1]], [-1])]
+    layers = [(np.float64(weight), np.float64(bias)) for weight, bias in layers]
+    network = network_from_onnx(dense_model(layers, np.float64), "cancelling").over_the_reals
+    system = lower(network.expansion, [Form((), ((0, 1.0),))], Backend(torch.device("cpu")))
+
+    def least():
+        root = fold(bound_root(system, make_box([0], [0.1]), Meter()), Meter())
+        domains = whole_cases(root, torch.arange(1), torch.zeros(1, 1).double())
+        ranges = domains.ranges(root)
+        return bound_margins(root.system, ranges, domains.duals, Schedule(5), Meter()).value.item()
+
+    assert least() <= -1.2
+    widen = _Folding._widen
+    monkeypatch.setattr(_Folding, "_widen", lambda folding, _: widen(folding, np.zeros(1)))
+    assert least() > -1.2
+
+
+@pytest.mark.parametrize("arithmetic", ["model", "float32"])
+def test_bounds_without_room_for_float32_are_caught(arithmetic, monkeypatch):
+    """Over the reals y = x, but beside 2^20 a float32 loses all of so small an x."""
+    monkeypatch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+    monkeypatch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
+    monkeypatch.setattr("incbab.engines.native.sample", lambda *_: None)
+    one = np.ones((1, 1))
+    network = as_network([(one, np.array([2.0**20])), (one, np.array([-(2.0**20)]))])
+    assert Session(network).predict([0.05]) == 0
+    query = linear_query([0.04], [0.05], ([1], [0.01]))
+    assert Session(network, arithmetic=arithmetic).verify(query).verdict != "unsat"
+
+    def without_room(layers, variables, has_room):
+        return import_errors(layers, variables, False)
+
+    monkeypatch.setattr("incbab.bounds.lowering.import_errors", without_room)
+    assert Session(network, arithmetic=arithmetic).verify(query).verdict == "unsat"
 
 
 def test_the_oracle_agrees_with_onnxruntime():

@@ -1,10 +1,15 @@
 """Verdicts against an independent MILP, with thresholds just either side of the optimum."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
 from incbab import Session, linear_query
+from incbab.exact import milp
+from incbab.planning import moves, tightening
 from incbab.search.expansion import Expansion
+from incbab.search.frontier import Frontier
 from oracle import as_network, least_excess, preactivations, random_layers
 
 GAP = 2e-4
@@ -65,12 +70,36 @@ def test_a_seed_and_a_domain_budget_repeat_exactly():
     assert first.stats.conflicts == second.stats.conflicts
 
 
-def test_a_tiny_frontier_budget_only_changes_the_order():
+def test_a_tiny_frontier_budget_only_changes_the_order(monkeypatch):
     layers = random_layers(np.random.default_rng(1), [6, 16, 16, 1])
-    lower, upper = -np.ones(6), np.ones(6)
-    optimum = least_excess(layers, lower, upper, [[1]], np.zeros(1))
-    session = Session(as_network(layers), split="relu", frontier_mb=1)
-    assert session.verify(linear_query(lower, upper, ([1], [optimum - GAP]))).verdict == "unsat"
+    ones = np.ones(6)
+    optimum = least_excess(layers, -ones, ones, [[1]], np.zeros(1))
+    query = linear_query(-ones, ones, ([1], [optimum - GAP]))
+    # Neurons that are never active make each domain large, so that a megabyte holds few of them.
+    (weight, bias), (second, second_bias), last = layers
+    layers = [
+        (np.pad(weight, [(0, 900), (0, 0)], constant_values=1), np.append(bias, [-99] * 900)),
+        (np.pad(second, [(0, 0), (0, 900)], constant_values=1), second_bias),
+        last,
+    ]
+    push = Frontier.push
+    held = []  # bytes, after each push
+
+    def measured(frontier, domains):
+        push(frontier, domains)
+        held.append(sum(part.nbytes for part in frontier.domains))
+
+    def peak(frontier_mb):
+        held.clear()
+        options = {"split": "relu", "milp": False, "arithmetic": "real"}
+        session = Session(as_network(layers), frontier_mb=frontier_mb, **options)
+        assert session.verify(query).verdict == "unsat"
+        return max(held)
+
+    monkeypatch.setattr(Frontier, "push", measured)
+    # Without tightening, the tree grows wide enough to need the budget.
+    monkeypatch.setattr(moves, "price", lambda root: np.inf)
+    assert peak(1) <= 1 << 20 < peak(1024)
 
 
 def test_a_real_point_with_no_float32_witness_is_unknown():
@@ -80,22 +109,57 @@ def test_a_real_point_with_no_float32_witness_is_unknown():
         assert Session(as_network(identity), split=split).verify(query).verdict == "unknown"
 
 
+def count_moves(patch):
+    """Gives a counter of the moves that are made from now on."""
+    counts = Counter()
+
+    def spy(name, owner, attribute):
+        real = getattr(owner, attribute)
+
+        def counted(*arguments, **named):
+            counts[name] += 1
+            return real(*arguments, **named)
+
+        patch.setattr(owner, attribute, counted)
+
+    def add_rival(search, real=moves.Search._add_rival):
+        before = search._rival
+        real(search)
+        counts["rival"] += search._rival is not before
+
+    spy("fold", tightening, "fold")
+    spy("alpha-tightening", tightening, "tighten")
+    spy("neuron-trees", tightening, "probe")
+    spy("milp-tightening", milp, "worth_tightening")
+    spy("milp", milp, "solve_case")
+    patch.setattr(moves.Search, "_add_rival", add_rival)
+    return counts
+
+
 @pytest.mark.parametrize(
-    ("measure", "tighten"),
-    [("milp", "trees"), ("rival", "trees"), (None, "trees"), (None, "milp")],
+    ("wanted", "tighten"),
+    [
+        (["milp"], "trees"),
+        (["rival"], "trees"),
+        (["fold", "alpha-tightening", "neuron-trees"], "trees"),
+        (["milp-tightening"], "milp"),
+    ],
 )
 @pytest.mark.parametrize("seed", range(3))
-def test_dearer_moves_keep_the_verdicts(be_impatient, monkeypatch, seed, measure, tighten):
-    be_impatient(monkeypatch, milp=measure == "milp", rival=measure == "rival")
+def test_dearer_moves_keep_the_verdicts(be_impatient, monkeypatch, seed, wanted, tighten):
+    be_impatient(monkeypatch, milp="milp" in wanted, rival="rival" in wanted)
+    made = count_moves(monkeypatch)
     rng = np.random.default_rng(seed)
-    inputs = 13 if seed % 3 else 5
-    layers, matrix = random_layers(rng, [inputs, 7, 6, 5, 2]), rng.normal(size=(1 + seed % 2, 2))
-    lower, upper = -np.ones(inputs), np.ones(inputs)
-    optimum = least_excess(layers, lower, upper, matrix, np.zeros(len(matrix)))
+    inputs = 13 if seed % 3 else 9
+    layers = random_layers(rng, [inputs, 7, 6, 5, 2])
+    matrix = rng.normal(size=(1 + seed % 2, 2))
+    ones = np.ones(inputs)
+    optimum = least_excess(layers, -ones, ones, matrix, np.zeros(len(matrix)))
     for gap, verdict in ((0.003, "sat"), (-0.003, "unsat")):
-        query = linear_query(lower, upper, (matrix, np.full(len(matrix), optimum + gap)))
+        query = linear_query(-ones, ones, (matrix, np.full(len(matrix), optimum + gap)))
         session = Session(as_network(layers), attack=False, tighten=tighten)
         assert session.verify(query).verdict == verdict
+    assert all(made[name] for name in wanted), made
 
 
 def test_a_restart_does_not_forget_an_undecided_case(be_impatient, monkeypatch):

@@ -1,9 +1,11 @@
 """Radius, split, explain and docking, against the MILP and from the command line."""
 
 import csv
+import itertools
 import json
 import re
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -260,8 +262,11 @@ def test_docking_saves_its_work_and_continues(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("schedule", ["descent", "bisect"])
-def test_a_radius_that_is_cut_off_has_proved_something(schedule):
+def test_a_radius_that_is_cut_off_has_proved_something(schedule, monkeypatch):
+    """The clock is a count of its own readings, so the cut falls alike on every machine."""
+    readings = itertools.count()
+    monkeypatch.setattr("incbab.base.clock.time", SimpleNamespace(monotonic=lambda: next(readings)))
     rng = np.random.default_rng(0)
     session = Session(as_network(random_layers(rng, [100, 200, 200, 200, 200, 3])))
-    found = radius(session, rng.normal(size=100), schedule=schedule, precision=1e-5, timeout=5)
+    found = radius(session, rng.normal(size=100), schedule=schedule, precision=1e-5, timeout=400)
     assert not found.complete and 0 < found.lower < found.upper
