@@ -4,8 +4,6 @@ import numpy as np
 import onnxruntime
 from onnx import TensorProto, defs, helper, numpy_helper
 
-from incbab_kernels import FUNCTIONS, kind_of
-
 EXTREMES = [2**31 - 1, 2**63 - 1, -(2**31), -(2**63), 2**63 - 2]
 WINDOWED = ("Conv", "ConvTranspose", "MaxPool", "AveragePool")
 WORDS = {
@@ -40,14 +38,6 @@ def run(model, x):
     data = model.SerializeToString()
     session = onnxruntime.InferenceSession(data, options, enable_fallback=False)
     return session.run(None, {"x": x})[0]
-
-
-def evaluate(model, x):
-    """What the checker's reading of a model gives."""
-    for name, z in [*model.layers, ("Linear", model.output)]:
-        own = FUNCTIONS[kind_of(name)].value(z.widened(len(x)).weight @ x + z.bias)
-        x = np.append(x, own)
-    return own
 
 
 class RandomNode:

@@ -11,7 +11,7 @@ from incbab_check.allowed import OPERATORS
 from incbab_check.claim import read_claim
 from incbab_check.model import read_model
 from incbab_check.operators import RULES
-from random_nodes import WINDOWED, RandomNode, evaluate, model_of, run
+from random_nodes import WINDOWED, RandomNode, model_of, run
 
 LAST = {"Softmax": softmax, "LogSoftmax": log_softmax}
 WHOLE = [np.int8, np.uint8, np.int16, np.int32, np.uint32, np.int64, np.uint64]
@@ -33,7 +33,7 @@ def is_read(model, x, last=None):
     except BadFile as error:
         assert "not a whole" not in str(error)
         return False
-    expected, values = run(model, x), evaluate(ours, x.ravel().astype(float))
+    expected, values = run(model, x), ours.outputs_at(x)
     assert ours.ports.outputs[0].shape == expected.shape
     np.testing.assert_allclose(last(values) if last else values, expected.ravel(), 1e-4, 1e-4)
     return True
@@ -174,10 +174,12 @@ REFUSED = {
         make_node("Tile", ["x", "r"], ["y"]), constants={"r": [3000, 1000]}
     ),
     "inputs and neurons": small(RELU, shape=(7000, 7000)),
-    "multiply-adds": small(
-        *(make_node("MatMul", [a, "w"], [b]) for a, b in zip("xab", "aby", strict=True)),
-        constants={"w": np.ones((200, 200), "f4")},
-        shape=(500, 200),
+    "elements in all": small(
+        *(make_node("Add", [a, a], [b]) for a, b in zip("xabcdefg", "abcdefgy", strict=True)),
+        shape=(2000, 2000),
+    ),
+    "50,000,000 weights": small(
+        make_node("AveragePool", ["x"], ["y"], kernel_shape=[10000]), shape=(1, 1, 20000)
     ),
 }
 
@@ -195,7 +197,7 @@ def test_float32_arithmetic_has_no_room_for_float16():
         make_node("Add", ["x", "c"], ["y"]),
     ]
     model = small(*nodes, constants={"h": np.float16([60000])})
-    assert read(model).output.bias.tolist() == [120000] * 2
+    assert read(model).outputs_at(np.zeros(2)).tolist() == [120000] * 2
     with pytest.raises(BadFile, match="float16"):
         read(model, "float32")
 

@@ -7,10 +7,10 @@ from onnx import TensorProto
 from onnx.helper import make_node
 
 from incbab_check import BadFile, Invalid, functions
-from incbab_check.bounds import System, overflows
+from incbab_check.bounds import System
 from incbab_check.check import check
 from incbab_check.model import read_model
-from incbab_check.proof import BOUND, NARROW_BY_ROWS, Part, Proof, read_proof
+from incbab_check.proof import BOUND, NARROW_BY_ROWS, Part, Proof, read_proof, unstated
 from random_nodes import model_of, run
 
 EXACT = {
@@ -54,6 +54,7 @@ def proof_of(box, sign, limit, weight, action=BOUND, slopes=(), betas=(), hidden
         np.full(nodes, variable),
         np.full(nodes, float(point)),
         *lists,
+        *unstated(0, nodes, hidden),
     )
     return read_proof(Proof("real", [part]).to_bytes())
 
@@ -88,7 +89,7 @@ def forgeries(seed):
         model = read_model(chain(weights, names).SerializeToString(), "real")
     except BadFile:
         return 0, 0
-    hidden, sign = model.builder.variables - model.inputs, rng.choice([-1, 1])
+    hidden, sign = sum(size for _, size in model.activations), rng.choice([-1, 1])
     with mpmath.workprec(4500):
         values = [mpmath.mpf(rng.choice(ends)) for ends in box.T]
         for name, weight in zip(names, weights, strict=True):
@@ -127,7 +128,7 @@ def test_no_extreme_number_closes_a_node():
 def test_known_forgeries(weights, names, ends, sign, reached, multiplier):
     model = read_model(chain([np.float64(w) for w in weights], names).SerializeToString(), "real")
     box = np.repeat(np.float64(ends)[:, None], model.inputs, 1)
-    hidden = model.builder.variables - model.inputs
+    hidden = sum(size for _, size in model.activations)
     assert not accepts(model, proof_of(box, sign, reached, multiplier, hidden=hidden))
 
 
@@ -174,12 +175,14 @@ def is_enclosed(model, x):
             ours = read_model(model.SerializeToString(), "float32")
         except BadFile:
             return False
-        if overflows(ours, box):
+        forms = [((ours.inputs + j, 1.0),) for j in range(ours.outputs)]
+        try:
+            system = System(ours.with_forms(forms), box)
+        except Invalid:
             return False
-        system = System(ours, [((ours.inputs + j, 1.0),) for j in range(ours.outputs)], box)
         signs = np.hstack([np.eye(ours.outputs), -np.eye(ours.outputs)])
-        tasks, top = np.zeros(len(signs.T), int), len(system.layers) - 1
-        least, _ = system.bound(system.root, tasks, top, signs)
+        tasks = np.zeros(len(signs.T), int)
+        least, _ = system.bound(system.root, tasks, system.layers[-1], signs)
     y = run(model, x).ravel()
     assert (least <= np.append(y, -y)).all()
     return True

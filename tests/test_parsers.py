@@ -271,7 +271,7 @@ def damaged_proof(data, seed):
     if kind == 1:
         place = rng.randrange(len(data))
         return data[:place] + rng.randbytes(2) + data[place + 2 :] * rng.randrange(2)
-    arithmetic, (part, *_) = read_proof(data)
+    arithmetic, (part, *_), version = read_proof(data)
     name = rng.choice(part._fields)
     array = getattr(part, name)
     if kind == 2:
@@ -283,7 +283,7 @@ def damaged_proof(data, seed):
     if kind == 3 and array.size:
         ends = (np.finfo if array.dtype.kind == "f" else np.iinfo)(array.dtype)
         array.flat[rng.randrange(array.size)] = rng.choice([ends.min, ends.max, 0, 1])
-    return Proof(arithmetic, [part._replace(**{name: array})]).to_bytes()
+    return Proof(arithmetic, [part._replace(**{name: array})], version).to_bytes()
 
 
 def fuzz_proofs(seeds, folder=STORED):

@@ -28,7 +28,6 @@ from incbab_check.operators import RULES
 from incbab_check.proof import Proof, read_proof
 from incbab_kernels import FUNCTIONS, kind_of
 from oracle import least_excess, random_layers
-from random_nodes import evaluate
 from test_operators import WIDER, attempt
 
 STORED = Path(__file__).parent / "stored" / "proof1"
@@ -149,7 +148,7 @@ def test_the_checker_reads_each_operator_as_onnxruntime_does(operator, tmp_path)
             continue
         network, read = network_from_onnx(data, "random"), read + 1
         y = network.runtime(x).ravel()
-        np.testing.assert_allclose(evaluate(model, x.astype(float)), y, rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(model.outputs_at(x), y, rtol=1e-4, atol=1e-4)
         if read <= 2:  # a planted witness is never excluded, and a far threshold has a proof
             for arithmetic, gap in (("float32", 0), ("real", -1e-4), ("real", 0.5 + abs(y[0]))):
                 query = linear_query(x - 1e-3 * (gap > 0), x, (np.eye(len(y))[0], [y[0] - gap]))

@@ -3,13 +3,15 @@
 Read it in this order:
 
     allowed, ports, graph      what an ONNX file may hold; its inputs, outputs and nodes
-    affine, operators, model   that file as layers z = W [x, h] + b, h = f(z), with an error
+    tensors, operators         each operator in a few kinds of step
+    steps, network, model      those steps, and the numbers of the neurons
+    rounding                   how wrong each operator can be in float32
     syntax, variables, claim   a VNN-LIB file as cases that must all be empty
     proof                      the proof's file
     functions, bounds          the one rule that gives a bound
     check                      the walk over the proof's trees
 
-`rehearsal` only refuses what is too large, and need not be trusted.
+`affine` and `former` serve only proofs of format 1.
 """
 
 

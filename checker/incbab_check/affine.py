@@ -1,21 +1,34 @@
-"""Tensors as affine functions of the inputs and the neurons so far, with a bound on their error."""
+"""How format 1 read a model: as layers z = W [x, h] + b, with all linear steps multiplied out.
+
+Where that would make W much larger, a layer of linear neurons parts two steps. Format 1 numbers
+those too. No proof of a later format depends on this file.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from incbab_check import BadFile, require
+from incbab_check.tensors import (
+    MOST_ENTRIES,
+    SINGLE,
+    SMALLEST,
+    TINY,
+    UNIT,
+    Builder,
+    Tensor,
+    Value,
+    is_constant,
+    moved,
+    require_elements,
+    require_room,
+    require_variables,
+)
 
-UNIT = 2.0**-52  # twice float64's rounding, so that it also covers the rounding of error bounds
-SINGLE = 2.0**-24  # float32's rounding
 CURVE_ERROR = 2.0**-20  # times 1 + |f|: how wrong a float32 library's sigmoid and the like may be
-SMALLEST = 2.0**-1022  # a product that underflows errs by less
-_TINY = 1e-290  # even UNIT times this is above SMALLEST
-MOST_ENTRIES = 50_000_000
-MOST_ELEMENTS = 5_000_000  # of a computed tensor, and of the inputs and neurons together
 _MOST_WRITTEN = 10 * MOST_ENTRIES  # by all steps together, most of which replace an earlier one
 
 
@@ -31,43 +44,29 @@ class Affine(NamedTuple):
     bias_terms: np.ndarray
     error: float
 
+    @property
+    def size(self) -> int:
+        return len(self.bias)
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.terms.nnz
+
     def widened(self, width: int) -> "Affine":
         shape = (len(self.bias), width)
         weight, terms = (csr_array((m.data, m.indices, m.indptr), shape) for m in self[:2])
         return Affine(weight, terms, *self[2:])
 
 
-class Tensor(NamedTuple):
-    source: Affine
-    picks: np.ndarray  # in the tensor's shape: which of the source's elements each is
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.picks.shape
-
-    @property
-    def flat(self) -> Affine:
-        require_elements(self.shape)
-        source = self.source
-        index = self.picks.ravel()
-        if np.array_equal(index, np.arange(len(source.bias))):
-            return source
-        require_room(np.diff(source.terms.indptr)[index].sum())
-        weight, terms, bias, bias_terms, error = source
-        return Affine(weight[index], terms[index], bias[index], bias_terms[index], error)
-
-
-Value = Tensor | np.ndarray  # an array is a constant, exactly as the file has it
-
-
-def require_room(entries: float) -> None:
-    if entries > MOST_ENTRIES:
-        raise BadFile(f"written out, the network passes the limit of {MOST_ENTRIES:,} weights")
-
-
-def require_elements(shape: Sequence[int]) -> None:
-    if math.prod(shape) > MOST_ELEMENTS:
-        raise BadFile(f"a tensor passes the limit of {MOST_ELEMENTS:,} elements")
+def flat(value: Value) -> Affine:
+    require_elements(value.shape)
+    source, picks = lifted(value)
+    index = picks.ravel()
+    if np.array_equal(index, np.arange(source.size)):
+        return source
+    require_room(np.diff(source.terms.indptr)[index].sum())
+    weight, terms, bias, bias_terms, error = source
+    return Affine(weight[index], terms[index], bias[index], bias_terms[index], error)
 
 
 def whole(source: Affine, shape: Sequence[int]) -> Tensor:
@@ -83,45 +82,21 @@ def lifted(value: Value) -> Tensor:
     return whole(Affine(none, none, bias, np.abs(bias), 0.0), value.shape)
 
 
-def is_constant(value: Value) -> bool:
-    return not (isinstance(value, Tensor) and value.source.terms.nnz)
-
-
-def moved(values: Sequence[Value], move: Callable[..., np.ndarray]) -> Value:
-    """Apply a numpy function that only moves or repeats the elements of its arguments."""
-    require_room(sum(math.prod(value.shape) for value in values))
-    if all(isinstance(value, np.ndarray) for value in values):
-        return np.asarray(move(*values))
-    sources, indices = zip(*map(lifted, values), strict=True)
-    if len(values) == 1:
-        return Tensor(sources[0], np.asarray(move(*indices)))
-    require_room(sum(source.terms.nnz + len(source.bias) for source in sources) / 2)
-    width = max(source.weight.shape[1] for source in sources)
-    weights, terms, biases, bias_terms, errors = zip(
-        *(s.widened(width) for s in sources), strict=True
-    )
-    matrices = vstack(weights, format="csr"), vstack(terms, format="csr")
-    source = Affine(*matrices, np.concatenate(biases), np.concatenate(bias_terms), max(errors))
-    starts = np.cumsum([0, *map(len, biases)])
-    return Tensor(source, np.asarray(move(*(i + s for i, s in zip(indices, starts, strict=False)))))
-
-
 def _product(left: csr_array, right: csr_array) -> csr_array:
     """Of absolute terms. One that underflows must stay, since it may multiply a huge value."""
-    if left.data.min(initial=1) * right.data.min(initial=1) > _TINY:
+    if left.data.min(initial=1) * right.data.min(initial=1) > TINY:
         return left @ right
-    return left @ right + _TINY * (left.sign() @ right.sign())
+    return left @ right + TINY * (left.sign() @ right.sign())
 
 
-class Builder:
-    """The steps that all operators are made of. It collects the layers."""
-
+class LayerBuilder(Builder):
     def __init__(self, inputs: int, float32: bool) -> None:
         self.float32 = float32
         self.variables = 0
         self._written = 0  # entries, by all steps
         self._kept = 0  # those of the layers
         self.layers: list[tuple[str, Affine]] = []
+        self.activated: list[int] = []  # the layers that are not linear
         self.peak = np.zeros(2)  # no value inside passes peak[0] * max|v| + peak[1]
         # A range's ends are the nearest float64; a float32 input may be the one nearest to it.
         self.x = self._new_variables((inputs,), SINGLE * 2 if float32 else UNIT, self._tiny)
@@ -129,12 +104,13 @@ class Builder:
     @property
     def _tiny(self) -> float:
         """An error of one rounding times this covers a result that underflows or is flushed."""
-        return 2.0**-100 if self.float32 else _TINY
+        return 2.0**-100 if self.float32 else TINY
 
     def _new_variables(self, shape: tuple[int, ...], error: float, floor: float) -> Tensor:
         size = math.prod(shape)
         first = self.variables
         self.variables += size
+        require_variables(self.variables)
         unit = eye_array(size, self.variables, k=first, format="csr")
         return whole(Affine(unit, unit, np.zeros(size), np.full(size, floor), error), shape)
 
@@ -159,8 +135,31 @@ class Builder:
         self._written += made.terms.nnz + len(made.bias)
         require_room(self._written * MOST_ENTRIES / _MOST_WRITTEN)
 
+    def lifted(self, value: Value) -> Tensor:
+        return lifted(value)
+
+    def stacked(self, sources: Sequence[Affine]) -> Affine:
+        require_room(sum(source.terms.nnz + source.size for source in sources) / 2)
+        width = max(source.weight.shape[1] for source in sources)
+        weights, terms, biases, bias_terms, errors = zip(
+            *(source.widened(width) for source in sources), strict=True
+        )
+        matrices = vstack(weights, format="csr"), vstack(terms, format="csr")
+        result = Affine(*matrices, np.concatenate(biases), np.concatenate(bias_terms), max(errors))
+        self._count(result)
+        return result
+
+    def rounded(self, value: Value, share: float, floor: float = 0) -> Value:
+        return value  # each step has been charged for
+
+    def pairs(self, count: int) -> tuple[slice, slice]:
+        half = count // 2
+        return slice(0, half), slice(half, 2 * half)
+
+    def largest(self, constant: Value) -> float:
+        return float(np.abs(lifted(constant).source.bias).max())
+
     def may_reach(self, value: Value, factor: float) -> None:
-        """Note that on its way to a result, the model may hold `factor` times these elements."""
         if self.float32:
             x = lifted(value).source
             sizes = x.terms.sum(1).max(initial=0), x.bias_terms.max(initial=0)
@@ -168,7 +167,8 @@ class Builder:
 
     def activate(self, function: str, value: Value) -> Value:
         require(math.prod(value.shape), "an empty tensor")
-        self.layers.append((function, z := lifted(value).flat))
+        self.activated += [len(self.layers)] * (function != "Linear")
+        self.layers.append((function, z := flat(value)))
         self._kept += z.terms.nnz
         require_room(self._kept / 2)
         inexact = self.float32 and function not in ("Linear", "Relu")
@@ -177,7 +177,7 @@ class Builder:
     def add(self, left: Value, right: Value, modelled: bool = True) -> Value:
         shape = np.broadcast_shapes(left.shape, right.shape)
         one, other = (
-            Tensor(source, np.broadcast_to(index, shape)).flat.widened(self.variables)
+            flat(Tensor(source, np.broadcast_to(index, shape))).widened(self.variables)
             for source, index in map(lifted, (left, right))
         )
         if not one.terms.nnz:
@@ -197,7 +197,6 @@ class Builder:
     def weighted(
         self, value: Value, places: np.ndarray, weights: Value, modelled: bool = True
     ) -> Value:
-        """Sums along the last axis of `value[places] * weights`, which broadcast. -1 is no term."""
         if not is_constant(weights):
             raise BadFile("a product of two computed tensors is beyond the checker")
         shape = np.broadcast_shapes(places.shape, weights.shape)
@@ -214,9 +213,7 @@ class Builder:
         entries = np.diff(x.terms.indptr)[columns].sum()
         entries = min(entries, len(counts) * np.count_nonzero(np.bincount(x.terms.indices)))
         if modelled and entries > 2 * (len(columns) + x.terms.nnz) + 4096:
-            return self.weighted(
-                self.activate("Linear", value), places, weights
-            )  # not multiplied out
+            return self.weighted(self.activate("Linear", value), places, weights)
         require_room(int(entries))
         pattern = (columns, np.append(0, counts.cumsum()))
         size = (len(counts), len(x.bias))
@@ -227,15 +224,18 @@ class Builder:
         exact = Affine(matrix @ x.weight, _product(terms, x.terms), *biases, error)
         return self._rounded(exact, int(counts.max(initial=0)) + 1, shape[:-1], modelled)
 
-    def multiply(self, left: Value, right: Value) -> Value:
-        left, right = (right, left) if is_constant(left) else (left, right)
-        return self.weighted(
-            left, positions(left)[..., None], moved([right], lambda a: a[..., None])
-        )
+    def convolve(self, value: Value, plane: int, taps: np.ndarray, filters: Value) -> Value:
+        groups, written, read, _ = filters.shape
+        require(math.prod(value.shape), "an empty tensor")
+        require_room(math.prod(value.shape) // plane * written * taps.size)
+        # Both operands become (batch, group, channel written, window, channel read * kernel).
+        starts = np.arange(0, math.prod(value.shape), plane).reshape(-1, groups, 1, 1, read, 1)
+        places = np.where(taps[:, None] < 0, -1, starts + taps[:, None])
+        weights = moved(filters, lambda a: a.reshape(groups, written, 1, -1))
+        return self.weighted(value, places.reshape(*places.shape[:4], -1), weights)
 
     def power(self, value: Value, exponent: float) -> Value:
-        """Of a constant that is clear of zero, to an exponent from -1 to 1."""
-        x = lifted(value).flat
+        x = flat(value)
         doubt = float((x.error * x.bias_terms / np.abs(x.bias)).max(initial=0))
         require(is_constant(value), "a quotient or a root of a computed tensor")
         normal = np.abs(x.bias) >= (2.0**-126 if self.float32 else SMALLEST)  # so never flushed
@@ -247,13 +247,3 @@ class Builder:
             value.shape,
             True,
         )
-
-    def maximum(self, left: Value, right: Value) -> Value:
-        """b + relu(a - b), which the model computes without rounding."""
-        left, right = (right, left) if is_constant(left) else (left, right)
-        excess = self.activate("Relu", self.add(left, self.negated(right), modelled=False))
-        return self.add(right, excess, modelled=False)
-
-
-def positions(value: Value) -> np.ndarray:
-    return np.arange(math.prod(value.shape)).reshape(value.shape)

@@ -27,7 +27,7 @@ INTEGERS = (
 ELEMENTS = (*FLOATS, *INTEGERS, TensorProto.BOOL, TensorProto.BFLOAT16)  # of a constant
 
 # Each operator, with its attributes. These compute nothing, so they take any of the elements.
-_MOVING = {
+MOVING = {
     "Cast": "to saturate round_mode",
     "Concat": "axis",
     "Constant": "value value_float value_floats value_int value_ints",
@@ -72,7 +72,7 @@ _ON_FLOATS = {
     "MaxPool": f"{_WINDOW} auto_pad ceil_mode storage_order",
     "Softmax": "axis",
 }
-OPERATORS = _MOVING | _ARITHMETIC | _ON_FLOATS
+OPERATORS = MOVING | _ARITHMETIC | _ON_FLOATS
 
 # The values of each attribute that makes a choice. The rules check sizes and axes against shapes.
 _FLAGS = "allowzero ceil_mode count_include_pad keepdims noop_with_empty_axes saturate"
@@ -165,7 +165,7 @@ def check_operands(schema: defs.OpSchema, elements: Sequence[int | None], float3
             and shared.setdefault(formal.type_str, element) != element
         ):
             raise BadFile("its operands differ in type")
-        if schema.name not in _MOVING and formal.name != "axes":
+        if schema.name not in MOVING and formal.name != "axes":
             integers = INTEGERS if schema.name in _ARITHMETIC else ()
             require(element in (*FLOATS, *integers), what)
             # The room that is kept for rounding is float32's.

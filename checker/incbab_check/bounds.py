@@ -1,204 +1,336 @@
-"""The one rule that gives a bound.
+"""The one rule that gives a bound: a backward pass.
 
-Go backwards through the layers z = W [x, h] + b, with a coefficient `a` on each neuron's h. For
-any multiplier `lam`, `a h >= lam z + least(a f(z) - lam z)`, and `lam z` passes on through W. What
-is left at the inputs is least at a corner of the box.
+To bound `lam . z` from below, hold a coefficient on each step's results, and replace each step by
+its sources, from the last to the first:
 
-Rounding: `slack[j]` bounds the error of z_j in the model, and a further `ALLOWANCE * (variables +
-16)` roundings of the absolute terms in z_j. Every number that a pass adds up is at most a sum of
-`|lam_j|` times such terms, and goes through fewer roundings than that. So giving up
-`|lam_j| * slack[j]` for each neuron rounds the result outwards.
+    a linear step, y = W s    lam . y  =  (W' lam) . s
+    a constant c              lam . c  is a number
+    a neuron, h = f(z)        a h  >=  lam z + least(a f(z) - lam z)    over the range of z
+    the inputs                a . x  is least at a corner of the box
+
+The third line holds for *any* multiplier `lam`. So a proof may name whichever it likes, and none
+has to be trusted: a poor choice only gives a poor bound.
+
+**Errors.** Each step's results are exact only to within its `slack`, and the pass gives up
+`|lam| . slack` for that. The slack has two parts. One is the model's own error, in float32. The
+other is ours: every number that a pass adds up is at most `|lam|` times some step's terms, and is
+rounded fewer times than `allowance` pays for. So the result is rounded outwards.
 
 That argument fails at both ends of the number line. A product that underflows errs by a fixed
-amount, however small the multipliers are, so each pass gives up `underflow` too. And a number that
-overflows may hide in a minimum. So a pass counts only if what it gives up is below `_HUGE`, which
-shows that all its numbers were finite. NaN always becomes a bound that says nothing.
+amount, however small `lam` is, so each pass gives up `underflow` too. And a number that overflows
+may hide in a minimum. So a pass counts only if what it gives up is below `_HUGE`, which shows that
+all its numbers were finite. NaN always becomes a bound that says nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from incbab_check import Invalid
-from incbab_check.affine import SMALLEST, UNIT, Affine
 from incbab_check.functions import CURVES, default_slopes, image, least
-from incbab_check.model import Form, Model
+from incbab_check.network import Network
+from incbab_check.steps import (
+    Activate,
+    Array,
+    Convolution,
+    Enclosure,
+    Fixed,
+    Linear,
+    Rounding,
+    Step,
+)
+from incbab_check.tensors import SMALLEST, TINY, UNIT
 
-Array = np.ndarray
-ALLOWANCE = 4
-ENTRIES = 1 << 19  # variables times tasks in one pass
-_HUGE = 1e290  # slack is at least 1e-14 of the terms
-_FLAT = 4e-9  # of a neuron's terms: a narrower range is taken for rounding
+LOW, HIGH = range(2)  # along the first axis of a box, or of some ranges
+_CACHED_ENTRIES = 1 << 19  # variables times tasks in one pass: more would leave the cache
+_FEWEST_TASKS = 16  # in one pass, so that a large network still multiplies matrices
+_MOST_ENTRIES = 1 << 26  # all steps' elements times tasks, which bounds a pass's memory
+_HUGE = 1e290  # a slack is at least 1e-15 of its terms
+_GREATEST_SINGLE = 3e38  # a little below float32's greatest number
 
 
 class Domains(NamedTuple):
-    """Parts of the box. The last axis counts them."""
+    """Parts of the box. The last axis of each array counts them."""
 
-    box: Array  # (2, inputs, D)
-    ends: Array  # (2, neurons, D)
-
-
-class Layer(NamedTuple):
-    function: str
-    neurons: slice
-    reads: slice  # of the variables
-    weight: Any  # (width, those read), dense or sparse
-    bias: Array
+    box: Array  # (2, inputs, domains)
+    ends: Array  # (2, hidden, domains): the range of each neuron's z
+    leans: Array | None = None  # (hidden, domains): a slope below an open ReLU; NaN for CROWN's
+    slack: dict[Step, Array] | None = None  # (size, domains), where it is less than the root's
 
 
-def _layer(function: str, z: Affine, first: int) -> Layer:
-    read = z.weight.indices
-    reads = slice(int(read.min()), int(read.max()) + 1) if len(read) else slice(0, 0)
-    weight = z.weight[:, reads]
-    weight = weight.toarray() if 16 * weight.nnz > np.prod(weight.shape) else weight
-    return Layer(function, slice(first, first + len(z.bias)), reads, weight, z.bias)
+class Multipliers(NamedTuple):
+    """They make `lam = slope * a + beta`. Both are (hidden, tasks)."""
+
+    slopes: Array  # NaN for the default
+    betas: Array
 
 
-def overflows(model: Model, box: Array) -> bool:
-    """Whether any float32 value inside the model might become infinite."""
-    size = np.abs(box).max(0)
-    for function, z in model.layers:
-        reach = (1 + z.error) * (z.terms @ size[: z.terms.shape[1]] + z.bias_terms)
-        size = np.append(size, np.abs(image(function, -reach, reach)).max(0))
-    return not (model.builder.peak + 1) @ [size.max(), 1] < 1e38
+class Bound(NamedTuple):
+    """Throughout the box, `value + slope . (x - c)` is a lower bound, least at the corner c."""
+
+    value: Array  # (tasks,)
+    slope: Array  # (inputs, tasks)
+
+
+def _of(array: Array, domain: Array) -> Array:
+    """From a column for each domain to one for each task. A single column serves them all."""
+    return array if array.shape[-1] == 1 else array.take(domain, -1)
 
 
 class System:
-    """A model with a last layer of forms, and `root`: bounds on its neurons throughout a box."""
+    """A network, with `root`: ranges for its neurons that hold throughout a box."""
 
-    def __init__(self, model: Model, forms: list[Form], box: Array) -> None:
-        if model.builder.float32 and overflows(model, box):
-            raise Invalid("float32 may overflow within the box")
-        maps = [*model.layers, ("Linear", model.rows(forms))]
-        starts = np.cumsum([0, *(len(z.bias) for _, z in maps)]).tolist()
-        self.inputs = model.inputs
+    def __init__(self, network: Network, box: Array, stated: Array | None = None) -> None:
+        """`stated` (2, hidden) are the search's ranges. They are never believed: see `_settle`."""
+        self._network = network
+        self._steps = steps = network.steps
+        self.layers = [step for step in steps if isinstance(step, Activate)]  # the forms come last
+        starts = np.cumsum([0, *(layer.size for layer in self.layers)]).tolist()
+        self.neurons_of = dict(zip(self.layers, map(slice, starts, starts[1:]), strict=True))
+        self.inputs = box.shape[1]
         self.hidden = starts[-2]
         self.neurons = starts[-1]
-        self.layers = [_layer(*named, first) for named, first in zip(maps, starts, strict=False)]
-        self.slack, self._flat = np.zeros((2, self.neurons))
-        self.root = Domains(box[:, :, None], np.zeros((2, self.hidden, 1)))
-        values = box
-        allowance = ALLOWANCE * (self.inputs + self.neurons + 16) * UNIT
-        for number, (layer, (_, z)) in enumerate(zip(self.layers, maps, strict=True)):
-            z = z.widened(values.shape[1])
-            sizes = np.abs(values).max(0)
-            terms = z.terms @ sizes + z.bias_terms
-            self.slack[layer.neurons] = slack = (z.error + allowance) * terms
-            self._flat[layer.neurons] = _FLAT * terms * (not model.builder.float32)
-            # Fewer than variables ** 2 products, each of which then multiplies at most one value.
-            self._underflow = SMALLEST * (sum(box.shape) + self.neurons) ** 2 * (1 + sizes.max())
-            if layer is self.layers[-1]:
-                break
-            low, high = values / 2
-            centre = z.weight @ (low + high) + z.bias
-            reach = abs(z.weight) @ (high - low) + slack + SMALLEST
-            ends = np.where(slack < _HUGE, [centre - reach, centre + reach], [[-np.inf], [np.inf]])
-            self.root.ends[:, layer.neurons, 0] = ends
-            if number:
-                self.narrow(self.root, number)
-            values = np.hstack(
-                [values, image(layer.function, *self.root.ends[:, layer.neurons, 0])]
-            )
+        if stated is None:
+            stated = np.full((2, self.hidden), np.nan)
+        if stated.shape != (2, self.hidden):
+            raise Invalid("it is about a network with other neurons")
 
-    @property
-    def batch(self) -> int:
-        return max(16, ENTRIES // (self.inputs + self.neurons))
+        # A number goes through a step's sum, the sum of all that read a source, a layer's sum, and
+        # the sum over the steps. `UNIT` is two roundings. The 16 is for single operations, and for
+        # the half step by which a property's numbers may be off.
+        self._longest = max(step.longest_sum for step in steps)
+        self._links = len(steps) + sum(len(step.sources) for step in steps)
+        self._allowance = (self._longest + self._links + 16) * UNIT
+
+        tasks = max(_FEWEST_TASKS, _CACHED_ENTRIES // (self.inputs + self.neurons))
+        self.batch = max(1, min(tasks, _MOST_ENTRIES // sum(step.size for step in steps)))
+        self.root = Domains(box[:, :, None], np.zeros((2, self.hidden, 1)))
+        self._slack: dict[Step, Array] = {}  # each (size,)
+        self._underflow = 0.0
+        self._bound_root(stated.astype(float))
+
+    # ---- The backward pass
 
     def bound(
         self,
         domains: Domains,
         domain: Array,
-        top: int,
-        lam: Any,
-        slopes: Array | None = None,
-        betas: Array | None = None,
-    ) -> tuple[Array, Array]:
-        """Lower bounds (T,) on `lam` (width, T) times layer `top`'s z, each in its `domain`.
-
-        It also gives their coefficients (inputs, T). `slopes`, NaN by default, and `betas` are
-        (neurons, T), and make `lam = slope * a + beta`.
-        """
-        coefficient = np.zeros((self.inputs + self.layers[top].neurons.start, len(domain)))
+        top: Activate,
+        lam: Array,
+        multipliers: Multipliers | None = None,
+    ) -> Bound:
+        """For each task, a lower bound on `lam` (size, tasks) times `top`'s z, in its `domain`."""
         value = np.zeros(len(domain))
         given_up = np.full(len(domain), self._underflow)
-        for layer in self.layers[top::-1]:
-            if layer is not self.layers[top]:
-                a = coefficient[self.inputs :][layer.neurons]
-                own = (None if m is None else m[layer.neurons] for m in (slopes, betas))
-                lam, constant = _relax(
-                    layer.function,
-                    a,
-                    domains.ends[:, layer.neurons],
-                    domain,
-                    self._flat[layer.neurons],
-                    *own,
-                )
+        slope = np.zeros((self.inputs, len(domain)))
+        coefficients: dict[Step, Array] = {top: lam}
+        measured = None  # the array whose absolute values `sizes` holds: sums pass theirs on
+        for step in self._steps[self._steps.index(top) :: -1]:
+            if step not in coefficients:
+                continue
+            lam = coefficients.pop(step)
+            passed = [lam]
+            if isinstance(step, Linear):
+                passed = list(step.backwards(lam))
+            elif isinstance(step, Fixed):
+                value += step.value.centre[:, 0] @ lam
+            elif not isinstance(step, Activate):  # the inputs
+                slope = lam
+                low, high = _of(domains.box, domain)
+                value += np.minimum(slope * low, slope * high).sum(0)
+            elif step is not top:
+                lam, constant = self._relax(step, lam, domains, domain, multipliers)
                 value += constant
-            value += layer.bias @ lam
-            given_up += self.slack[layer.neurons] @ abs(lam)
-            passed = layer.weight.T @ lam
-            coefficient[layer.reads] += passed if isinstance(passed, Array) else passed.toarray()
-        a = coefficient[: self.inputs]
-        (low, high) = _of(domains.box, domain)
-        value += np.minimum(a * low, a * high).sum(0) - given_up
-        return np.where(np.isfinite(value) & (given_up < _HUGE), value, -np.inf), a
+                passed = [lam]
+            if lam is not measured:
+                measured = lam
+                sizes = np.abs(lam)
+            if domains.slack and step in domains.slack:
+                given_up += (_of(domains.slack[step], domain) * sizes).sum(0)
+            else:
+                given_up += self._slack[step] @ sizes
+            for source, own in zip(step.sources, passed, strict=False):
+                coefficients[source] = coefficients[source] + own if source in coefficients else own
+        value -= given_up
+        return Bound(np.where(np.isfinite(value) & (given_up < _HUGE), value, -np.inf), slope)
 
-    def objectives(self, top: int, neuron: Array, sign: Array) -> csr_array:
-        own = self.layers[top].neurons
-        tasks = np.arange(len(neuron))
-        return csr_array(
-            (sign.astype(float), (neuron - own.start, tasks)), (own.stop - own.start, len(tasks))
-        )
+    def _relax(
+        self,
+        layer: Activate,
+        a: Array,
+        domains: Domains,
+        domain: Array,
+        multipliers: Multipliers | None,
+    ) -> tuple[Array, Array]:
+        """From `a` (size, tasks) on h: `lam` on z, and the sum (tasks,) of the `least`s."""
+        neurons = self.neurons_of[layer]
+        low, high = domains.ends[:, neurons]
+        is_relu = layer.function == "Relu"
 
-    def narrow(self, domains: Domains, top: int) -> None:
-        """Bound both ends of a layer's non-linear neurons with the default slopes, in place."""
-        layer = self.layers[top]
-        low, high = domains.ends[:, layer.neurons]
-        is_open = (low < 0) & (high > 0) & (layer.function == "Relu") | (layer.function in CURVES)
-        domain, neuron = np.nonzero(is_open.T)
-        for start in range(0, len(domain), size := self.batch // 2):
-            d = domain[start : start + size]
-            j = neuron[start : start + size]
-            lam = self.objectives(
-                top, np.tile(j + layer.neurons.start, 2), np.repeat([1, -1], len(d))
-            )
-            near = Domains(*(part[..., d[0] : d[-1] + 1] for part in domains))
-            lower, negated = self.bound(near, np.tile(d - d[0], 2), top, lam)[0].reshape(2, -1)
-            low[j, d] = np.fmax(low[j, d], lower)
-            high[j, d] = np.fmin(high[j, d], -negated)
+        # Where h = z or h = 0 in every domain, lam = a or lam = 0 leaves no constant.
+        active = (low >= 0).all(1) & is_relu | (layer.function == "Linear")
+        inactive = (high <= 0).all(1) & is_relu
+        relaxed = ~(active | inactive)
+        if multipliers:
+            slopes, betas = (own[neurons] for own in multipliers)
+            relaxed |= betas.any(1) | ~np.isnan(slopes).all(1)
+        lam = a * active[:, None]
+
+        # The others get a line below f where a > 0, and one above it where a < 0.
+        a = a[relaxed]
+        low = low[relaxed]
+        high = high[relaxed]
+        below, above = self._default_slopes(layer, relaxed, low, high)
+        if is_relu and domains.leans is not None:
+            leans = domains.leans[neurons][relaxed]
+            below = np.where((low < 0) & (high > 0) & ~np.isnan(leans), leans, below)
+        below = _of(below, domain)
+        above = _of(above, domain)
+        if multipliers:
+            below = np.where(np.isnan(slopes[relaxed]), below, slopes[relaxed])
+            above = above if is_relu else below  # above a ReLU, no line beats the chord
+        own = np.where(a < 0, above, below) * a
+        if multipliers:
+            own += betas[relaxed]
+        lam[relaxed] = own
+        return lam, least(layer.function, a, own, _of(low, domain), _of(high, domain)).sum(0)
+
+    def _default_slopes(
+        self, layer: Activate, chosen: Array, low: Array, high: Array
+    ) -> tuple[Array, Array]:
+        return default_slopes(layer.function, low, high)
+
+    # ---- Narrower ranges
+
+    def least_of(
+        self, domains: Domains, domain: Array, layer: Activate, neuron: Array, sign: Array
+    ) -> Array:
+        """(tasks,) lower bounds on `sign * z`, with the default slopes. `domain` must ascend."""
+        value = np.empty(len(domain))
+        for start in range(0, len(domain), self.batch):
+            tasks = slice(start, start + self.batch)
+            first = domain[tasks][0]
+            near = _between(domains, first, domain[tasks][-1] + 1)
+            lam = one_each(layer.size, neuron[tasks], sign[tasks])
+            value[tasks] = self.bound(near, domain[tasks] - first, layer, lam).value
+        return value
+
+    def narrow(self, domains: Domains, layer: Activate, wanted: Array | None = None) -> None:
+        """Bound the ends under `wanted` (2, size, domains) again, in place: by default, if open."""
+        ends = domains.ends[:, self.neurons_of[layer]]
+        if wanted is None:
+            wanted = np.stack([_is_open(layer, ends)] * 2)
+        domain, neuron, side = np.nonzero(wanted.T)
+        order = np.lexsort((neuron % _windows_before(layer), domain))  # neighbours share a pass
+        domain, neuron, side = (own[order] for own in (domain, neuron, side))
+        sign = np.where(side == LOW, 1.0, -1.0)
+        value = self.least_of(domains, domain, layer, neuron, sign)
+        ends[side, neuron, domain] = sign * np.fmax(sign * ends[side, neuron, domain], value)
+
+    # ---- Forwards: intervals, and each step's slack
+
+    def _enclose(
+        self, step: Step, domains: Domains, known: dict[Step, Enclosure]
+    ) -> tuple[Enclosure, Array]:
+        """A step's results and its slack (size, domains), from what is `known` of its sources."""
+        least_terms = self._network.least_terms
+        if isinstance(step, Linear):
+            operands = [known[source] for source in step.sources]
+            return step.enclose(operands, self._allowance, least_terms)
+        if isinstance(step, Fixed):
+            return step.value, step.value.radius + self._allowance * step.value.terms + TINY
+        if isinstance(step, Activate):
+            # Its slack goes with the multiplier on z, whose range may be wider than its source's.
+            ends = domains.ends[:, self.neurons_of[step]]
+            terms = np.maximum(np.abs(ends).max(0), known[step.sources[0]].terms)
+            low, high = image(step.function, ends[LOW], ends[HIGH])
+            return Enclosure.between(low, high, least_terms), self._allowance * terms + TINY
+        x = Enclosure.between(domains.box[LOW], domains.box[HIGH], least_terms)
+        return x, self._allowance * x.terms + TINY
+
+    def _bound_root(self, stated: Array) -> None:
+        known: dict[Step, Enclosure] = {}
+        largest = 0.0
+        for step in self._steps:
+            if isinstance(step, Activate):
+                z = known[step.sources[0]]
+                self._note(step, z)
+                if step is self.layers[-1]:
+                    break
+                self._settle(step, z, stated[:, self.neurons_of[step], None])
+            known[step], slack = self._enclose(step, self.root, known)
+            self._slack[step] = slack[:, 0]
+            # A pass has fewer products than this, and each then multiplies at most one value.
+            products = self._links * (self._longest + 16) ** 2
+            largest = np.maximum(largest, known[step].terms.max(initial=0))
+            self._underflow = SMALLEST * products * (1 + largest)
+        for step, factor in self._network.peaks:
+            held = step.value if isinstance(step, Fixed) else known.get(step)
+            if held and not factor * held.terms.max(initial=0) < _GREATEST_SINGLE:
+                raise Invalid("float32 may overflow within the box")
+
+    def _note(self, layer: Activate, z: Enclosure) -> None:
+        """All that a pass needs to start at this layer."""
+        self._slack[layer] = self._allowance * z.terms[:, 0] + TINY
+
+    def _settle(self, layer: Activate, z: Enclosure, stated: Array) -> None:
+        """Give a layer its ranges at the root: the hull of our own and of the `stated` ones.
+
+        A range that contains a true one is true. And if the search was right, the hull is its own
+        range, so that we go on to draw the same lines as it did.
+        """
+        slack = self._slack[layer][:, None]
+        outwards = np.array([-1.0, 1.0])[:, None, None]
+        intervals = z.ends + outwards * slack
+        ends = self.root.ends[:, self.neurons_of[layer]]
+        ends[:] = np.where((slack < _HUGE) & ~np.isnan(intervals), intervals, outwards * np.inf)
+
+        is_stated = np.isfinite(stated)
+        unconfirmed = outwards * ends > outwards * stated
+        may_gain = _is_open(layer, ends) & (
+            layer is not self.layers[0]
+        )  # there, intervals are good
+        self.narrow(self.root, layer, np.where(is_stated, unconfirmed, may_gain))
+        is_wider = is_stated & (outwards * stated > outwards * ends)
+        ends[is_wider] = stated[is_wider]
+
+    def measured(self, domains: Domains) -> Domains:
+        """With float32's errors as these domains' own magnitudes allow, which may be far less."""
+        if not any(isinstance(step, Rounding) for step in self._steps):
+            return domains
+        known: dict[Step, Enclosure] = {}
+        slacks: dict[Step, Array] = {}
+        for step in self._steps[:-1]:
+            known[step], slack = self._enclose(step, domains, known)
+            if isinstance(step, Rounding):
+                slacks[step] = np.fmin(np.abs(slack), self._slack[step][:, None])
+        return domains._replace(slack=slacks)
 
 
-def _of(array: Array, domain: Array) -> Array:
-    return array if array.shape[-1] == 1 else array.take(domain, -1)
+def one_each(size: int, place: Array, sign: Array) -> Array:
+    """(size, tasks): each task has its sign at its place."""
+    lam = np.zeros((size, len(place)))
+    lam[place, np.arange(len(place))] = sign
+    return lam
 
 
-def _relax(
-    function: str,
-    a: Array,
-    ends: Array,
-    domain: Array,
-    flat: Array,
-    slopes: Array | None = None,
-    betas: Array | None = None,
-) -> tuple[Array, Array]:
-    """A layer's lam (width, T), and the sum (T,) of its constants."""
-    # Where h = z or h = 0 in every domain, lam = a or lam = 0 leaves no constant.
-    active = (ends[0] >= 0).all(1) & (function == "Relu") | (function == "Linear")
-    inactive = (ends[1] <= 0).all(1) & (function == "Relu")
-    others = ~(active | inactive)
-    if slopes is not None and betas is not None:
-        others |= betas.any(1) | ~np.isnan(slopes).all(1)
-    lam = a * active[:, None]
-    a = a[others]
-    ends = ends[:, others]
-    rising, falling = (
-        _of(slope, domain)
-        for slope in default_slopes(function, ends[0], ends[1], flat[others, None])
-    )
-    if slopes is not None and betas is not None:
-        rising = np.where(np.isnan(slopes[others]), rising, slopes[others])
-        falling = falling if function == "Relu" else rising
-    own = np.where(a < 0, falling, rising) * a
-    lam[others] = own = own if betas is None else own + betas[others]
-    return lam, least(function, a, own, *_of(ends, domain)).sum(0)
+def _is_open(layer: Activate, ends: Array) -> Array:
+    """(size, domains): where a narrower range would give better lines."""
+    if layer.function == "Relu":
+        return (ends[LOW] < 0) & (ends[HIGH] > 0)
+    return np.full(ends.shape[1:], layer.function in CURVES)
+
+
+def _between(domains: Domains, start: int, stop: int) -> Domains:
+    own = (..., slice(start, stop))
+    leans = None if domains.leans is None else domains.leans[own]
+    slack = domains.slack and {step: array[own] for step, array in domains.slack.items()}
+    return Domains(domains.box[own], domains.ends[own], leans, slack)
+
+
+def _windows_before(layer: Activate) -> int:
+    """Of the convolution that feeds this layer, if one does. It only orders the tasks."""
+    step: Step = layer.sources[0]
+    while isinstance(step, Linear) and not isinstance(step, Convolution):
+        step = step.sources[0]
+    return step.taps.shape[1] if isinstance(step, Convolution) else layer.size

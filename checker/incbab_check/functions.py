@@ -58,6 +58,10 @@ CURVES = {
 }
 
 
+def value_of(function: str, z: Array) -> Array:
+    return np.maximum(z, 0) if function == "Relu" else CURVES[function].value(z)
+
+
 def least(function: str, a: Array, lam: Array, low: Array, high: Array) -> Array:
     if function == "Relu":  # at an end, or at the kink
         ends = np.minimum(a * np.maximum(low, 0) - lam * low, a * np.maximum(high, 0) - lam * high)
@@ -96,17 +100,13 @@ def image(function: str, low: Array, high: Array) -> Array:
     return np.stack([sign * least(function, sign * ones, 0 * ones, low, high) for sign in (1, -1)])
 
 
-def default_slopes(function: str, low: Array, high: Array, flat: Array) -> tuple[Array, Array]:
-    """For a positive and for a negative `a`, where the proof names none. Any would be sound.
-
-    A ReLU's range that is as narrow as `flat`, or symmetric, must not let rounding choose.
-    """
+def default_slopes(function: str, low: Array, high: Array) -> tuple[Array, Array]:
+    """For a positive and for a negative `a`, where the proof names none. Any would be sound."""
     if function == "Linear":
         return np.ones_like(low), np.ones_like(low)
-    if function == "Relu":
+    if function == "Relu":  # CROWN's: the lower line that leaves the smaller area, and the chord
         chord = np.where(low >= 0, 1, np.where(high <= 0, 0, high / (high - low)))
-        chord[(low < 0) & (high - low < flat)] = 0
-        return (chord > 0.5 + 5e-9).astype(float), chord
+        return ((low >= 0) | (low + high > 0)).astype(float), chord
     curve = CURVES[function]
     middle = np.clip(0, low, high) if function == "Sigmoid" else (low + high) / 2
     chord = (curve.value(high) - curve.value(low)) / (high - low)

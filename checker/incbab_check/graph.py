@@ -16,17 +16,18 @@ import onnx
 from onnx import TensorProto, numpy_helper
 
 from incbab_check import BadFile, allowed, require
-from incbab_check.affine import MOST_ENTRIES, Builder, Tensor, Value, require_room
 from incbab_check.operators import BY_OPSET, RULES
 from incbab_check.ports import inputs_of, is_label, may_have
+from incbab_check.rounding import as_it_runs
+from incbab_check.tensors import MOST_ENTRIES, Builder, Tensor, Value, require_room
 
 _SOFTMAXES = ("Softmax", "LogSoftmax")
 
 
-class Step(NamedTuple):
+class Node(NamedTuple):
     """A node that has passed the lists in `allowed`."""
 
-    node: onnx.NodeProto
+    proto: onnx.NodeProto
     named: dict[str, Any]
 
 
@@ -67,7 +68,7 @@ def _array(tensor: TensorProto, folder: Path | None) -> np.ndarray:
     return numpy_helper.to_array(tensor, str(folder))  # onnx keeps them within the folder
 
 
-def _element_made(step: Step, elements: dict[str, int]) -> int:
+def _element_made(step: Node, elements: dict[str, int]) -> int:
     node, named = step
     if node.op_type == "Constant":
         return allowed.element_of(RULES["Constant"](None, **named))
@@ -93,7 +94,7 @@ class Graph:
         self.elements = {name: allowed.element_of(a) for name, a in self.constants.items()}
         self.elements |= {port.name: port.element for port in self.inputs}
         functions = {function.name for function in model.functions}
-        self.steps = [self._checked(node, functions, float32) for node in nodes]
+        self.nodes = [self._checked(node, functions, float32) for node in nodes]
         for port in graph.output:
             if not is_label(port):
                 element = self._element(port.name)
@@ -109,7 +110,7 @@ class Graph:
             raise BadFile(f"{name!r} is undefined, depends on itself, or is a second output")
         return self.elements[name]
 
-    def _checked(self, node: onnx.NodeProto, functions: set[str], float32: bool) -> Step:
+    def _checked(self, node: onnx.NodeProto, functions: set[str], float32: bool) -> Node:
         with blaming(node):
             schema = allowed.schema_of(node, self.opset, functions)
             named = allowed.attributes_of(node, schema)
@@ -117,7 +118,7 @@ class Graph:
                 named["value"] = _array(named["value"], None)
             operands = [self._element(name) if name else None for name in node.input]
             allowed.check_operands(schema, operands, float32)
-            step = Step(node, named)
+            step = Node(node, named)
             made = node.output if node.op_type == "Split" else node.output[:1]
             self.elements |= dict.fromkeys(made, _element_made(step, self.elements))
             if node.op_type == "Split":
@@ -126,30 +127,43 @@ class Graph:
                 named["opset"] = self.opset
         return step
 
-    def take_softmax(self) -> Step | None:
+    def take_softmax(self) -> Node | None:
         """Remove one that makes the only output. `names` then has its operand."""
-        while len(self.names) == 1 and self.steps:
-            step = self.steps[-1]
-            if step.node.op_type not in ("Identity", *_SOFTMAXES):
+        while len(self.names) == 1 and self.nodes:
+            step = self.nodes[-1]
+            if step.proto.op_type not in ("Identity", *_SOFTMAXES):
                 break
-            self.names = [self.steps.pop().node.input[0]]
-            if step.node.op_type in _SOFTMAXES:
+            self.names = [self.nodes.pop().proto.input[0]]
+            if step.proto.op_type in _SOFTMAXES:
                 return step
         return None
 
-    def run(self, builder: Builder, inputs: list[Value]) -> list[Value]:
+    def _computed(self, builder: Builder, step: Node, operands: list[Any]) -> list[Value]:
+        node, named = step
+        require(node.op_type in RULES, "anywhere but at the end, it")
+        result = RULES[node.op_type](builder, *operands, **named)
+        if isinstance(result, list):  # of a Split
+            return result
+        if builder.float32 and operands:
+            elements = (self.elements[node.input[0]], self.elements[node.output[0]])
+            result = as_it_runs(builder, node.op_type, result, operands, named, elements)
+        return [result]
+
+    def run(self, builder: Builder) -> tuple[list[Value], Value]:
+        """The outputs, and all of them end to end."""
         values: dict[str, Value] = dict(self.constants)
-        values.update(zip((port.name for port in self.inputs), inputs, strict=True))
+        ends = np.cumsum([port.size for port in self.inputs])
+        for port, picks in zip(self.inputs, np.split(builder.x.picks, ends), strict=False):
+            values[port.name] = Tensor(builder.x.source, picks.reshape(port.shape))
         shapes: dict[str, tuple[int, ...]] = {}
-        last_read = {name: i for i, (node, _) in enumerate(self.steps) for name in node.input}
-        last_read |= dict.fromkeys(self.names, len(self.steps))
+        last_read = {name: i for i, (node, _) in enumerate(self.nodes) for name in node.input}
+        last_read |= dict.fromkeys(self.names, len(self.nodes))
         held = 0  # no less than the entries of `values`
-        for number, (node, named) in enumerate(self.steps):
+        for number, step in enumerate(self.nodes):
+            node = step.proto
             with blaming(node):
-                require(node.op_type in RULES, "anywhere but at the end, it")
                 operands = [values[name] if name else None for name in node.input]
-                result = RULES[node.op_type](builder, *operands, **named)
-                results = result if isinstance(result, list) else [result]
+                results = self._computed(builder, step, operands)
                 values.update(zip(node.output, results, strict=False))
                 shapes.update(zip(node.output, (own.shape for own in results), strict=False))
                 for name in node.input:
@@ -161,9 +175,9 @@ class Graph:
         for port in self._declared:
             if port.name in shapes and not may_have(port, shapes[port.name]):
                 raise BadFile(f"the tensor {port.name!r} has another shape than the file declares")
-        return [values[name] for name in self.names]
+        outputs = [values[name] for name in self.names]
+        return outputs, builder.joined(outputs, lambda *a: np.concatenate([*map(np.ravel, a)]))
 
 
 def _entries(values: list[Value]) -> int:
-    sources = {id(v.source): v.source.terms.nnz for v in values if isinstance(v, Tensor)}
-    return sum(sources.values()) + sum(math.prod(value.shape) for value in values)
+    return sum(math.prod(value.shape) for value in values)

@@ -14,17 +14,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from onnx.helper import tensor_dtype_to_np_dtype
 
 from incbab_check import require
-from incbab_check.affine import (
+from incbab_check.functions import CURVES
+from incbab_check.rounding import share_of
+from incbab_check.tensors import (
     Builder,
     Tensor,
     Value,
     is_constant,
-    lifted,
     moved,
     positions,
     require_room,
 )
-from incbab_check.functions import CURVES
 
 Ints = Any  # a list or an array of integers; None where it is left out
 _EPSILON, _LEAK, _HARD_SLOPE = np.array([1e-5, 0.01, 0.2], np.float32).tolist()  # ONNX's defaults
@@ -70,7 +70,7 @@ def _scalar(value: Any) -> Value:
     if isinstance(value, float):
         return np.array(value)
     require(value.shape in ((), (1,)), "a tensor in place of a number")
-    return moved([value], lambda a: a.reshape(()))
+    return moved(value, lambda a: a.reshape(()))
 
 
 def _every(steps: Ints) -> Any:
@@ -79,7 +79,7 @@ def _every(steps: Ints) -> Any:
 
 
 def _moving(move: Callable[..., np.ndarray]) -> Callable[..., Value]:
-    return lambda b, x, *rest, **named: moved([x], lambda a: move(a, *rest, **named))
+    return lambda b, x, *rest, **named: moved(x, lambda a: move(a, *rest, **named))
 
 
 def _reshape(a: np.ndarray, shape: Ints, allowzero: int = 0) -> np.ndarray:
@@ -112,7 +112,7 @@ def _gather(a: np.ndarray, index: np.ndarray, axis: int = 0) -> np.ndarray:
 
 def _concat(b: Builder, *parts: Value, axis: int) -> Value:
     (axis,) = _axes([axis], len(parts[0].shape))
-    return moved(parts, lambda *arrays: np.concatenate(arrays, axis))
+    return b.joined(parts, lambda *arrays: np.concatenate(arrays, axis))
 
 
 def _slice(
@@ -172,8 +172,8 @@ def _resize(
 
 
 def _pieces(x: Value, cuts: Ints, axis: int) -> list[Value]:
-    flat = moved([x], np.ravel)
-    return [moved([flat], partial(np.take, indices=p)) for p in np.split(positions(x), cuts, axis)]
+    flat = moved(x, np.ravel)
+    return [moved(flat, partial(np.take, indices=p)) for p in np.split(positions(x), cuts, axis)]
 
 
 def _split(
@@ -213,8 +213,8 @@ def _pad(
     fill = _scalar(0.0 if value is None else value)
     if mode != "constant":
         require(mode == "edge" or (widths.max(1) < x.shape).all(), "padding wider than the tensor")
-        return moved([x], lambda a: np.pad(a, widths, mode))
-    return moved([x, fill], lambda a, c: np.pad(a, widths, constant_values=c))
+        return moved(x, lambda a: np.pad(a, widths, mode))
+    return b.joined([x, fill], lambda a, c: np.pad(a, widths, constant_values=c))
 
 
 def _cast(b: Builder, x: Value, *, to: int, saturate: int = 1, round_mode: str = "up") -> Value:
@@ -233,6 +233,12 @@ def _divide(b: Builder, x: Value, y: Value) -> Value:
     return b.multiply(x, b.power(y, -1))
 
 
+def _dense(b: Builder, x: Value, matrix: Value, columns: int) -> Value:
+    """`matrix @ x`, with x as (batch, rows, columns): a convolution with a kernel of one."""
+    filters = moved(matrix, lambda a: a[None, :, :, None])
+    return b.convolve(x, columns, np.arange(columns)[:, None], filters)
+
+
 def _matmul(b: Builder, x: Value, y: Value) -> Value:
     def left(a: np.ndarray) -> np.ndarray:
         return a[..., None, :] if len(y.shape) > 1 else a
@@ -243,9 +249,16 @@ def _matmul(b: Builder, x: Value, y: Value) -> Value:
         return a.swapaxes(-1, -2)[..., None, :, :] if len(x.shape) > 1 else a.swapaxes(-1, -2)
 
     require(x.shape[-1] == y.shape[-min(2, len(y.shape))], "a product of unequal lengths")
+    if is_constant(y) and len(y.shape) == 2:
+        result = _dense(b, x, moved(y, np.transpose), 1)
+        return moved(result, lambda a: a.reshape(*x.shape[:-1], y.shape[1]))
+    if not is_constant(y) and len(x.shape) == 2:
+        columns = y.shape[-1:] if len(y.shape) > 1 else ()
+        result = _dense(b, y, x, math.prod(columns))
+        return moved(result, lambda a: a.reshape(*y.shape[:-2], x.shape[0], *columns))
     if is_constant(y):
-        return b.weighted(x, left(positions(x)), moved([y], right))
-    return b.weighted(y, right(positions(y)), moved([x], left))
+        return b.weighted(x, left(positions(x)), moved(y, right))
+    return b.weighted(y, right(positions(y)), moved(x, left))
 
 
 def _gemm(
@@ -261,7 +274,7 @@ def _gemm(
 ) -> Value:
     require(len(x.shape) == len(y.shape) == 2, "an operand that is no matrix")
     result = _matmul(
-        b, *(moved([v], np.transpose) if t else v for v, t in ((x, transA), (y, transB)))
+        b, *(moved(v, np.transpose) if t else v for v, t in ((x, transA), (y, transB)))
     )
     if alpha != 1:
         for operand in (x, y):  # a library may scale either one first
@@ -325,19 +338,25 @@ def _pooled(x: Value, kernel_shape: Ints, **named: Any) -> np.ndarray:
     return _windows(positions(x), kernel_shape, **named)
 
 
+def _plane(x: Value) -> np.ndarray:
+    """(1, 1, *spatial axes): the places in one channel."""
+    return np.arange(math.prod(x.shape[2:])).reshape(1, 1, *x.shape[2:])
+
+
 def _convolve(b: Builder, x: Value, windows: np.ndarray, w: Value, bias: Any, group: int) -> Value:
-    batch, channels, *grid, taps = windows.shape
+    """`windows` are those of one plane."""
+    _, _, *grid, kernel = windows.shape
+    batch, channels = x.shape[:2]
     require(channels == group * w.shape[1] and not w.shape[0] % group, "this number of channels")
-    places = windows.reshape(batch, group, w.shape[1], -1, taps).swapaxes(2, 3)
-    places = places.reshape(batch, group, 1, math.prod(grid), -1)
-    sums = b.weighted(x, places, moved([w], lambda a: a.reshape(group, -1, 1, places.shape[-1])))
-    result = moved([sums], lambda a: a.reshape(batch, -1, *grid))
+    filters = moved(w, lambda a: a.reshape(group, -1, w.shape[1], kernel))
+    sums = b.convolve(x, math.prod(x.shape[2:]), windows.reshape(-1, kernel), filters)
+    result = moved(sums, lambda a: a.reshape(batch, -1, *grid))
     return result if bias is None else b.add(result, _by_channel(bias, result))
 
 
 def _by_channel(vector: Value, like: Value) -> Value:
     require(vector.shape == (like.shape[1],), "an operand without one number for each channel")
-    return moved([vector], lambda a: a.reshape(-1, *[1] * (len(like.shape) - 2)))
+    return moved(vector, lambda a: a.reshape(-1, *[1] * (len(like.shape) - 2)))
 
 
 def _conv(
@@ -354,7 +373,7 @@ def _conv(
     require(
         "pads" not in named or named.get("auto_pad", "NOTSET") == "NOTSET", "auto_pad with pads"
     )
-    return _convolve(b, x, _windows(positions(x), w.shape[2:], **named), w, bias, group)
+    return _convolve(b, x, _windows(_plane(x), w.shape[2:], **named), w, bias, group)
 
 
 def _conv_transpose(
@@ -377,10 +396,10 @@ def _conv_transpose(
     kernel, strides, dilations = (_per_axis(v, rank, 1) for v in (w.shape[2:], strides, dilations))
     output_padding = _per_axis(output_padding, rank, 0)
     require((output_padding < strides).all(), "an output_padding as large as the stride")
-    sizes = (*x.shape[:2], *(np.array(x.shape[2:]) - 1) * strides + 1)
+    sizes = (1, 1, *(np.array(x.shape[2:]) - 1) * strides + 1)
     require_room(np.prod(sizes, dtype=float))
     spread = np.full(sizes, -1)
-    spread[_every(strides)] = positions(x)
+    spread[_every(strides)] = _plane(x)
     pads = (kernel - 1) * dilations - _per_axis(pads, 2 * rank, 0).reshape(2, -1)
     pads[1] += output_padding
 
@@ -389,17 +408,22 @@ def _conv_transpose(
         return a.reshape(-1, a.shape[2], *kernel)
 
     windows = _windows(spread, kernel, pads=pads.ravel().tolist(), dilations=dilations)
-    return _convolve(b, x, windows, moved([w], mirrored), bias, group)
+    return _convolve(b, x, windows, moved(w, mirrored), bias, group)
+
+
+def _along_last(x: Value, part: slice) -> Value:
+    return moved(x, lambda a: a[..., part])
 
 
 def _greatest(b: Builder, x: Value, places: np.ndarray) -> Value:
     """Along the last axis of `places`, by a tournament."""
     require((places.max(-1) >= 0).all(), "an empty window")
-    x = moved([x], lambda a: a.ravel()[np.where(places < 0, places.max(-1, keepdims=True), places)])
-    while half := x.shape[-1] // 2:
-        first, second, rest = _pieces(x, [half, 2 * half], -1)
-        x = moved([b.maximum(first, second), rest], lambda *parts: np.concatenate(parts, -1))
-    return moved([x], lambda a: a[..., 0])
+    x = moved(x, lambda a: a.ravel()[np.where(places < 0, places.max(-1, keepdims=True), places)])
+    while (count := x.shape[-1]) > 1:
+        bye = slice(count // 2 * 2, None)  # an odd one out goes on to the next round
+        first, second, rest = (_along_last(x, part) for part in (*b.pairs(count), bye))
+        x = b.joined([b.maximum(first, second), rest], lambda *parts: np.concatenate(parts, -1))
+    return moved(x, lambda a: a[..., 0])
 
 
 def _mean(b: Builder, x: Value, places: np.ndarray, lowest: int = 0) -> Value:
@@ -418,7 +442,7 @@ def _reduction(along: Callable[[Builder, Value, np.ndarray], Value]) -> Callable
         axes = axes or list(range(rank))
         places = np.moveaxis(positions(x), axes, range(-len(axes), 0))
         result = along(b, x, places.reshape(*places.shape[: -len(axes)], -1))
-        return moved([result], lambda a: np.expand_dims(a, axes)) if keepdims else result
+        return moved(result, lambda a: np.expand_dims(a, axes)) if keepdims else result
 
     return rule
 
@@ -440,7 +464,7 @@ def _normalise(
     scale = _by_channel(scale, x)
     centred = b.add(x, b.negated(_by_channel(mean, x)))
     for either in (scale, inverse):  # a library may multiply by one before the other
-        b.may_reach(centred, np.abs(lifted(either).source.bias).max())
+        b.may_reach(centred, b.largest(either))
     return b.add(b.multiply(centred, b.multiply(scale, inverse)), _by_channel(shift, x))
 
 
@@ -470,6 +494,10 @@ def _clip(b: Builder, x: Value, min: Any = None, max: Any = None) -> Value:
 
 def _line(b: Builder, x: Value, slope: float, offset: float) -> Value:
     return b.add(b.multiply(x, np.array(slope)), np.array(offset))
+
+
+def _hard_sigmoid(b: Builder, x: Value, alpha: float = _HARD_SLOPE, beta: float = 0.5) -> Value:
+    return _clip(b, b.rounded(_line(b, x, alpha, beta), share_of(2)), 0.0, 1.0)
 
 
 def _curve(
@@ -536,9 +564,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "Gemm": _gemm,
     "GlobalAveragePool": lambda b, x: _reduction(_mean)(b, x, _spatial(x)),
     "GlobalMaxPool": lambda b, x: _reduction(_greatest)(b, x, _spatial(x)),
-    "HardSigmoid": lambda b, x, alpha=_HARD_SLOPE, beta=0.5: _clip(
-        b, _line(b, x, alpha, beta), 0.0, 1.0
-    ),
+    "HardSigmoid": _hard_sigmoid,
     "Identity": lambda b, x: x,
     "LeakyRelu": _leaky,
     "MatMul": _matmul,
@@ -547,7 +573,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "Mean": _folding(_add, mean=True),
     "Min": _folding(_minimum),
     "Mul": _arithmetic(lambda b, x, y: b.multiply(x, y), np.multiply),
-    "Neg": Builder.negated,
+    "Neg": lambda b, x: b.negated(x),
     "Pad": _pad,
     "PRelu": _leaky,
     "ReduceMax": _reduction(_greatest),

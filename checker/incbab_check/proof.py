@@ -9,7 +9,7 @@ import numpy as np
 
 from incbab_check import BadFile
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"incbab-proof "
 _MOST_HEADER = 64 << 20  # bytes
 _MOST_STAGES = 1000
@@ -24,7 +24,7 @@ def _json(pattern: str) -> re.Pattern[bytes]:
 # Only this much of JSON is taken, so that a header cannot unfold into more than its parts.
 _SHAPE = r"\[ (?:[0-9]{1,12}+ (?:, [0-9]{1,12}+ ){0,2}+)?+\]"
 _ARRAY = rf'\[ "(?:\|i1|<u2|<i4|<i8|<f4|<f8)" , {_SHAPE} \]'
-_PART = rf"\[ {_ARRAY} (?:, {_ARRAY} ){{20}}+\]"
+_PART = rf"\[ {_ARRAY} (?:, {_ARRAY} ){{20,25}}+\]"
 _PARTS = rf'"parts" : \[ (?:{_PART} (?:, {_PART} )*+)?+\]'
 _ARITHMETIC = r'"arithmetic" : "(real|float32)"'
 _HEADER = _json(rf" \{{ (?:{_ARITHMETIC} , {_PARTS}|{_PARTS} , {_ARITHMETIC}) \}} \n")
@@ -56,17 +56,40 @@ class Part(NamedTuple):
     beta_start: np.ndarray
     beta_place: np.ndarray
     beta_value: np.ndarray
+    # Format 1 ends here. The rest lets the checker draw the same lines as the search did.
+    root_ends: np.ndarray  # (2, hidden) the search's ranges in the box; infinite where not stated
+    lemma_value: np.ndarray  # (lemmas,) the search's lower bound on z or -z; NaN where not stated
+    lean_start: np.ndarray  # for each node: the default slope, 0 or 1, below some open ReLUs
+    lean_place: np.ndarray
+    lean_value: np.ndarray
+
+
+_ARRAYS = {1: Part._fields.index("root_ends"), 2: len(Part._fields)}  # of a part, in each format
+_RANKS = {"box": 2, "case_box": 3, "case_limit": 2, "root_ends": 2}  # any other has one axis
+
+
+def unstated(lemmas: int, nodes: int, hidden: int = 0) -> tuple[np.ndarray, ...]:
+    """A part's last five arrays, such that they say nothing."""
+    return (
+        np.repeat(np.array([[-np.inf], [np.inf]], np.float32), hidden, 1),
+        np.full(lemmas, np.nan),
+        np.zeros(nodes + 1, np.uint16),
+        np.zeros(0, np.uint16),
+        np.zeros(0, np.int8),
+    )
 
 
 class Proof(NamedTuple):
     arithmetic: str
     parts: list[Part]
+    version: int = VERSION
 
     def to_bytes(self) -> bytes:
-        layout = [[(array.dtype.str, array.shape) for array in part] for part in self.parts]
+        parts = [part[: _ARRAYS[self.version]] for part in self.parts]
+        layout = [[(array.dtype.str, array.shape) for array in part] for part in parts]
         header = json.dumps({"arithmetic": self.arithmetic, "parts": layout}, separators=(",", ":"))
-        arrays = (array.tobytes() for part in self.parts for array in part)
-        return b"".join([b"%s%d\n%s\n" % (_MAGIC, VERSION, header.encode()), *arrays])
+        arrays = (array.tobytes() for part in parts for array in part)
+        return b"".join([b"%s%d\n%s\n" % (_MAGIC, self.version, header.encode()), *arrays])
 
 
 def _within(array: np.ndarray, low: float, high: float) -> bool:
@@ -76,17 +99,16 @@ def _within(array: np.ndarray, low: float, high: float) -> bool:
 def _is_well_formed(part: Part) -> bool:
     """All that needs no model. No node has two parents, so every walk ends."""
     for name, array in part._asdict().items():
-        rank = {"box": 2, "case_box": 3, "case_limit": 2}.get(name, 1)
-        if array.ndim != rank or (array.dtype.kind == "f") != name.endswith(
-            ("box", "limit", "value")
-        ):
+        holds_floats = name.endswith(("box", "limit", "value", "ends")) and name != "lean_value"
+        if array.ndim != _RANKS.get(name, 1) or (array.dtype.kind == "f") != holds_floats:
             return False
     nodes = len(part.child)
-    (cases, forms) = part.case_limit.shape
-    for (start, place, value), count in (
-        (part[1:4], forms),
-        (part[-6:-3], nodes),
-        (part[-3:], nodes),
+    cases, forms = part.case_limit.shape
+    for start, place, value, count in (
+        (part.form_start, part.form_place, part.form_value, forms),
+        (part.slope_start, part.slope_place, part.slope_value, nodes),
+        (part.beta_start, part.beta_place, part.beta_value, nodes),
+        (part.lean_start, part.lean_place, part.lean_value, nodes),
     ):
         if len(start) != count + 1 or start[0] or not start[-1] == len(place) == len(value):
             return False
@@ -96,6 +118,9 @@ def _is_well_formed(part: Part) -> bool:
         len(part.action) == len(part.variable) == len(part.point_value) == nodes
         and len(part.case_root) == len(part.case_stage) == cases > 0 < forms
         and len(part.lemma_end) == len(part.lemma_root) == len(part.lemma_stage)
+        and len(part.lemma_end) == len(part.lemma_value)
+        and len(part.root_ends) == 2
+        and _within(part.lean_value, 0, 2)
         and forms <= _MOST_FORMS
         and len(part.form_value) <= _MOST_TERMS
         and np.isfinite(part.form_value).all()
@@ -116,7 +141,7 @@ def _is_well_formed(part: Part) -> bool:
 def _read(data: bytes) -> Proof:
     if not (first := re.match(rb"incbab-proof ([1-9][0-9]{0,8})\r?\n", data)):
         raise ValueError("its first line")
-    if int(first[1]) > VERSION:
+    if (version := int(first[1])) > VERSION:
         raise BadFile("a newer incbab wrote this proof")
     if not (header := _HEADER.match(data, first.end(), _MOST_HEADER)):
         raise ValueError(f"its header is no list of parts, or passes {_MOST_HEADER >> 20} MB")
@@ -129,12 +154,17 @@ def _read(data: bytes) -> Proof:
                 raise ValueError("it ends within an array")
             arrays.append(np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape))
             offset += arrays[-1].nbytes
+        if len(arrays) != _ARRAYS[version]:
+            raise ValueError(f"a part of format {version} has {_ARRAYS[version]} arrays")
+        if version == 1:
+            sizes = {name: own.size for name, own in zip(Part._fields, arrays, strict=False)}
+            arrays += unstated(sizes["lemma_end"], sizes["child"])
         if not _is_well_formed(part := Part(*arrays)):
             raise BadFile(f"part {number} is not well formed")
         parts.append(part)
     if offset != len(data):
         raise ValueError("bytes follow its last array")
-    return Proof((header[1] or header[2]).decode(), parts)
+    return Proof((header[1] or header[2]).decode(), parts, version)
 
 
 def read_proof(data: bytes) -> Proof:

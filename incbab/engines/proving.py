@@ -12,11 +12,13 @@ from incbab.base.errors import InputError, Undecided
 from incbab.base.files import extension, locate, read_text
 from incbab.base.options import Options
 from incbab.base.stats import Meter
+from incbab.bounds.neurons import bound_root
 from incbab.bounds.proof_log import ProofLog
 from incbab.bounds.system import System
 from incbab.engines.native import NativeEngine
 from incbab.engines.restating import restated
 from incbab.network.graph import Folding
+from incbab.network.importer.translate import with_final
 from incbab.network.load import Network
 from incbab.planning.plan import Plan
 from incbab.properties.problem import Problem, problems
@@ -27,7 +29,7 @@ from incbab.proving.assembly import assemble
 from incbab.reuse.facts import Inheritance
 from incbab.reuse.store import Owners
 from incbab_check import BadFile, Invalid, check, claim
-from incbab_check.bounds import overflows
+from incbab_check.former import by_names
 from incbab_check.model import Model, read_model
 from incbab_check.proof import Part, Proof
 
@@ -63,17 +65,11 @@ class CheckerEngine(NativeEngine):
         return self._read
 
     def _compile(self, forms: tuple[Form, ...]) -> System:
-        try:
-            system, self._orders[forms] = lowering.lower(self.model, forms, self._backend)
-        except BadFile as error:
-            raise Undecided(str(error)) from error
-        system.has_room = self.options.has_room
-        if self.network.runtime.dtype == np.float64:
-            # The checker pays for merging each operator as much as float64 can round in it.
-            # Paying that twice leaves room for the model's own rounding too.
-            system.errors = [
-                e._replace(offset=2 * e.offset, gain=2 * e.gain) for e in system.errors
-            ]
+        real = self.options.arithmetic == "real"
+        graph = (self.network.over_the_reals if real else self.network).graph
+        assert graph
+        graph = with_final(graph) if graph.final and not self.model.softmax else graph
+        system, self._orders[forms] = lowering.lower(graph, forms, self._backend)
         return system
 
     @property
@@ -82,10 +78,7 @@ class CheckerEngine(NativeEngine):
         graph = self.network.graph
         if graph is None or graph.folding != Folding.EXACT:
             return False
-        plain = not self.model.softmax and all(
-            n in ("Relu", "Linear") for n, _ in self.model.layers
-        )
-        return self.options.has_room or (plain and self.network.runtime.dtype == np.float64)
+        return self.options.has_room
 
     def _problems(self, cases: Sequence[Case], may_pool: bool) -> Iterator[Problem]:
         return problems(cases, may_pool)
@@ -94,12 +87,10 @@ class CheckerEngine(NativeEngine):
         return list(cases)
 
     def _undefined_in(self, problem: Problem) -> str:
-        with np.errstate(all="ignore"):
-            unsafe = self.model.builder.float32 and overflows(self.model, problem.region.ends)
-        return "float32 may overflow on these inputs" if unsafe else ""
+        return ""
 
     def _agrees(self, box: Region) -> bool:
-        return lowering.agrees(self.model, self.network.runtime, box.ends)
+        return True
 
 
 class Replayer(CheckerEngine):
@@ -114,13 +105,20 @@ class Replayer(CheckerEngine):
     def _inheritance(self, problem: Problem, owners: Owners, meter: Meter) -> Inheritance:
         inheritance = super()._inheritance(problem, owners, meter)
         system = self._compiled(problem.forms)
-        if (old := self._old) and not all(hints.fits(part, system) for part in old.parts):
-            hints.passed_over(old.path, "it is for another architecture")
-            old = self._old = None
-        if old and old.parts:
+        parts: list[Part] = []
+        if old := self._old:
+            try:
+                parts = by_names(old.proof, self.network.model).parts
+                if not all(hints.fits(part, system) for part in parts):
+                    raise BadFile("it is for another architecture")
+            except BadFile as error:
+                hints.passed_over(old.path, error)
+                parts = []
+                self._old = None
+        if parts:
             order = self._orders[problem.forms]
             split = self.options.split
-            found = hints.hints_from(old.parts, problem, system, order, split)
+            found = hints.hints_from(parts, problem, system, order, split)
             inheritance.hints = found or inheritance.hints
         return inheritance
 
@@ -176,9 +174,10 @@ class Prover(Replayer):
             and self._may_believe(problem, True, meter)
         ):
             return False
-        self._parts.append(
-            assemble(self._log, problem, self._orders[problem.forms]) if plan.proved.all() else None
-        )
+        system = self._compiled(problem.forms)
+        ends = bound_root(system, problem.region, meter).ranges.bounds[0, :, : system.hidden]
+        part = assemble(self._log, problem, self._orders[problem.forms], ends.cpu().numpy())
+        self._parts.append(part if plan.proved.all() else None)
         return True
 
     def prove(
@@ -229,14 +228,14 @@ class Prover(Replayer):
     def _doubt(self, query: Query, proof: Proof) -> str:
         """Try the checker at once where it might choose other default slopes, or read less."""
         model = self.model
-        smooth = any(name not in ("Relu", "Linear") for name, _ in model.layers)
+        smooth = any(name != "Relu" for name, _ in model.activations)
         try:
             if model.inputs <= _TINY and locate(query.source).is_file():
                 text = read_text(Path(query.source)).encode()
                 check.check_coverage(
                     model, claim.read_claim(text, model.inputs, model.outputs, model.ports), proof
                 )
-            if smooth or model.builder.variables <= _TINY:
+            if smooth or model.inputs + sum(size for _, size in model.activations) <= _TINY:
                 check.check(model, [], proof)
         except (BadFile, Invalid, InputError) as error:
             return f"the checker would not accept it ({error})"

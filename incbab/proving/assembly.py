@@ -5,7 +5,7 @@ import numpy as np
 from incbab.bounds.proof_log import Entries, ProofLog
 from incbab.properties.problem import Problem
 from incbab.proving.lowering import checker_form
-from incbab_check.proof import Part
+from incbab_check.proof import Part, unstated
 
 
 class _Forest:
@@ -42,13 +42,13 @@ def _lists(
     parts: list[Entries], numbers: np.ndarray, count: int, order: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     node, neuron, value = map(np.concatenate, zip(*parts, strict=True))
-    kept = np.flatnonzero(numbers[node] >= 0)
+    kept = np.flatnonzero((numbers[node] >= 0) & (order[neuron] >= 0))
     kept = kept[np.argsort(node[kept], kind="stable")]
     starts = np.append(0, np.bincount(numbers[node[kept]], minlength=count).cumsum())
     return _compact(starts), _compact(order[neuron[kept]]), value[kept]
 
 
-def assemble(log: ProofLog, problem: Problem, order: np.ndarray) -> Part | None:
+def assemble(log: ProofLog, problem: Problem, order: np.ndarray, ends: np.ndarray) -> Part | None:
     """`order` gives the checker's number for each neuron. None if a case has no finished tree."""
     forest = _Forest(log)
     inputs = problem.region.ends.shape[1]
@@ -87,5 +87,7 @@ def assemble(log: ProofLog, problem: Problem, order: np.ndarray) -> Part | None:
         forest.point[nodes],
         *_lists(log.slopes, numbers, len(nodes), order),
         *_lists(log.betas, numbers, len(nodes), order),
+        np.ascontiguousarray(ends[:, order[: ends.shape[1]] >= 0]),
+        *unstated(len(end), len(nodes))[1:],
     )
     return Part(*arrays)

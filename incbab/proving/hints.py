@@ -26,7 +26,7 @@ from incbab.search.domains import IMPLIED
 from incbab.search.leaves import Leaves
 from incbab_check import BadFile
 from incbab_check.check import forms_of
-from incbab_check.proof import Part, read_proof
+from incbab_check.proof import Part, Proof, read_proof
 from incbab_kernels import Kind
 
 _MOST_ENTRIES = 1 << 26  # leaves times neurons; a larger tree is replayed only as deep as this
@@ -37,12 +37,12 @@ _CELL_CALLS = 300
 
 class OldProof(NamedTuple):
     path: Path
-    parts: list[Part]
+    proof: Proof
 
     @classmethod
     def read(cls, path: Path) -> "OldProof | None":
         try:
-            return cls(path, read_proof(read_bytes(path, MAX_MODEL_BYTES)).parts)
+            return cls(path, read_proof(read_bytes(path, MAX_MODEL_BYTES)))
         except (BadFile, InputError) as error:
             passed_over(path, error)
             return None
@@ -67,15 +67,7 @@ class _Found(NamedTuple):
 
 
 def fits(part: Part, system: System) -> bool:
-    """Whether it names only inputs and neurons that the network has."""
-    neurons = system.hidden + part.case_limit.shape[1]
-    return bool(
-        part.box.shape == (2, system.inputs)
-        and max(part.slope_place.max(initial=0), part.beta_place.max(initial=0))
-        in range(system.hidden, neurons)
-        and part.variable.max() < system.inputs + system.hidden
-        and ((part.lemma_end >= 0) & (part.lemma_end < 2 * system.hidden)).all()
-    )
+    return part.box.shape == (2, system.inputs) and part.root_ends.shape == (2, system.hidden)
 
 
 class _Walk:
