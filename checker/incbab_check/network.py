@@ -5,7 +5,6 @@ A step on constants alone is computed at once, with its error, so it makes no ne
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -243,8 +242,12 @@ class StepBuilder(Builder):
         if not (is_far := floor < -_FAR).any():
             return super().maximum(a, b)
         require_elements(np.broadcast_shapes(a.shape, b.shape))
-        upper = self.joined([b, a], partial(np.where, is_far))
-        lower = self.joined([a, b], partial(np.where, is_far))
+
+        def where_far(far: Array, near: Array) -> Array:
+            return np.where(is_far, far, near)
+
+        upper = self.joined([b, a], where_far)
+        lower = self.joined([a, b], where_far)
         return super().maximum(upper, lower)
 
     def pairs(self, count: int) -> tuple[slice, slice]:
