@@ -49,6 +49,10 @@ class Affine(NamedTuple):
         return len(self.bias)
 
     @property
+    def entries(self) -> int:
+        return self.terms.nnz
+
+    @property
     def is_constant(self) -> bool:
         return not self.terms.nnz
 

@@ -44,7 +44,7 @@ from incbab_check.tensors import SMALLEST, TINY, UNIT
 LOW, HIGH = range(2)  # along the first axis of a box, or of some ranges
 _CACHED_ENTRIES = 1 << 19  # variables times tasks in one pass: more would leave the cache
 _FEWEST_TASKS = 16  # in one pass, so that a large network still multiplies matrices
-_MOST_ENTRIES = 1 << 26  # all steps' elements times tasks, which bounds a pass's memory
+_MOST_ENTRIES = 1 << 25  # all steps' elements times tasks, which bounds a pass's memory
 _HUGE = 1e290  # a slack is at least 1e-15 of its terms
 _GREATEST_SINGLE = 3e38  # a little below float32's greatest number
 

@@ -141,6 +141,7 @@ class Graph:
     def _computed(self, builder: Builder, step: Node, operands: list[Any]) -> list[Value]:
         node, named = step
         require(node.op_type in RULES, "anywhere but at the end, it")
+        builder.longest_sum = 0
         result = RULES[node.op_type](builder, *operands, **named)
         if isinstance(result, list):  # of a Split
             return result
@@ -180,4 +181,5 @@ class Graph:
 
 
 def _entries(values: list[Value]) -> int:
-    return sum(math.prod(value.shape) for value in values)
+    sources = {id(v.source): v.source.entries for v in values if isinstance(v, Tensor)}
+    return sum(sources.values()) + sum(math.prod(value.shape) for value in values)

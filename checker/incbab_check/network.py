@@ -4,7 +4,7 @@ A step on constants alone is computed at once, with its error, so it makes no ne
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -143,6 +143,16 @@ class StepBuilder(Builder):
         matrix = csr_array((np.ones(size), picks, np.arange(size + 1)), (size, source.size))
         return Matrix((source,), size, Weights(matrix, matrix, None))
 
+    def joined(self, values: Sequence[Value], move: Callable[..., Array]) -> Value:
+        """Only each tensor's own elements are stacked, and not all of its source."""
+        if len(values) == 1 or all(isinstance(value, np.ndarray) for value in values):
+            return super().joined(values, move)
+        own = [
+            whole(self.flat(value), value.shape) if all(value.shape) else np.zeros(value.shape)
+            for value in values
+        ]
+        return super().joined(own, move)
+
     def stacked(self, sources: Sequence[Step]) -> Step:
         size = sum(source.size for source in sources)
         self._count(size)
@@ -172,7 +182,7 @@ class StepBuilder(Builder):
         places = np.broadcast_to(places, shape)
         present = (places >= 0) & ((factors != 0) | (doubts != 0))
         counts = present.sum(-1).ravel()
-        self.longest_sum = int(counts.max())
+        self.longest_sum = max(self.longest_sum, int(counts.max()))
         pattern = (picks.ravel()[places[present]], np.append(0, counts.cumsum()))
         matrices = (
             None if data is None else csr_array((data, *pattern), (size, source.size))
@@ -190,7 +200,8 @@ class StepBuilder(Builder):
         self._count(size, math.prod(filters.shape) + taps.size)
         sources = (self.flat(value),)
         factors, doubts = self._constant(filters)
-        self.longest_sum = int(((factors != 0) | (doubts != 0)).sum((2, 3)).max())
+        counts = ((factors != 0) | (doubts != 0)).sum((2, 3))
+        self.longest_sum = max(self.longest_sum, int(counts.max()))
         step: Linear
         if batch == groups == plane == taps.size == 1 and taps.item() == 0:
             step = Matrix(sources, size, self._weights(factors[0, :, :, 0], doubts[0, :, :, 0]))

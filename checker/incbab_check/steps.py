@@ -44,6 +44,7 @@ class Step:
     size: int
 
     is_constant = False
+    entries = 0  # that a tensor keeps alive by it: the builder has counted them all
 
     @property
     def longest_sum(self) -> int:

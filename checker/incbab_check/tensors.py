@@ -72,6 +72,7 @@ class Builder(ABC):
 
     float32: bool
     x: Tensor  # all inputs, end to end
+    longest_sum = 0  # the most terms that are not zero, in any sum of the current operator
 
     @abstractmethod
     def lifted(self, value: Value) -> Tensor: ...
@@ -120,8 +121,6 @@ class Builder(ABC):
     @abstractmethod
     def rounded(self, value: Value, share: float, floor: float = 0) -> Value:
         """An operator's result as the model computes it: to within `share * terms + floor`."""
-
-    longest_sum = 0  # the most terms that are not zero, in the latest `weighted` or `convolve`
 
     def joined(self, values: Sequence[Value], move: Callable[..., np.ndarray]) -> Value:
         """`moved`, for a function of several tensors."""

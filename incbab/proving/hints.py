@@ -149,7 +149,7 @@ class _Walk:
         relu = self._system.kinds[self.origin] == Kind.RELU
         duals = np.zeros((len(node), 2, len(self.origin)), np.float32)
         duals[:, 0] = np.nan
-        for field, (start, place, value) in enumerate((part[-6:-3], part[-3:])):
+        for field, (start, place, value) in enumerate((part[15:18], part[18:21])):
             first = start[node].astype(int)
             counts = (start[node + 1] - start[node]).astype(int)
             row = np.arange(len(node)).repeat(counts)
