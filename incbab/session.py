@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ import onnx
 import torch
 from numpy.typing import ArrayLike
 
+from incbab.attack.goals import Objective
 from incbab.attack.sampling import optimiser_caveat
 from incbab.base.clock import NEVER, Deadline
 from incbab.base.errors import InputError, OutOfBudget
@@ -26,11 +27,11 @@ from incbab.base.options import Options
 from incbab.base.stats import Meter, Progress, Stats
 from incbab.base.writing import cleared, write_atomically
 from incbab.bounds.backend import choose_device
-from incbab.attack.goals import Objective
 from incbab.engines.engine import Engine, check_options
 from incbab.engines.solve import Request
 from incbab.fitting import fitted
 from incbab.inputs.reader import Source, hold, one_input
+from incbab.lemmas.refinement import refines
 from incbab.network.load import Network, load_network, network_from_onnx
 from incbab.network.modules import network_from_module
 from incbab.properties.build import constrained, make_box, make_rows
@@ -39,7 +40,6 @@ from incbab.properties.region import Region
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
 from incbab.properties.witness import Witness
-from incbab.lemmas.refinement import refines
 
 Model = PathLike | onnx.ModelProto | torch.nn.Module | Network
 Question = Query | Robustness | PathLike
@@ -236,7 +236,9 @@ class Session:
             resolved = self._resolve(query, meter.deadline)
             resolved.require_bounded()
             cases = tuple(map(objective.imposed_on, resolved.cases))
-            verdict = self._engine.minimise(Request(replace(resolved, cases=cases)), objective, meter)
+            verdict = self._engine.minimise(
+                Request(replace(resolved, cases=cases)), objective, meter
+            )
         return objective.least, self._result(verdict, objective.best, None, meter, start)
 
     def falsify(

@@ -12,11 +12,11 @@ from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins, clipped
 from incbab.bounds.neurons import bound_root, tighten
-from incbab.search.probing import probe
 from incbab.exact import milp
 from incbab.properties.build import make_box
 from incbab.properties.query import Form
 from incbab.search.domains import whole_cases
+from incbab.search.probing import probe
 from incbab_kernels import Schedule
 from oracle import as_network, least_excess, random_layers
 from test_kernels import evaluate

@@ -11,11 +11,11 @@ import pytest
 
 from incbab import Session, linear_query, radius
 from incbab.base.clock import NEVER
+from incbab.lemmas import disk
+from incbab.lemmas.lemma import ProvedCases, Record
 from incbab.network.export import dense_model
 from incbab.properties.problem import problems
 from incbab.properties.region import Region
-from incbab.lemmas import disk
-from incbab.lemmas.lemma import ProvedCases, Record
 from oracle import as_network, least_excess, random_layers
 from written import constant, model
 

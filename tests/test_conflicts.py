@@ -184,7 +184,7 @@ def test_conflicts_on_inputs_exclude_no_witness(seed):
         patch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
         session = Session(network, reuse="conflicts", split="input")
         assert (first := session.verify(query, domains=12)).verdict == "timeout"
-    ((_, record, _),) = session._engine._plain._cpu._rounded.store.memory._slots.values()
+    ((_, record, _),) = session._engine.space.store.memory._slots.values()
     (left,) = record.only(BoxConflicts).facts
     assert np.ptp(left.ends, axis=1).prod(1).sum() < 8
     # Cut the box at every end: a cell that is left out must be empty by the MILP.
@@ -235,11 +235,12 @@ def test_a_half_inherits_no_domain_that_only_touches_it():
 
 def test_replaying_leaves_does_not_change_the_remembered_ones():
     """They cover their cases only while each keeps its own."""
+    from incbab.search.leaves import Leaves, leaves_for, replayed
+
     from incbab import Session, linear_query
     from incbab.base.stats import Meter
     from incbab.bounds.neurons import bound_root
     from incbab.search.domains import whole_cases
-    from incbab.search.leaves import Leaves, leaves_for, replayed
 
     layers, ones = random_layers(np.random.default_rng(0), [5, 18, 2]), np.ones(5)
     query = linear_query(-ones, ones, ([1, 0], [0]))

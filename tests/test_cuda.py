@@ -12,11 +12,11 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
+from incbab.engines.native import NativeEngine
 
 from incbab import InputError, Session, linear_query
 from incbab.bounds.costs import gpu_costs
 from incbab.conflicts.analyser import ConflictAnalyser
-from incbab.engines.native import NativeEngine
 from incbab.search.expansion import Expansion
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES

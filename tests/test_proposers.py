@@ -12,7 +12,7 @@ import torch
 from incbab.base.stats import Meter
 from incbab.bounds import hull
 from incbab.bounds.backend import Backend
-from incbab.bounds.confirm import BETA, confirmed
+from incbab.bounds.confirm import confirmed
 from incbab.bounds.cuts import hull_cuts
 from incbab.bounds.lowering import lower
 from incbab.bounds.neurons import CROWN, bound_root, default_duals
@@ -21,7 +21,7 @@ from incbab.exact.clause_learning import ClauseLearner
 from incbab.exact.linear_domains import solve_leaf
 from incbab.properties.ball import Ball
 from incbab.properties.query import Form, Region
-from incbab_kernels import ROUNDING, Schedule, Tasks
+from incbab_kernels import BETA, ROUNDING, Schedule, Tasks
 from incbab_kernels.reference import ReferenceProgram
 from oracle import as_network, least_excess, preactivations, random_layers
 

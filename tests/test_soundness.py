@@ -200,7 +200,7 @@ def run_seed(seed, folder):
 def run(monkeypatch, be_impatient, tmp_path):
     def run(seed):
         with monkeypatch.context() as patch:
-            patch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+            patch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
             # A proof must be right by itself, and not be saved by the comparison with onnxruntime.
             patch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
             patch.setattr("incbab.proving.lowering.agrees", lambda *_: True)
@@ -268,7 +268,7 @@ def test_a_fold_without_its_margin_is_caught(monkeypatch):
 @pytest.mark.parametrize("arithmetic", ["model", "float32"])
 def test_bounds_without_room_for_float32_are_caught(arithmetic, monkeypatch):
     """Over the reals y = x, but beside 2^20 a float32 loses all of so small an x."""
-    monkeypatch.setattr("incbab.attack.gradient.confirm", lambda *_: None)
+    monkeypatch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
     monkeypatch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
     monkeypatch.setattr("incbab.engines.native.sample", lambda *_: None)
     one = np.ones((1, 1))

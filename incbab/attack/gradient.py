@@ -7,16 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from incbab.attack.goals import Goals
 from incbab.base.stats import Meter
 from incbab.bounds.backend import fetch
 from incbab.bounds.system import System
-from incbab.network.runtime import Runtime
 from incbab.properties.problem import FEW_INPUTS, Problem
-from incbab.properties.query import Case
-from incbab.properties.witness import Witness
 from incbab_kernels import Descent
 from incbab_kernels.balls import Ball
-from incbab.attack.goals import Goals
 
 _NEAR = 1e-5  # a float32 miss by less than this may be a hit in the model's own arithmetic
 _REPLAYS = 3  # of an attempt's best points: each costs a run of onnxruntime

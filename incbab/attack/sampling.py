@@ -5,7 +5,6 @@ import numpy as np
 from incbab.attack.goals import Goals
 from incbab.base.clock import Deadline
 from incbab.network.runtime import Runtime
-from incbab.properties.problem import Problem
 from incbab.properties.query import Case, Query
 from incbab.properties.region import Region
 

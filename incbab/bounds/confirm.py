@@ -9,10 +9,8 @@ from torch import Tensor
 
 from incbab.bounds.neurons import CROWN
 from incbab.bounds.system import System
-from incbab_kernels import Program, Ranges, Tasks
+from incbab_kernels import BETA, Program, Ranges, Tasks
 
-ALPHA = 0
-BETA = 1
 # Rows that weigh less than this, beside the largest beta, are too light to be the unit.
 _LIGHTEST_ROWS = 1e-6
 

@@ -88,10 +88,7 @@ def with_cuts(system: System, ranges: Ranges, cuts: Cuts) -> tuple[System, Range
 
     ends = system.tensor(np.stack([np.full(count, -np.inf), cuts.limit]))  # (2, cuts)
     bounds = torch.cat([ranges.bounds, ends.unsqueeze(0)], 2)
-    larger = _system_like(system, SparseSystem(weight, bias, starts, layout.kinds))
+    # Only its program is used, and its ranges are given, so it needs no errors.
+    layout = SparseSystem(weight, bias, starts, layout.kinds)
+    larger = compiled(layout, [], system.backend, system.origin)
     return larger, ranges._replace(bounds=bounds, scale=system.tensor(scale))
-
-
-def _system_like(system: System, layout: SparseSystem) -> System:
-    """Only its program is used. It needs no names, nor errors, since its ranges are given."""
-    return compiled(layout, [], system.backend)

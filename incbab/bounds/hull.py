@@ -19,11 +19,11 @@ import torch
 from torch import Tensor
 
 from incbab.base.stats import Meter
-from incbab.bounds.confirm import ALPHA, BETA, confirmed
+from incbab.bounds.confirm import confirmed
 from incbab.bounds.cuts import hull_cuts, with_cuts
 from incbab.bounds.neurons import CROWN, Root
 from incbab.bounds.system import System
-from incbab_kernels import ROUNDING, Detail, Kind, Ranges, Tasks
+from incbab_kernels import ALPHA, BETA, ROUNDING, Detail, Kind, Ranges, Tasks
 
 _MOST_INPUTS = 32  # of a neuron, on average: with 27 the gain is a tenth of that with 4
 # On verivital and malbeware, these come within 1% of the best.

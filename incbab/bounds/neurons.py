@@ -27,11 +27,20 @@ from torch import Tensor
 from incbab.base.stats import Meter
 from incbab.bounds.system import System
 from incbab.properties.region import Region
-from incbab_kernels import FUNCTIONS, ROUNDING, Detail, Kind, Ranges, Schedule, Tasks, lines
+from incbab_kernels import (
+    ALPHA,
+    FUNCTIONS,
+    LOWER,
+    ROUNDING,
+    UPPER,
+    Detail,
+    Kind,
+    Ranges,
+    Schedule,
+    Tasks,
+    lines,
+)
 from incbab_kernels.balls import Ball
-
-LOWER, UPPER = range(2)  # the axis of ends
-ALPHA, BETA = range(2)  # the axis of multipliers
 
 CROWN = Schedule(steps=0)
 _ONLY_MARGIN = 4.5 * ROUNDING  # intervals give up a margin twice at each end
@@ -123,7 +132,9 @@ def bound_boxes(
             high.clamp_(max=known[UPPER, own])
         if layer or ball:  # over a box, the first layer's intervals are exact
             tighten_layer(system, ranges, layer, meter)
-        image = lines.image(kind, bounds[:, :, own].transpose(0, 1).flatten(1))  # (2, count * width)
+        image = lines.image(
+            kind, bounds[:, :, own].transpose(0, 1).flatten(1)
+        )  # (2, count * width)
         values[:, :, system.inputs :][:, :, own] = image.view(2, len(boxes), -1).transpose(0, 1)
     return ranges
 

@@ -146,7 +146,7 @@ class System:
         return ReferenceProgram.of(self.matrix, self.device)
 
     def balls(self, given: Sequence[ball.Ball | None]) -> balls.Ball | None:
-        """Balls with one norm and one scale, for the kernels. Dropping pinned inputs widens them."""
+        """For the kernels, with one norm and one scale. Dropping pinned inputs widens them."""
         if not any(given):
             return None
         every = cast(Sequence[ball.Ball], given)

@@ -43,7 +43,7 @@ class Devices:
         return choose_device("auto").type == "cuda"
 
     def run(self, network: Network, meter: Meter, work: Callable[[Backend], T]) -> T:
-        """If the device changes, `work` is called again. It can keep what it has found till then."""
+        """If the device changes, `work` is called again. It may keep what it has found."""
         if self._options.device == "cpu":
             return work(self._cpu)
         if not self._uses_gpu and (network.expansion or not self._has_gpu):

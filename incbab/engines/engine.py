@@ -55,7 +55,9 @@ def check_options(options: Options) -> None:
 
 
 class Engine:
-    def __init__(self, networks: Mapping[str, Network], options: Options, cache: Path | None) -> None:
+    def __init__(
+        self, networks: Mapping[str, Network], options: Options, cache: Path | None
+    ) -> None:
         self.space = Workspace(options, cache)
         self._options = options
         self._rewriter = Rewriter(networks, options)
@@ -126,7 +128,11 @@ class Engine:
             meter.met_rounding = False
             answer = self._ask(reading, replace(request, writer=writer if writes else None), meter)
             if answer.verdict == "unknown" and meter.met_rounding and reading.graph:
-                return self._ask_the_reals(reading, request, meter) if reading.graph.rounds_to else answer
+                return (
+                    self._ask_the_reals(reading, request, meter)
+                    if reading.graph.rounds_to
+                    else answer
+                )
             if answer.verdict != "unsat":
                 return answer
             if self._cannot_cover(network):
@@ -155,7 +161,9 @@ class Engine:
             network = network.over_the_reals
         try:
             if self._ask(network.written_out, request, meter).verdict != "unsat":
-                writer.give_up(meter.reason or "the search on the written-out network was undecided")
+                writer.give_up(
+                    meter.reason or "the search on the written-out network was undecided"
+                )
         except OutOfBudget:
             writer.give_up("the budget ran out while it was searched for")
 
@@ -164,7 +172,9 @@ class Engine:
         query = request.asked
         # To the checker, a last Sigmoid is a layer like any other.
         keeps_head = request.writer and network.graph.final not in SOFTMAXES
-        body, before = self._rewriter.without_head(whole(network) if keeps_head else network, query, meter)
+        body, before = self._rewriter.without_head(
+            whole(network) if keeps_head else network, query, meter
+        )
         answer = self._solve(body, before, request, meter)
         # The cases for a flat sigmoid are coarse, and the whole model's bounds may do better.
         if answer.verdict == "unknown" and len(before.cases) > len(query.cases):

@@ -4,7 +4,6 @@ Only the bounds are taken on trust. They are computed in float64, on a conversio
 checked against onnxruntime, and must clear a margin. Inputs are split until they do.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from importlib.util import find_spec
@@ -14,8 +13,8 @@ import torch
 from torch import Tensor
 
 from incbab.attack.goals import Goals, Objective
-from incbab.attack.witnesses import confirm
 from incbab.attack.sampling import sample
+from incbab.attack.witnesses import confirm
 from incbab.base.errors import InputError
 from incbab.base.files import blaming
 from incbab.base.options import Options

@@ -60,7 +60,9 @@ class Rewriter:
             raise InputError(f"give one network for each of these names: {', '.join(needed)}")
         for name, network in given.items():
             if network.model != given[files[name]].model:
-                raise InputError(f"{name} is declared equal to {files[name]}, but their files differ")
+                raise InputError(
+                    f"{name} is declared equal to {files[name]}, but their files differ"
+                )
         return given
 
     def pinned(self, network: Network, query: Query, meter: Meter) -> Network:

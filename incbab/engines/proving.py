@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-
 from incbab.base.files import extension
 from incbab.base.options import Options
 from incbab.bounds.fold import fold_work

@@ -180,7 +180,9 @@ class Screen:
         box = self._boxes[self._system.tensor(self._owner[case])]
         ball = self._balls.take(self._system.tensor(self._owner[case])) if self._balls else None
         centres = ball.centre.expand(len(case), -1) if ball else box.mean(1)
-        return self._attack.descend(self._system, self._system.tensor(case), box, centres.float(), descent)
+        return self._attack.descend(
+            self._system, self._system.tensor(case), box, centres.float(), descent
+        )
 
     def attack(self) -> None:
         self._context.meter.enter("attack")
@@ -239,12 +241,16 @@ class Screen:
         context = self._context
         searched = domains.case.cpu().numpy().copy()
         tree = Tree(context, root, _MODE, domains)
-        last = context.meter.stats.domains + _MOST_DOMAINS * domains.size
+        last = context.meter.stats.domains + max(
+            _MOST_DOMAINS * domains.size, 8 * root.system.costs.least_batch
+        )
+        # A GPU fills its least batch by splitting several times over.
+        widest = max(_WIDEST, 4 * root.system.costs.least_batch // domains.size)
         while not tree.finished and context.meter.stats.domains < last:
             tree.step()
             case, count = np.unique(tree.frontier.domains.case.cpu().numpy(), return_counts=True)
             self._proved[searched] = ~np.isin(searched, [*case, *tree.undecided])
-            if len(dropped := case[(count > _WIDEST) | ~self._unrefuted(case)]):
+            if len(dropped := case[(count > widest) | ~self._unrefuted(case)]):
                 self._stalled.update(self._owner[dropped].tolist())
                 tree.drop_cases(root.system.tensor(dropped))
                 searched = searched[~np.isin(searched, dropped)]

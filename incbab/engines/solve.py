@@ -57,7 +57,9 @@ class Request:
     objective: Objective | None = None  # then `unsat` means that its `least` is its limit
 
 
-def solve(space: Workspace, network: Network, query: Query, request: Request, meter: Meter) -> Answer:
+def solve(
+    space: Workspace, network: Network, query: Query, request: Request, meter: Meter
+) -> Answer:
     """Raises `OutOfBudget` if the time or the domains run out first."""
     assert network.graph
     cases = checks.without_ties(network.graph, query.cases)
@@ -125,7 +127,9 @@ class _Solver:
         meter = self._meter
         store = self._space.store
         problem = self._goals.problem
-        inheritance = store.inheritance(self._network, problem, self._request.owners, meter.deadline)
+        inheritance = store.inheritance(
+            self._network, problem, self._request.owners, meter.deadline
+        )
         meter.stats.inherited += int(inheritance.proved.sum())
         meter.stats.cached += inheritance.cached
         for part in inheritance.used:

@@ -15,7 +15,7 @@ from incbab.bounds.backend import Backend
 from incbab.bounds.large.program import GraphSystem
 from incbab.bounds.large.root import bound_graph
 from incbab.bounds.margins import bound_rows
-from incbab.bounds.neurons import LOWER, bound_root
+from incbab.bounds.neurons import bound_root
 from incbab.bounds.system import System
 from incbab.engines import checks
 from incbab.engines.workspace import Workspace
@@ -24,6 +24,7 @@ from incbab.properties.problem import Problem, problems
 from incbab.properties.query import Case, Form, Query, Row
 from incbab.properties.witness import Witness
 from incbab.search.context import Context
+from incbab_kernels import LOWER
 
 _RESTARTS = 32  # for each unit of effort
 _STEPS = 20

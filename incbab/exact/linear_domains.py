@@ -18,12 +18,12 @@ from torch import Tensor
 from incbab.base.clock import Deadline
 from incbab.base.matrices import from_dense
 from incbab.base.stats import Meter
-from incbab.bounds.confirm import BETA, confirmed
+from incbab.bounds.confirm import confirmed
 from incbab.bounds.neurons import Root
 from incbab.bounds.system import System
 from incbab.exact import highs
 from incbab.properties.ball import Ball
-from incbab_kernels import Kind, Ranges
+from incbab_kernels import BETA, Kind, Ranges
 
 # What a leaf costs: so many calls of a kernel, and so much for each entry of its polytope.
 _CALLS = 10

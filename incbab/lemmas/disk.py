@@ -23,14 +23,14 @@ import numpy as np
 
 from incbab.base.clock import Deadline
 from incbab.base.errors import InputError
-from incbab.network.digests import expansion_digest, graph_digest, rooms_digest
-from incbab.network.load import Network
-from incbab.properties.region import Region
+from incbab.base.names import Names
 from incbab.lemmas import encoding, former
 from incbab.lemmas.lemma import ProvedCases, Record
-from incbab.base.names import Names
-from incbab.network.graph import Graph
 from incbab.lemmas.memory import signature
+from incbab.network.digests import expansion_digest, graph_digest, rooms_digest
+from incbab.network.graph import Graph
+from incbab.network.load import Network
+from incbab.properties.region import Region
 
 FORMAT = 4
 NAME = "cache.sqlite"
@@ -263,7 +263,9 @@ class DiskCache:
                 yield record
             elif name in self._digests.with_room:
                 yield record.only(ProvedCases)
-            elif name == self._digests.format_3 or former.regions_are_untouched(self._graph, record):
+            elif name == self._digests.format_3 or former.regions_are_untouched(
+                self._graph, record
+            ):
                 yield former.with_names(record, self._former_names)
 
     @cached_property

@@ -11,11 +11,11 @@ import json
 import numpy as np
 
 from incbab.conflicts.pool import Conflicts, Pool
+from incbab.lemmas.lemma import LearnedConflicts, ProvedCases, Record
 from incbab.properties.ball import Ball
 from incbab.properties.problem import Problem
 from incbab.properties.query import Case, Form, Row
 from incbab.properties.region import Region
-from incbab.lemmas.lemma import LearnedConflicts, ProvedCases, Record
 
 _MAX_CONFLICTS = 100_000  # of one record: some megabytes, which every refinement would read
 

@@ -10,14 +10,14 @@ solver that fails on tiny ranges.
 import hashlib
 
 import numpy as np
+
 from incbab.base.names import NAMELESS, Names
 from incbab.conflicts.pool import Pool
 from incbab.lemmas.lemma import LearnedConflicts, ProvedCases, Record
 from incbab.network.digests import rooms_digest
 from incbab.network.expansion import names_of
-from incbab.network.layers import hidden_layers, names_in
-
 from incbab.network.graph import Graph, evaluate
+from incbab.network.layers import hidden_layers, names_in
 from incbab.network.load import Network
 from incbab.network.nodes import Activate, Node
 from incbab.properties.region import Region

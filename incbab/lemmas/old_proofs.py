@@ -56,7 +56,9 @@ class OldProof(NamedTuple):
         """From the part with the nearest box. Of splits on inputs, `most_cells` leaves at most."""
         if not self.parts:
             return None
-        part = max(self.parts, key=lambda own: Region(own.box.astype(float)).overlap(problem.region))
+        part = max(
+            self.parts, key=lambda own: Region(own.box.astype(float)).overlap(problem.region)
+        )
         return _Reader(part, graph, problem).hints(most_cells)
 
 

@@ -55,7 +55,11 @@ class ProofFile:
         """By the value of every neuron, at some point of the box."""
         network = self._network
         assert network.graph
-        graph = network.with_head.graph if network.graph.final and not self._model.softmax else network.graph
+        graph = (
+            network.with_head.graph
+            if network.graph.final and not self._model.softmax
+            else network.graph
+        )
         assert graph
         share = np.random.default_rng(0).random(graph.inputs)
         x = ends[0] * share + ends[1] * (1 - share)

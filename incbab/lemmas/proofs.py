@@ -93,7 +93,9 @@ class _Joined:
         still_open = leaves[~self.closed[trace.source[leaves]]]
         return np.bincount(trace.goal[still_open], minlength=len(roots)) == 0
 
-    def lists(self, kind: str, source: np.ndarray, dtype: type) -> tuple[np.ndarray, ...]:
+    def lists(
+        self, kind: str, source: np.ndarray, dtype: type
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the nodes `source`: where each one's entries start, their places, their values."""
         number = np.full(self._offsets[-1], NONE)
         number[source] = np.arange(len(source))

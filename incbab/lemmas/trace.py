@@ -135,7 +135,7 @@ def unfold(
         if may_split is not None:
             is_inner &= may_split[source]
         children = is_inner * (1 + (forest.name[source] != NONE))
-        leaves += np.count_nonzero(children == 2)
+        leaves += int(np.count_nonzero(children == 2))
         if leaves > most_leaves or len(levels) >= most_levels:
             children[:] = 0
         first = np.cumsum(children) - children  # of each one's children, on the next level

@@ -46,7 +46,9 @@ class Network:
         """About what keeping it loaded costs."""
         nodes = self.graph.nodes if self.graph else []
         expanded = 32 * sum(node.work for node in nodes) if vars(self).get("expansion") else 0
-        others = (vars(self).get(name) for name in ("over_the_reals", "with_all_outputs", "written_out"))
+        others = (
+            vars(self).get(name) for name in ("over_the_reals", "with_all_outputs", "written_out")
+        )
         return 3 * len(self.model) + expanded + sum(o.nbytes for o in others if o and o is not self)
 
     @cached_property

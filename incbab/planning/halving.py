@@ -75,7 +75,7 @@ def _solve(context: Context, root: Root, cases: Domains) -> bool:
 
 
 def _paying_halves(context: Context, root: Root, cases: Domains) -> list[tuple[Root, Domains]]:
-    """Each half with the cases that are open in it; none if they come too little nearer to closing."""
+    """Each half with the cases that are open in it; none if their bounds gain too little."""
     meter = context.meter
     meter.count(Part.HALVING)
     axis = _most_to_blame(context, root, cases)

@@ -7,7 +7,7 @@ cost. An easy query then never pays for one, and a hard one loses only a constan
 
 Why it is sound: a move does one of three things. It gives a root with narrower ranges, on which
 the open cases start again. Or it closes a case by an exact bound, and the tree drops that case. Or
-it offers a point, which counts only if the model itself confirms it. Choosing badly only costs time.
+it offers a point, which counts only if the model itself confirms it. A bad choice only costs time.
 """
 
 import math
@@ -174,7 +174,9 @@ class Search:
         schedule = modes.SMOOTH_ROOT if root.system.smooth_layers else modes.ROOT
         ranges = domains.ranges(root)
         duals = domains.duals
-        return bound_margins(root.system, ranges, duals, schedule, self._meter, detail=Detail.NONE).value
+        return bound_margins(
+            root.system, ranges, duals, schedule, self._meter, detail=Detail.NONE
+        ).value
 
     def _adopt_conflicts(self) -> None:
         """A related query's, once this root is as tight as that one's was."""
@@ -232,7 +234,11 @@ class Search:
         if self.tree.undecided or not (root.rows_are_finite or may_shrink):
             raise WithinRounding
         miss = self._context.attack.nearest
-        if miss and miss is not self._doubted and self._can_afford(Part.NEAR_MISS, self._doubting_cost):
+        if (
+            miss
+            and miss is not self._doubted
+            and self._can_afford(Part.NEAR_MISS, self._doubting_cost)
+        ):
             self._meter.count(Part.NEAR_MISS)
             self._doubting_cost = 2 * self.work / Part.NEAR_MISS.price  # again after as much work
             self._doubted = miss

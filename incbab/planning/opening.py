@@ -10,7 +10,7 @@ _ATTACK_STEPS = 4
 
 
 def bound_cases(context: Context, root: Root, cases: Domains, schedule: Schedule) -> Domains:
-    """Optimise their duals in place. Attack those that stay open from their minimisers; give them."""
+    """Optimise their duals in place. Attack those that stay open, and give them."""
     system = root.system
     meter = context.meter
     meter.stats.domains += cases.size

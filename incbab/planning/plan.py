@@ -108,7 +108,9 @@ class Plan:
         if start.hints_split_inputs:
             return self._adopt(start.replayed_tree(root, domains.case))
         split_inputs = inputs_first(context, root)
-        has_worked = hints.source is None or context.derivation  # it has come from or is for a proof
+        has_worked = (
+            hints.source is None or context.derivation
+        )  # it has come from or is for a proof
         if hints.case_trees and has_worked and context.options.split != "input":
             split_inputs = False
         fresh = Tree(context, root, context.mode(root, split_inputs), domains)

@@ -94,7 +94,9 @@ class Solvers:
             return self._learn(root, case, box, patient=True)
         return None
 
-    def _learn(self, root: Root, case: int, box: np.ndarray, patient: bool) -> "ClauseLearner | None":
+    def _learn(
+        self, root: Root, case: int, box: np.ndarray, patient: bool
+    ) -> "ClauseLearner | None":
         from incbab.exact.clause_learning import ClauseLearner  # late, since it loads CaDiCaL
 
         self._meter.count(Part.CLAUSE_LEARNING)

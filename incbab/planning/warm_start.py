@@ -185,7 +185,9 @@ class WarmStart:
         others = context.whole_cases(root, case[~has_tree])
         self._meter.stats.inherited += len(trees.leaves)
         self._work = self.hints.work / 2
-        return Tree(context, root, context.mode(root, self.hints_split_inputs), others, replayed=trees)
+        return Tree(
+            context, root, context.mode(root, self.hints_split_inputs), others, replayed=trees
+        )
 
     def record(
         self, proved: np.ndarray, tree: Tree | None, work: float, trees: Trace | None, reuse: str
@@ -204,10 +206,10 @@ class WarmStart:
         if reuse == "full" and self._known is not None:
             facts += self._what_was_found(self._known, tree, work)
             facts += self._hints(tree, work, trees)
-        elif reuse == "conflicts" and tree and tree.mode.split_inputs:
-            if saved := tree.open_domains():
-                covered = self._covered(tree)
-                facts.append(BoxConflicts(saved.boxes_alone(), tree.mode, covered, False, 0, None))
+        halved = tree if tree and tree.mode.split_inputs else None
+        if reuse == "conflicts" and halved and (saved := halved.open_domains()):
+            covered = self._covered(halved)
+            facts.append(BoxConflicts(saved.boxes_alone(), halved.mode, covered, False, 0, None))
         return Record(context.problem, facts)
 
     def _covered(self, tree: Tree) -> np.ndarray:

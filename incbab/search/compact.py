@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from incbab.base.names import Names
-from incbab.bounds.neurons import BETA, Root
+from incbab.bounds.neurons import Root
 from incbab.bounds.system import System
 from incbab.search.domains import Domains, meet
+from incbab_kernels import BETA
 
 _NO_NAMES = Names(np.zeros(0))
 

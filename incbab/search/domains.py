@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from incbab.bounds.neurons import BETA, LOWER, UPPER, Root, default_duals
-from incbab_kernels import Ranges
+from incbab.bounds.neurons import Root, default_duals
+from incbab_kernels import BETA, LOWER, UPPER, Ranges
 
 IMPLIED = 127  # the size of such an entry in a path; a split's is its depth, up to one less
 

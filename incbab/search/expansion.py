@@ -8,7 +8,7 @@ from torch import Tensor
 
 from incbab.bounds.backend import fetch
 from incbab.bounds.margins import bound_margins, bound_rows, clipped
-from incbab.bounds.neurons import BETA, CROWN, LOWER, UPPER, Influence, Root, tighten
+from incbab.bounds.neurons import CROWN, Influence, Root, tighten
 from incbab.exact import linear_domains
 from incbab.lemmas.proofs import BOUND, NARROW, NARROW_BY_ROWS
 from incbab.search import splits
@@ -18,7 +18,7 @@ from incbab.search.domains import Domains, joined
 from incbab.search.learning import ConflictLearner
 from incbab.search.modes import LINEAR_DOMAIN, LOOK_AHEAD, Mode
 from incbab.search.recorder import Recorder
-from incbab_kernels import ROUNDING, Bound, Detail
+from incbab_kernels import BETA, LOWER, ROUNDING, UPPER, Bound, Detail
 
 _TRIED_POINTS = 32  # of a batch's minimisers, the worst: one call's lanes hold that many
 _NARROWEST = 2.0**-30  # of the root's width: below it, splitting an input only meets rounding
@@ -200,8 +200,6 @@ class Expansion:
     def _close_by_program(self, leaf: Domains) -> bool:
         """An objective's limit may fall to below the leaf, which then gets another try."""
         system = self._system
-        if system.on_graph or system.smooth_layers or system.relaxed(leaf.bounds).any():
-            return False
         while True:
             ranges = leaf.ranges(self._root)
             duals, points = linear_domains.solve_leaf(self._root, ranges, self._meter)

@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from incbab.bounds.neurons import Root
 from incbab.bounds.system import System
-from incbab.bounds.neurons import LOWER, Root
 from incbab.search.compact import Packing, Saved, restored, whole
 from incbab.search.context import Context
 from incbab.search.domains import Domains
 from incbab.search.modes import Mode
+from incbab_kernels import LOWER
 
 # Worst first finds counterexamples sooner; newest first keeps the frontier small and in cache.
 _WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
@@ -57,7 +58,9 @@ class Frontier:
         self._store = form.stored(domains)
         self._pops = 0
         self.size = self._store.size
-        self.row_bytes = sum(math.prod(part.shape[1:]) * part.element_size() for part in self._store)
+        self.row_bytes = sum(
+            math.prod(part.shape[1:]) * part.element_size() for part in self._store
+        )
         self.capacity = max(budget_bytes // self.row_bytes, _LEAST_ROWS)
 
     @classmethod

@@ -10,9 +10,9 @@ from incbab.bounds.backend import fetch
 from incbab.bounds.neurons import Root
 from incbab.conflicts.analyser import Propagation
 from incbab.conflicts.pool import Phases
+from incbab.search.compact import phases_and_duals
 from incbab.search.context import Context
 from incbab.search.domains import IMPLIED, Domains
-from incbab.search.compact import phases_and_duals
 from incbab.search.recorder import Recorder
 from incbab.search.shortening import shortened
 
@@ -66,7 +66,9 @@ class ConflictLearner:
         self._records = by_path and options.reuse != "off"
         self._counts_boxes = by_box and options.reuse != "off"
         # A proof has no rule for using a conflict.
-        self._shortens = by_path and options.shorten and not (options.retighten or context.derivation)
+        self._shortens = (
+            by_path and options.shorten and not (options.retighten or context.derivation)
+        )
         self._active = 0  # recorded conflicts that the analyser uses
         # The paper's method asks about every domain.
         self._pacer = _Pacer(rests=options.reuse == "full" and options.sat_check == "root")

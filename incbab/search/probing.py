@@ -7,8 +7,6 @@ leaves cover all inputs, so a later query in any box can bound them again instea
 They do not go through `Tree`, which takes the worst domains of all: here each tree needs its own.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -190,14 +188,16 @@ class _Forest:
         node = both
         if self._recorder:
             variable = self._system.inputs + self._choice[parent]
-            children = self._recorder.split(self._node[parent], variable, least.new_zeros(len(parent)))
+            children = self._recorder.split(
+                self._node[parent], variable, least.new_zeros(len(parent))
+            )
             node = children.flip(1).T.flatten()
         self._bound(rows, path, self._duals[both], node, _LATER)
         self._value[rows] = self._value[rows].maximum(least[chosen].repeat(2))
         return True
 
     def finish(self) -> Tensor:
-        """Each tree's bound. All leaves are kept, empty ones too: in another box they may not be."""
+        """Each tree's bound. Empty leaves are kept too: in another box they may not be empty."""
         least, _ = self._least()
         if self._recorder:
             self._recorder.note_values(self._top, least)

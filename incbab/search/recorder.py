@@ -12,11 +12,11 @@ from torch import Tensor
 
 from incbab.base.names import Names
 from incbab.bounds.backend import fetch
-from incbab.bounds.neurons import ALPHA, BETA, Root
+from incbab.bounds.neurons import Root
 from incbab.bounds.system import System
 from incbab.lemmas.proofs import BOUND, Entries, Stage, Steps
 from incbab.lemmas.trace import NONE, Forest, Multipliers, Trace, unfold
-from incbab_kernels import Kind, lines
+from incbab_kernels import ALPHA, BETA, Kind, lines
 
 # The checker's ranges are narrower than ours by our margins. So where a range leans to one side by
 # less than this share of its width, the checker's default slope might not be ours, and is stated.
@@ -129,11 +129,13 @@ class Recorder:
 
     def _trees(self) -> tuple[Forest, np.ndarray, np.ndarray]:
         """The nodes; and each tree's goal and root."""
-        forest = Forest(*np.full((2, self._nodes), NONE), np.zeros(self._nodes))
+        forest = Forest(
+            np.full(self._nodes, NONE), np.full(self._nodes, NONE), np.zeros(self._nodes)
+        )
         if not self._roots:
             return forest, np.zeros(0, int), np.zeros(0, int)
         columns = [self._goals, self._roots, *zip(*self._splits, strict=True)]
-        goal, root, *splits = fetch(*map(torch.cat, columns))
+        goal, root, *splits = fetch(*(torch.cat(list(column)) for column in columns))
         for array, values in zip(forest, splits[1:], strict=False):
             array[splits[0]] = values
         return forest, goal, root

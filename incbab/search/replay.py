@@ -75,7 +75,9 @@ class Backlog:
     def drop_cases(self, case: np.ndarray) -> None:
         self._leaves = self._leaves[~np.isin(self._trace.goal[self._leaves], case)]
 
-    def take(self, root: Root, count: int, whole_cases: Callable[[Root, Tensor], Domains]) -> Domains:
+    def take(
+        self, root: Root, count: int, whole_cases: Callable[[Root, Tensor], Domains]
+    ) -> Domains:
         system = root.system
         trace = self._trace
         leaves = self._leaves[:count]

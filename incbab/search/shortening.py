@@ -21,12 +21,12 @@ from torch import Tensor
 from incbab.base.stats import Meter
 from incbab.bounds.backend import fetch
 from incbab.bounds.margins import bound_margins
-from incbab.bounds.neurons import BETA, CROWN, Root
+from incbab.bounds.neurons import CROWN, Root
 from incbab.bounds.system import System
 from incbab.conflicts.pool import Phases
-from incbab.search.domains import Domains, joined
 from incbab.search.compact import Saved, phases_and_duals
-from incbab_kernels import Detail, Tasks
+from incbab.search.domains import Domains, joined
+from incbab_kernels import BETA, Detail, Tasks
 
 _ENTRIES = 1 << 22  # conflicts times neurons: more would cost more to test than they could save
 
@@ -88,7 +88,9 @@ class ClosingMultipliers:
         for names, _, domains, _ in self._parts:
             if names is not system.names:
                 path = system.columns_from(names, domains.path)
-                domains = domains._replace(path=path, duals=system.columns_from(names, domains.duals))
+                domains = domains._replace(
+                    path=path, duals=system.columns_from(names, domains.duals)
+                )
             parts.append(domains)
         closed = Saved(system.names, system.free, joined(parts), has_ranges=False)
         return Kept(closed.on_host(), self._level)
@@ -108,7 +110,9 @@ class ClosingMultipliers:
         domains.duals[:, BETA, system.hidden :] = 0
         if len(holds := _still_closed(root, domains, meter)):
             every, paths = fetch(case, shortened(root, domains.take(holds), meter))
-            found.append(Phases(every.repeat(len(paths)), np.tile(paths, (len(every), 1)), system.names))
+            found.append(
+                Phases(every.repeat(len(paths)), np.tile(paths, (len(every), 1)), system.names)
+            )
         return found
 
 

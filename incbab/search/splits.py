@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from incbab.base.stats import Meter
-from incbab.bounds.neurons import ALPHA, BETA, LOWER, UPPER, Influence, Root
-from incbab.search.recorder import Recorder
+from incbab.bounds.neurons import Influence, Root
 from incbab.search.branching import Evidence, Rule
 from incbab.search.domains import IMPLIED, Domains
-from incbab_kernels import Schedule, Tasks
+from incbab.search.recorder import Recorder
+from incbab_kernels import ALPHA, BETA, LOWER, UPPER, Schedule, Tasks
 
 BELOW, ABOVE = range(2)  # a split's two children
 
@@ -78,7 +78,9 @@ def look_ahead(
     system = root.system
     count, width = candidates.shape
     neuron = candidates.reshape(-1)
-    tried = split_neurons(root, parents, index.repeat_interleave(width), neuron, coefficient.flatten())
+    tried = split_neurons(
+        root, parents, index.repeat_interleave(width), neuron, coefficient.flatten()
+    )
     meter.work += tried.size * system.work[-1] * (2 * schedule.steps + 2) + system.costs.call
     tasks = Tasks(torch.arange(tried.size, device=system.device), tried.duals)
     value = system.program.bound(tried.ranges(root), tasks, schedule, exact=False).value

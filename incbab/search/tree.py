@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from incbab.bounds.magnitudes import rescaled
-from incbab.bounds.neurons import LOWER, Root
+from incbab.bounds.neurons import Root
 from incbab.lemmas.trace import Trace
 from incbab.search import compact
 from incbab.search.compact import Saved
@@ -36,6 +36,7 @@ from incbab.search.frontier import BatchSizer, Frontier
 from incbab.search.learning import ConflictLearner
 from incbab.search.modes import Mode
 from incbab.search.replay import Backlog
+from incbab_kernels import LOWER
 
 _CALLS_A_STEP = 10  # of the Python around a batch, beside its kernels
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from incbab.base.errors import InputError, OutOfBudget
 from incbab.base.stats import Stats
-from incbab.properties.query import Case, Form, Query, Row
+from incbab.properties.query import Case, Form, Query
 from incbab.session import Question, Session
 from incbab.workflows.task import Task
 
@@ -84,7 +84,12 @@ class _Ends:
         limit = self._last_limit[end] = min(self._limits()[end], self._last_limit[end])
         gap = self._gaps()[end]
         least, result = self._session.minimise(
-            self._region, form, float(limit), float(gap), timeout=self._task.remaining, domains=domains
+            self._region,
+            form,
+            float(limit),
+            float(gap),
+            timeout=self._task.remaining,
+            domains=domains,
         )
         self._task.count(result)
         self.proved[end] = max(self.proved[end], least)

@@ -2,7 +2,11 @@
 
 from incbab_kernels.functions import FUNCTIONS, Kind, kind_of
 from incbab_kernels.interface import (
+    ALPHA,
+    BETA,
+    LOWER,
     ROUNDING,
+    UPPER,
     Bound,
     Descent,
     Detail,
@@ -15,8 +19,12 @@ from incbab_kernels.interface import (
 )
 
 __all__ = [
+    "ALPHA",
+    "BETA",
     "FUNCTIONS",
+    "LOWER",
     "ROUNDING",
+    "UPPER",
     "Bound",
     "Descent",
     "Detail",

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.network.layers import Layer
 from incbab.bounds.large.operators import Operators
 from incbab.network import nodes
 from incbab.network.graph import evaluate
+from incbab.network.layers import Layer
 from incbab.network.nodes import Convolution, Node
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from incbab.network.layers import Layer
 from incbab.bounds.rounding import UNDERFLOW
+from incbab.network.layers import Layer
 from incbab.network.nodes import UNIT
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, curves, lines
 

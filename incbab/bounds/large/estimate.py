@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from incbab.base.stats import Meter
-from incbab.network.layers import Layer
 from incbab.bounds.large.program import GraphSystem, by_channel
 from incbab.bounds.neurons import Root
+from incbab.network.layers import Layer
 from incbab.network.nodes import Node
 from incbab_kernels import Kind, lines
 

@@ -1,17 +1,14 @@
 """A graph's layers and a property's rows, laid out as a system."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from incbab.base.names import NAMELESS, Names
-from incbab.network.layers import Layer, in_neuron_order
 from incbab.network import nodes
 from incbab.network.graph import Graph, steps_to
-from incbab.network.nodes import Activate, Node
+from incbab.network.layers import Layer, in_neuron_order
+from incbab.network.nodes import Node
 from incbab.properties.query import Form
 from incbab_kernels import Kind, Layout
 

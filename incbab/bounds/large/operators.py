@@ -16,9 +16,9 @@ from torch.nn import functional
 
 from incbab.base.errors import InputError
 from incbab.bounds.backend import Backend
-from incbab.network.layers import Layer
 from incbab.network import nodes
 from incbab.network.graph import evaluate
+from incbab.network.layers import Layer
 from incbab.network.nodes import Convolution, Node
 from incbab_kernels.windows import convolve_by_sums
 

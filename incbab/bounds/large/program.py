@@ -14,7 +14,6 @@ from incbab.base.guest import plain_torch
 from incbab.base.names import Names
 from incbab.bounds.costs import INPUT_WORK, Costs
 from incbab.bounds.large.layout import GraphLayout, row_layer
-from incbab.network.layers import Layer, hidden_layers, in_neuron_order, names_in
 from incbab.bounds.large.norms import Gain, gains_to
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.room import LayerRoom, room_of
@@ -27,6 +26,7 @@ from incbab.bounds.rounding import (
 )
 from incbab.bounds.system import Origin, System
 from incbab.network.graph import Graph, steps_to
+from incbab.network.layers import Layer, hidden_layers, in_neuron_order, names_in
 from incbab.network.nodes import Node
 from incbab.properties.query import Form
 from incbab_kernels import ROUNDING, Bound, Descent, Detail, Kind, Ranges, Schedule, Tasks, lines

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.network.layers import Layer
 from incbab.network import nodes
 from incbab.network.graph import evaluate
+from incbab.network.layers import Layer
 from incbab.network.nodes import Activate, Node
 from incbab.network.room import NO_ROOM, Room, Rooms, greatest_gain
 

@@ -39,7 +39,9 @@ def open_cases(root: Root, limits: Tensor) -> Tensor:
     return ~(root.ranges.bounds[0, 0, root.system.hidden :] > limits).any(1)
 
 
-def _finished(sweep: Sweep, system: GraphSystem, region: Region, backward: bool, meter: Meter) -> Root:
+def _finished(
+    sweep: Sweep, system: GraphSystem, region: Region, backward: bool, meter: Meter
+) -> Root:
     deque(sweep.run(backward=backward), maxlen=0)
     sweep.ranges.bounds[0, 1, system.hidden :] = torch.inf  # no row has a limit
     root = Root(system, region, sweep.ranges)
@@ -74,7 +76,9 @@ def _bound_in_box(
     columns = len(free_inputs(system, region))
     tracks = True
     if columns > _SCREEN_WORTH:
-        root = _finished(Sweep(system, region, meter, known), system, region, backward=False, meter=meter)
+        root = _finished(
+            Sweep(system, region, meter, known), system, region, backward=False, meter=meter
+        )
         known = root.ranges.bounds[0].clone()
         tracks = tightening_work(root, CROWN) >= _COLUMN_SHARE * columns * system.work[-1]
         if not open_cases(root, limits).any():

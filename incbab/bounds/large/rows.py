@@ -13,9 +13,9 @@ from torch import Tensor
 
 from incbab.base.stats import Meter
 from incbab.bounds.large.columns import Columns, along_a_curve, convolve_windows, summed
-from incbab.network.layers import Layer
 from incbab.bounds.large.program import GraphSystem
 from incbab.network import nodes
+from incbab.network.layers import Layer
 from incbab.network.nodes import Convolution, Node
 from incbab_kernels import ROUNDING, lines
 

@@ -20,12 +20,12 @@ from incbab.base.errors import TooLarge, Undecided
 from incbab.base.stats import Meter
 from incbab.bounds.large.columns import Chunk, Columns, Pusher, new_chunks
 from incbab.bounds.large.enclosure import PROBES, Activated, Enclosure, Neurons, norm_of
-from incbab.network.layers import Layer
 from incbab.bounds.large.norms import ErrorNorms
 from incbab.bounds.large.program import STATE_BYTES, GraphSystem, by_channel, by_position
 from incbab.bounds.large.rows import Rows
-from incbab.bounds.neurons import CROWN, is_open, tighten_layer
+from incbab.bounds.neurons import is_open, tighten_layer
 from incbab.bounds.rounding import LARGEST
+from incbab.network.layers import Layer
 from incbab.network.nodes import Activate
 from incbab.properties.region import Region
 from incbab_kernels import FUNCTIONS, ROUNDING, Kind, Ranges, curves
