@@ -44,7 +44,7 @@ def make_batch(root: Root, limits: torch.Tensor, mode: modes.Mode) -> Domains:
     if not mode.split_inputs:
         return whole.take(first.repeat(2**LEVELS))
     score = torch.ones_like(root.ranges.box[:, 0])
-    return split_inputs(root, whole.with_boxes(root), first, score, LEVELS)
+    return split_inputs(whole.with_boxes(root), first, score, LEVELS)
 
 
 def bounding_step(
@@ -65,7 +65,7 @@ def bounding_step(
     def step() -> object:
         fresh = Domains(*(part.clone() for part in batch))
         if mode.neurons:
-            tighten(root.system, fresh.ranges(root), mode.neurons, Meter(), Detail.INPUTS)
+            tighten(root.system, fresh.ranges(root), Meter(), Detail.INPUTS)
         return bound_margins(
             root.system, fresh.ranges(root), fresh.duals, schedule, Meter(), mode.clip
         ).value.cpu()

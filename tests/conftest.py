@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from incbab.planning import moves
+from incbab.planning import moves, solvers
 from incbab.search.tree import Tree
 from incbab_kernels.warm import warm
 
@@ -38,14 +38,12 @@ def be_impatient():
 
     def apply(patch, milp=False, rival=False):
         levels = (0, 0, 0, 1e9, float("inf"))
-        patch.setattr(
-            moves, "price", lambda root: levels[-1 if root.system.on_graph else root.level]
-        )
+        patch.setattr(moves, "price", lambda root: levels[root.level])
         patch.setattr(moves, "_ADOPT_AFTER", 0)
         patch.setattr(moves.Search, "_nearly_done", lambda self: False)
         patch.setattr(Tree, "estimated_rest", lambda self: 1e30)
-        patch.setattr(moves, "_MILP_AFTER", 1 if milp else float("inf"))
-        patch.setattr(moves, "_rival_price", lambda *_: 1 if rival else float("inf"))
+        patch.setattr(solvers, "_FIRST_COST", 1 if milp else float("inf"))
+        patch.setattr(moves, "_rival_cost", lambda *_: 1 if rival else float("inf"))
 
     return apply
 

@@ -11,12 +11,13 @@ from incbab.bounds.backend import Backend
 from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.margins import bound_margins, clipped
-from incbab.bounds.neurons import bound_root, tighten
+from incbab.bounds.neurons import bound_root, optimise_ranges
 from incbab.exact import milp
 from incbab.properties.build import make_box
 from incbab.properties.query import Form
 from incbab.search.domains import whole_cases
 from incbab.search.probing import probe
+from incbab.search.recorder import Recorder
 from incbab_kernels import Schedule
 from oracle import as_network, least_excess, random_layers
 from test_kernels import evaluate
@@ -53,7 +54,7 @@ def test_bounds_hold_through_folding_and_tightening(seed, radius):
     assert small.system.neurons < root.system.neurons and small.system.inputs < root.system.inputs
     torch.testing.assert_close(assert_holds(small, points), rows)
     before = small.ranges.bounds.clone()
-    tighten(small.system, small.ranges, Schedule(20), Meter())
+    list(optimise_ranges(small.system, small.ranges, Schedule(20), Meter()))
     assert_holds(small, points)
     assert radius < 0.5 or not torch.equal(before, small.ranges.bounds)
     limits = torch.tensor([[0, torch.inf], [torch.inf, 0], [0, 0]]).double()
@@ -64,20 +65,26 @@ def test_bounds_hold_through_folding_and_tightening(seed, radius):
     assert (bound.value <= (rows[:, None] - limits).amax(2).amin(0)).all()
 
 
+def probed(root, old):
+    recorder = Recorder(root.system, room=1 << 30, proves=False)
+    probe(root, 8, Meter(), recorder, old)
+    return recorder.trace()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_probing_beats_alpha_and_its_trees_hold_in_another_box(seed):
     root, points = make_root(seed, 0.5)
     root = fold(root, Meter())
-    tighten(root.system, root.ranges, Schedule(20), Meter())
+    list(optimise_ranges(root.system, root.ranges, Schedule(20), Meter()))
     before = root.ranges.bounds.clone()
-    neuron_trees = probe(root, 8, Meter())
+    neuron_trees = probed(root, None)
     assert_holds(root, points)
     assert (root.ranges.bounds - before)[:, 0, : root.system.hidden].max() > 0.01
     for radius in (0.3, 0.7):
         other, points = make_root(seed, radius)
         other = fold(other, Meter())
         loose = other.ranges.bounds.clone()
-        neuron_trees = probe(other, 8, Meter(), neuron_trees)
+        neuron_trees = probed(other, neuron_trees)
         assert_holds(other, points)
         assert not torch.equal(loose, other.ranges.bounds)
 

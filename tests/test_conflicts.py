@@ -7,11 +7,15 @@ import pytest
 import torch
 from scipy.linalg import block_diag
 
+from incbab.base.names import Names
+from incbab.bounds.backend import Backend
+from incbab.bounds.lowering import lower
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.conflicts.pool import Conflicts, Phases
 from oracle import as_network, least_excess, random_layers
 
-NEURONS = np.array([0, 3, 4, 7, 8, 11, 20])
+CPU = Backend(torch.device("cpu"))
+NEURONS = Names(np.array([0, 3, 4, 7, 8, 11, 20])[::-1])  # names need not ascend
 
 
 def random_phases(rng, count, density):
@@ -84,11 +88,11 @@ def test_the_leaves_of_a_finished_subtree_merge(seed):
 
 def test_phases_of_folded_neurons_count_as_assumptions():
     analyser = ConflictAnalyser()
-    both_active = Phases(np.zeros(1, int), np.ones((1, 2), np.int8), np.array([2, 5]))
+    both_active = Phases(np.zeros(1, int), np.ones((1, 2), np.int8), Names(np.array([2, 5])))
     analyser.begin_query([Conflicts.from_phases(*both_active)])
-    open_domain = Phases(np.zeros(1, int), np.zeros((1, 1), np.int8), np.array([5]))
+    open_domain = Phases(np.zeros(1, int), np.zeros((1, 1), np.int8), Names(np.array([5])))
     assert analyser.propagate(open_domain).implied.tolist() == [[0]]
-    analyser.assume(np.array([1, 0], np.int8), np.array([2, 5]))
+    analyser.assume(np.array([1, 0], np.int8), Names(np.array([2, 5])))
     assert analyser.propagate(open_domain).implied.tolist() == [[-1]]
 
 
@@ -111,27 +115,29 @@ def excess_with_phases(layers, net, literals, ends, row, limit):
 @pytest.mark.parametrize("seed", range(4))
 def test_conflicts_hold_in_every_box_that_adopts_them(seed, monkeypatch):
     from incbab import Session, linear_query
-    from incbab.search.shortening import Multipliers
+    from incbab.search.shortening import ClosingMultipliers
 
     random, ones, adopted = np.random.default_rng(seed), np.ones(5), []
-    layers, recheck = random_layers(random, [5, 18, 2]), Multipliers.recheck
+    layers, recheck = random_layers(random, [5, 18, 2]), ClosingMultipliers.recheck
     monkeypatch.setattr(
-        Multipliers, "recheck", lambda *given: adopted.extend(found := recheck(*given)) or found
+        ClosingMultipliers,
+        "recheck",
+        lambda *given: adopted.extend(found := recheck(*given)) or found,
     )
     monkeypatch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)  # search false ones too
     monkeypatch.setattr("incbab.planning.moves._ADOPT_AFTER", 0)
-    session = Session(as_network(layers), reuse="conflicts", split="relu", milp=False)
+    network = as_network(layers)
+    session = Session(network, reuse="conflicts", split="relu", milp=False)
     limits = [least_excess(layers, -ones, ones, [row], np.zeros(1)) - 0.02 for row in np.eye(2)]
     unsafe, checked = list(zip(np.eye(2), limits, strict=True)), 0
     for ends in ([-ones, ones], [-1.03 * ones, 1.03 * ones], [-ones + 0.2, ones + 0.2]):
         adopted.clear()
         session.verify(query := linear_query(*ends, *unsafe), domains=600)
-        net = session._engine._plain._cpu._rounded._compiled(
-            tuple(case.rows[0].form for case in query.cases)
-        )
+        net = lower(network.expansion, [case.rows[0].form for case in query.cases], CPU)
         for found in adopted:
             for index in random.permutation(len(found.case))[:8]:
-                literals = (np.sign(found.phases[index]) * (found.origin + 1)).astype(int)
+                phases = found.phases[index, : len(found.names)]
+                literals = np.sign(phases) * (net.names.columns_of(found.names.array) + 1)
                 row, limit = unsafe[found.case[index]]
                 assert (
                     excess_with_phases(layers, net, literals[literals != 0], ends, row, limit)
@@ -149,8 +155,6 @@ def test_conflicts_hold_in_every_box_that_adopts_them(seed, monkeypatch):
 @pytest.mark.parametrize("seed", range(12))
 def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
     from incbab.base.stats import Meter
-    from incbab.bounds.backend import Backend
-    from incbab.bounds.lowering import lower
     from incbab.bounds.neurons import bound_root
     from incbab.exact.clause_learning import ClauseLearner
     from incbab.properties.build import make_box
@@ -175,7 +179,7 @@ def test_clause_learning_and_each_of_its_conflicts_agree_with_a_milp(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_conflicts_on_inputs_exclude_no_witness(seed):
     from incbab import Session, linear_query
-    from incbab.lemmas.lemma import BoxConflicts
+    from incbab.planning.caches import BoxConflicts
 
     layers, ones = random_layers(np.random.default_rng(seed), [3, 20, 20, 1]), np.ones(3)
     limit = least_excess(layers, -ones, ones, [[1]], np.zeros(1)) + (0.01, -1e-3)[seed % 2]
@@ -184,15 +188,16 @@ def test_conflicts_on_inputs_exclude_no_witness(seed):
         patch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
         session = Session(network, reuse="conflicts", split="input")
         assert (first := session.verify(query, domains=12)).verdict == "timeout"
-    ((_, record, _),) = session._engine.space.store.memory._slots.values()
-    (left,) = record.only(BoxConflicts).facts
-    assert np.ptp(left.ends, axis=1).prod(1).sum() < 8
+    (record,) = session._engine.space.store.memory.records
+    (fact,) = record.only(BoxConflicts).facts
+    left = fact.saved.domains.box.numpy()
+    assert np.ptp(left, axis=1).prod(1).sum() < 8
     # Cut the box at every end: a cell that is left out must be empty by the MILP.
     random = np.random.default_rng(seed)
-    cuts = [np.unique([-1, 1, *left.ends[:, :, i].ravel()]) for i in range(3)]
+    cuts = [np.unique([-1, 1, *left[:, :, i].ravel()]) for i in range(3)]
     for _ in range(8):
         low, high = np.array([axis[random.integers(len(axis) - 1) :][:2] for axis in cuts]).T
-        if not ((left.ends[:, 0] <= low) & (high <= left.ends[:, 1])).all(1).any():
+        if not ((left[:, 0] <= low) & (high <= left[:, 1])).all(1).any():
             assert least_excess(layers, low, high, [[1]], np.array([limit])) > -1e-7
     result = session.verify(query)
     assert result.verdict == ("sat", "unsat")[seed % 2]
@@ -231,27 +236,3 @@ def test_a_half_inherits_no_domain_that_only_touches_it():
     box = torch.tensor([[[0.0, 2.0], [1.0, 2.0]]])
     met = torch.tensor([[[0.0, 2.0], [0.0, 2.0]], [[0.0, 2.0], [0.5, 2.0]]])
     assert only_touches(met, box).tolist() == [True, False]
-
-
-def test_replaying_leaves_does_not_change_the_remembered_ones():
-    """They cover their cases only while each keeps its own."""
-    from incbab.search.leaves import Leaves, leaves_for, replayed
-
-    from incbab import Session, linear_query
-    from incbab.base.stats import Meter
-    from incbab.bounds.neurons import bound_root
-    from incbab.search.domains import whole_cases
-
-    layers, ones = random_layers(np.random.default_rng(0), [5, 18, 2]), np.ones(5)
-    query = linear_query(-ones, ones, ([1, 0], [0]))
-    net = Session(as_network(layers))._engine._plain._cpu._rounded._compiled(
-        (query.cases[0].rows[0].form,)
-    )
-    root, case = bound_root(net, query.regions[0], Meter()), torch.zeros(3, dtype=torch.long)
-    path, value = torch.ones(3, net.neurons, dtype=torch.int8), torch.ones(3).double()
-    duals, nothing = torch.ones(3, 2, net.neurons), torch.ones(3, 2, 0)
-    old = Leaves(net.origin, case + 1, path, duals, value, value.clone(), nothing, nothing[:, 0])
-    leaves = leaves_for([old], torch.tensor([1]))
-    for part in replayed(root, leaves, whole_cases(root, leaves.case, torch.zeros(2, 1))):
-        part.zero_()
-    assert all((part == 1).all() for part in old[1:])

@@ -12,14 +12,14 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
-from incbab.engines.native import NativeEngine
 
 from incbab import InputError, Session, linear_query
 from incbab.bounds.costs import gpu_costs
 from incbab.conflicts.analyser import ConflictAnalyser
-from incbab.search.expansion import Expansion
+from incbab.search.context import Context
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES
+from incbab.search.tree import Tree
 from incbab_kernels import Detail, Ranges, Schedule, Tasks, check, selection
 from incbab_kernels.reference import ReferenceProgram
 from oracle import as_network, least_excess, random_layers
@@ -111,7 +111,7 @@ def hard():
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch, hard):
-    sizes, children = [], Expansion.children
+    sizes, children = [], Tree._children
 
     def limited(self, batch):
         sizes.append(batch.size)
@@ -119,7 +119,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch, hard):
             raise torch.OutOfMemoryError
         return children(self, batch)
 
-    monkeypatch.setattr(Expansion, "children", limited)
+    monkeypatch.setattr(Tree, "_children", limited)
     assert Session(hard[0], split="relu").verify(hard[1]).verdict == "unsat"
     assert 0 < sum(size > 5 for size in sizes) <= 12 < len(sizes)
 
@@ -138,13 +138,13 @@ def test_the_batch_fits_the_free_memory(monkeypatch):
 
 
 def test_the_analyser_works_while_the_batch_before_is_bounded(monkeypatch, hard):
-    context, propagate, threads = NativeEngine._context, ConflictAnalyser.propagate, set()
+    context, propagate, threads = Context.on, ConflictAnalyser.propagate, set()
 
     def spying(*arguments, **options):
         threads.add(threading.current_thread())
         return propagate(*arguments, **options)
 
-    monkeypatch.setattr(NativeEngine, "_context", lambda *a: replace(context(*a), overlap=True))
+    monkeypatch.setattr(Context, "on", lambda *a: replace(context(*a), overlap=True))
     monkeypatch.setattr(ConflictAnalyser, "propagate", spying)
     monkeypatch.setattr(BatchSizer, "size", lambda self, frontier: 4)
     session = Session(hard[0], split="relu", reuse="conflicts")

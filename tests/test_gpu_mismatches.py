@@ -27,8 +27,8 @@ from incbab.bounds.card import Speeds
 from incbab.bounds.costs import gpu_costs
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.program import DeviceGraph
-from incbab.engines.native import NativeEngine
 from incbab.network.load import network_from_onnx
+from incbab.planning.plan import Plan
 from incbab.properties.query import Form
 from incbab.search.frontier import BatchSizer
 from incbab.search.modes import PHASES
@@ -114,8 +114,8 @@ def test_without_a_gpu_auto_never_starts_a_query_again(monkeypatch):
     network = made(models.dense((6, 16, 16, 1)))
     query = endless_query(network, 1.0)
     monkeypatch.setattr("incbab.engines.devices._CPU_WORK", 1e7)
-    starts, solve = [], NativeEngine.solve
-    monkeypatch.setattr(NativeEngine, "solve", lambda *given: starts.append(1) or solve(*given))
+    starts, run = [], Plan.run
+    monkeypatch.setattr(Plan, "run", lambda *given: starts.append(1) or run(*given))
     with without_witnesses():
         session = Session(network, arithmetic="real")
         assert session.verify(query, domains=2000).stats.domains >= 2000

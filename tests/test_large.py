@@ -73,7 +73,7 @@ def assert_encloses(graph, rng, tuned, outputs, free_share=0.6, size=0.2, arithm
     small = root_for_search(root, 1, Meter())
     if small.system.on_graph:
         return root, None
-    z = z[:, small.system.origin]
+    z = small.system.columns_from(net.names, z)
     low, high = small.ranges.bounds[0]
     folded = evaluate_system(small.system.layout, torch.tensor(points[:, small.system.free]))
     torch.testing.assert_close(folded, z, atol=1e-7, rtol=1e-7)

@@ -5,7 +5,7 @@ one. A MILP knows the answer. The true query needs ReLU splits. Its false twin h
 around the deepest point, and the attack is off, so a bound that cuts off too much loses them.
 
 A wrong verdict always fails. A feature without effect raises `Declined` if the user is told, and
-`Ignored` if not. The tables of gaps expect just those.
+`Ignored` if not. The table of gaps expects only the first.
 """
 
 import itertools
@@ -41,26 +41,6 @@ FEATURES = (
     "graph_route",
     "gpu",
 )
-
-# Gaps that one core for all features closes. A pair that is also in the next table has only its
-# silence mended by that.
-GAPS_OF_THE_CORE = {
-    "ball+screening": "screening passes over balls, until a batch carries its region",
-    "certify:2": "screening passes over balls, until a batch carries its region",
-    "cache+start_from": "an old proof is replayed with a store of its own, until there is one",
-    "cache+compare": "the differential search keeps nothing, until it is the usual search",
-    "start_from+two_networks": "the old proof is dropped without a warning",
-    "start_from+graph_route": "a replay writes the network out, until neurons have names",
-    "screening+two_networks": "screening passes over them, until they are made one graph",
-    "screening+graph_route": "screening needs the matrix, and gives no reason without it",
-    "screening+gpu": "a GPU's least batch is wider than any tree that screening keeps",
-    "compare+graph_route": "the differential search writes both networks out, until it is a graph",
-    "replay:model": "a proof searches afresh, until every search leaves a trace",
-    "replay:real": "a proof searches afresh, until every search leaves a trace",
-    "auto:proof": "a proof has an engine of its own, for which auto means the CPU",
-    "move:relu": "each device has an engine of its own, until traces live on the host",
-    "move:input": "each device has an engine of its own, until traces live on the host",
-}
 
 # Gaps that later work closes. Until then, the user must be told.
 LATER_GAPS = {
@@ -359,16 +339,12 @@ def way_to_ask(features):
     return ask_by_verify
 
 
-def marked(value, test=""):
-    """A parameter, expected to fail if it is a gap. Those of other tests go by `test:value`."""
-    name = f"{test}:{value}" if test else value
+def marked(name):
+    """A parameter, expected to fail if it is a gap."""
     marks = [needs_simulation] if "gpu" in name else []
-    if name in GAPS_OF_THE_CORE:
-        raises = Ignored if name in LATER_GAPS else (Ignored, Declined)
-        marks.append(pytest.mark.xfail(reason=GAPS_OF_THE_CORE[name], raises=raises, strict=True))
-    elif name in LATER_GAPS:
+    if name in LATER_GAPS:
         marks.append(pytest.mark.xfail(reason=LATER_GAPS[name], raises=Declined, strict=True))
-    return pytest.param(value, marks=marks)
+    return pytest.param(name, marks=marks)
 
 
 PAIRS = [*FEATURES, *map("+".join, itertools.combinations(FEATURES, 2))]
@@ -421,7 +397,7 @@ def longer_search():
     return as_network(layers), linear_query(-ones, ones, ([1], [limit]))
 
 
-@pytest.mark.parametrize("arithmetic", [marked(name, "replay") for name in ("model", "real")])
+@pytest.mark.parametrize("arithmetic", ["model", "real"])
 def test_a_proof_replays_the_search_that_has_just_ended(arithmetic, tmp_path):
     scene = Scene(["proof"], tmp_path)
     session = Session(scene.network, arithmetic=arithmetic, **scene.options)
@@ -454,7 +430,7 @@ def moved_late(network, query, monkeypatch, **options):
 
 
 @needs_simulation
-@pytest.mark.parametrize("split", [marked(name, "move") for name in ("relu", "input")])
+@pytest.mark.parametrize("split", ["relu", "input"])
 def test_a_move_to_the_gpu_keeps_the_work(split, monkeypatch):
     # A GPU splits ahead to fill its batches, which would drown the counts of so small a search.
     costs = backend.gpu_costs
@@ -472,7 +448,7 @@ def test_a_move_to_the_gpu_keeps_the_work(split, monkeypatch):
 
 
 @needs_simulation
-@pytest.mark.parametrize("feature", [marked(name, "auto") for name in ("ball", "proof")])
+@pytest.mark.parametrize("feature", ["ball", "proof"])
 def test_auto_takes_the_gpu_for_balls_and_proofs(feature, tmp_path, monkeypatch):
     """Over the reals a proof's search is the only one, so no other can make the launches."""
     monkeypatch.setattr("incbab.engines.devices._CPU_WORK", 1.0)
@@ -485,7 +461,7 @@ def test_auto_takes_the_gpu_for_balls_and_proofs(feature, tmp_path, monkeypatch)
         raise Ignored("it stayed on the CPU")
 
 
-@pytest.mark.parametrize("norm", [marked(name, "certify") for name in ("inf", "2")])
+@pytest.mark.parametrize("norm", ["inf", "2"])
 def test_certify_is_screened(norm, tmp_path):
     scene = Scene(["ball"] if norm == "2" else [], tmp_path)
     proved, screened = certify_and_watch(scene, True)

@@ -65,7 +65,7 @@ def test_a_proof_checks_and_fails_for_a_false_claim(tmp_path, seed, be_impatient
     ]
     if seed >= 4:
         be_impatient(monkeypatch, rival=seed % 4 == 3, milp=seed >= 8)
-    monkeypatch.setattr("incbab.engines.proving._TINY", 0)  # so that only this test checks it
+    monkeypatch.setattr("incbab.lemmas.proof_files._TINY", 0)  # so that only this test checks it
     result = Session(one.net, **options).verify(one.ask(1e-3), proof=one.proof)
     assert (result.verdict, result.proof, one.status()) == ("unsat", one.proof, 0)
     one.ask(-1e-5)

@@ -121,7 +121,7 @@ class RelatedQueries(RuleBasedStateMachine):
     def teardown(self):
         """Every conflict that was recorded excludes only what is infeasible."""
         for session in getattr(self, "sessions", []):
-            for _, record, _ in session._engine.space.store.memory._slots.values():
+            for record in session._engine.space.store.memory.records:
                 pools = [fact.pool.conflicts() for fact in record.only(LearnedConflicts).facts]
                 cases, lengths, flat = Conflicts.joined(pools)
                 conflicts = list(zip(cases, np.split(flat, lengths.cumsum()), strict=False))
@@ -131,7 +131,8 @@ class RelatedQueries(RuleBasedStateMachine):
                     problem = (self.layers, *box.ends, matrix, np.array([r.limit for r in rows]))
                     if least_excess(*problem) <= -1e-6:  # otherwise any phases are infeasible
                         for literals in (own for index, own in conflicts if index == case):
-                            assert least_excess(*problem, literals) > -1e-6
+                            by_number = literals - np.sign(literals) * len(box.lower)
+                            assert least_excess(*problem, by_number) > -1e-6
 
 
 def run_machine(examples):

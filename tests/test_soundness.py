@@ -202,8 +202,7 @@ def run(monkeypatch, be_impatient, tmp_path):
         with monkeypatch.context() as patch:
             patch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
             # A proof must be right by itself, and not be saved by the comparison with onnxruntime.
-            patch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
-            patch.setattr("incbab.proving.lowering.agrees", lambda *_: True)
+            patch.setattr("incbab.engines.workspace.agrees_within", lambda *_: True)
             if seed % 3 == 0:
                 be_impatient(patch, milp=seed % 2, rival=seed % 5 == 0)
             if seed % 4 > 1:
@@ -269,8 +268,8 @@ def test_a_fold_without_its_margin_is_caught(monkeypatch):
 def test_bounds_without_room_for_float32_are_caught(arithmetic, monkeypatch):
     """Over the reals y = x, but beside 2^20 a float32 loses all of so small an x."""
     monkeypatch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
-    monkeypatch.setattr("incbab.engines.native.agrees_within", lambda *_: True)
-    monkeypatch.setattr("incbab.engines.native.sample", lambda *_: None)
+    monkeypatch.setattr("incbab.engines.workspace.agrees_within", lambda *_: True)
+    monkeypatch.setattr("incbab.engines.checks.sample", lambda *_: None)
     one = np.ones((1, 1))
     network = as_network([(one, np.array([2.0**20])), (one, np.array([-(2.0**20)]))])
     assert Session(network).predict([0.05]) == 0

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from incbab import Session, linear_query
-from incbab.exact import milp
-from incbab.planning import moves, tightening
-from incbab.search.expansion import Expansion
+from incbab.planning import moves
 from incbab.search.frontier import Frontier
+from incbab.search.tree import Tree
 from oracle import as_network, least_excess, preactivations, random_layers
 
 GAP = 2e-4
@@ -109,46 +108,19 @@ def test_a_real_point_with_no_float32_witness_is_unknown():
         assert Session(as_network(identity), split=split).verify(query).verdict == "unknown"
 
 
-def count_moves(patch):
-    """Gives a counter of the moves that are made from now on."""
-    counts = Counter()
-
-    def spy(name, owner, attribute):
-        real = getattr(owner, attribute)
-
-        def counted(*arguments, **named):
-            counts[name] += 1
-            return real(*arguments, **named)
-
-        patch.setattr(owner, attribute, counted)
-
-    def add_rival(search, real=moves.Search._add_rival):
-        before = search._rival
-        real(search)
-        counts["rival"] += search._rival is not before
-
-    spy("fold", tightening, "fold")
-    spy("alpha-tightening", tightening, "tighten")
-    spy("neuron-trees", tightening, "probe")
-    spy("milp-tightening", milp, "worth_tightening")
-    spy("milp", milp, "solve_case")
-    patch.setattr(moves.Search, "_add_rival", add_rival)
-    return counts
-
-
 @pytest.mark.parametrize(
     ("wanted", "tighten"),
     [
         (["milp"], "trees"),
         (["rival"], "trees"),
         (["fold", "alpha-tightening", "neuron-trees"], "trees"),
-        (["milp-tightening"], "milp"),
+        (["milp", "neuron-trees"], "milp"),
     ],
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_dearer_moves_keep_the_verdicts(be_impatient, monkeypatch, seed, wanted, tighten):
-    be_impatient(monkeypatch, milp="milp" in wanted, rival="rival" in wanted)
-    made = count_moves(monkeypatch)
+    be_impatient(monkeypatch, milp=wanted == ["milp"], rival="rival" in wanted)
+    made = Counter()
     rng = np.random.default_rng(seed)
     inputs = 13 if seed % 3 else 9
     layers = random_layers(rng, [inputs, 7, 6, 5, 2])
@@ -158,7 +130,9 @@ def test_dearer_moves_keep_the_verdicts(be_impatient, monkeypatch, seed, wanted,
     for gap, verdict in ((0.003, "sat"), (-0.003, "unsat")):
         query = linear_query(-ones, ones, (matrix, np.full(len(matrix), optimum + gap)))
         session = Session(as_network(layers), attack=False, tighten=tighten)
-        assert session.verify(query).verdict == verdict
+        result = session.verify(query)
+        assert result.verdict == verdict
+        made += result.stats.moves
     assert all(made[name] for name in wanted), made
 
 
@@ -169,12 +143,12 @@ def test_a_restart_does_not_forget_an_undecided_case(be_impatient, monkeypatch):
     layers[-1][0][1], layers[-1][1][1] = 0, 0.5  # the second output is constant
     limit = least_excess(layers, -np.ones(6), np.ones(6), [[1, 0]], np.zeros(1)) - 0.01
     query = linear_query(-np.ones(6), np.ones(6), ([1, 0], [limit]), ([0, 1], [0.5]))
-    children = Expansion.children
+    children = Tree._children
 
     def giving_up(self, batch):
-        self._undecided.update(batch.case[batch.case == 1].tolist())
+        self.undecided.update(batch.case[batch.case == 1].tolist())
         return children(self, batch.where(batch.case == 0))
 
-    monkeypatch.setattr(Expansion, "children", giving_up)
+    monkeypatch.setattr(Tree, "_children", giving_up)
     monkeypatch.setattr("incbab.attack.witnesses.confirm", lambda *_: None)
     assert Session(as_network(layers), split="relu").verify(query).verdict == "unknown"
