@@ -46,6 +46,7 @@ from incbab_check.tensors import (
 # factor of 2^-30, is more than any number that is flushed to zero.
 LEAST_SINGLE_TERMS = 2.0**-70
 _MOST_RESULTS = 30_000_000  # elements of all steps together; each costs up to 100 bytes
+_SPARSE = 16  # a sparse product is about this much slower, for each weight that is not zero
 _FAR = 1024.0  # see `maximum`
 
 
@@ -204,7 +205,10 @@ class StepBuilder(Builder):
         self.longest_sum = max(self.longest_sum, int(counts.max()))
         step: Linear
         if batch == groups == plane == taps.size == 1 and taps.item() == 0:
-            step = Matrix(sources, size, self._weights(factors[0, :, :, 0], doubts[0, :, :, 0]))
+            weights = self._weights(factors[0, :, :, 0], doubts[0, :, :, 0])
+            if _SPARSE * counts.sum() < factors.size:
+                weights = Weights(*(None if own is None else csr_array(own) for own in weights))
+            step = Matrix(sources, size, weights)
         else:
             by_tap = (np.ascontiguousarray(np.moveaxis(part, 3, 0)) for part in (factors, doubts))
             step = Convolution(sources, size, self._weights(*by_tap), plane, taps.T.clip(-1))
