@@ -299,8 +299,9 @@ def fuzz_proofs(seeds, folder=STORED):
     return outcomes
 
 
-def test_a_damaged_proof_is_judged_or_refused():
-    assert set(fuzz_proofs(range(300))) == {None, BadFile, Invalid}
+@pytest.mark.parametrize("folder", ["proof1", "proof2"])
+def test_a_damaged_proof_is_judged_or_refused(folder):
+    assert set(fuzz_proofs(range(200), STORED.parent / folder)) == {None, BadFile, Invalid}
 
 
 def test_a_proofs_header_is_json_of_one_form():

@@ -8,7 +8,7 @@
    a point has  sum w_i (f_i - c_i) <= 0.  So a positive lower bound on that sum shows that a node
    has no such point, and the case is refuted once every leaf has one.
 
-The proof only says where to split, and which multipliers to try. `bounds` computes every bound.
+The proof says where to split, and which multipliers to try. `bounds` computes every bound.
 Nodes are handled many at a time: the last axis of each array counts them.
 """
 
@@ -200,9 +200,9 @@ class _Walk:
             while stack:
                 nodes = stack.pop()
                 is_leaf = self._part.child[nodes.number] < 0
-                before = nodes.value.copy()
+                inherited = nodes.value.copy()
                 self._visit(nodes, layer)
-                np.copyto(nodes.best, nodes.number, where=~is_leaf & (nodes.value > before))
+                np.copyto(nodes.best, nodes.number, where=~is_leaf & (nodes.value > inherited))
                 done = self._finished(nodes, is_leaf, layer)
                 np.minimum.at(least, nodes.goal[done], nodes.value[done])
                 for below in (
@@ -262,12 +262,14 @@ class _Walk:
 
         Below the root, a proof states no ranges. A search that leaves room for the model's rounding
         has wider ones than we do, by up to a few percent deep in a tree. Its slopes were fitted to
-        those, so with ours the bound can fall just short. Half the box more than makes up for that.
+        those, so with ours a bound can fall just short. Half the box more than makes up for that.
+
+        Or else an ancestor's bound fell short, and cut off less of the box than the search's did.
+        So each half first tries the multipliers of its best ancestor.
         """
         halves = nodes.take(np.append(index, index))
         low, high = halves.box
-        root_low, root_high = self._system.root.box
-        widest = np.nan_to_num((high - low) / (root_high - root_low)).argmax(0)
+        widest = (high - low).argmax(0)
         each = np.arange(len(widest))
         middle = low[widest, each] / 2 + high[widest, each] / 2  # any point would do
         moved_end = np.where(each < len(index), HIGH, LOW)
