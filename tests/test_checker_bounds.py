@@ -129,7 +129,7 @@ def test_the_reals_have_no_rounding_steps_and_a_tiny_slack():
     x = np.ones(model.inputs)
     low, high = output_ends(system_of(model, [x, x]))
     assert not any(isinstance(step, Rounding) for step in model.steps)
-    assert (0 < high - low).all() and (high - low < 1e-11).all()
+    assert (high - low > 0).all() and (high - low < 1e-11).all()
 
 
 def test_a_convolution_is_not_written_out():
