@@ -299,6 +299,8 @@ class _Walk:
         """They share the nodes' arrays, so narrowing them narrows the nodes."""
         stated = self._leans[nodes.number]
         leans = _columns(stated) if stated.nnz else None
+        if leans is not None:
+            leans[:, nodes.halvings < self._halvings] = np.nan  # they were for the whole leaf
         return self._system.measured(Domains(nodes.box, nodes.ends, leans))
 
     def _multipliers(self, nodes: _Nodes) -> Multipliers:
