@@ -286,7 +286,10 @@ class Session:
             stats.cached = meter.cached_queries.get(number, 0)
             result = self._result(verdict, witness, query, Meter(), start)
             from_cache = bool(witness and stats.cached)
-            results.append(replace(result, stats=stats, seconds=seconds, from_cache=from_cache))
+            reason = meter.reason if verdict == "unknown" else result.reason
+            results.append(
+                replace(result, stats=stats, seconds=seconds, from_cache=from_cache, reason=reason)
+            )
         return results
 
     def enclose(self, query: Question | None = None, *, timeout: float | None = None) -> np.ndarray:

@@ -168,7 +168,7 @@ def filed_as_format_2(folder, session, query):
     """A claim that `query` holds, whether it does or not, as that release would have filed it."""
     network, problem = session._network.over_the_reals, next(problems(query.cases, False))
     cache = disk.DiskCache(folder, network, "real", 1 << 24)
-    cache._names.records = cache._names.witnesses
+    cache._digests.records = [cache._digests.witnesses]
     cache.keep_record(Record(problem, [ProvedCases(np.ones(1, bool))]), NEVER)
 
 

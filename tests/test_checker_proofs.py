@@ -59,7 +59,7 @@ def test_no_change_to_format_2_refutes_a_planted_witness(action):
         case_limit=np.array([[reached + 1e-9]]),
         action=np.where(part.action > 0, action, 0),
     )
-    names = [*Part._fields[6:], *Part._fields[-5:], "root_ends", "lemma_value"]
+    names = [*Part._fields[6:], *Part._fields[-9:], "root_ends", "lemma_value"]
     judged = 0
     for _ in range(150):
         name = rng.choice(names)
@@ -101,7 +101,9 @@ def test_a_lean_replaces_the_default_slope(high, lean, closes):
     proof = proof_of(np.array([[-1.0], [high]]), 1, -0.5, 1, hidden=1)
     if lean is not None:
         arrays = np.array([0, 1]), np.array([0]), np.int8([lean])
-        proof = changed(proof, **dict(zip(Part._fields[-3:], arrays, strict=True)))
+        proof = changed(
+            proof, **dict(zip(("lean_start", "lean_place", "lean_value"), arrays, strict=True))
+        )
     assert accepts(one_relu(), proof) == closes
 
 
@@ -115,13 +117,18 @@ def test_a_lemma_gives_the_weaker_of_what_is_stated_and_what_is_proved():
 
 
 @pytest.mark.parametrize(
-    ("action", "limit", "closes"), [(BOUND, -0.1, 0), (NARROW, -0.1, 1), (NARROW, 0.0, 0)]
+    ("margin", "limit", "closes"), [(0.4, -0.5, 1), (0.6, -0.5, 0), (-9, 0.1, 0), (np.nan, 0.1, 0)]
 )
-def test_only_a_leaf_that_narrows_is_halved(action, limit, closes):
-    """y = relu(x) - relu(x) is zero, which no lines over the whole box show."""
-    weights = [np.ones((1, 2)), np.array([[1.0], [-1.0]])]
-    model = read_model(chain(weights, ["Relu", "Identity"]).SerializeToString(), "real")
-    assert accepts(model, proof_of(UNIT_BOX, 1, limit, 1, action, hidden=2)) == closes
+def test_a_stated_margin_can_only_weaken_a_bound(margin, limit, closes):
+    """relu(x) >= 0 here. The margin is on the form, whose place follows the one neuron."""
+    proof = changed(
+        proof_of(np.array([[-1.0], [0.5]]), 1, limit, 1, hidden=1),
+        margin_row=np.array([0]),
+        margin_start=np.array([0, 1]),
+        margin_place=np.array([1]),
+        margin_value=np.float32([margin]),
+    )
+    assert accepts(one_relu(), proof) == closes
 
 
 @pytest.mark.parametrize(
@@ -167,7 +174,7 @@ def test_format_1_numbers_linear_layers_and_follows_the_order_of_operands():
     slopes = {7: 0.25, 101: 1.0, 102 + 7: 0.5, 202 + 7: 0.75}
     for split, variable in ((100 + 7, 100 + 107), (100 + 101, -1)):
         (part,) = proof_of(box, 1, -1e4, 1, slopes=slopes, hidden=302, split=(split, 0)).parts
-        old = Proof("real", [Part(*part[:-5], *unstated(0, 3))], version=1)
+        old = Proof("real", [Part(*part[:21], *unstated(0, 3))], version=1)
         assert accepts(read_model(net, "real"), old)
         (new,) = read_proof(by_names(old, net).to_bytes()).parts
         assert new.slope_place[:3].tolist() == [107, 7, 207] and new.beta_place[0] == 300

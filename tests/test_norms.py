@@ -63,7 +63,9 @@ def test_a_linear_bound_is_the_least_over_the_ball_and_the_box(norm, seed):
     low, high = -random.random(n) * (random.random(n) < 0.8), random.random(n)
     low[0] = 0.1 if seed > 3 else low[0]  # then the box lacks the centre
     high[0] = max(high[0], low[0])
-    ball = Ball(norm, torch.tensor(centre), torch.tensor(scale), 0.7)
+    ball = Ball(
+        norm, torch.tensor(centre[None]), torch.tensor(scale), torch.tensor(np.array([0.7]))
+    )
     value, x = ball.least(*map(torch.tensor, (a[None], centre + low, centre + high)))
     free = np.zeros((1, n)), np.ones(1)
     expected = a @ centre + least(a / scale, norm, low * scale, high * scale, *free, most=0.7)

@@ -404,11 +404,10 @@ def test_a_proof_replays_the_search_that_has_just_ended(arithmetic, tmp_path):
     first = session.verify(scene.question(True))
     again = session.verify(scene.question(True), **scene.arguments)
     assert first.verdict == again.verdict == "unsat"
-    assert again.proof
+    assert again.proof and again.stats.moves["hints"]
     scene.expect_a_valid_proof(again.proof)
-    # Half of a tree's nodes are leaves.
-    if not (again.stats.inherited > 0 and again.stats.domains < 0.75 * first.stats.domains):
-        raise Ignored(f"{again.stats.domains} domains, after {first.stats.domains}")
+    # It inherits the proved case and its leaves. Each is bounded once, and nothing is split.
+    assert 4 < again.stats.domains <= again.stats.inherited < first.stats.domains
 
 
 def moved_late(network, query, monkeypatch, **options):

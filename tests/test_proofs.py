@@ -299,15 +299,13 @@ def test_the_stored_proof_still_checks():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_what_clause_learning_found_is_proved(tmp_path, seed, monkeypatch):
-    from incbab.planning import moves, refutation
+    from incbab.planning import refutation, solvers
 
-    one, made, leaves_from = Instance(tmp_path, seed, [14, 14, 1]), [], refutation.leaves_from
-    monkeypatch.setattr(moves.Search, "_milp_is_due", lambda _: True)
-    monkeypatch.setattr(
-        refutation, "leaves_from", lambda *a: made.append(leaves_from(*a)) or made[-1]
-    )
+    one, made, trace_of = Instance(tmp_path, seed, [14, 14, 1]), [], refutation.trace_of
+    monkeypatch.setattr(solvers.Solvers, "are_due", lambda *_: True)
+    monkeypatch.setattr(refutation, "trace_of", lambda *a: made.append(trace_of(*a)) or made[-1])
     assert Session(one.net, milp=False).verify(spec := one.ask(1e-3), proof=one.proof).proof
-    assert len(made[0].case) > 1 and judge(str(one.net), str(spec), str(one.proof))[0] == 0
+    assert len(made[0].leaves) > 1 and judge(str(one.net), str(spec), str(one.proof))[0] == 0
 
 
 @pytest.mark.parametrize(("seed", "inputs"), [(0, 14), (1, 14), (2, 14), (3, 14), (4, 3), (6, 4)])

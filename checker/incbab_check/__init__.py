@@ -1,4 +1,4 @@
-"""Checks a proof that a network has a property. It imports no solver, and optimises nothing.
+"""Checks a proof that a network has a property. It imports no solver, and never searches.
 
 Read it in this order:
 

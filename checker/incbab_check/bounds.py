@@ -20,6 +20,10 @@ That argument fails at both ends of the number line. A product that underflows e
 amount, however small `lam` is, so each pass gives up `underflow` too. And a number that overflows
 may hide in a minimum. So a pass counts only if what it gives up is below `_HUGE`, which shows that
 all its numbers were finite. NaN always becomes a bound that says nothing.
+
+**Following the search.** A narrower range does not always give a better bound. So where a search
+has narrowed its ranges with wider margins than ours, it states them, and a pass gives up the larger
+of the two amounts. That can only weaken a bound, and it keeps our ranges equal to the search's.
 """
 
 from typing import NamedTuple
@@ -56,6 +60,7 @@ class Domains(NamedTuple):
     ends: Array  # (2, hidden, domains): the range of each neuron's z
     leans: Array | None = None  # (hidden, domains): a slope below an open ReLU; NaN for CROWN's
     slack: dict[Step, Array] | None = None  # (size, domains), where it is less than the root's
+    margins: Array | None = None  # (neurons, domains or 1): the search's slack on each z
 
 
 class Multipliers(NamedTuple):
@@ -122,6 +127,7 @@ class System:
         """For each task, a lower bound on `lam` (size, tasks) times `top`'s z, in its `domain`."""
         value = np.zeros(len(domain))
         given_up = np.full(len(domain), self._underflow)
+        as_searched = np.zeros(len(domain))
         slope = np.zeros((self.inputs, len(domain)))
         coefficients: dict[Step, Array] = {top: lam}
         measured = None  # the array whose absolute values `sizes` holds: sums pass theirs on
@@ -149,10 +155,22 @@ class System:
                 given_up += (_of(domains.slack[step], domain) * sizes).sum(0)
             else:
                 given_up += self._slack[step] @ sizes
+            if isinstance(step, Activate) and domains.margins is not None:
+                betas = multipliers.betas if multipliers and step is not top else None
+                as_searched += self._stated_margin(step, sizes, betas, domains.margins, domain)
             for source, own in zip(step.sources, passed, strict=False):
                 coefficients[source] = coefficients[source] + own if source in coefficients else own
-        value -= given_up
+        value -= np.fmax(given_up, as_searched)
         return Bound(np.where(np.isfinite(value) & (given_up < _HUGE), value, -np.inf), slope)
+
+    def _stated_margin(
+        self, layer: Activate, sizes: Array, betas: Array | None, margins: Array, domain: Array
+    ) -> Array:
+        """(tasks,): the search pays for each unit of |lam|, given as `sizes`, and of |beta|."""
+        neurons = self.neurons_of[layer]
+        if betas is not None:
+            sizes = sizes + np.abs(betas[neurons])
+        return np.einsum("nt,nt->t", _of(margins[neurons], domain), sizes)
 
     def _relax(
         self,
@@ -325,7 +343,10 @@ def _between(domains: Domains, start: int, stop: int) -> Domains:
     own = (..., slice(start, stop))
     leans = None if domains.leans is None else domains.leans[own]
     slack = domains.slack and {step: array[own] for step, array in domains.slack.items()}
-    return Domains(domains.box[own], domains.ends[own], leans, slack)
+    margins = domains.margins
+    if margins is not None and margins.shape[1] > 1:
+        margins = margins[own]
+    return Domains(domains.box[own], domains.ends[own], leans, slack, margins)
 
 
 def _windows_before(layer: Activate) -> int:

@@ -29,7 +29,6 @@ from incbab_check.steps import Activate, Array
 from incbab_check.tensors import SMALLEST, UNIT
 
 _MOST_WAITING = 4 << 30  # bytes of nodes that wait their turn
-_HALVINGS = 8  # of a leaf that falls short, at most: see `_Walk._halves`
 
 
 def check(model: Model, cases: list[Case], proof: Proof) -> None:
@@ -45,7 +44,7 @@ def check(model: Model, cases: list[Case], proof: Proof) -> None:
                     system: System = former.system(forms, box)
                 else:
                     system = System(model.with_forms(forms), box, part.root_ends)
-                _Walk(system, part, 0 if former else _HALVINGS).run()
+                _Walk(system, part).run()
             except Invalid as error:
                 raise Invalid(f"part {number}: {error}") from None
 
@@ -138,8 +137,6 @@ class _Nodes(NamedTuple):
     number: Array  # in the proof
     goal: Array  # the case or the lemma whose tree it is in
     value: Array  # the best bound so far, its ancestors' included
-    halvings: Array  # how often a leaf may still be halved
-    best: Array  # the number of the ancestor with the best bound
 
     def take(self, index: Array | slice) -> "_Nodes":
         if isinstance(index, slice):
@@ -150,21 +147,26 @@ class _Nodes(NamedTuple):
 class _Walk:
     """Checks one part. Where a method has `layer`, that is the lemmas' layer, or None for cases."""
 
-    def __init__(self, system: System, part: Part, halvings: int) -> None:
+    def __init__(self, system: System, part: Part) -> None:
         if (
             max(part.slope_place.max(initial=0), part.beta_place.max(initial=0)) >= system.neurons
             or (part.lean_place >= system.hidden).any()
+            or (part.margin_place >= system.neurons).any()
             or part.variable.max() >= system.inputs + system.hidden
             or ((part.lemma_end < 0) | (part.lemma_end >= 2 * system.hidden)).any()
         ):
             raise Invalid("it names a neuron that the network lacks")
         self._system = system
         self._part = part
-        self._halvings = halvings
         shape = (len(part.child), system.neurons)
         self._slopes = csr_array((part.slope_value, part.slope_place, part.slope_start), shape)
         self._betas = csr_array((part.beta_value, part.beta_place, part.beta_start), shape)
         self._leans = csr_array((part.lean_value, part.lean_place, part.lean_start), shape)
+        # With an empty list at the end, which the row -1 picks.
+        starts = np.append(part.margin_start, part.margin_start[-1])
+        self._margins = csr_array(
+            (part.margin_value, part.margin_place, starts), (len(starts) - 1, system.neurons)
+        )
         # (forms, cases), raised by as much as their weighted sum can round.
         limits = part.case_limit.astype(float).T
         self._limits = limits + 4 * UNIT * (len(limits) + 2) * np.abs(limits)
@@ -199,18 +201,12 @@ class _Walk:
             stack = [self._roots(goals[start : start + batch], layer)]
             while stack:
                 nodes = stack.pop()
-                is_leaf = self._part.child[nodes.number] < 0
-                inherited = nodes.value.copy()
                 self._visit(nodes, layer)
-                np.copyto(nodes.best, nodes.number, where=~is_leaf & (nodes.value > inherited))
-                done = self._finished(nodes, is_leaf, layer)
+                done = self._finished(nodes, layer)
                 np.minimum.at(least, nodes.goal[done], nodes.value[done])
-                for below in (
-                    self._children(nodes, np.flatnonzero(~done & ~is_leaf)),
-                    self._halves(nodes, np.flatnonzero(~done & is_leaf)),
-                ):
-                    firsts = range(0, len(below.number), batch)
-                    stack += [below.take(slice(first, first + batch)) for first in firsts]
+                children = self._children(nodes, np.flatnonzero(~done))
+                firsts = range(0, len(children.number), batch)
+                stack += [children.take(slice(first, first + batch)) for first in firsts]
                 node_bytes = 16 * (self._system.inputs + self._system.hidden)
                 if len(stack) * batch * node_bytes > _MOST_WAITING:
                     raise Invalid("a tree is too deep to be checked in bounded memory")
@@ -223,18 +219,16 @@ class _Walk:
         if layer is None:
             box[:] = part.case_box[goals % len(part.case_box)].transpose(1, 2, 0)
         number = (part.case_root if layer is None else part.lemma_root)[goals]
-        value = np.full(len(goals), -np.inf)
-        halvings = np.full(len(goals), self._halvings)
-        return _Nodes(box, ends, number.astype(int), goals, value, halvings, number.astype(int))
+        return _Nodes(box, ends, number.astype(int), goals, np.full(len(goals), -np.inf))
 
-    def _finished(self, nodes: _Nodes, is_leaf: Array, layer: Activate | None) -> Array:
-        """Which nodes need nothing below them. A case's leaf that stays open ends the check."""
+    def _finished(self, nodes: _Nodes, layer: Activate | None) -> Array:
+        """Which nodes need no children. A case's leaf that is still open ends the check."""
+        is_leaf = self._part.child[nodes.number] < 0
         if layer is not None:
             is_empty = nodes.value == np.inf
             return is_leaf | is_empty
         closed = nodes.value > 0  # NaN closes nothing
-        may_halve = (self._part.action[nodes.number] >= NARROW) & (nodes.halvings > 0)
-        if (failed := is_leaf & ~closed & ~may_halve).any():
+        if (failed := is_leaf & ~closed).any():
             first = failed.argmax()
             where = f"case {nodes.goal[first]}, node {nodes.number[first]}"
             raise Invalid(f"{where}: the bound is {nodes.value[first]:.6g}, not positive")
@@ -256,26 +250,6 @@ class _Walk:
             np.maximum.at(ends[LOW], (place[above], above), point[above])
             np.minimum.at(ends[HIGH], (place[below], below), point[below])
         return children._replace(number=part.child[children.number].astype(int) + is_above)
-
-    def _halves(self, nodes: _Nodes, index: Array) -> _Nodes:
-        """Both halves of these leaves' boxes, each to be visited as its leaf was.
-
-        Below the root, a proof states no ranges. A search that leaves room for the model's rounding
-        has wider ones than we do, by up to a few percent deep in a tree. Its slopes were fitted to
-        those, so with ours a bound can fall just short. Half the box more than makes up for that.
-
-        Or else an ancestor's bound fell short, and cut off less of the box than the search's did.
-        So each half first tries the multipliers of its best ancestor.
-        """
-        halves = nodes.take(np.append(index, index))
-        low, high = halves.box
-        widest = (high - low).argmax(0)
-        each = np.arange(len(widest))
-        middle = low[widest, each] / 2 + high[widest, each] / 2  # any point would do
-        moved_end = np.where(each < len(index), HIGH, LOW)
-        halves.box[moved_end, widest, each] = middle.clip(low[widest, each], high[widest, each])
-        self._visit(halves._replace(number=halves.best), None)
-        return halves._replace(halvings=halves.halvings - 1)
 
     def _visit(self, nodes: _Nodes, layer: Activate | None) -> None:
         """Do what these nodes say, in place."""
@@ -299,9 +273,10 @@ class _Walk:
         """They share the nodes' arrays, so narrowing them narrows the nodes."""
         stated = self._leans[nodes.number]
         leans = _columns(stated) if stated.nnz else None
-        if leans is not None:
-            leans[:, nodes.halvings < self._halvings] = np.nan  # they were for the whole leaf
-        return self._system.measured(Domains(nodes.box, nodes.ends, leans))
+        rows = self._part.margin_row[nodes.number].astype(int)
+        rows = rows[:1] if (rows == rows[0]).all() else rows  # a single column serves them all
+        margins = self._margins[rows].T.toarray(order="C") if (rows >= 0).any() else None
+        return self._system.measured(Domains(nodes.box, nodes.ends, leans, margins=margins))
 
     def _multipliers(self, nodes: _Nodes) -> Multipliers:
         betas = self._betas[nodes.number].T.toarray(order="C")

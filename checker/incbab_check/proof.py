@@ -24,7 +24,7 @@ def _json(pattern: str) -> re.Pattern[bytes]:
 # Only this much of JSON is taken, so that a header cannot unfold into more than its parts.
 _SHAPE = r"\[ (?:[0-9]{1,12}+ (?:, [0-9]{1,12}+ ){0,2}+)?+\]"
 _ARRAY = rf'\[ "(?:\|i1|<u2|<i4|<i8|<f4|<f8)" , {_SHAPE} \]'
-_PART = rf"\[ {_ARRAY} (?:, {_ARRAY} ){{20,25}}+\]"
+_PART = rf"\[ {_ARRAY} (?:, {_ARRAY} ){{20,29}}+\]"
 _PARTS = rf'"parts" : \[ (?:{_PART} (?:, {_PART} )*+)?+\]'
 _ARITHMETIC = r'"arithmetic" : "(real|float32)"'
 _HEADER = _json(rf" \{{ (?:{_ARITHMETIC} , {_PARTS}|{_PARTS} , {_ARITHMETIC}) \}} \n")
@@ -62,6 +62,10 @@ class Part(NamedTuple):
     lean_start: np.ndarray  # for each node: the default slope, 0 or 1, below some open ReLUs
     lean_place: np.ndarray
     lean_value: np.ndarray
+    margin_row: np.ndarray  # (nodes,) which of the next lists the search paid there; -1 for none
+    margin_start: np.ndarray  # what it gave up for each unit of a neuron's multipliers
+    margin_place: np.ndarray
+    margin_value: np.ndarray
 
 
 _ARRAYS = {1: Part._fields.index("root_ends"), 2: len(Part._fields)}  # of a part, in each format
@@ -69,13 +73,17 @@ _RANKS = {"box": 2, "case_box": 3, "case_limit": 2, "root_ends": 2}  # any other
 
 
 def unstated(lemmas: int, nodes: int, hidden: int = 0) -> tuple[np.ndarray, ...]:
-    """A part's last five arrays, such that they say nothing."""
+    """The arrays that format 1 lacks, such that they say nothing."""
     return (
         np.repeat(np.array([[-np.inf], [np.inf]], np.float32), hidden, 1),
         np.full(lemmas, np.nan),
         np.zeros(nodes + 1, np.uint16),
         np.zeros(0, np.uint16),
         np.zeros(0, np.int8),
+        np.full(nodes, -1, np.int8),
+        np.zeros(1, np.uint16),
+        np.zeros(0, np.uint16),
+        np.zeros(0, np.float32),
     )
 
 
@@ -103,12 +111,14 @@ def _is_well_formed(part: Part) -> bool:
         if array.ndim != _RANKS.get(name, 1) or (array.dtype.kind == "f") != holds_floats:
             return False
     nodes = len(part.child)
+    margins = max(len(part.margin_start) - 1, 0)
     cases, forms = part.case_limit.shape
     for start, place, value, count in (
         (part.form_start, part.form_place, part.form_value, forms),
         (part.slope_start, part.slope_place, part.slope_value, nodes),
         (part.beta_start, part.beta_place, part.beta_value, nodes),
         (part.lean_start, part.lean_place, part.lean_value, nodes),
+        (part.margin_start, part.margin_place, part.margin_value, margins),
     ):
         if len(start) != count + 1 or start[0] or not start[-1] == len(place) == len(value):
             return False
@@ -121,6 +131,8 @@ def _is_well_formed(part: Part) -> bool:
         and len(part.lemma_end) == len(part.lemma_value)
         and len(part.root_ends) == 2
         and _within(part.lean_value, 0, 2)
+        and len(part.margin_row) == nodes
+        and _within(part.margin_row, -1, margins)
         and forms <= _MOST_FORMS
         and len(part.form_value) <= _MOST_TERMS
         and np.isfinite(part.form_value).all()

@@ -23,10 +23,9 @@ _CPU_WORK = 1e10
 class Devices:
     """Making one does not start CUDA, and nor does a query that stays on the CPU."""
 
-    def __init__(self, options: Options, free_gpu: Callable[[], None]) -> None:
+    def __init__(self, options: Options) -> None:
         """With `auto`, a small network stays on the CPU until a query takes long there."""
         self._options = options
-        self._free_gpu = free_gpu
         self._threads = usable_threads()
         self._uses_gpu = options.device == "cuda"  # for good: related queries are hard too
 
@@ -42,7 +41,13 @@ class Devices:
     def _has_gpu(self) -> bool:
         return choose_device("auto").type == "cuda"
 
-    def run(self, network: Network, meter: Meter, work: Callable[[Backend], T]) -> T:
+    def run(
+        self,
+        network: Network,
+        meter: Meter,
+        work: Callable[[Backend], T],
+        free_gpu: Callable[[], None],
+    ) -> T:
         """If the device changes, `work` is called again. It may keep what it has found."""
         if self._options.device == "cpu":
             return work(self._cpu)
@@ -61,6 +66,6 @@ class Devices:
             return work(self._gpu)
         except torch.OutOfMemoryError:
             warnings.warn("the GPU ran out of memory; the CPU answers this query", stacklevel=2)
-        self._free_gpu()
+        free_gpu()
         torch.cuda.empty_cache()
         return work(self._cpu)

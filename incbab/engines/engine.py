@@ -278,7 +278,9 @@ class Engine:
         assert network.graph
         body = network if network.graph.final in SOFTMAXES else whole(network)
         space = self.space
-        return space.devices.run(body, Meter(), lambda on: space.device_graph(body, on).jacobian(x))
+        return space.on_best_device(
+            body, Meter(), lambda on: space.device_graph(body, on).jacobian(x)
+        )
 
     def forget(self) -> None:
         self.space.store.forget()

@@ -49,6 +49,7 @@ class ProofWriter:
         self.lack = _obstacle(network, query, options) or file.obstacle(query)
         self._query = query
         self._file = file
+        self._is_doubtful = False
         self._parts: list[Part] = []
 
     def give_up(self, reason: str) -> None:
@@ -56,6 +57,7 @@ class ProofWriter:
 
     def add(self, derivation: Derivation, problem: Problem) -> None:
         part = self._file.part(derivation.stages(), derivation.root_ends, problem)
+        self._is_doubtful |= derivation.may_part_ways
         if part is None:
             self.give_up("it was proved without a tree, and splitting did not follow in time")
         else:
@@ -63,7 +65,7 @@ class ProofWriter:
 
     def finish(self) -> bytes | None:
         if not self.lack:
-            self.lack = self._file.doubt(self._parts, self._query)
+            self.lack = self._file.doubt(self._parts, self._query, self._is_doubtful)
         return None if self.lack else self._file.to_bytes(self._parts)
 
 

@@ -36,6 +36,9 @@ from incbab_kernels import Descent, Detail, Ranges, Schedule
 
 Screened = dict[int, Witness | None]  # by a query's place: its witness, or None for `unsat`
 
+_TOO_LARGE = "screening passes over a large network, where one query fills the machine; use verify"
+_PARTIAL = "screening passes over a network with a function that may be undefined; use verify"
+
 _MOST_FORMS = 128  # of a batch: every case pays for all of them
 _MOST_ENTRIES = 1 << 22  # cases times variables in a batch: some hundred megabytes
 _ATTACKED = 2  # of each problem's cases, those that its box's centre comes nearest to
@@ -57,9 +60,10 @@ def screen(
     asked: Mapping[int, Query],
     meter: Meter,
 ) -> Screened:
-    """`asked` has the queries before they were rewritten. A large network fills the lanes alone."""
+    """`asked` has the queries before they were rewritten."""
     assert network.graph
     if network.expansion is None or network.graph.partial:
+        meter.reason = _TOO_LARGE if network.expansion is None else _PARTIAL
         return {}
     answers: Screened = {}
     waiting: dict[int, Problem] = {}
@@ -81,7 +85,7 @@ def screen(
     for batch in _in_batches(waiting, network.expansion.output.weight.shape[1]):
         if meter.deadline.remaining:
             work = partial(_screen_batch, space, network, batch, asked, meter)
-            answers |= space.devices.run(network, meter, work)
+            answers |= space.on_best_device(network, meter, work)
     return answers
 
 
@@ -169,7 +173,7 @@ class Screen:
 
     def facts(self, problem: int) -> list[Fact]:
         """Of one that has `neurons`."""
-        ranges = NeuronRanges(self._system.names, self.neurons[problem].to("cpu", copy=True))
+        ranges = NeuronRanges(self._system.names, self.neurons[problem].cpu().clone())
         stalled = [Stalled()] if problem in self._stalled else []
         return [ProvedCases(self.proved(problem)), ranges, *stalled]
 

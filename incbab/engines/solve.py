@@ -118,7 +118,7 @@ class _Solver:
         self._attacks_first = attacks_first and self._options.attack
         is_proved = bool(self._inheritance.proved.all())
         if not is_proved:
-            is_proved = self._space.devices.run(self._network, self._meter, self._search)
+            is_proved = self._space.on_best_device(self._network, self._meter, self._search)
         if is_proved:
             self._goals.least = math.inf  # no point is left below the limit
         return is_proved and not self._goals.finished

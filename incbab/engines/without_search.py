@@ -57,7 +57,7 @@ def falsify(
         if not goals.finished:
             inheritance = space.store.inheritance(network, problem, None, meter.deadline)
             if not inheritance.proved.all():
-                space.devices.run(network, meter, partial(attack, goals))
+                space.on_best_device(network, meter, partial(attack, goals))
         if witness := goals.witnesses.get(0):
             is_new = not meter.witness_was_stored
             space.store.keep_witness(network, witness.x, problem, meter.deadline, is_new)
@@ -82,7 +82,9 @@ def enclose(space: Workspace, network: Network, query: Query, meter: Meter) -> n
         if not space.is_faithful_in(network, problem.region):
             warnings.warn(checks.UNFAITHFUL, stacklevel=2)
             return anything(network.outputs)
-        least = np.minimum(least, space.devices.run(network, meter, partial(least_rows, problem)))
+        least = np.minimum(
+            least, space.on_best_device(network, meter, partial(least_rows, problem))
+        )
     return np.stack([least[1::2], -least[0::2]])
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from incbab.base.options import Options
+from incbab.base.stats import Meter
 from incbab.bounds.backend import Backend
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.program import DeviceGraph
@@ -39,10 +40,13 @@ class Workspace:
     def __init__(self, options: Options, cache: Path | None) -> None:
         self.options = options
         self.store = Store(options, cache)
-        self.devices = Devices(options, self._free_devices)
+        self._devices = Devices(options)
         self._systems: OrderedDict[tuple, System] = OrderedDict()
         self._graphs: OrderedDict[tuple, DeviceGraph] = OrderedDict()
         self._compared: OrderedDict[Network, list[Region]] = OrderedDict()
+
+    def on_best_device(self, network: Network, meter: Meter, work: Callable[[Backend], V]) -> V:
+        return self._devices.run(network, meter, work, self._free_devices)
 
     def _free_devices(self) -> None:
         self.store.memory.free_devices()

@@ -80,7 +80,7 @@ class ProofFile:
     def to_bytes(self, parts: list[Part]) -> bytes:
         return Proof(self.arithmetic, parts).to_bytes()
 
-    def doubt(self, parts: list[Part], query: Query) -> str:
+    def doubt(self, parts: list[Part], query: Query, is_doubtful: bool) -> str:
         """Try the checker at once where it might find other bounds than we did, or read less."""
         model = self._model
         proof = Proof(self.arithmetic, parts)
@@ -93,7 +93,12 @@ class ProofFile:
                 text = read_text(Path(query.source)).encode()
                 cases = claim.read_claim(text, model.inputs, model.outputs, model.ports)
                 check.check_coverage(model, cases, proof)
-            if is_smooth or is_tiny or (has_other_constants and self.arithmetic == "float32"):
+            if (
+                is_doubtful
+                or is_smooth
+                or is_tiny
+                or (has_other_constants and self.arithmetic == "float32")
+            ):
                 check.check(model, [], proof)
         except (BadFile, Invalid, InputError) as error:
             return f"the checker would not accept it ({error})"

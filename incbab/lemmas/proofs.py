@@ -33,6 +33,7 @@ class Steps:
     betas: list[Entries] = field(default_factory=list)
     leanings: list[Entries] = field(default_factory=list)
     values: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # at lemmas' roots
+    margins: list[Entries] = field(default_factory=list)  # here all the nodes share all the entries
 
 
 class Stage(NamedTuple):
@@ -109,6 +110,19 @@ class _Joined:
         starts = np.append(0, np.bincount(node[kept], minlength=len(source)).cumsum())
         return _compact(starts), _compact(place[kept]), value[kept]
 
+    def margins(self, source: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For the nodes `source`, which list each has; and the lists."""
+        row = np.full(self._offsets[-1], NONE)
+        lists = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32))]
+        for stage, offset in zip(self._stages, self._offsets, strict=False):
+            for entries in stage.steps.margins:
+                if not all(map(np.array_equal, entries[1:], lists[-1][1:])):
+                    lists.append(entries)
+                row[offset + entries.node] = len(lists) - 2
+        starts = np.cumsum([len(entries.place) for entries in lists])
+        _, place, value = map(np.concatenate, zip(*lists, strict=True))
+        return _compact(row[source]), _compact(starts), _compact(place), value
+
 
 def _compact(whole: np.ndarray) -> np.ndarray:
     """In the smallest type that the format has for these integers."""
@@ -156,4 +170,5 @@ def assemble(
         root_ends,
         joined.value[lemma_root],
         *joined.lists("leanings", trace.source, np.int8),
+        *joined.margins(trace.source),
     )

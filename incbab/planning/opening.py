@@ -20,7 +20,7 @@ def bound_cases(context: Context, root: Root, cases: Domains, schedule: Schedule
     if recorder := context.recorder(root, replayable=False):
         closed = cases.where(is_closed)
         node = recorder.plant(closed.case)
-        recorder.note(node, closed.bounds, closed.duals)
+        recorder.note(node, closed.ranges(root), closed.duals)
         recorder.close(node)
     still_open = cases._replace(value=bound.value).where(~is_closed)
     if still_open.size:

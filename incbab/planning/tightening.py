@@ -96,7 +96,7 @@ class Tightening:
             is_in_use = value >= tasks.side * root.ranges.bounds[0, upper, tasks.neuron]
             goal = 2 * system.variable_names[system.inputs + tasks.neuron] + upper
             node = recorder.plant(goal[is_in_use])
-            recorder.note(node, root.ranges.bounds, tasks.duals[is_in_use], layer=tasks.layer)
+            recorder.note(node, root.ranges, tasks.duals[is_in_use], layer=tasks.layer)
             recorder.note_values(node, value[is_in_use])
 
     def _probe(self, root: Root, splits: int, replays: bool) -> None:

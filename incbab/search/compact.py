@@ -78,7 +78,7 @@ def restored(root: Root, saved: Saved, cases: Domains) -> Domains:
     if old.own_boxes:
         box = _within_boxes(system, saved, cases.with_boxes(root).box)
     value, share, node = (
-        part.to(system.device, copy=True) for part in (old.value, old.share, old.node)
+        part.to(system.device).clone() for part in (old.value, old.share, old.node)
     )
     return Domains(cases.case, box, bounds, duals, path, value, share, node)
 

@@ -127,9 +127,9 @@ class Expansion:
         """A bound matters to a proof where it closed a domain, or clipped it."""
         if self._mode.clip:
             action = NARROW_BY_ROWS if self._context.problem.conjunctive else NARROW
-            prover.note(self._batch.node, self._batch.bounds, self._batch.duals, action)
+            prover.note(self._batch.node, self._batch.ranges(self._root), self._batch.duals, action)
         else:
-            prover.note(closed.node, closed.bounds, closed.duals, BOUND)
+            prover.note(closed.node, closed.ranges(self._root), closed.duals, BOUND)
         prover.close(closed.node)
 
     def _past_halving(self, is_linear: Tensor) -> Tensor:
@@ -216,7 +216,7 @@ class Expansion:
     def _note_again(self, closed: Domains) -> None:
         if self._prover:
             node = self._prover.follow(closed.node)
-            self._prover.note(node, closed.bounds, closed.duals)
+            self._prover.note(node, closed.ranges(self._root), closed.duals)
             self._prover.close(node)
 
     def split(self, levels: Callable[[int], int]) -> Domains:

@@ -142,7 +142,7 @@ class _Forest:
         detail = Detail.ALL if self._grows else Detail.NONE
         bound = system.program.bound(ranges, tasks, CROWN, True, detail)
         if self._recorder:
-            self._recorder.note(node, bounds, duals, layer=self._layer)
+            self._recorder.note(node, ranges, duals, layer=self._layer)
         value = bound.value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         low, high = root.ranges.bounds[0]
         against = (high < 0).to(torch.int8) - (low > 0).to(torch.int8)

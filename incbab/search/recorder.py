@@ -16,11 +16,12 @@ from incbab.bounds.neurons import Root
 from incbab.bounds.system import System
 from incbab.lemmas.proofs import BOUND, Entries, Stage, Steps
 from incbab.lemmas.trace import NONE, Forest, Multipliers, Trace, unfold
-from incbab_kernels import ALPHA, BETA, Kind, lines
+from incbab_kernels import ALPHA, BETA, ROUNDING, Kind, Ranges, lines
 
-# The checker's ranges are narrower than ours by our margins. So where a range leans to one side by
-# less than this share of its width, the checker's default slope might not be ours, and is stated.
-_NEAR_TIE = 0.25
+# The checker's ranges differ from ours in their last digits. So where a range leans to one side by
+# less than this share of its width, its default slope might not be ours, and is stated.
+_NEAR_TIE = 1e-3
+_FLAT = 10  # margins: so narrow a range is symmetric but for those digits
 
 
 class _Split(NamedTuple):
@@ -43,6 +44,7 @@ class Recorder:
         """`room`: bytes for multipliers, past which no trace is given."""
         self.steps = Steps() if proves else None
         self.system = system  # that the nodes are on now
+        self.has_unstated_margins = False  # of nameless neurons, where the checker narrows
         self._room = room
         self._nodes = 0
         self._goals: list[Tensor] = []
@@ -100,15 +102,18 @@ class Recorder:
             self._kept.clear()
 
     def note(
-        self, node: Tensor, bounds: Tensor, duals: Tensor, action: int = BOUND, layer: int = -1
+        self, node: Tensor, ranges: Ranges, duals: Tensor, action: int = BOUND, layer: int = -1
     ) -> None:
         """These nodes' bounds came from `duals`. For a neuron's end, those before `layer` count."""
         if self.steps is None:
             return
         system = self.system
-        nodes, ends, multipliers = fetch(node, bounds, duals)
+        nodes, ends, scale, multipliers = fetch(node, ranges.bounds, ranges.scale, duals)
+        margins = ROUNDING * scale
         stop = system.neurons if layer < 0 else system.layout.starts[layer]
-        slopes, leanings = _slopes(system, ends[:, :, :stop], multipliers[:, ALPHA, :stop])
+        slopes, leanings = _slopes(
+            system, ends[:, :, :stop], multipliers[:, ALPHA, :stop], margins[:stop]
+        )
         betas = multipliers[:, BETA, :stop]
         places = system.places[:stop]
         self.steps.actions.append((nodes.copy(), action))
@@ -116,6 +121,11 @@ class Recorder:
         self.steps.betas.append(_entries(nodes, places, betas, (betas != 0) & (places >= 0)))
         if action != BOUND:  # the checker bounds the neurons again, with default slopes
             self.steps.leanings.append(_entries(nodes, places, leanings, leanings >= 0))
+            is_named = places >= 0
+            self.steps.margins.append(
+                Entries(nodes.copy(), places[is_named], margins[is_named].astype(np.float32))
+            )
+            self.has_unstated_margins |= not is_named.all()
 
     def note_values(self, root: Tensor, value: Tensor) -> None:
         """The bounds that these trees have given on their neurons' ends."""
@@ -185,6 +195,11 @@ class Derivation:
         self._recorders.append((recorder, is_about_ranges))
         return recorder
 
+    @property
+    def may_part_ways(self) -> bool:
+        """Whether the checker's ranges may drift away from the search's."""
+        return any(recorder.has_unstated_margins for recorder, _ in self._recorders)
+
     def stages(self) -> list[Stage]:
         return [recorder.stage(is_about_ranges) for recorder, is_about_ranges in self._recorders]
 
@@ -194,7 +209,9 @@ def _entries(node: np.ndarray, place: np.ndarray, values: np.ndarray, given: np.
     return Entries(node[row], place[column], values[row, column])
 
 
-def _slopes(system: System, ends: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _slopes(
+    system: System, ends: np.ndarray, alpha: np.ndarray, margins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Two arrays (tasks, neurons): the slopes that were used, and the ReLUs' default ones.
 
     The first is NaN, and the second -1, wherever the checker will take the same by itself.
@@ -203,8 +220,9 @@ def _slopes(system: System, ends: np.ndarray, alpha: np.ndarray) -> tuple[np.nda
     is_open = (low < 0) & (high > 0) & (system.kinds[: low.shape[1]] == Kind.RELU)
     with np.errstate(all="ignore"):  # a row has no ends
         chord = high / (high - low)
+        is_flat = high - low < _FLAT * margins
     default = chord > 0.5
-    is_near_tie = is_open & (np.abs(2 * chord - 1) < _NEAR_TIE)
+    is_near_tie = is_open & (is_flat | (np.abs(2 * chord - 1) < _NEAR_TIE))
     slopes = np.where(np.isnan(alpha), default, alpha.clip(0, 1))
     slopes[~is_open | ((slopes == default) & ~is_near_tie)] = np.nan
     for layer, kind in enumerate(system.layout.kinds):
