@@ -58,6 +58,10 @@ def test_no_change_to_format_2_refutes_a_planted_witness(action):
     part = part._replace(
         case_limit=np.array([[reached + 1e-9]]),
         action=np.where(part.action > 0, action, 0),
+        margin_row=np.zeros(len(part.action), int),
+        margin_start=np.array([0, 3]),
+        margin_place=np.arange(3),
+        margin_value=np.full(3, 1e-6),
     )
     names = [*Part._fields[6:], *Part._fields[-9:], "root_ends", "lemma_value"]
     judged = 0

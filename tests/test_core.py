@@ -153,7 +153,7 @@ def test_on_the_graph_a_frontier_is_compact_and_the_root_is_tightened(monkeypatc
     assert result.verdict == "unsat"
     assert result.stats.moves["alpha-tightening"] and result.stats.moves["neuron-trees"]
     assert 0 < max(sizes) < 420  # under a byte for each neuron
-    assert session.verify(linear_query(-ones, ones, ([1], [least + 0.01]))).verdict == "sat"
+    assert not session.verify(linear_query(-ones, ones, ([1], [least + 0.01])))
 
 
 @pytest.mark.parametrize("split", ["relu", "input"])

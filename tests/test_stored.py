@@ -94,7 +94,14 @@ def test_a_run_writes_only_fields_that_are_written_down(name):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("version", "arithmetic", "proves"),
-    [(1, "real", False), (2, "real", True), (2, "model", False), (3, "model", True)],
+    [
+        (1, "real", False),
+        (2, "real", True),
+        (2, "model", False),
+        (3, "model", True),
+        (4, "model", True),
+        (4, "real", True),
+    ],
 )
 def test_the_cache_answers(version, arithmetic, proves):
     """Format 1's proofs may be wrong, and format 2's are about the reals. All witnesses count."""

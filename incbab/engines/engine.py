@@ -62,10 +62,12 @@ class Engine:
         self._options = options
         self._rewriter = Rewriter(networks, options)
         self._latest_fallback: tuple[Network, FallbackEngine] | None = None
-        if not self._fallback(self._rewriter.first):  # which refuses options that do not suit it
+        is_ours = not self._fallback(self._rewriter.first)  # which refuses unsuitable options
+        if is_ours:
             self._readings(self._rewriter.first)  # so that no query's time goes into importing
-        if cache is not None and options.reuse == "off":
-            warnings.warn(f"{cache}: the cache is not used, since reuse is off", stacklevel=3)
+        if cache is not None and (options.reuse == "off" or not is_ours):
+            cause = "reuse is off" if is_ours else "only our own search keeps anything"
+            warnings.warn(f"{cache}: the cache is not used, since {cause}", stacklevel=3)
 
     def _fallback(self, network: Network) -> FallbackEngine | None:
         """For a network that is beyond our operators, or for a second opinion."""
@@ -100,6 +102,8 @@ class Engine:
         return self._options.arithmetic == "float32" and network.graph.folding == Folding.ORDERED
 
     def proof_writer(self, query: Query) -> ProofWriter:
+        if self._options.shorten:
+            warnings.warn("shorten is left out, since a proof cannot use conflicts", stacklevel=3)
         return ProofWriter(self._rewriter.first, query, self._options, self._proof_file)
 
     @cached_property

@@ -1,7 +1,16 @@
-"""The operators of a graph. Each holds its weights once, and reads flat, row-major tensors.
+"""The six operators that every model is turned into.
 
-All but `Activate` are affine. `apply` computes one in numpy, from arrays (points, size). With
-`absolute`, it uses the absolute weights, and so sums the terms behind each result.
+Five are affine: `Convolution`, which includes dense layers, `Scale`, `Shift`, `Sum` and `Gather`.
+The sixth, `Activate`, applies one function to each element. So a network is affine maps and
+*neurons* h = f(z), and that is all that a bound needs to know.
+
+Each node holds its weights once, and reads flat, row-major tensors. `apply` computes it in numpy,
+from arrays (points, size).
+
+Why a bound on these nodes holds for the file's model: float64 rounds, and each node says how much.
+A result's *terms* are the sum of the absolute values that were added up for it, which is what
+`apply` gives with `absolute`. The computed result is within `roundings * UNIT * terms` of the exact
+one, however much has cancelled. Every bound gives up at least that.
 """
 
 import math
@@ -61,6 +70,8 @@ class Node:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Activate(Node):
+    """A layer of neurons: h = f(z) for each element z of its source."""
+
     kind: int  # its function's place in the table
     floor: float = -math.inf  # of the operand, for any input: bounds alone fall a rounding below it
     origin: str = field(default="", metadata={"for messages": True})  # the model's node
@@ -77,6 +88,8 @@ class Activate(Node):
 
 
 class Sum(Node):
+    """Of two tensors, element by element."""
+
     @property
     def roundings(self) -> float:
         return 1
@@ -100,17 +113,23 @@ class Weighted(Node):
 
 
 class Scale(Weighted):
+    """Each element times a constant."""
+
     def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
         return np.asarray(operands[0] * self.spread(absolute))
 
 
 class Shift(Weighted):
+    """Each element plus a constant."""
+
     def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
         return np.asarray(operands[0] + self.spread(absolute))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gather(Node):
+    """All that only moves elements: slicing, transposing, joining, padding and broadcasting."""
+
     index: np.ndarray  # (size,) int32, into the sources end to end; one past them reads a zero
 
     @cached_property
@@ -157,6 +176,7 @@ def tap_table(axes: Sequence[Axis], transposed: bool = False) -> np.ndarray:
     """`Axis.taps` over several axes at once: (flat results, flat kernel) int32."""
     table = np.zeros((1, 1), np.int32)
     for axis in axes:
+        # Both become (earlier results, this axis's results, earlier taps, this axis's taps).
         outer = table[:, None, :, None]
         inner = axis.taps(transposed)[:, None].astype(np.int32)
         flat = outer * (axis.windows if transposed else axis.places) + inner
@@ -178,11 +198,9 @@ class Convolution(Weighted):
 
     @property
     def roundings(self) -> float:
-        return (
-            self.weights.value.size // (self.groups * self.filters().shape[1])
-            + 1
-            + self.weights.roundings
-        )
+        channels_written = self.groups * self.filters().shape[1]
+        terms_in_a_sum = self.weights.value.size // channels_written
+        return terms_in_a_sum + 1 + self.weights.roundings
 
     @property
     def work(self) -> int:
@@ -211,12 +229,13 @@ class Convolution(Weighted):
     def apply(self, operands: Sequence[np.ndarray], absolute: bool = False) -> np.ndarray:
         filters = self.filters(absolute)
         points = len(operands[0])
+        # (points * batch, groups, channels read, positions)
         x = operands[0].reshape(-1, self.groups, filters.shape[2], self.read_positions)
         if not self.axes and self.groups == 1:
             return np.asarray(x[:, 0, :, 0] @ filters[0, :, :, 0].T).reshape(points, -1)
         x = np.concatenate([x, np.zeros((*x.shape[:3], 1))], 3)  # what position -1 reads
         total = np.zeros((len(x), *filters.shape[:2], len(self.taps)))
-        for tap, positions in enumerate(self.taps.T):
+        for tap, positions in enumerate(self.taps.T):  # one matrix product for each tap
             total += filters[..., tap].astype(np.float64) @ x.take(positions, 3)
         return total.reshape(points, -1)
 

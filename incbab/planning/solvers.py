@@ -9,6 +9,7 @@ from incbab.base.parts import Part
 from incbab.bounds.neurons import Root
 from incbab.exact import milp
 from incbab.search.context import Context
+from incbab.search.recorder import Derivation
 from incbab.search.tree import Tree
 
 if TYPE_CHECKING:
@@ -23,13 +24,10 @@ _PROVING_AGAIN = 5e11  # about a minute; after it, the verdict stands without a 
 
 def settle(context: Context, tree: Tree, case: Tensor) -> None:
     """These cases are proved, but not by a tree. If a proof is wanted, the tree must go on."""
-    if context.derivation is None:
+    if context.derivation:
+        context.derivation.settled.update(case.tolist())
+    else:
         tree.drop_cases(case)
-        return
-    context.derivation.settled.update(case.tolist())
-    meter = context.meter
-    if context.derivation.settled.issuperset(tree.open_cases().tolist()):
-        meter.most_work = min(meter.most_work, meter.work + _PROVING_AGAIN)
 
 
 class Solvers:
@@ -68,8 +66,16 @@ class Solvers:
                 return
             self._refuted.add(int(case))
             settle(self._context, tree, case)
-            if self._context.derivation and self._prove_again(learner, tree.root, case):
-                tree.drop_cases(case)
+            if derivation := self._context.derivation:
+                self._limit_the_proof(derivation, tree)
+                if self._prove_again(learner, tree.root, case):
+                    tree.drop_cases(case)
+
+    def _limit_the_proof(self, derivation: Derivation, tree: Tree) -> None:
+        """Once the verdict is certain: splitting may never reach what clause learning has."""
+        if derivation.settled.issuperset(tree.open_cases().tolist()):
+            meter = self._meter
+            meter.most_work = min(meter.most_work, meter.work + _PROVING_AGAIN)
 
     def _refute(self, root: Root, case: int, box: np.ndarray) -> "ClauseLearner | None":
         """By clause learning, whose every conflict is checked. The MILP solver only proposes.
