@@ -17,7 +17,7 @@ from incbab import InputError, Session, linear_query
 from incbab.bounds.costs import gpu_costs
 from incbab.conflicts.analyser import ConflictAnalyser
 from incbab.search.context import Context
-from incbab.search.frontier import BatchSizer
+from incbab.search.frontier import BatchSizer, Frontier
 from incbab.search.modes import PHASES
 from incbab.search.tree import Tree
 from incbab_kernels import Detail, Ranges, Schedule, Tasks, check, selection
@@ -122,6 +122,17 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch, hard):
     monkeypatch.setattr(Tree, "_children", limited)
     assert Session(hard[0], split="relu").verify(hard[1]).verdict == "unsat"
     assert 0 < sum(size > 5 for size in sizes) <= 12 < len(sizes)
+
+
+def test_children_that_do_not_fit_the_frontier_end_the_search(monkeypatch, hard):
+    """To go on without them would prove anything."""
+
+    def full(self, domains):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr(Frontier, "push", full)
+    with pytest.raises(torch.OutOfMemoryError):
+        Session(hard[0], split="relu", device="cpu").verify(hard[1])
 
 
 def test_the_batch_fits_the_free_memory(monkeypatch):

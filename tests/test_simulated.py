@@ -266,7 +266,7 @@ def test_the_doctor_checks_every_kernel_on_both_devices():
     assert run.returncode == 0 and "simulated" in report["machine"]["cuda:0"]
     devices = [check["device"] for check in report["kernels"] if check["milliseconds"]]
     assert len(devices) == len(report["kernels"])
-    assert devices.count("cuda:0") > devices.count("cpu") > 10  # the CPU's kernels take no ball
+    assert devices.count("cuda:0") == devices.count("cpu") > 10
 
 
 def test_an_old_driver_or_card_is_named(tmp_path, monkeypatch):

@@ -57,7 +57,7 @@ def _keep_stored_arithmetic(args: Namespace) -> None:
 def _checked(options: Options, remote: bool) -> Options:
     """Refuse now what would fail every job; the usual options need no torch to check."""
     if options.branching != "auto":
-        from incbab.engines.choice import check_options
+        from incbab.engines.engine import check_options
 
         check_options(options.changed({"device": "cpu"}))
     if options.device == "cuda" and not remote:

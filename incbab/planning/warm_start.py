@@ -15,7 +15,7 @@ from incbab.lemmas import lemma
 from incbab.lemmas.lemma import Hints, Inheritance, NeuronRanges, Record
 from incbab.lemmas.trace import Multipliers, Trace
 from incbab.planning.caches import BoxConflicts, ClosedDomains, Fold, OpenFrontier
-from incbab.search.compact import restored
+from incbab.search.compact import hides_a_split, restored
 from incbab.search.context import Context
 from incbab.search.domains import Domains, only_touches
 from incbab.search.replay import Backlog, splits_inputs
@@ -159,7 +159,12 @@ class WarmStart:
         old_case = frontier.saved.domains.case.to(case.device)
         which, index = (refined.unsqueeze(1) == old_case).nonzero().unbind(1)
         cases = context.whole_cases(root, case[which])
-        domains = restored(root, frontier.saved.take(index), cases)
+        saved = frontier.saved.take(index)
+        domains = restored(root, saved, cases)
+        rows = len(context.problem.forms)
+        by_path = frontier.by_path and not hides_a_split(
+            frontier.mode, saved.domains, domains, rows
+        )
         is_gone = domains.empty()
         if domains.own_boxes:
             is_gone |= only_touches(domains.box, context.boxes_of(domains.case, root.system))
@@ -169,7 +174,7 @@ class WarmStart:
         else:
             self._meter.stats.inherited += domains.size
             self._work = frontier.work
-        return Tree(context, root, frontier.mode, domains, whole=False, by_path=frontier.by_path)
+        return Tree(context, root, frontier.mode, domains, whole=False, by_path=by_path)
 
     @property
     def hints_split_inputs(self) -> bool:

@@ -13,7 +13,8 @@ from incbab.base.names import Names
 from incbab.bounds.neurons import Root
 from incbab.bounds.system import System
 from incbab.search.domains import Domains, meet
-from incbab_kernels import BETA
+from incbab.search.modes import Mode
+from incbab_kernels import BETA, LOWER
 
 _NO_NAMES = Names(np.zeros(0))
 
@@ -81,6 +82,17 @@ def restored(root: Root, saved: Saved, cases: Domains) -> Domains:
         part.to(system.device).clone() for part in (old.value, old.share, old.node)
     )
     return Domains(cases.case, box, bounds, duals, path, value, share, node)
+
+
+def hides_a_split(mode: Mode, old: Domains, new: Domains, rows: int) -> bool:
+    """Whether some restored domain is narrower than its path shows, and so can be no conflict.
+
+    A fold drops neurons, split or not. What such a split has narrowed besides stays narrow: other
+    neurons' ranges, if they are bounded in each domain, or an objective's lower end.
+    """
+    if not (mode.neurons or new.bounds[:, LOWER, -rows:].isfinite().any()):
+        return False
+    return bool(new.path.count_nonzero() < old.path.count_nonzero().to(new.path.device))
 
 
 def _within_boxes(system: System, saved: Saved, boxes: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ Where the bounds run on a GPU, the analyser looks at the next batch on the host 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+import torch
 from torch import Tensor
 
 from incbab.bounds.neurons import Root
@@ -30,8 +31,8 @@ class Feeder:
         self._consulted = 0
         self._frontier.retain(mask)
 
-    def replace_batch(self, root: Root, size: int, expand: Callable[[Domains], Domains]) -> int:
-        """Put what `expand` makes of a batch in its place, and give the batch's size."""
+    def replace_batch(self, root: Root, size: int, expand: Callable[[Domains], Domains]) -> bool:
+        """Put what `expand` makes of a batch in its place. If not, a smaller batch may fit."""
         frontier = self._frontier
         learner = self._learner
         consulted = min(self._consulted, size)
@@ -52,9 +53,14 @@ class Feeder:
                 self._consulted = owed[1].size
             else:
                 owed = [expand(batch)]
+        except torch.OutOfMemoryError:
+            if self.taken == 1:
+                raise
+            return False
         finally:
             # After a failure these are still the batches, narrowed in place but losing no point.
+            # If putting them back fails, that must end the search: nothing may catch it here.
             for domains in owed:
                 frontier.push(domains)
         self._consulted = min(self._consulted, frontier.size)
-        return self.taken
+        return True

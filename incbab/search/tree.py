@@ -93,15 +93,11 @@ class Tree:
             meter.enter("reuse")
             self._feeder.push(self._backlog.take(self.root, size, self._context.whole_cases))
         meter.enter("branch")
-        try:
-            # The feeder takes a batch and asks the analyser. After a failure it puts it back.
-            count = self._feeder.replace_batch(self.root, size, self._children)
-        except torch.OutOfMemoryError:
-            if self._feeder.taken == 1:
-                raise
+        # The feeder takes a batch and asks the analyser. After a failure it puts the batch back.
+        if self._feeder.replace_batch(self.root, size, self._children):
+            self._account(self._feeder.taken, before)
+        else:  # it did not fit into memory
             self._sizer.halve(self._feeder.taken)
-            return
-        self._account(count, before)
 
     def _children(self, batch: Domains) -> Domains:
         """What is left of a batch once it has been bounded and split."""
@@ -187,8 +183,7 @@ class Tree:
         old = self.frontier.domains
         cases = self._context.whole_cases(fold, old.case)
         new = compact.restored(fold, compact.whole(self.root.system, old), cases)
-        # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
-        if self.mode.neurons and new.path.count_nonzero() < old.path.count_nonzero():
+        if compact.hides_a_split(self.mode, old, new, len(self._context.problem.forms)):
             self._learner.distrust_paths()
         if self._recorder:
             self._recorder.system = fold.system
