@@ -120,7 +120,7 @@ def test_restored_domains_keep_their_phases_and_share_no_memory():
     packing = compact.Packing(root)
     for saved in (compact.whole(system, domains), packing.saved(packing.packed(domains))):
         before = [part.clone() for part in saved.domains]
-        again = compact.restored(small, saved, whole_cases(small, case, limits))
+        again = compact.restored(small, saved.take(case), whole_cases(small, case, limits))
         (there,) = small.system.names.columns_of(np.array([name]))
         assert again.path.nonzero().tolist() == [[0, there]]
         assert again.bounds[0, 0, there] < again.bounds[0, 1, there] == 0

@@ -55,6 +55,7 @@ def hull_work(root: Root) -> float:
     return _STEPS * (_WEIGHT_WORK * weights + 5 * system.costs.call)
 
 
+@torch.inference_mode(False)  # the proposer is the one user of autograd
 def hull_refutes(root: Root, ranges: Ranges, duals: Tensor, meter: Meter) -> bool:
     """Whether one domain's margin is positive, with its `duals` (1, 2, N) in the later layers."""
     system = root.system

@@ -207,20 +207,20 @@ class System:
         return sparse_tensor(matrix, self.device, torch.float64), self.tensor(offset)
 
     def columns_from(self, names: Names, given: Tensor, absent: Tensor | int = 0) -> Tensor:
-        """A copy (..., N) of what `given` says about the neurons `names`, and about the rows.
+        """(..., N): what `given` says about the neurons `names` and the rows. It may be `given`.
 
         Its last axis has those neurons, and then this system's rows or none. Where it has no
         column for a neuron, the copy has `absent`.
         """
         given = given.to(self.device)
         if names is self.names and given.shape[-1] == self.neurons:
-            return given.clone()
+            return given
+        if not given.shape[-1]:
+            return given.new_zeros(*given.shape[:-1], self.neurons) + absent
         place = np.full(self.neurons, -1)
         place[: self.hidden] = names.columns_of(self.names.array)
         if given.shape[-1] > len(names):
             place[self.hidden :] = np.arange(len(names), given.shape[-1])
-        if not given.shape[-1]:
-            given = given.new_zeros(*given.shape[:-1], 1)  # something to gather from
         own = given.gather(-1, self.tensor(place.clip(0)).expand(*given.shape[:-1], -1))
         return own if place.min() >= 0 else torch.where(self.tensor(place >= 0), own, absent)
 

@@ -61,9 +61,8 @@ class OpenFrontier(Fact):
         return self.saved.nbytes
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
-        if inheritance.get(Fold) is not self.fold:  # and so the forms are the same
-            return False
-        return inheritance.take(self._for(relation))
+        has_its_fold = inheritance.get(Fold) is self.fold  # and so the forms are the same
+        return has_its_fold and inheritance.take(self._for(relation))
 
     def _for(self, relation: Relation) -> "OpenFrontier":
         usable = relation.refines & self.covered  # (new cases, old cases)
@@ -78,11 +77,22 @@ class BoxConflicts(OpenFrontier):
 
     part = Part.BOX_CONFLICTS
     is_conflict = True
+    is_on_device = False
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        if inheritance.get(BoxConflicts):
+            return False
         own = self._for(relation)
         assert own.resumes is not None
-        return bool(((own.resumes >= 0) | inheritance.proved).all()) and inheritance.take(own)
+        if not ((own.resumes >= 0) | inheritance.proved).all():
+            return False
+        # A case whose box meets none of those that were left has no point.
+        case, index = np.nonzero(own.resumes[:, None] == self.saved.domains.case.numpy())
+        left = self.saved.domains.box.numpy()[index]
+        new = relation.new.boxes[case % len(relation.new.boxes)][:, :, self.saved.free]
+        meets = ((left[:, 0] <= new[:, 1]) & (new[:, 0] <= left[:, 1])).all(1)
+        inheritance.proved |= np.bincount(case[meets], minlength=len(own.resumes)) == 0
+        return inheritance.take(own)
 
 
 @dataclass(frozen=True, eq=False)

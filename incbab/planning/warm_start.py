@@ -214,7 +214,8 @@ class WarmStart:
         halved = tree if tree and tree.mode.split_inputs else None
         if reuse == "conflicts" and halved and (saved := halved.open_domains()):
             covered = self._covered(halved)
-            facts.append(BoxConflicts(saved.boxes_alone(), halved.mode, covered, False, 0, None))
+            boxes = saved.boxes_alone().on_host()
+            facts.append(BoxConflicts(boxes, halved.mode, covered, False, 0, None))
         return Record(context.problem, facts)
 
     def _covered(self, tree: Tree) -> np.ndarray:

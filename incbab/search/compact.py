@@ -35,6 +35,7 @@ class Saved(NamedTuple):
         return self._replace(domains=Domains(*(part.cpu() for part in self.domains)))
 
     def take(self, index: Tensor) -> "Saved":
+        """A copy of these rows."""
         return self._replace(domains=self.domains.take(index.to(self.domains.case.device)))
 
     def boxes_alone(self) -> "Saved":
@@ -66,21 +67,21 @@ def phases_and_duals(system: System, domains: Domains, index: Tensor) -> Saved:
 
 
 def restored(root: Root, saved: Saved, cases: Domains) -> Domains:
-    """The saved domains on `root`, each within its row of `cases`, which is used up."""
+    """The saved domains on `root`, each within its row of `cases`. Both are used up."""
     system = root.system
     old = saved.domains
     path = system.columns_from(saved.names, old.path)
     duals = system.columns_from(saved.names, old.duals, cases.duals).float()
-    bounds = root.impose(cases.bounds, path)
+    bounds = cases.bounds
+    if len(saved.names) and not saved.has_ranges:
+        bounds = root.impose(bounds, path)
     if old.bounds.shape[2]:
         names = saved.names if saved.has_ranges else _NO_NAMES
         bounds = meet(bounds, system.columns_from(names, old.bounds, bounds))
     box = cases.box
     if old.own_boxes:
-        box = _within_boxes(system, saved, cases.with_boxes(root).box)
-    value, share, node = (
-        part.to(system.device).clone() for part in (old.value, old.share, old.node)
-    )
+        box = _within_boxes(system, saved, cases.box if cases.own_boxes else root.ranges.box)
+    value, share, node = (part.to(system.device) for part in (old.value, old.share, old.node))
     return Domains(cases.case, box, bounds, duals, path, value, share, node)
 
 
@@ -90,6 +91,8 @@ def hides_a_split(mode: Mode, old: Domains, new: Domains, rows: int) -> bool:
     A fold drops neurons, split or not. What such a split has narrowed besides stays narrow: other
     neurons' ranges, if they are bounded in each domain, or an objective's lower end.
     """
+    if not old.path.shape[1]:
+        return False
     if not (mode.neurons or new.bounds[:, LOWER, -rows:].isfinite().any()):
         return False
     return bool(new.path.count_nonzero() < old.path.count_nonzero().to(new.path.device))
@@ -97,11 +100,11 @@ def hides_a_split(mode: Mode, old: Domains, new: Domains, rows: int) -> bool:
 
 def _within_boxes(system: System, saved: Saved, boxes: Tensor) -> Tensor:
     old = saved.domains.box.to(system.device)
-    if np.array_equal(saved.free, system.free):
+    if saved.free is system.free or np.array_equal(saved.free, system.free):
         return meet(boxes, old)
     _, theirs, ours = map(system.tensor, np.intersect1d(saved.free, system.free, True, True))
     shared = meet(boxes.index_select(2, ours), old.index_select(2, theirs))
-    return boxes.index_copy(2, ours, shared)
+    return boxes.expand(len(old), -1, -1).index_copy(2, ours, shared)
 
 
 def forget_stale_betas(root: Root, domains: Domains) -> Domains:

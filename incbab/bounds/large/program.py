@@ -69,8 +69,10 @@ class Team:
         results = dict[int, T]()
         numbers = itertools.count()
 
+        is_inference = torch.is_inference_mode_enabled()  # each thread has a mode of its own
+
         def work(_: int) -> None:
-            with plain_torch():
+            with plain_torch(), torch.inference_mode(is_inference):
                 while (number := next(numbers)) < len(jobs):
                     results[number] = jobs[number]()
 
