@@ -89,6 +89,6 @@ def with_cuts(system: System, ranges: Ranges, cuts: Cuts) -> tuple[System, Range
     ends = system.tensor(np.stack([np.full(count, -np.inf), cuts.limit]))  # (2, cuts)
     bounds = torch.cat([ranges.bounds, ends.unsqueeze(0)], 2)
     # Only its program is used, and its ranges are given, so it needs no errors.
-    layout = SparseSystem(weight, bias, starts, layout.kinds)
+    layout = SparseSystem(weight, bias, starts, layout.kinds, layout.pairs)
     larger = compiled(layout, [], system.backend, system.origin)
     return larger, ranges._replace(bounds=bounds, scale=system.tensor(scale))

@@ -19,6 +19,7 @@ from incbab.base.stats import Meter
 from incbab.bounds.costs import NEURON_WORK
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
+from incbab.bounds.pairs import lone_differences, pairs_among
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.bounds.system import Origin, System, compiled
 from incbab.properties.problem import HALVABLE_INPUTS
@@ -62,7 +63,8 @@ class _Folding:
         if error.any():
             self.scale += 2 * (abs(layout.weight) @ np.append(np.zeros(layout.inputs), error))
         self.weight: csr_array = layout.weight
-        self._keep(~inactive, ~pinned)
+        is_lone = lone_differences(layout.pairs, layout.starts, ~(inactive | active))
+        self._keep(~(inactive | is_lone), ~pinned)
 
     def _widen(self, factors: np.ndarray) -> None:
         """Multiply each neuron's scale."""
@@ -105,6 +107,12 @@ class _Folding:
         if dropped.any():
             self._keep(~dropped)
 
+    def drop_lone_differences(self, layout: SparseSystem) -> None:
+        is_kept = np.isin(np.arange(layout.neurons), self.neurons)
+        is_lone = lone_differences(layout.pairs, layout.starts, is_kept)[self.neurons]
+        if is_lone.any():
+            self._keep(~is_lone)
+
     def _overlap(self, readers: csr_array, source: csr_array) -> int:
         """About how many entries of the product fall where W has one already."""
         rows = np.repeat(np.diff(readers.indptr) > 0, np.diff(self.weight.indptr))
@@ -119,10 +127,14 @@ def fold(root: Root, meter: Meter) -> Root:
     folding = _Folding(root)
     for layer in reversed(range(len(layout.kinds) - 1)):
         meter.deadline.check()
-        folding.simplify(*layout.starts[layer : layer + 2])
+        if layer not in layout.pairs:  # differences stay, although nothing reads them
+            folding.simplify(*layout.starts[layer : layer + 2])
+    folding.drop_lone_differences(layout)
     starts = np.searchsorted(folding.neurons, layout.starts)
     kinds = tuple(kind for kind, width in zip(layout.kinds, np.diff(starts), strict=True) if width)
-    folded = SparseSystem(folding.weight, folding.bias, tuple(np.unique(starts).tolist()), kinds)
+    new_starts = tuple(np.unique(starts).tolist())
+    pairs = pairs_among(layout.pairs, layout.starts, folding.neurons, new_starts)
+    folded = SparseSystem(folding.weight, folding.bias, new_starts, kinds, pairs)
     scale = folding.scale
     scale_weight = folding.scale_weight
     errors = [

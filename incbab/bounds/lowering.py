@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, vstack
 from incbab.base.matrices import used_columns, widened
 from incbab.base.names import NAMELESS
 from incbab.bounds.backend import Backend
+from incbab.bounds.pairs import pairs_in
 from incbab.bounds.rounding import OverflowTest, greatest_magnitude, import_errors
 from incbab.bounds.system import Origin, System, compiled
 from incbab.network.expansion import Expansion, names_of
@@ -26,22 +27,21 @@ def _coefficients(rows: Sequence[Terms], width: int) -> LinearMap:
     return LinearMap(csr_array(parts, (len(rows), width)), zeros, zeros, roundings=1)
 
 
-def lower(
-    expansion: Expansion, forms: Sequence[Form], backend: Backend, skips_unread: bool = True
-) -> System:
+def lower(expansion: Expansion, forms: Sequence[Form], backend: Backend) -> System:
     """The hidden layers, then one row for each form."""
     maps = [*(layer.linear for layer in expansion.hidden), _rows(expansion, forms)]
     starts = np.cumsum([0, *(len(linear.bias) for linear in maps)]).tolist()
     variables = expansion.inputs + starts[-1]
+    names = names_of(expansion)
     layout = SparseSystem(
         vstack([widened(linear.weight, variables) for linear in maps], format="csr"),
         np.concatenate([linear.bias for linear in maps]),
         tuple(starts),
         (*(layer.kind for layer in expansion.hidden), Kind.LINEAR),
+        pairs_in(expansion.graph, names, starts) if expansion.graph else {},
     )
     has_room = any(linear.room_share for linear in maps)
     floors = {number: layer.floor for number, layer in enumerate(expansion.hidden)}
-    names = names_of(expansion)
     origin = Origin(
         names,
         np.arange(expansion.inputs),
@@ -54,7 +54,7 @@ def lower(
         overflow = OverflowTest.of(graph, [layer.node for layer in expansion.hidden], starts)
         origin = origin._replace(greatest=greatest_magnitude(graph, forms), overflow=overflow)
     is_read = used_columns(layout.weight)[layout.inputs :][: layout.hidden]
-    if skips_unread and not is_read.all():
+    if not is_read.all():
         origin = origin._replace(wanted=wanted_neurons(layout))
     return compiled(layout, import_errors(maps, variables, has_room), backend, origin)
 

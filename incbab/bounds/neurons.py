@@ -162,6 +162,11 @@ def is_open(kind: int, low: Tensor, high: Tensor) -> Tensor:
     return (low < 0) & (high > 0) if kind == Kind.RELU else low < high
 
 
+def _has_lines(system: System, layer: int) -> bool:
+    """Whether any line depends on this layer's ranges."""
+    return system.layout.kinds[layer] != Kind.LINEAR or layer in system.layout.pairs
+
+
 def tighten(
     system: System, ranges: Ranges, meter: Meter, detail: Detail = Detail.NONE
 ) -> list[Influence]:
@@ -175,7 +180,7 @@ def tighten(
 def tighten_layer(
     system: System, ranges: Ranges, layer: int, meter: Meter, detail: Detail = Detail.NONE
 ) -> list[Influence]:
-    if system.layout.kinds[layer] == Kind.LINEAR:
+    if not _has_lines(system, layer):
         return []
     if hasattr(system.program, "tighten") and (not detail or system.inputs <= _FEW_SLOPES):
         return _tighten_in_one_call(system, ranges, layer, meter, detail)
@@ -194,7 +199,7 @@ def optimise_ranges(
 ) -> Iterator[Ends]:
     """By alpha-CROWN, in place, as far as this is run. The first layer has no slope to choose."""
     for layer in range(1, len(system.layout.kinds) - 1):
-        if system.layout.kinds[layer] != Kind.LINEAR:
+        if _has_lines(system, layer):
             yield from _narrow(system, ranges, layer, schedule, meter, Detail.NONE)
 
 
@@ -223,6 +228,10 @@ def _twins_in(system: System, layer: int) -> Tensor | None:
 
 def _worth_a_pass(system: System, ranges: Ranges, layer: int) -> Tensor:
     """(domains, width) bool."""
+    if partners := system.partners.get(layer):  # a difference matters while its pair is open
+        first = is_open(partners.kind, *ranges.bounds[:, :, partners.first].unbind(1))
+        second = is_open(partners.kind, *ranges.bounds[:, :, partners.second].unbind(1))
+        return first | second
     own = slice(*system.layout.starts[layer : layer + 2])
     low, high = ranges.bounds[:, :, own].unbind(1)
     chosen = is_open(system.layout.kinds[layer], low, high)

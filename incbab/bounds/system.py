@@ -34,6 +34,7 @@ from incbab_kernels import (
     lines,
 )
 from incbab_kernels.blocks import sparse_tensor
+from incbab_kernels.pairs import Partners
 from incbab_kernels.reference import ReferenceProgram
 from incbab_kernels.selection import compile_system
 
@@ -116,6 +117,11 @@ class System:
             return None
         _, first, places = np.unique(self.origin.twins, return_index=True, return_inverse=True)
         return self.tensor(first[places])
+
+    @cached_property
+    def partners(self) -> dict[int, Partners]:
+        """For each layer of differences, the neurons of its pairs."""
+        return {layer: Partners.of(own, self.device) for layer, own in self.layout.pairs.items()}
 
     @cached_property
     def variable_names(self) -> Tensor:

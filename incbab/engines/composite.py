@@ -8,8 +8,8 @@ from onnx import ModelProto, TensorProto
 
 from incbab.base.clock import Deadline
 from incbab.base.errors import InputError
-from incbab.differential.joining import Builder, add_input, add_network, joined_model, on_one_opset
 from incbab.fitting import fitted
+from incbab.network.joining import Builder, add_input, add_network, joined_model, on_one_opset
 from incbab.network.load import Network, network_from_onnx
 from incbab.network.onnx_file import parse_model
 from incbab.network.runtime import Original, Runtime

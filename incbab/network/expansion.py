@@ -99,17 +99,14 @@ def matrix_of(node: Convolution, absolute: bool = False) -> csr_array:
 
 
 class _Expander:
-    def __init__(self, inputs: int, reorders: bool) -> None:
+    def __init__(self, inputs: int) -> None:
         self.variables = inputs
         self.layers = list[Layer]()
-        self._reorders = reorders
 
     def layer(self, kind: int, z: LinearMap, node: nodes.Activate | None = None) -> LinearMap:
         size = len(z.bias)
         floor = -np.inf if node is None else node.floor
-        order = (
-            locality_order(z.weight) if self._reorders and kind != Kind.PRODUCT else np.arange(size)
-        )
+        order = np.arange(size) if kind == Kind.PRODUCT else locality_order(z.weight)
         linear = z.rows(order).widened(self.variables)
         self.layers.append(Layer(kind, linear, floor, node=node, elements=order))
         columns = (self.variables + np.argsort(order)).astype(np.int32)
@@ -145,9 +142,8 @@ class _Expander:
         return inner.plus(maps[1])
 
 
-def expand(graph: Graph, reorders: bool = True) -> Expansion:
-    """Without `reorders`, neurons keep the model's order, whichever weights are zero."""
-    expander = _Expander(graph.inputs, reorders)
+def expand(graph: Graph) -> Expansion:
+    expander = _Expander(graph.inputs)
 
     def rounded(node: Node, exact: LinearMap) -> LinearMap:
         return exact.rounded(graph.rooms[node]) if node in graph.rooms else exact

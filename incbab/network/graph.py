@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -54,6 +54,14 @@ class Folding(IntEnum):
     ORDERED = 2  # some even depend on the order in which a library adds
 
 
+class Pair(NamedTuple):
+    """Two activations with one function, and the difference of their operands: see `pairing`."""
+
+    first: Activate
+    second: Activate
+    difference: Activate
+
+
 @dataclass(frozen=True, eq=False)
 class Graph:
     input: Node
@@ -63,6 +71,7 @@ class Graph:
     rooms: Rooms = field(default_factory=dict)  # over the reals, only the limits of integers
     rounds_to: np.dtype | None = None  # the type of `output`; None if the graph is over the reals
     folding: Folding = Folding.EXACT
+    pairs: tuple[Pair, ...] = ()
 
     @cached_property
     def identity(self) -> object:
@@ -85,7 +94,11 @@ class Graph:
 
     @cached_property
     def nodes(self) -> list[Node]:
-        return steps_to(self.output, {self.input})
+        """Each after its sources. The nodes of a pair come before all that read either."""
+        done = {self.input: None}
+        for last in (*(node for pair in self.pairs for node in pair), self.output):
+            done |= dict.fromkeys(steps_to(last, done))
+        return list(done)[1:]
 
     @cached_property
     def activations(self) -> list[Activate]:

@@ -18,6 +18,7 @@ from incbab.network.importer.integers import integer_inputs
 from incbab.network.importer.translate import translate, with_final
 from incbab.network.nnet import Header, read_nnet
 from incbab.network.onnx_file import embed_weights, keep_numeric_outputs, parse_model, plain_model
+from incbab.network.pairing import paired
 from incbab.network.pixel_range import takes_raw_pixels
 from incbab.network.runtime import Original, Runtime
 
@@ -103,7 +104,8 @@ class Network:
         model = parse_model(self.model)
         shapes = self.runtime.shapes
         with blaming(self.source):
-            return translate(model, shapes, deadline, lambda *_: None, rounds, self.pinned)
+            graph = translate(model, shapes, deadline, lambda *_: None, rounds, self.pinned)
+        return paired(graph) if self.graph and self.graph.pairs else graph
 
     def in_units(self, units: str) -> "Network":
         """`units` says whether a .nnet file's header applies. No other network has a choice."""

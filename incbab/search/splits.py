@@ -5,6 +5,7 @@ from torch import Tensor
 
 from incbab.base.stats import Meter
 from incbab.bounds.neurons import Influence, Root
+from incbab.bounds.system import System
 from incbab.search.branching import Evidence, Rule
 from incbab.search.domains import IMPLIED, Domains
 from incbab.search.recorder import Recorder
@@ -13,12 +14,28 @@ from incbab_kernels import ALPHA, BETA, LOWER, UPPER, Schedule, Tasks
 BELOW, ABOVE = range(2)  # a split's two children
 
 
+def _costs_of_pairs(system: System, coefficient: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """(domains, N), as are the arguments: about what the pairs' shared lines take off each bound.
+
+    That ends once both neurons are stable, so each gets half of the blame, and their d gets none.
+    """
+    costs = torch.zeros_like(low)
+    for layer, partners in system.partners.items():
+        own = slice(*system.layout.starts[layer : layer + 2])
+        half = coefficient[:, own].abs() * high[:, own].maximum(-low[:, own]) / 2
+        costs.index_add_(1, partners.first, half)
+        costs.index_add_(1, partners.second, half)
+    return costs
+
+
 def rank_neurons(root: Root, evidence: Evidence, relaxed: Tensor, rule: Rule, count: int) -> Tensor:
     """(domains, count) neurons, best first; past the relaxed ones, the best is repeated."""
     score = rule(evidence)
     if root.system.smooth_layers:
         gaps = root.system.gaps(evidence.low, evidence.high, root.ranges.bounds[0])
         score = torch.where(root.system.smooth, evidence.coefficient.abs() * gaps, score)
+    if root.system.partners:
+        score += _costs_of_pairs(root.system, evidence.coefficient, evidence.low, evidence.high)
     score = torch.where(relaxed, score.nan_to_num(0).clamp(min=0), -1)
     if count == 1:
         return score.argmax(1, keepdim=True)
@@ -120,6 +137,9 @@ def score_inputs(
             if root.system.twins is not None:  # only the first of them has an influence
                 costs = torch.zeros_like(costs).index_add_(1, root.system.twins, costs)
             cost = torch.where(root.system.smooth[neuron], costs[domain, neuron], cost)
+        if root.system.partners:
+            costs = _costs_of_pairs(root.system, coefficient[:, n:], *domains.bounds.unbind(1))
+            cost = cost + costs[domain, neuron]
         slope *= width.index_select(0, domain)
         cost /= slope.sum(1)
         score.index_add_(0, domain, (slope * cost.unsqueeze(1)).nan_to_num_(0))

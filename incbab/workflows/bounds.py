@@ -107,6 +107,7 @@ def output_bounds(
     *,
     timeout: float | None = 10,
     progress: Callable[[Bounds], None] | None = None,
+    searches: bool = True,
 ) -> Bounds:
     """Bound each output over `query`'s inputs, until the time is up or the gaps close.
 
@@ -122,7 +123,7 @@ def output_bounds(
         raise InputError(f"{region.source}: the input region is empty")
     ends = _Ends(session, region, task, progress)
     domains = _FIRST_DOMAINS
-    while task.remaining and len(loose := ends.loose()):
+    while searches and task.remaining and len(loose := ends.loose()):
         sufficed = [
             ends.tighten(side, output, domains) for side, output in loose.tolist() if task.remaining
         ]

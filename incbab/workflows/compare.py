@@ -1,47 +1,33 @@
 """Certified bounds on the difference of two networks' outputs, and a verdict for a tolerance.
 
-Two searches take turns. The differential one needs a shared architecture, and halves the inputs.
-The usual one takes both networks side by side as one, and also supplies the attack.
+The two become one network, whose outputs are the differences: see `network.joining`. A session
+then answers for it as for any other.
 """
 
 import math
 import os
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from incbab.base.clock import Deadline
 from incbab.base.errors import InputError, OutOfBudget
 from incbab.base.files import PathLike
-from incbab.base.guest import plain_torch
 from incbab.base.options import Options
-from incbab.base.stats import Meter, Stats
-from incbab.differential.joining import difference
-from incbab.differential.search import DifferenceSearch, differential_search
+from incbab.base.stats import Stats
 from incbab.fitting import fitted
 from incbab.inputs.layout import image_shape
+from incbab.network.joining import difference
 from incbab.network.load import Network
-from incbab.properties.problem import HALVABLE_INPUTS
 from incbab.properties.query import Case, Form, Query, Row
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
-from incbab.session import Model, Question, Result, Session, loaded
+from incbab.session import Model, Question, Session, loaded
 from incbab.workflows.bounds import Bounds, input_region, output_bounds
 from incbab.workflows.task import Task
 
 _DEFAULT_SECONDS = 10  # without a tolerance
-_CLOSE_ENOUGH = 1e-3  # of the largest difference seen
-_ATTACKED_ENDS = 32
-_NO_LIMIT = 1e30
-_FIRST_TURN = 1.0  # seconds for the differential search; each later turn is twice as long
-_SIDE_SHARE = 0.1  # of that, for the usual search, while inputs are few enough to halve
-_WITHIN_ROUNDING = (
-    "the models' own rounding may take them past the tolerance, and no witness was found; "
-    "--arithmetic real leaves rounding out"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,155 +54,64 @@ def _about_inputs(query: Query, pair: Sequence[Network]) -> Query:
     return replace(query, variables=())
 
 
-class _Comparer:
-    """Its arrays are (outputs, 2): the least of -y and of y, for each difference y."""
+def _region(question: Question, pair: Sequence[Network], session: Session, task: Task) -> Query:
+    """The inputs that `question` speaks of, as a query about the difference."""
+    first = pair[0]
+    if isinstance(question, Robustness):
+        shape = first.runtime.shape
+        question = question.for_outputs(first.outputs, shape, lambda: first.takes_raw_pixels)
+    elif isinstance(question, str | os.PathLike):
+        question = load_query(question, task.deadline)
+    if isinstance(question, Query):
+        question = _about_inputs(question, pair)
+    region = input_region(session.as_query(question))
+    if not region.cases or region.view:
+        raise InputError(f"{region.source}: it must give one network's inputs a region")
+    region.require_bounded()
+    return region
 
-    def __init__(
-        self,
-        pair: Sequence[Network],
-        question: Question,
-        tolerance: float | None,
-        task: Task,
-        settings: dict[str, Any],
-    ) -> None:
-        self._pair = pair
-        self._tolerance = tolerance
-        self._task = task
-        self._session = Session(difference(*pair), **settings)
-        first = pair[0]
-        self._reason = ""
-        self.is_stuck = False  # at some point, the room for rounding passes the tolerance
-        if isinstance(question, Robustness):
-            question = question.for_outputs(
-                first.outputs, first.runtime.shape, lambda: first.takes_raw_pixels
-            )
-        elif isinstance(question, str | os.PathLike):
-            question = load_query(question, task.deadline)
-        if isinstance(question, Query):
-            question = _about_inputs(question, pair)
-        self._region = input_region(self._session.as_query(question))
-        if not self._region.cases or self._region.view:
-            raise InputError(f"{self._region.source}: it must give one network's inputs a region")
-        self._region.require_bounded()
-        self._proved, self._seen = (np.full((first.outputs, 2), end) for end in (-np.inf, np.inf))
-        self._witness: np.ndarray | None = None
-        self._meter = Meter(task.deadline)
-        self.search: DifferenceSearch | None = None
 
-    @property
-    def decided(self) -> bool:
-        return self._witness is not None or bool((self._proved >= self._goal).all())
+def _beyond(region: Query, known: Comparison, tolerance: float) -> Query:
+    """Does any difference pass the tolerance, at an end that `known` leaves open?"""
+    least = np.stack([-known.upper, known.lower], 1)  # (outputs, 2) of -y and of y
+    rows = [
+        Row(Form((), ((output, 2.0 * side - 1),)), -tolerance, strict=True)
+        for output, side in np.argwhere(~(least >= -tolerance)).tolist()
+    ]
+    cases = (Case(box, (*own, row)) for box, own, _ in region.cases for row in rows)
+    return replace(region, cases=tuple(cases))
 
-    @property
-    def _goal(self) -> np.ndarray:
-        if self._tolerance is not None:
-            return np.full_like(self._seen, -self._tolerance)
-        return self._seen - _CLOSE_ENOUGH * np.abs(np.nan_to_num(self._seen, posinf=0)).max() - 1e-9
 
-    def _see(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._seen = np.fmin(self._seen, np.outer(y, [-1, 1]))
-        if self._tolerance is not None and (np.abs(y) > self._tolerance).any():
-            runtime = self._pair[0].runtime
-            self._witness = x.reshape(runtime.shape).astype(runtime.dtype)
+def _decided(
+    session: Session, region: Query, known: Comparison, tolerance: float, task: Task
+) -> Comparison:
+    """`known`, with a verdict and all that follows from it."""
+    query = _beyond(region, known, tolerance)
+    if not query.cases:
+        return replace(known, verdict="unsat")
+    result = task.count(session.verify(query, timeout=task.remaining))
+    known = replace(known, verdict=result.verdict, witness=result.witness, reason=result.reason)
+    if result.verdict == "unsat":
+        lower = np.fmax(known.lower, -tolerance)
+        upper = np.fmin(known.upper, tolerance)
+        return replace(known, lower=lower, upper=upper)
+    return known if result.output is None else _having_seen(known, result.output)
 
-    def _note(self, result: Result) -> str:
-        self._task.count(result)
-        if result.witness is not None and result.output is not None:
-            self._see(result.witness, result.output)
-        return result.verdict
 
-    def _beyond(self, limits: np.ndarray) -> Query:
-        """Is some difference below its limit, of those that the proved bounds leave open?"""
-        rows = [
-            Row(Form((), ((j, 2.0 * side - 1),)), float(limits[j, side]), strict=True)
-            for j, side in np.argwhere(self._proved < limits).tolist()
-        ]
-        cases = (Case(box, (*own, row)) for box, own, _ in self._region.cases for row in rows)
-        return replace(self._region, cases=tuple(cases))
+def _having_seen(known: Comparison, y: np.ndarray) -> Comparison:
+    least = np.fmin(known.least_seen, y)
+    greatest = np.fmax(known.greatest_seen, y)
+    return replace(known, least_seen=least, greatest_seen=greatest)
 
-    def begin(self, options: Options) -> None:
-        """The first attack, and the differential bounds over the whole region."""
-        self._note(self._session.falsify(self._region, timeout=self._task.remaining))
-        self._attack()
-        if not self.decided:
-            self.search = differential_search(
-                self._pair, self._region.regions, options, self._meter
-            )
-        if self.search:
-            self._take_over(self.search)
 
-    def _attack(self) -> None:
-        """Past the tolerance; without one, past what has been seen of each output."""
-        turn = Deadline.after(self._task.remaining * (1 if self._tolerance is not None else 0.2))
-        for end in range(self._seen.size if self._tolerance is None else 1):
-            if self.decided or not turn.remaining or end == _ATTACKED_ENDS:
-                return
-            limits = self._goal
-            if self._tolerance is None:
-                limits = np.where(np.arange(limits.size).reshape(-1, 2) == end, limits, -np.inf)
-            query = self._beyond(np.minimum(limits, _NO_LIMIT))
-            self._note(self._session.falsify(query, timeout=turn.remaining))
-
-    def _take_over(self, search: DifferenceSearch) -> None:
-        self._proved = np.fmax(self._proved, search.least.reshape(-1, 2))
-        for x in search.points[:32]:
-            if cases := [case for case in self._region.cases if case.region.holds_rounded(x)]:
-                x = (box := cases[0].region).round_into(x, self._session.input_dtype)
-                y = self._session.predict(x)
-                if cases[0].holds(x, y) and (not box.ball or box.ball.holds(x)):
-                    self._see(x, y)
-
-    def halve(self, turn: Deadline, report: Callable[[], None]) -> bool:
-        """Say whether there is more to halve."""
-        while self.search and turn.remaining and not self.decided:
-            more = self.search.step(self._goal.ravel())
-            self._take_over(self.search)
-            report()
-            if not more:
-                return False
-        if self.search and self._tolerance is not None and not self.decided:
-            self.is_stuck = self.search.is_within_rounding(self._goal.ravel())
-        return self.search is not None and not self.is_stuck
-
-    def side_by_side(self, seconds: float, report: Callable[[], None]) -> str:
-        """With a tolerance, the verdict. Each turn goes on from the last one's frontier."""
-
-        def improve(bounds: Bounds) -> None:
-            self._proved = np.fmax(self._proved, np.stack([-bounds.upper, bounds.lower], 1))
-            self._seen = np.fmin(
-                self._seen, np.stack([-bounds.greatest_seen, bounds.least_seen], 1)
-            )
-            report()
-
-        timeout = min(seconds, self._task.remaining)
-        if self._tolerance is None:
-            found = output_bounds(self._session, self._region, timeout=timeout, progress=improve)
-            self._task.stats.add(found.stats)
-            return "timeout"
-        result = self._session.verify(self._beyond(self._goal), timeout=timeout)
-        verdict = self._note(result)
-        self._reason = result.reason
-        if verdict == "unsat":
-            self._proved = np.fmax(self._proved, self._goal)
-        return verdict
-
-    def result(self, otherwise: str = "timeout") -> Comparison:
-        verdict = "sat" if self._witness is not None else "unsat" if self.decided else otherwise
-        reason = self._reason
-        if verdict not in ("sat", "unsat") and self.is_stuck:
-            verdict = "unknown"
-            reason = _WITHIN_ROUNDING
-        (stats := Stats()).add(self._task.stats)
-        stats.add(self._meter.stats)
-        ends = (self._proved[:, 1], -self._proved[:, 0], self._seen[:, 1], -self._seen[:, 0])
-        rest = (self._witness, self.search is not None, stats, self._task.seconds)
-        return Comparison(None if self._tolerance is None else verdict, *ends, *rest, reason)
-
-    @property
-    def few_inputs(self) -> bool:
-        return all(
-            np.count_nonzero(b.lower < b.upper) <= HALVABLE_INPUTS for b in self._region.regions
-        )
+def _with_bounds(known: Comparison, bounds: Bounds) -> Comparison:
+    return replace(
+        known,
+        lower=bounds.lower,
+        upper=bounds.upper,
+        least_seen=bounds.least_seen,
+        greatest_seen=bounds.greatest_seen,
+    )
 
 
 def _check_alike(first: Network, second: Network) -> None:
@@ -234,11 +129,19 @@ def _are_one_file(first: Network, second: Network) -> bool:
     return first.model == second.model and not (first.runtime.original or second.runtime.original)
 
 
-def _nothing_known(outputs: int, tolerance: float | None, task: Task) -> Comparison:
-    ends = (np.full(outputs, end) for end in (-np.inf, np.inf, np.inf, -np.inf))
-    lower, upper, least, greatest = ends
-    verdict = None if tolerance is None else "timeout"
-    return Comparison(verdict, lower, upper, least, greatest, None, False, task.stats, task.seconds)
+def _nothing_known(joined: Network, tolerance: float | None, task: Task) -> Comparison:
+    anything = np.full(joined.outputs, np.inf)
+    return Comparison(
+        verdict=None if tolerance is None else "timeout",
+        lower=-anything,
+        upper=anything,
+        least_seen=anything.copy(),
+        greatest_seen=-anything,
+        witness=None,
+        differential=bool(joined.graph and joined.graph.pairs),
+        stats=task.stats,
+        seconds=task.seconds,
+    )
 
 
 def compare(
@@ -265,28 +168,29 @@ def compare(
     _check_alike(*pair)
     if settings.arithmetic == "model" and _are_one_file(*pair):  # then they round alike
         options |= {"arithmetic": "real"}
-        settings = settings.changed(options)
+    joined = difference(*pair)
+    session = Session(joined, cache=cache, **options)
+    known = _nothing_known(joined, tolerance, task)
+    if settings.engine != "native":
+        known = replace(known, differential=False)
     try:
-        comparer = _Comparer(pair, query, tolerance, task, options | {"cache": cache})
+        region = _region(query, pair, session, task)
     except OutOfBudget:
-        return _nothing_known(pair[0].outputs, tolerance, task)
-    verdict = "timeout"
+        return replace(known, seconds=task.seconds)
 
-    def report() -> None:
+    def improve(bounds: Bounds) -> None:
+        nonlocal known
+        known = replace(_with_bounds(known, bounds), seconds=task.seconds)
         if progress:
-            progress(comparer.result())
+            progress(replace(known, stats=bounds.stats))
 
-    with plain_torch(), suppress(OutOfBudget):
-        comparer.begin(settings)
-        report()
-        seconds = _FIRST_TURN
-        halves = comparer.few_inputs
-        while task.remaining and not comparer.decided:
-            halves = halves and comparer.halve(Deadline.after(seconds), report)
-            if not comparer.decided and verdict == "timeout":
-                turn = _SIDE_SHARE * seconds if halves else math.inf
-                verdict = comparer.side_by_side(seconds if comparer.is_stuck else turn, report)
-            if not halves:
-                break
-            seconds *= 2
-    return comparer.result(verdict if task.remaining else "timeout")
+    searches = tolerance is None
+    bounds = output_bounds(session, region, timeout=task.remaining, progress=improve, searches=searches)
+    task.stats.add(bounds.stats)
+    known = _with_bounds(known, bounds)
+    if tolerance is not None:
+        known = _decided(session, region, known, tolerance, task)
+    if known.witness is not None:
+        runtime = pair[0].runtime
+        known = replace(known, witness=known.witness.reshape(runtime.shape).astype(runtime.dtype))
+    return replace(known, seconds=task.seconds)

@@ -1,6 +1,6 @@
 """The hot loops of incbab on plain tensors, with one implementation per kind of device."""
 
-from incbab_kernels.functions import FUNCTIONS, Kind, kind_of
+from incbab_kernels.functions import FUNCTIONS, PAIRABLE, Kind, kind_of
 from incbab_kernels.interface import (
     ALPHA,
     BETA,
@@ -11,6 +11,7 @@ from incbab_kernels.interface import (
     Descent,
     Detail,
     Layout,
+    Pairs,
     Program,
     Ranges,
     Schedule,
@@ -23,6 +24,7 @@ __all__ = [
     "BETA",
     "FUNCTIONS",
     "LOWER",
+    "PAIRABLE",
     "ROUNDING",
     "UPPER",
     "Bound",
@@ -30,6 +32,7 @@ __all__ = [
     "Detail",
     "Kind",
     "Layout",
+    "Pairs",
     "Program",
     "Ranges",
     "Schedule",

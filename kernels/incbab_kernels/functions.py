@@ -178,6 +178,9 @@ def kind_of(name: str) -> int:
     return next(kind for kind, function in enumerate(FUNCTIONS) if function.name == name)
 
 
+PAIRABLE = (Kind.RELU, Kind.SIGMOID, kind_of("Softplus"))  # `pairs` knows these functions' slopes
+
+
 def rebound(formula: Formula, primitives: Mapping[str, Any]) -> Formula:
     """The same formula, computed with another library's primitives."""
     assert set(primitives) == set(PRIMITIVES.split())

@@ -31,7 +31,7 @@ Their sum has no h in it. It leaves a multiplier on z, and a constant:
 
 Now write out z. That adds lam * b to the constant, and lam * W to the coefficients on earlier
 variables. After the first layer only a.x is left, whose least is at a corner of the box. `balls`
-finds it where there is a ball.
+finds it where there is a ball. `pairs` adds a third fact, for two networks that are much alike.
 
 Soundness. Both facts hold for every alpha and beta. So these may be found by any means, in float32
 or from an earlier query, and a poor choice only loosens the bound. A pass in float64 (`exact`)
@@ -40,8 +40,10 @@ pays for its own rounding, by way of `Ranges.scale`. Only such a pass proves any
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -71,12 +73,27 @@ AVERAGING = 0.8  # and of the minimisers, for `Bound.point`
 # The default alpha of a smooth neuron. At zero both ends touch, and rounding picks the gradient.
 TILT = 2.0**-8
 
+# A pair shares a line while |d| is below this many times its reach: see `pairs`.
+SHARING_REACH = 1.0
+
+
+class Pairs(NamedTuple):
+    """Of a linear layer that nothing reads: each of its z is `z[second] - z[first]`.
+
+    That is only further knowledge. Whatever ignores it is still sound.
+    """
+
+    kind: int  # of both neurons
+    first: np.ndarray  # (width,) int64, neurons of earlier layers
+    second: np.ndarray
+
 
 class Layout:
     """The shape of a system, however its W is held."""
 
     starts: tuple[int, ...]  # each layer's first neuron, then N
     kinds: tuple[int, ...]  # each layer's f, as a `Kind`
+    pairs: Mapping[int, Pairs] = MappingProxyType({})  # by layer
 
     @property
     def inputs(self) -> int:
@@ -100,6 +117,7 @@ class SparseSystem(Layout):
     bias: np.ndarray  # (N,)
     starts: tuple[int, ...]
     kinds: tuple[int, ...]
+    pairs: Mapping[int, Pairs] = field(default_factory=dict)
 
     @property
     def inputs(self) -> int:

@@ -183,6 +183,11 @@ def relax(kind: int, layer: Layer, bias: Tensor, slack: Tensor) -> tuple[Tensor,
         layer.intercept.zero_()
     else:
         _choose_smooth_line(kind, layer)
+    return multipliers(layer, bias, slack)
+
+
+def multipliers(layer: Layer, bias: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+    """What `relax` gives, for lines that are already chosen."""
     lam = layer.slope * layer.coefficient + layer.beta
     held = (layer.beta * layer.low).maximum(layer.beta * layer.high)
     constant = (layer.coefficient * layer.intercept - held).sum(1) + lam @ bias

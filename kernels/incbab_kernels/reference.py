@@ -20,7 +20,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from incbab_kernels import lines
+from incbab_kernels import lines, pairs
 from incbab_kernels.balls import Ball
 from incbab_kernels.blocks import Block, MatrixBlock, in_full_precision
 from incbab_kernels.functions import FUNCTIONS, JUMP_WIDTH
@@ -120,6 +120,11 @@ class ReferenceProgram:
     def _single(self) -> list[Block]:
         return [self._block(layer, torch.float32) for layer in range(len(self.system.kinds))]
 
+    @cached_property
+    def _partners(self) -> dict[int, pairs.Partners]:
+        device = self._double[0].bias.device
+        return {layer: pairs.Partners.of(own, device) for layer, own in self.system.pairs.items()}
+
     # Intervals. If each v is within r of c, then W v + b is within |W| r of W c + b.
 
     def intervals(self, layer: int, values: Tensor) -> Tensor:
@@ -210,9 +215,13 @@ class ReferenceProgram:
         top.push(lam, coefficient)
 
         # Each h gives way to a line in its z, and each z to the variables that it reads.
-        for block in reversed(hidden):
+        for number, block in reversed(list(enumerate(hidden))):
             layer = batch.view(block.variables)
-            lam, constant = self.relax(block.kind, layer, block.bias, slack[block.neurons])
+            if number in self.system.pairs:
+                pairs.share(self._partners[number], batch.neurons, layer)
+                lam, constant = lines.multipliers(layer, block.bias, slack[block.neurons])
+            else:
+                lam, constant = self.relax(block.kind, layer, block.bias, slack[block.neurons])
             block.push(lam, coefficient)
             value += constant
 
@@ -230,10 +239,13 @@ class ReferenceProgram:
         """Run x through the lines that `_backward` chose, and step alpha and beta on the way."""
         *hidden, top = blocks
         values = torch.nn.functional.pad(x, (0, self.system.neurons))  # (tasks, variables)
-        for block in hidden:
-            z = block.pull(values)
-            h = self.ascend(block.kind, batch.view(block.variables), z, pace)
+        for number, block in enumerate(hidden):
+            layer = batch.view(block.variables)
+            h = self.ascend(block.kind, layer, block.pull(values), pace)
             values[:, block.variables].copy_(h)
+            if number in self.system.pairs:
+                every_h = values[:, self.system.inputs :]
+                pairs.follow(self._partners[number], batch.neurons, layer, h, every_h)
         if margins:
             lines.reweigh(batch.view(top.variables), top.pull(values), pace)
 

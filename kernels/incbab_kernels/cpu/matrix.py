@@ -41,6 +41,7 @@ class Packed(NamedTuple):
     columns: np.ndarray  # (entries,)
     weights: np.ndarray  # (entries, GROUP)
     bias: np.ndarray  # (variables + GROUP,)
+    pairs: np.ndarray  # (variables, 3) of a pair's d: its kind and both variables; else zeros
 
 
 @inline

@@ -33,7 +33,7 @@ from incbab_kernels.cpu.matrix import (
     push,
 )
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, TILT, TINY, VARIANCE
+from incbab_kernels.interface import AVERAGING, MOMENTUM, ROUNDING, SHARING_REACH, TILT, TINY, VARIANCE
 
 ALPHA, BETA, SLOPE, INTERCEPT, TOUCH, MEAN_Z, MEAN_H = range(SHARED_SLOTS, SHARED_SLOTS + 7)
 # These take two slots each.
@@ -173,6 +173,84 @@ def _relax(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> N
     store(work, TYPICAL, layer, typical / (last - first))
 
 
+@inline
+def _wedge(work: np.ndarray, kind: int, first: int, second: int) -> tuple[Vector, Vector, Vector]:
+    """The flattest and the steepest slope between a pair's operands, and its reach."""
+    if kind == Kind.RELU:
+        one = smaller(load(work, HIGH, first), 0 - load(work, LOW, first))
+        other = smaller(load(work, HIGH, second), 0 - load(work, LOW, second))
+        return filled(work, 0), filled(work, 1), larger(one, other)
+    low = smaller(load(work, LOW, first), load(work, LOW, second))
+    high = larger(load(work, HIGH, first), load(work, HIGH, second))
+    at_low = sigmoid(low)
+    at_high = sigmoid(high)
+    if kind != Kind.SIGMOID:  # these are a softplus's slopes
+        return at_low, at_high, (high - low) / 4
+    at_peak = clamp(filled(work, 0.5), at_low, at_high)
+    flattest = smaller(at_low * (1 - at_low), at_high * (1 - at_high))
+    return flattest, at_peak * (1 - at_peak), (high - low) / 4
+
+
+@kernel
+def _share(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> None:
+    """`_relax` for a layer of differences: `pairs.share` has the formulas."""
+    total = load(work, STATE, VALUE)
+    for i in range(packed.starts[layer], packed.starts[layer + 1]):
+        first = packed.pairs[i, 1]
+        second = packed.pairs[i, 2]
+        flattest, steepest, reach = _wedge(work, packed.pairs[i, 0], first, second)
+        low = load(work, LOW, i)
+        high = load(work, HIGH, i)
+        below = larger(0, 0 - low)
+        above = larger(0, high)
+        size = larger(below, above)
+
+        on_first = load(work, COEFFICIENT, first)
+        on_second = load(work, COEFFICIENT, second)
+        opposed = clamp(on_second, smaller(0 - on_first, 0), larger(0 - on_first, 0))
+        pays = size < SHARING_REACH * reach
+        shared = where(pays, opposed, 0)
+        store(work, COEFFICIENT, first, on_first + shared)
+        store(work, COEFFICIENT, second, on_second - shared)
+        store(work, COEFFICIENT, i, shared)
+
+        blend = below / (below + above + TINY)
+        spread = steepest - flattest
+        gap = spread * larger(blend * above, (1 - blend) * below) + ROUNDING * size
+        slope = where(shared < 0, steepest - blend * spread, flattest + blend * spread)
+        slope = where(pays, slope, 0)
+        intercept = where(pays, where(shared < 0, gap, 0 - gap), 0)
+        store(work, SLOPE, i, slope)
+        store(work, INTERCEPT, i, intercept)
+
+        beta = load(work, BETA, i)
+        lam = slope * shared + beta
+        store(work, LAM, i, lam)
+        slack = (absolute(lam) + absolute(beta)) * (ROUNDING * scale[i - packed.inputs])
+        total += shared * intercept + lam * packed.bias[i] - larger(beta * low, beta * high) - slack
+    store(work, STATE, VALUE, total)
+
+
+@kernel
+def _follow(packed: Packed, work: np.ndarray, layer: int) -> None:
+    """As `pairs.follow`, once a layer of differences has its H."""
+    for i in range(packed.starts[layer], packed.starts[layer + 1]):
+        first = packed.pairs[i, 1]
+        second = packed.pairs[i, 2]
+        one = load(work, H, first)
+        other = load(work, H, second)
+        change = load(work, H, i)
+        is_shared = absolute(load(work, COEFFICIENT, i)) > 0
+        left = absolute(load(work, COEFFICIENT, second))
+        store(work, H, second, where(is_shared & (left == 0), one + change, other))
+        store(work, H, first, where(is_shared & (left > 0), other - change, one))
+
+
+@inline
+def _has_pairs(packed: Packed, layer: int) -> bool:
+    return bool(packed.pairs[packed.starts[layer], 0])
+
+
 @kernel
 def backward(
     packed: Packed, work: np.ndarray, scale: np.ndarray, balls: Balls, top: int, margins: bool
@@ -194,7 +272,10 @@ def backward(
     store(work, STATE, VALUE, total)
     push(packed, work, top)
     for layer in range(top - 1, -1, -1):
-        _relax(packed, work, scale, layer)
+        if _has_pairs(packed, layer):
+            _share(packed, work, scale, layer)
+        else:
+            _relax(packed, work, scale, layer)
         push(packed, work, layer)
     total = load(work, STATE, VALUE)
     if balls.norm:
@@ -312,6 +393,8 @@ def forward(packed: Packed, work: np.ndarray, top: int, margins: bool, rates: np
     for layer in range(top):
         pull(packed, work, layer)
         _ascend(packed, work, layer, rates[0], rates[1])
+        if _has_pairs(packed, layer):
+            _follow(packed, work, layer)
     if margins:
         pull(packed, work, top)
         _reweigh(packed, work, top, rates[0])

@@ -42,6 +42,17 @@ def _zeroed_lines(size: int) -> np.ndarray:
     return memory[-memory.ctypes.data % LINE_BYTES :][:size]
 
 
+def _pairs(system: SparseSystem) -> np.ndarray:
+    n = system.inputs
+    table = np.zeros((n + system.neurons, 3), np.int64)
+    for layer, pairs in system.pairs.items():
+        own = table[n + system.starts[layer] : n + system.starts[layer + 1]]
+        own[:, 0] = pairs.kind
+        own[:, 1] = n + pairs.first
+        own[:, 2] = n + pairs.second
+    return table
+
+
 class CpuProgram:
     """A system packed for the Numba kernels, with its workspace. Not for concurrent calls."""
 
@@ -60,7 +71,7 @@ class CpuProgram:
         )
         bias = np.concatenate([np.zeros(system.inputs), system.bias, np.zeros(matrix.GROUP)])
         layout = (starts + system.inputs, np.array(system.kinds), groups, offsets, columns)
-        self._double = matrix.Packed(system.inputs, *layout, weights, bias)
+        self._double = matrix.Packed(system.inputs, *layout, weights, bias, _pairs(system))
         with np.errstate(over="ignore"):
             self._single = self._double._replace(
                 weights=weights.astype(np.float32), bias=bias.astype(np.float32)

@@ -42,7 +42,7 @@ class FusedProgram(TritonProgram):
     @classmethod
     def of(cls, system: SparseSystem, device: torch.device) -> ReferenceProgram:
         small = system.neurons * (system.inputs + system.neurons) <= _MOST_ENTRIES
-        if not (small and set(system.kinds) <= {Kind.LINEAR, Kind.RELU}):
+        if system.pairs or not (small and set(system.kinds) <= {Kind.LINEAR, Kind.RELU}):
             return TritonProgram.of(system, device)
         program = super().of(system, device)
         n = system.inputs

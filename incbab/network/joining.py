@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from incbab.base.errors import InputError
 from incbab.network.digests import is_same_function
 from incbab.network.load import Network, network_from_onnx
 from incbab.network.onnx_file import parse_model
+from incbab.network.pairing import can_pair, paired
 
 
 class Builder:
@@ -119,4 +121,7 @@ def difference(first: Network, second: Network) -> Network:
             return np.subtract(second.runtime(x).ravel(), first.runtime(x).ravel(), dtype=float)
 
     source = f"{first.source} and {second.source}"
-    return network_from_onnx(_difference_model(first, second), source, original=as_given)
+    joined = network_from_onnx(_difference_model(first, second), source, original=as_given)
+    if joined.graph and first.graph and second.graph and can_pair(first.graph, second.graph):
+        return replace(joined, graph=paired(joined.graph))
+    return joined
