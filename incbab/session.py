@@ -216,30 +216,30 @@ class Session:
     def minimise(
         self,
         query: Query,
-        form: Form,
-        limit: float,
-        gap: float,
+        forms: Sequence[Form],
+        limits: ArrayLike,
+        gaps: ArrayLike,
         *,
         timeout: float | None = None,
         domains: int | None = None,
-    ) -> tuple[float, Result]:
-        """A proved lower bound on `form` over the query's points, and how the search ended.
+    ) -> tuple[np.ndarray, dict[Form, Witness], Result]:
+        """Each form's proved lower bound over the query's points; its best point; and the ending.
 
-        It looks for values up to `limit`, and then `gap` below each one that it finds. The result
-        has the best point, if any. Its verdict is `unsat` once there is nothing left to look for.
+        It looks for values up to a form's limit, and then its gap below each one that it finds.
+        The verdict is `unsat` once there is nothing left to look for.
         """
         start = time.perf_counter()
         meter = Meter(Deadline.after(timeout), math.inf if domains is None else domains)
-        objective = Objective(form, limit, gap)
+        objective = Objective(forms, limits, gaps)
         verdict = "timeout"
         with suppress(OutOfBudget), self._turn(meter.deadline):
             resolved = self._resolve(query, meter.deadline)
             resolved.require_bounded()
-            cases = tuple(map(objective.imposed_on, resolved.cases))
+            cases = objective.imposed_on(resolved.cases)
             verdict = self._engine.minimise(
                 Request(replace(resolved, cases=cases)), objective, meter
             )
-        return objective.least, self._result(verdict, objective.best, None, meter, start)
+        return objective.least, objective.best, self._result(verdict, None, None, meter, start)
 
     def falsify(
         self,

@@ -9,9 +9,10 @@ stays closed, and once all is closed the last limit is a proved lower bound.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from incbab.attack import witnesses
 from incbab.network.runtime import Runtime
@@ -20,23 +21,36 @@ from incbab.properties.query import Case, Form, Row
 from incbab.properties.witness import Witness
 
 
-@dataclass
 class Objective:
-    form: Form
-    limit: float  # only values up to this are looked for
-    gap: float
-    best: Witness | None = None
-    least: float = -math.inf  # proved
+    """Some forms, each to be minimised by itself. The arrays are (forms,)."""
+
+    def __init__(self, forms: Sequence[Form], limits: ArrayLike, gaps: ArrayLike) -> None:
+        self.forms = tuple(forms)
+        self.limits = np.array(limits, float)  # only values up to these are looked for
+        self.gaps = np.array(gaps, float)
+        self.best: dict[Form, Witness] = {}
+        self.least = np.full(len(forms), -np.inf)  # proved
 
     def improve(self, witness: Witness) -> None:
-        terms = Row(self.form, self.limit).terms(witness.x.ravel(), witness.y.ravel())
-        below = math.nextafter(min(sum(terms), self.limit), -math.inf)
-        self.limit = below - self.gap
-        self.best = witness
+        x = witness.x.ravel()
+        y = witness.y.ravel()
+        for number, row in enumerate(self._rows()):
+            if row.holds(x, y):
+                below = math.nextafter(min(sum(row.terms(x, y)), row.limit), -math.inf)
+                self.limits[number] = below - self.gaps[number]
+                self.best[row.form] = witness
 
-    def imposed_on(self, case: Case) -> Case:
-        others = (row for row in case.rows if row.form != self.form or row.limit < self.limit)
-        return Case(case.region, (*others, Row(self.form, self.limit)))
+    def _rows(self) -> list[Row]:
+        return list(map(Row, self.forms, self.limits.tolist()))
+
+    def imposed_on(self, cases: Sequence[Case]) -> tuple[Case, ...]:
+        """Each case once for each form, which is its last row."""
+        return tuple(Case(case.region, (*case.rows, row)) for case in cases for row in self._rows())
+
+    def renewed(self, cases: Sequence[Case]) -> tuple[Case, ...]:
+        """Cases that `imposed_on` made, with the limits as they are now."""
+        row_of = dict(zip(self.forms, self._rows(), strict=True))
+        return tuple(Case(box, (*rows[:-1], row_of[rows[-1].form])) for box, rows, _ in cases)
 
 
 class Goals:
@@ -53,7 +67,8 @@ class Goals:
         self.objective = objective
         self.question = np.zeros(len(problem.cases), int) if question is None else question
         self.witnesses: dict[int, Witness] = {}  # by the questions that they have ended
-        self.least = -math.inf  # of the objective, among the points that its limit admits
+        # Of each of the objective's forms, among the points that its limit admits.
+        self.least: np.ndarray | float = -math.inf
         self.questions = int(self.question[-1]) + 1
         if objective:
             self._follow(objective)
@@ -63,9 +78,12 @@ class Goals:
         """Whether every question has its witness."""
         return len(self.witnesses) == self.questions
 
-    @property
-    def objective_row(self) -> int | None:
-        return self.problem.forms.index(self.objective.form) if self.objective else None
+    def raise_least(self, ends: np.ndarray) -> None:
+        """`ends` are proved for the problem's forms. A form that it lacks has no point here."""
+        assert self.objective
+        end_of = dict(zip(self.problem.forms, ends.tolist(), strict=True))
+        own = [end_of.get(form, math.inf) for form in self.objective.forms]
+        self.least = np.maximum(self.least, own)
 
     def have_ended(self, case: np.ndarray) -> np.ndarray:
         return np.isin(self.question[case], list(self.witnesses))
@@ -84,5 +102,5 @@ class Goals:
         return witness is not None
 
     def _follow(self, objective: Objective) -> None:
-        cases = tuple(map(objective.imposed_on, self.problem.cases))
+        cases = objective.renewed(self.problem.cases)
         self.problem = Problem(self.problem.region, cases)

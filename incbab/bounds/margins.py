@@ -86,15 +86,20 @@ def _bound_at_once(
     return bound
 
 
-def bound_rows(system: System, ranges: Ranges, meter: Meter) -> tuple[Tensor, Bound]:
-    """Each row with a limit on its own, by CROWN: its domain, and its bound less that limit."""
+def rows_to_bound(system: System, ranges: Ranges) -> tuple[Tensor, Tensor]:
+    """The domain and the row of each of `bound_rows`'s results."""
     limits = ranges.bounds[:, 1, system.hidden :]
     if limits.is_cuda and (rows := limits.shape[1]) <= _FEW_ROWS:
         place = torch.arange(limits.numel(), device=system.device)
-        domain = place // rows
-        row = place % rows
-    else:
-        domain, row = (limits < torch.inf).nonzero().unbind(1)
+        return place // rows, place % rows
+    domain, row = (limits < torch.inf).nonzero().unbind(1)
+    return domain, row
+
+
+def bound_rows(system: System, ranges: Ranges, meter: Meter) -> tuple[Tensor, Bound]:
+    """Each row with a limit on its own, by CROWN: its domain, and its bound less that limit."""
+    limits = ranges.bounds[:, 1, system.hidden :]
+    domain, row = rows_to_bound(system, ranges)
     meter.work += len(domain) * system.work[-1] * 2 + system.costs.call
     tasks = Tasks(domain, None, -1, row + system.hidden, torch.ones_like(row))
     bound = system.program.bound(ranges, tasks, CROWN, exact=True, detail=Detail.INPUTS)

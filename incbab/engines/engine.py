@@ -210,14 +210,14 @@ class Engine:
         least = []
         for reading in self._readings(network):  # each with the whole budget in domains
             meter.renew_domains()
-            objective.least = -np.inf
+            objective.least = np.full_like(objective.least, -np.inf)
             try:
                 own = replace(request, objective=objective)
                 verdicts.add(solve(self.space, whole(reading), query, own, meter).verdict)
             except OutOfBudget:
                 verdicts.add("timeout")
             least.append(objective.least)
-        objective.least = min(least)
+        objective.least = np.min(least, 0)
         return next(verdict for verdict in ("unknown", "timeout", "unsat") if verdict in verdicts)
 
     def falsify(

@@ -127,12 +127,12 @@ class FallbackEngine:
         """By asking again below each witness. Nothing is proved before the last question."""
         verdict = "sat"
         while verdict == "sat":
-            cases = tuple(map(objective.imposed_on, query.cases))
+            cases = objective.renewed(query.cases)
             verdict, witness = self.solve(replace(query, cases=cases), meter)
             if witness:
                 objective.improve(witness)
         if verdict == "unsat":
-            objective.least = objective.limit
+            objective.least = objective.limits.copy()
         return verdict
 
     def solve(self, query: Query, meter: Meter) -> tuple[str, Witness | None]:

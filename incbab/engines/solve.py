@@ -69,7 +69,7 @@ def solve(
     every = list(problems(cases, may_pool, dear_root=network.expansion is None))
     verdict = "unsat"
     cases_so_far = 0
-    least = math.inf  # of the objective, in the problems so far
+    least = np.array(np.inf)  # of the objective, in the problems so far
     for number, problem in enumerate(every):
         # Where region after region is proved at its root, an attack beforehand only costs time.
         looks_easy = number >= _EASY_REGIONS and meter.stats.domains <= 2 * cases_so_far
@@ -78,9 +78,9 @@ def solve(
         try:
             is_proved = _Solver(space, network, goals, request, meter).run(not looks_easy)
         finally:
-            least = min(least, goals.least)
+            least = np.minimum(least, goals.least)
             if request.objective and problem is every[-1]:
-                request.objective.least = min(least, request.objective.limit)
+                request.objective.least = np.minimum(least, request.objective.limits)
         if witness := goals.witnesses.get(0):
             is_new = not meter.witness_was_stored
             space.store.keep_witness(network, witness.x, problem, meter.deadline, is_new)

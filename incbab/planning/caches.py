@@ -67,6 +67,9 @@ class OpenFrontier(Fact):
 
     def _for(self, relation: Relation) -> "OpenFrontier":
         usable = relation.refines & self.covered  # (new cases, old cases)
+        if self.mode.is_joint:  # its domains know each case by its row
+            is_alike = relation.same_question and relation.new.shares_box
+            usable &= is_alike and np.eye(len(usable), dtype=bool)
         return replace(self, resumes=np.where(usable.any(1), usable.argmax(1), -1))
 
 

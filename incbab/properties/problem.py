@@ -69,6 +69,12 @@ class Problem:
         return any(len(case.rows) > 1 for case in self.cases)
 
     @cached_property
+    def has_a_row_each(self) -> bool:
+        """Whether the cases have one region, and each limits just one form that no other does."""
+        is_used = self.limits < np.inf
+        return self.shares_box and all((is_used.sum(axis) == 1).all() for axis in (0, 1))
+
+    @cached_property
     def free_inputs(self) -> int:
         return int(np.count_nonzero(self.region.lower < self.region.upper))
 

@@ -1,6 +1,7 @@
 """What all the searches of one problem share."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from incbab.conflicts.pool import Phases
 from incbab.properties.problem import Problem
 from incbab.search.compact import forget_stale_betas, restored
 from incbab.search.domains import Domains, whole_cases
-from incbab.search.modes import Mode, choose
+from incbab.search.modes import JOINT, PAIRED_INPUTS, Mode, choose
 from incbab.search.recorder import Derivation, Recorder
 from incbab.search.shortening import ClosingMultipliers
 
@@ -59,6 +60,18 @@ class Context:
     def problem(self) -> Problem:
         return self.goals.problem
 
+    @cached_property
+    def objective_rows(self) -> Tensor:
+        """(cases,) the row that each minimises, if the goals have an objective."""
+        rows = [self.problem.forms.index(case.rows[-1].form) for case in self.problem.cases]
+        return torch.tensor(rows, device=self.limits.device)
+
+    def objective_ends(self, domains: Domains) -> Tensor:
+        """(D, rows): the lower end of each objective that is open in a domain, and else inf."""
+        low, limit = domains.bounds[:, :, -self.limits.shape[1] :].unbind(1)
+        is_objective = self.limits.new_zeros(low.shape[1]).index_fill_(0, self.objective_rows, 1)
+        return torch.where((limit < torch.inf) & (is_objective > 0), low, torch.inf)
+
     def boxes_of(self, case: Tensor, system: System) -> Tensor:
         """(len(case) or 1, 2, the system's inputs)."""
         boxes = self.boxes if len(self.boxes) == 1 else self.boxes[case]
@@ -73,6 +86,8 @@ class Context:
         return domains._replace(box=self.boxes_of(case, root.system))
 
     def mode(self, root: Root, split_inputs: bool) -> Mode:
+        if split_inputs and root.system.partners:
+            return JOINT if self.problem.has_a_row_each and not self.derivation else PAIRED_INPUTS
         smooth = root.system.smooth_layers
         return choose(split_inputs, smooth, self.problem.free_inputs, self.options)
 

@@ -11,7 +11,7 @@ from incbab.bounds.margins import bound_margins, bound_rows, clipped
 from incbab.bounds.neurons import CROWN, Influence, Root, tighten
 from incbab.exact import linear_domains
 from incbab.lemmas.proofs import BOUND, NARROW, NARROW_BY_ROWS
-from incbab.search import splits
+from incbab.search import joint, splits
 from incbab.search.branching import RULES, Evidence
 from incbab.search.context import Context
 from incbab.search.domains import Domains, joined
@@ -63,36 +63,57 @@ class Expansion:
         mode = self._mode
         self._meter.stats.domains += batch.size
         ranges = batch.ranges(self._root)
-        objective = self._context.goals.objective_row
-        if objective is not None:  # its limit may have fallen since the domain was made
+        has_objective = self._context.goals.objective is not None
+        if (
+            has_objective and not mode.is_joint
+        ):  # its limit may have fallen since the domain was made
             batch.bounds[:, UPPER, self._system.hidden :] = self._context.limits[batch.case]
         if mode.neurons:
             detail = Detail.INPUTS if mode.split_inputs else Detail.NONE
             self._influences = tighten(self._system, ranges, self._meter, detail)
+        if mode.is_joint:
+            self._bound_jointly()
+            return
         self._bound = bound_margins(
             self._system,
             ranges,
             batch.duals,
             mode.margin,
             self._meter,
-            exact=mode.clip or objective is not None,
+            exact=mode.clip or has_objective,
             as_stored=self._prover is not None,
         )
-        if objective is not None:
-            self._bound_objective(self._system.hidden + objective)
+        if has_objective:
+            self._bound_objective()
         if mode.clip and not ranges.ball:  # clipping needs the least over the whole box
             self._clip()
         batch.value.copy_(self._bound.value)
 
-    def _bound_objective(self, row: int) -> None:
+    def _bound_jointly(self) -> None:
+        """The worst row's own pass guides the split. It may clip a box that has no other row."""
+        batch = self._batch
+        excess = joint.bound_each_row(self._context, self._root, batch)
+        ranges = batch.ranges(self._root)
+        self._bound = bound_margins(self._system, ranges, batch.duals, CROWN, self._meter, True)
+        if not ranges.ball:
+            is_alone = joint.open_rows(self._context, batch).sum(1) == 1
+            self._bound.value.masked_fill_(~is_alone, -torch.inf)
+            self._clip()
+        self._bound.value.copy_(excess)
+        batch.value.copy_(excess)
+
+    def _bound_objective(self) -> None:
         """The bound v says `sum(w * (row - limit)) >= v`. Where the other rows are met, their terms
         are not positive, and so `objective >= limit + v / w`.
         """
-        low, limit = self._batch.bounds[:, :, row].unbind(1)
-        weight = self._batch.duals[:, BETA, row].double().clamp(min=0)
+        batch = self._batch
+        every = torch.arange(batch.size, device=self._system.device)
+        row = self._system.hidden + self._context.objective_rows[batch.case]
+        low, limit = batch.bounds[every, :, row].unbind(1)
+        weight = batch.duals[every, BETA, row].double().clamp(min=0)
         below = self._bound.value.clamp(max=0) / weight
         least = limit + below * (1 + _DOUBT) - ROUNDING * limit.abs()
-        low.copy_(low.fmax(least))
+        batch.bounds[every, LOWER, row] = low.fmax(least)
 
     def _clip(self) -> None:
         """Shrink each box to where its linear bound is not positive, and so does each row's."""
@@ -173,6 +194,8 @@ class Expansion:
             return set()
         self._meter.enter("solver")
         leaves = self._batch.take(self._index(is_leaf))
+        if self._mode.is_joint:
+            leaves = joint.apart(self._context, self._root, leaves)
         solved, *needed = fetch(self._close_by_steps(leaves), *self._learner.needs(leaves))
         undecided = set()
         for place in np.flatnonzero(~solved).tolist():

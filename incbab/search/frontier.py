@@ -11,7 +11,6 @@ from incbab.search.compact import Packing, Saved, restored, whole
 from incbab.search.context import Context
 from incbab.search.domains import Domains
 from incbab.search.modes import Mode
-from incbab_kernels import LOWER
 
 # Worst first finds counterexamples sooner; newest first keeps the frontier small and in cache.
 _WINDOW = 16  # batches at the top of the stack, among which the worst bounds go first
@@ -31,8 +30,7 @@ class _Form:
         self._needs_boxes = mode.clip
         only_phases = not (mode.neurons or system.smooth_layers)
         self._packing = Packing(root) if system.on_graph and only_phases else None
-        row = context.goals.objective_row
-        self.objective = None if row is None else row - len(context.problem.forms)  # from the end
+        self.has_objective = context.goals.objective is not None
 
     def stored(self, domains: Domains) -> Domains:
         domains = domains.with_boxes(self._root) if self._needs_boxes else domains
@@ -49,7 +47,10 @@ class _Form:
 
     def rank(self, stored: Domains) -> Tensor:
         """(D,) lower goes first."""
-        return stored.value if self.objective is None else stored.bounds[:, LOWER, self.objective]
+        if not self.has_objective:
+            return stored.value
+        limits = self._context.limits.amin(0)  # (rows,) as they are now
+        return (self._context.objective_ends(stored) - limits).amin(1)
 
 
 class Frontier:
@@ -127,13 +128,13 @@ class Frontier:
         window = min(self.size, count * (_WINDOW if self._is_small() else 1))
         self._pops += 1
         # An objective's proved bound is that of the worst domain, so only the worst raise it.
-        sweeps = self._pops % _SWEEP == 0 or self._form.objective is not None
+        sweeps = self._pops % _SWEEP == 0 or self._form.has_objective
         if sweeps and 4 * self.size < self.capacity:
             window = self.size
         first = self.size - window
         if window == count:
             return self.pop_newest(count)
-        order = self._form.rank(self._store)[first : self.size].argsort(stable=True) + first
+        order = self._form.rank(self._store.between(first, self.size)).argsort(stable=True) + first
         batch = self._form.working(self._store.take(order[:count]))
         # The domains left above the new top move down into the holes.
         holes = order[:count].sort().values

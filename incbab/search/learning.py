@@ -13,6 +13,7 @@ from incbab.conflicts.pool import Phases
 from incbab.search.compact import phases_and_duals
 from incbab.search.context import Context
 from incbab.search.domains import IMPLIED, Domains
+from incbab.search.modes import Mode
 from incbab.search.recorder import Recorder
 from incbab.search.shortening import shortened
 
@@ -51,12 +52,11 @@ class _Pacer:
 
 class ConflictLearner:
     def __init__(
-        self, context: Context, by_path: bool, by_box: bool, recorder: Recorder | None
+        self, context: Context, by_path: bool, mode: Mode, recorder: Recorder | None
     ) -> None:
         """`by_path`: each domain assumes nothing but its case and the phases on its path.
 
-        `by_box`: the tree splits inputs. Its conflicts are the closed boxes, which the frontier
-        implies.
+        Where the tree splits inputs, its conflicts are the closed boxes, which the frontier implies.
         """
         options = context.options
         self.by_path = by_path
@@ -64,7 +64,8 @@ class ConflictLearner:
         self._meter = context.meter
         self._recorder = recorder
         self._records = by_path and options.reuse != "off"
-        self._counts_boxes = by_box and options.reuse != "off"
+        self._counts_boxes = mode.split_inputs and options.reuse != "off"
+        self._asks = not mode.is_joint  # a conflict speaks of one case alone
         # A proof has no rule for using a conflict.
         self._shortens = (
             by_path and options.shorten and not (options.retighten or context.derivation)
@@ -75,7 +76,7 @@ class ConflictLearner:
 
     def wants(self, domains: int) -> bool:
         """Whether to ask about a batch of this size. Not asking loses no soundness."""
-        return not self._context.analyser.idle and self._pacer.admits(domains)
+        return self._asks and not self._context.analyser.idle and self._pacer.admits(domains)
 
     def question(self, root: Root, batch: Domains) -> Callable[[], Propagation]:
         """Copy the phases to the host. The function returned may run on another thread."""

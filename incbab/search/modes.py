@@ -24,10 +24,15 @@ class Mode(NamedTuple):
     neurons: bool = False  # bound the neurons again in each domain
     clip: bool = False
     candidates: int = 1  # neurons tried before one is split: 4 save 39% of the domains, but no time
+    is_joint: bool = False  # each domain stands for several cases: see `joint`
 
 
 INPUTS = Mode(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=True, clip=True)
 PHASES = Mode(split_inputs=False, margin=Schedule(14, 0.2, 0.3, 0.9))
+# Two networks' difference is tiny beside their coefficients, so a step of beta swamps it. With such
+# steps ACAS Xu against its float16 copy is open after 47,000 domains, and without it needs 7,000.
+PAIRED_INPUTS = INPUTS._replace(margin=Schedule(5, 0.4, 0.0, 0.9))
+JOINT = INPUTS._replace(margin=Schedule(0), is_joint=True)
 
 
 def choose(split_inputs: bool, smooth: bool, free_inputs: int, options: Options) -> Mode:

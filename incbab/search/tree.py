@@ -26,7 +26,7 @@ from torch import Tensor
 from incbab.bounds.magnitudes import rescaled
 from incbab.bounds.neurons import Root
 from incbab.lemmas.trace import Trace
-from incbab.search import compact
+from incbab.search import compact, joint
 from incbab.search.compact import Saved
 from incbab.search.context import Context
 from incbab.search.domains import Domains
@@ -36,7 +36,6 @@ from incbab.search.frontier import BatchSizer, Frontier
 from incbab.search.learning import ConflictLearner
 from incbab.search.modes import Mode
 from incbab.search.replay import Backlog
-from incbab_kernels import LOWER
 
 _CALLS_A_STEP = 10  # of the Python around a batch, beside its kernels
 
@@ -69,11 +68,13 @@ class Tree:
         if self._recorder:
             assert whole  # or its trees would not cover their cases
             domains = domains._replace(node=self._recorder.plant(domains.case))
+        if mode.is_joint and whole and domains.size:
+            domains = joint.merged(context, root, domains.case)
         self._backlog: Backlog | None = None
         if replayed:
             first_node = self._recorder.graft(replayed) if self._recorder else 0
             self._backlog = Backlog(replayed, first_node)
-        self._learner = ConflictLearner(context, by_path, mode.split_inputs, self._recorder)
+        self._learner = ConflictLearner(context, by_path, mode, self._recorder)
         self._start_on(root, domains)
         # The work and the open share at the last two doublings of the work.
         self._marks = [(0.0, self._open_share())] * 2
@@ -138,11 +139,9 @@ class Tree:
     def _raise_least(self) -> None:
         """Every point below the limit is in an open domain, so the least of their ends holds."""
         goals = self._context.goals
-        row = goals.objective_row
-        if self._backlog or self.undecided or not self.frontier.size or row is None:
-            return
-        ends = self.frontier.domains.bounds[:, LOWER, row - len(goals.problem.forms)]
-        goals.least = max(goals.least, float(ends.min()))
+        if not (self._backlog or self.undecided) and self.frontier.size:
+            ends = self._context.objective_ends(self.frontier.domains)
+            goals.raise_least(ends.amin(0).cpu().numpy())
 
     @property
     def finished(self) -> bool:
@@ -160,7 +159,8 @@ class Tree:
 
     def open_cases(self) -> Tensor:
         """All that are not proved: a tree that replaces this one must cover the undecided too."""
-        case = self.frontier.domains.case
+        domains = self.frontier.domains
+        case = joint.open_cases(self._context, domains) if self.mode.is_joint else domains.case
         others = [*self.undecided, *(self._backlog.cases.tolist() if self._backlog else ())]
         return torch.cat([case, case.new_tensor(others)]).unique()
 
@@ -185,8 +185,11 @@ class Tree:
     def move_to(self, fold: Root) -> None:
         """Carry on in a fold of the present root."""
         old = self.frontier.domains
-        cases = self._context.whole_cases(fold, old.case)
-        new = compact.restored(fold, compact.whole(self.root.system, old), cases)
+        saved = compact.whole(self.root.system, old)
+        if self.mode.is_joint:
+            new = joint.restored(self._context, fold, saved, joint.open_cases(self._context, old))
+        else:
+            new = compact.restored(fold, saved, self._context.whole_cases(fold, old.case))
         # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
         if self.mode.neurons and new.path.count_nonzero() < old.path.count_nonzero():
             self._learner.distrust_paths()
@@ -196,6 +199,11 @@ class Tree:
 
     def drop_cases(self, case: Tensor) -> None:
         """They were proved by other means, or are no longer this tree's to prove."""
-        self._feeder.retain(~torch.isin(self.frontier.domains.case, case))
+        domains = self.frontier.domains
+        if self.mode.is_joint:
+            joint.drop_cases(self._context, domains, case)
+            self._feeder.retain(joint.open_rows(self._context, domains).any(1))
+        else:
+            self._feeder.retain(~torch.isin(domains.case, case))
         if self._backlog:
             self._backlog.drop_cases(np.asarray(case.cpu()))

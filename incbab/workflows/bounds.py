@@ -49,11 +49,12 @@ class _Ends:
         self.leeway = np.full_like(self.proved, _CLOSE_ENOUGH)
         self.is_done = np.zeros(self.proved.shape, bool)
         self._last_limit = np.full_like(self.proved, np.inf)
-        self._note(None)
-        self._note(task.count(session.verify(region, timeout=task.remaining)).output)
+        self._note([])
+        output = task.count(session.verify(region, timeout=task.remaining)).output
+        self._note([] if output is None else [output])
 
-    def _note(self, output: np.ndarray | None) -> None:
-        if output is not None:
+    def _note(self, outputs: list[np.ndarray]) -> None:
+        for output in outputs:
             self.seen = np.fmin(self.seen, np.outer([1, -1], output.ravel()))
         if self._progress:
             self._progress(self.bounds())
@@ -69,35 +70,35 @@ class _Ends:
         return np.asarray(self.leeway * size)
 
     def loose(self) -> np.ndarray:
+        """(2, outputs) bool."""
         with np.errstate(invalid="ignore"):
             is_loose = self.proved < self._limits()
-            return np.argwhere(is_loose & np.isfinite(self.seen - self.proved) & ~self.is_done)
+            return np.asarray(is_loose & np.isfinite(self.seen - self.proved) & ~self.is_done)
 
     def _limits(self) -> np.ndarray:
         return np.asarray(self.seen - self._gaps())
 
-    def tighten(self, side: int, output: int, domains: int) -> bool:
-        """Go on with one end's search; say whether its budget sufficed."""
-        end = (side, output)
-        form = Form((), ((output, 1.0 - 2 * side),))
+    def tighten(self, group: np.ndarray, domains: int) -> bool:
+        """Go on with the search of some ends (count, 2); say whether its budget sufficed."""
+        ends = tuple(group.T)
+        forms = [Form((), ((output, 1.0 - 2 * side),)) for side, output in group.tolist()]
         # Limits only fall, so that each turn refines the last, and takes over its frontier.
-        limit = self._last_limit[end] = min(self._limits()[end], self._last_limit[end])
-        gap = self._gaps()[end]
-        least, result = self._session.minimise(
+        self._last_limit[ends] = np.minimum(self._limits(), self._last_limit)[ends]
+        least, best, result = self._session.minimise(
             self._region,
-            form,
-            float(limit),
-            float(gap),
+            forms,
+            self._last_limit[ends],
+            self._gaps()[ends],
             timeout=self._task.remaining,
             domains=domains,
         )
         self._task.count(result)
-        self.proved[end] = max(self.proved[end], least)
-        self._note(result.output)
+        self.proved[ends] = np.fmax(self.proved[ends], least)
+        self._note([witness.y for witness in best.values()])
         if result.verdict == "unsat":
-            self.is_done[end] = True
+            self.is_done[ends] = True
         elif result.verdict == "unknown":  # rounding hides so small a gap
-            self.leeway[end] *= 8
+            self.leeway[ends] *= 8
         return result.verdict != "timeout"
 
 
@@ -108,6 +109,7 @@ def output_bounds(
     timeout: float | None = 10,
     progress: Callable[[Bounds], None] | None = None,
     searches: bool = True,
+    together: int = 1,
 ) -> Bounds:
     """Bound each output over `query`'s inputs, until the time is up or the gaps close.
 
@@ -123,9 +125,11 @@ def output_bounds(
         raise InputError(f"{region.source}: the input region is empty")
     ends = _Ends(session, region, task, progress)
     domains = _FIRST_DOMAINS
-    while searches and task.remaining and len(loose := ends.loose()):
-        sufficed = [
-            ends.tighten(side, output, domains) for side, output in loose.tolist() if task.remaining
-        ]
+    loose = np.argwhere(ends.loose())
+    groups = [loose[first : first + together] for first in range(0, len(loose), together)]
+    while searches and task.remaining and ends.loose().any():
+        is_loose = ends.loose()
+        due = [group for group in groups if is_loose[tuple(group.T)].any()]
+        sufficed = [ends.tighten(group, domains) for group in due if task.remaining]
         domains *= 2 if 2 * sum(sufficed) <= len(sufficed) else 1
     return ends.bounds()

@@ -185,7 +185,14 @@ def compare(
             progress(replace(known, stats=bounds.stats))
 
     searches = tolerance is None
-    bounds = output_bounds(session, region, timeout=task.remaining, progress=improve, searches=searches)
+    bounds = output_bounds(
+        session,
+        region,
+        timeout=task.remaining,
+        progress=improve,
+        searches=searches,
+        together=32 if known.differential else 1,
+    )
     task.stats.add(bounds.stats)
     known = _with_bounds(known, bounds)
     if tolerance is not None:
