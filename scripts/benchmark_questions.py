@@ -13,7 +13,7 @@ from onnx import numpy_helper
 
 from incbab import Session, certify, compare, radius, robustness
 from incbab.base.process import tune_process
-from incbab.differential import search
+from incbab.network import joining
 from incbab.network.load import load_network, network_from_onnx
 from incbab.network.onnx_file import parse_model
 
@@ -72,18 +72,19 @@ def rounded(network):
 
 
 def two_networks(data):
-    folder, paired = data / "benchmarks/acasxu", search.paired
+    folder = data / "benchmarks/acasxu"
+    can_pair = joining.can_pair
     for name, number in (("1_1", 1), ("1_1", 3), ("3_3", 2), ("2_7", 4)):
         first = load_network(folder / f"onnx/ACASXU_run2a_{name}_batch_2000.onnx")
         given, widths = (first, rounded(first), folder / f"vnnlib/prop_{number}.vnnlib"), []
-        for search.paired in (paired, lambda *_: None):  # the second leaves them side by side
+        for joining.can_pair in (can_pair, lambda *_: False):  # the second leaves them side by side
             found = compare(*given, timeout=10, arithmetic="real")
             widths.append(max(-found.lower.min(), found.upper.max()))
         times = []
-        for search.paired in (paired, lambda *_: None):
+        for joining.can_pair in (can_pair, lambda *_: False):
             result = compare(*given, tolerance=2 * widths[0], timeout=30, arithmetic="real")
             times.append(f"{result.verdict} in {result.seconds:.2f} s")
-        search.paired = paired
+        joining.can_pair = can_pair
         print(
             f"{name}, property {number}: in 10 s, {widths[0]:.2g} against {widths[1]:.2g}"
             f"; twice the first is {times[0]} against {times[1]}",

@@ -2,19 +2,21 @@
 
 import json
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from scipy.linalg import block_diag
 
-from incbab import InputError, compare, linear_query, robustness
-from incbab.base.options import Options
-from incbab.base.stats import Meter
+from conftest import treat_as_large
+from incbab import InputError, Session, compare, linear_query, robustness
 from incbab.cli.main import main
-from incbab.differential.search import differential_search
 from incbab.network.export import dense_model
+from incbab.network.joining import difference
+from incbab.properties.query import Form
 from incbab.properties.vnnlib.writer import query_text
+from incbab.workflows.bounds import input_region
 from oracle import as_network, least_excess, preactivations, random_layers
 
 
@@ -44,18 +46,114 @@ def region(ones, outputs):
 
 
 @pytest.mark.parametrize(("seed", "how"), [*enumerate([0.01, 0.01, 0.3, 1.0, "pruned", "pruned"])])
-def test_the_differential_search_alone_closes_in_on_the_truth(seed, how):
-    random, ones = np.random.default_rng(seed), np.ones(2 + seed % 2)
-    first = random_layers(random, [len(ones), 5, 4, 2])
+def test_all_ends_close_in_on_the_truth_together(seed, how, monkeypatch):
+    """Short turns, each from the last one's frontier; and a fold comes in the midst of them."""
+    monkeypatch.setattr("incbab.planning.tightening.fold_work", lambda system: 5e8)
+    random = np.random.default_rng(seed)
+    ones = np.ones(2 + seed % 2)
+    first = random_layers(random, [len(ones), 8, 8, 2])
     second = changed(first, random, how)
     low, high = true_ends(first, second, ones)
-    truth, networks = np.stack([-high, low], 1).ravel(), [as_network(first), as_network(second)]
-    search = differential_search(networks, region(ones, 2).regions, Options(), Meter())
+    truth = np.append(low, -high)
+    gap = 0.02 * np.abs(truth).max()
+    forms = [Form((), ((j, sign),)) for sign in (1.0, -1.0) for j in range(2)]
+    session = Session(
+        difference(*map(as_network, (first, second))), arithmetic="real", split="input"
+    )
+    inputs = input_region(region(ones, 2))
+    limits = truth + 10 * gap
     for _ in range(200):
-        assert (search.least <= truth + 1e-6).all()
-        if not search.step(goal := truth - 0.05 * np.abs(truth).max()):
+        least, best, result = session.minimise(inputs, forms, limits, [gap] * 4, domains=8)
+        assert (least <= truth + 1e-6).all()
+        for form, witness in best.items():
+            ((output, sign),) = form.outputs
+            limits[forms.index(form)] = sign * witness.y[output] - gap
+        if result.verdict == "unsat":
             break
-    assert (search.least >= goal).all() and (search.least <= truth + 1e-6).all()
+    assert result.verdict == "unsat" and (least >= truth - 1.01 * gap).all()
+
+
+def with_a_spike(layers, centre, output, sign, is_raised):
+    """A pyramid of height 1e-3 and radius 1e-3 at `centre`, on one output, if it `is_raised`."""
+    (w, b), (v, c), (u, e) = layers
+    unit = np.eye(len(centre))
+    distances = (np.vstack([w, unit, -unit]), np.concatenate([b, -centre, centre]))
+    tip = (block_diag(v, -np.ones((1, 2 * len(centre)))), np.append(c, 1e-3 * is_raised))
+    return [distances, tip, (np.column_stack([u, sign * np.eye(len(e))[output]]), e)]
+
+
+@pytest.mark.parametrize("route", ["matrix", "fold", "graph"])
+@pytest.mark.parametrize(
+    ("seed", "split", "arithmetic"),
+    [(0, "input", "real"), (1, "input", "float32"), (2, "relu", "real"), (3, "auto", "model")],
+)
+def test_a_narrow_difference_is_found_without_an_attack(
+    seed, split, arithmetic, route, monkeypatch
+):
+    """The spike is under a millionth of the box. Elsewhere the two differ by far less than it."""
+    if route != "matrix":
+        treat_as_large(monkeypatch, folds=route == "fold")
+    random = np.random.default_rng(seed)
+    layers = random_layers(random, [2, 3, 3, 2])
+    spike = (random.uniform(-0.9, 0.9, 2), seed % 2, 1 - 2 * (seed // 2))
+    first = with_a_spike(layers, *spike, is_raised=False)
+    second = with_a_spike(changed(layers, random, 1e-6), *spike, is_raised=True)
+    given = (as_network(first), as_network(second), region(np.ones(2), 2))
+    options = {"attack": False, "split": split, "arithmetic": arithmetic, "timeout": 60}
+    refuted = compare(*given, tolerance=8e-4, **options)
+    assert refuted.verdict == "sat" and refuted.differential
+    assert np.abs(refuted.witness.ravel() - spike[0]).sum() < 3e-4
+    assert compare(*given, tolerance=1.2e-3, **options).verdict == "unsat"
+
+
+@pytest.mark.parametrize("route", ["matrix", "fold", "graph"])
+def test_pairs_prove_at_the_root_what_two_networks_side_by_side_cannot(route, monkeypatch):
+    if route != "matrix":
+        treat_as_large(monkeypatch, folds=route == "fold")
+    random = np.random.default_rng(0)
+    first = random_layers(random, [50, 10, 10, 1])
+    joined = difference(as_network(first), as_network(changed(first, random, 1e-5)))
+    side_by_side = replace(joined, graph=replace(joined.graph, pairs=()))
+    query = linear_query(-np.ones(50), np.ones(50), ([1], [-0.01]))
+    verdicts = [
+        Session(network, arithmetic="real").verify(query, domains=4).verdict
+        for network in (joined, side_by_side)
+    ]
+    assert verdicts == ["unsat", "timeout"]
+
+
+@pytest.mark.parametrize("route", ["matrix", "fold", "graph"])
+@pytest.mark.parametrize("swapped", [False, True])
+def test_the_rounding_of_either_network_reaches_an_open_pair(swapped, route, monkeypatch):
+    """Over the reals d is zero. In float32 one z moves in steps of 1/8, on both sides of zero."""
+    if route != "matrix":
+        treat_as_large(monkeypatch, folds=route == "fold")
+    pair = [Shifted(shift) for shift in ((2.0**20, 1.0) if swapped else (1.0, 2.0**20))]
+    inputs = linear_query([-100], [100], ([1], [0]))
+    options = {"input_shape": (1, 1), "attack": False, "timeout": 60}
+    near = compare(*pair, inputs, tolerance=0.06, arithmetic="float32", **options)
+    assert near.differential and near.verdict in ("sat", "unknown")
+    assert compare(*pair, inputs, tolerance=10, arithmetic="float32", **options).verdict == "unsat"
+
+
+class Shifted(torch.nn.Module):
+    def __init__(self, shift):
+        super().__init__()
+        self.shift = shift
+
+    def forward(self, x):
+        return (x + self.shift - self.shift).relu()
+
+
+def test_an_overflow_in_one_network_leaves_no_proof():
+    """Both give relu(x) over the reals, and the second's hidden value passes float32's range."""
+    zero = np.zeros(1)
+    pair = [as_network([([[size]], zero), ([[1 / size]], zero)]) for size in (1.0, 2.0**120)]
+    found = [
+        compare(*pair, linear_query([-1], [end], ([1], [0])), tolerance=1, attack=False, timeout=60)
+        for end in (1, 1000)
+    ]
+    assert found[0].verdict == "unsat" and found[1].verdict in ("sat", "unknown")
 
 
 @pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.Softplus, torch.nn.LeakyReLU])

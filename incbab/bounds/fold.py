@@ -19,7 +19,7 @@ from incbab.base.stats import Meter
 from incbab.bounds.costs import NEURON_WORK
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.neurons import Root
-from incbab.bounds.pairs import lone_differences, pairs_among
+from incbab.bounds.pairs import lone_differences, system_of
 from incbab.bounds.rounding import PER_ROUNDING, LayerError
 from incbab.bounds.system import Origin, System, compiled
 from incbab.properties.problem import HALVABLE_INPUTS
@@ -63,7 +63,7 @@ class _Folding:
         if error.any():
             self.scale += 2 * (abs(layout.weight) @ np.append(np.zeros(layout.inputs), error))
         self.weight: csr_array = layout.weight
-        is_lone = lone_differences(layout.pairs, layout.starts, ~(inactive | active))
+        is_lone = lone_differences(layout, ~(inactive | active))
         self._keep(~(inactive | is_lone), ~pinned)
 
     def _widen(self, factors: np.ndarray) -> None:
@@ -109,7 +109,7 @@ class _Folding:
 
     def drop_lone_differences(self, layout: SparseSystem) -> None:
         is_kept = np.isin(np.arange(layout.neurons), self.neurons)
-        is_lone = lone_differences(layout.pairs, layout.starts, is_kept)[self.neurons]
+        is_lone = lone_differences(layout, is_kept)[self.neurons]
         if is_lone.any():
             self._keep(~is_lone)
 
@@ -130,11 +130,7 @@ def fold(root: Root, meter: Meter) -> Root:
         if layer not in layout.pairs:  # differences stay, although nothing reads them
             folding.simplify(*layout.starts[layer : layer + 2])
     folding.drop_lone_differences(layout)
-    starts = np.searchsorted(folding.neurons, layout.starts)
-    kinds = tuple(kind for kind, width in zip(layout.kinds, np.diff(starts), strict=True) if width)
-    new_starts = tuple(np.unique(starts).tolist())
-    pairs = pairs_among(layout.pairs, layout.starts, folding.neurons, new_starts)
-    folded = SparseSystem(folding.weight, folding.bias, new_starts, kinds, pairs)
+    folded = system_of(layout, folding.neurons, folding.weight, folding.bias)
     scale = folding.scale
     scale_weight = folding.scale_weight
     errors = [

@@ -231,7 +231,8 @@ def _worth_a_pass(system: System, ranges: Ranges, layer: int) -> Tensor:
     if partners := system.partners.get(layer):  # a difference matters while its pair is open
         first = is_open(partners.kind, *ranges.bounds[:, :, partners.first].unbind(1))
         second = is_open(partners.kind, *ranges.bounds[:, :, partners.second].unbind(1))
-        return first | second
+        is_read = True if system.wanted is None else system.wanted[partners.first]
+        return (first | second) & is_read
     own = slice(*system.layout.starts[layer : layer + 2])
     low, high = ranges.bounds[:, :, own].unbind(1)
     chosen = is_open(system.layout.kinds[layer], low, high)

@@ -114,7 +114,10 @@ def _difference_model(first: Network, second: Network) -> bytes:
 
 
 def difference(first: Network, second: Network) -> Network:
-    """The second one's outputs less the first one's, in float64, for one flat input."""
+    """The second one's outputs less the first one's, in float64, for one flat input.
+
+    Where the two have the same layers, its graph has their neurons in pairs.
+    """
 
     def as_given(x: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):

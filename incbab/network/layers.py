@@ -55,7 +55,9 @@ class Layer:
 
 def hidden_layers(graph: Graph) -> list[Layer]:
     """One for each activation, and a linear one for each costly result that is read twice."""
-    readers = Counter(source for node in graph.nodes for source in node.sources)
+    # A pair's difference computes its operands again, so that the other layers stay as they were.
+    needed = steps_to(graph.output, {graph.input})
+    readers = Counter(source for node in needed for source in node.sources)
     variables = {graph.input}
     layers = []
     for node in graph.nodes:

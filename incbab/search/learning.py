@@ -56,7 +56,7 @@ class ConflictLearner:
     ) -> None:
         """`by_path`: each domain assumes nothing but its case and the phases on its path.
 
-        Where the tree splits inputs, its conflicts are the closed boxes, which the frontier implies.
+        Where inputs are split, the conflicts are the closed boxes, which the frontier implies.
         """
         options = context.options
         self.by_path = by_path

@@ -108,8 +108,6 @@ def output_bounds(
     *,
     timeout: float | None = 10,
     progress: Callable[[Bounds], None] | None = None,
-    searches: bool = True,
-    together: int = 1,
 ) -> Bounds:
     """Bound each output over `query`'s inputs, until the time is up or the gaps close.
 
@@ -123,12 +121,23 @@ def output_bounds(
         return Bounds(-anything, anything, anything.copy(), -anything, task.stats, task.seconds)
     if not region.cases:
         raise InputError(f"{region.source}: the input region is empty")
+    return narrowed_bounds(session, region, task, progress)
+
+
+def narrowed_bounds(
+    session: Session,
+    region: Query,
+    task: Task,
+    progress: Callable[[Bounds], None] | None,
+    together: int = 1,
+) -> Bounds:
+    """Groups of so many ends take turns. Within a group, the widest gap is narrowed first."""
     ends = _Ends(session, region, task, progress)
-    domains = _FIRST_DOMAINS
     loose = np.argwhere(ends.loose())
+    # A group never changes, since a search goes on from its frontier only for the same forms.
     groups = [loose[first : first + together] for first in range(0, len(loose), together)]
-    while searches and task.remaining and ends.loose().any():
-        is_loose = ends.loose()
+    domains = _FIRST_DOMAINS
+    while task.remaining and (is_loose := ends.loose()).any():
         due = [group for group in groups if is_loose[tuple(group.T)].any()]
         sufficed = [ends.tighten(group, domains) for group in due if task.remaining]
         domains *= 2 if 2 * sum(sufficed) <= len(sufficed) else 1

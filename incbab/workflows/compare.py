@@ -23,11 +23,13 @@ from incbab.network.load import Network
 from incbab.properties.query import Case, Form, Query, Row
 from incbab.properties.robustness import Robustness
 from incbab.properties.vnnlib.reader import load_query
-from incbab.session import Model, Question, Session, loaded
-from incbab.workflows.bounds import Bounds, input_region, output_bounds
+from incbab.session import Model, Question, Result, Session, loaded
+from incbab.workflows.bounds import Bounds, input_region, narrowed_bounds
 from incbab.workflows.task import Task
 
 _DEFAULT_SECONDS = 10  # without a tolerance
+# Ends that share one search, where neurons are paired. Each adds a pass to a domain's hundreds.
+_ENDS_TOGETHER = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,36 +84,71 @@ def _beyond(region: Query, known: Comparison, tolerance: float) -> Query:
     return replace(region, cases=tuple(cases))
 
 
-def _decided(
-    session: Session, region: Query, known: Comparison, tolerance: float, task: Task
-) -> Comparison:
-    """`known`, with a verdict and all that follows from it."""
-    query = _beyond(region, known, tolerance)
-    if not query.cases:
-        return replace(known, verdict="unsat")
-    result = task.count(session.verify(query, timeout=task.remaining))
-    known = replace(known, verdict=result.verdict, witness=result.witness, reason=result.reason)
-    if result.verdict == "unsat":
-        lower = np.fmax(known.lower, -tolerance)
-        upper = np.fmin(known.upper, tolerance)
-        return replace(known, lower=lower, upper=upper)
-    return known if result.output is None else _having_seen(known, result.output)
+class _Comparer:
+    """`known` is all that has been found so far."""
 
+    def __init__(
+        self,
+        session: Session,
+        task: Task,
+        known: Comparison,
+        progress: Callable[[Comparison], None] | None,
+    ) -> None:
+        self.known = known
+        self._session = session
+        self._task = task
+        self._progress = progress
 
-def _having_seen(known: Comparison, y: np.ndarray) -> Comparison:
-    least = np.fmin(known.least_seen, y)
-    greatest = np.fmax(known.greatest_seen, y)
-    return replace(known, least_seen=least, greatest_seen=greatest)
+    def _learn(self, **fields: Any) -> None:
+        self.known = replace(self.known, seconds=self._task.seconds, **fields)
+        if self._progress:
+            self._progress(self.known)
 
+    def narrow(self, region: Query) -> None:
+        """The bounds, until the time is up or they meet what has been seen."""
 
-def _with_bounds(known: Comparison, bounds: Bounds) -> Comparison:
-    return replace(
-        known,
-        lower=bounds.lower,
-        upper=bounds.upper,
-        least_seen=bounds.least_seen,
-        greatest_seen=bounds.greatest_seen,
-    )
+        def improve(bounds: Bounds) -> None:
+            self._learn(
+                lower=bounds.lower,
+                upper=bounds.upper,
+                least_seen=bounds.least_seen,
+                greatest_seen=bounds.greatest_seen,
+            )
+
+        together = _ENDS_TOGETHER if self.known.differential else 1
+        improve(narrowed_bounds(self._session, region, self._task, improve, together))
+
+    def decide(self, region: Query, tolerance: float, first: Network) -> None:
+        """An attack; then bounds without a search; and then a search for the ends that are left."""
+        session = self._session
+        task = self._task
+        self._see(session.falsify(region, timeout=task.remaining))
+        result = session.falsify(_beyond(region, self.known, tolerance), timeout=task.remaining)
+        self._see(result)
+        if result.verdict != "sat":
+            lower, upper = session.enclose(region, timeout=task.remaining)
+            self._learn(lower=lower, upper=upper)
+            if not (query := _beyond(region, self.known, tolerance)).cases:
+                self._learn(verdict="unsat")
+                return
+            result = session.verify(query, timeout=task.remaining)
+            self._see(result)
+        if result.witness is not None:
+            witness = result.witness.reshape(first.runtime.shape).astype(first.runtime.dtype)
+            self._learn(verdict="sat", witness=witness)
+        elif result.verdict == "unsat":
+            lower = np.fmax(self.known.lower, -tolerance)
+            upper = np.fmin(self.known.upper, tolerance)
+            self._learn(verdict="unsat", lower=lower, upper=upper)
+        else:
+            self._learn(verdict=result.verdict, reason=result.reason)
+
+    def _see(self, result: Result) -> None:
+        self._task.count(result)
+        if result.output is not None:
+            least = np.fmin(self.known.least_seen, result.output)
+            greatest = np.fmax(self.known.greatest_seen, result.output)
+            self._learn(least_seen=least, greatest_seen=greatest)
 
 
 def _check_alike(first: Network, second: Network) -> None:
@@ -129,7 +166,9 @@ def _are_one_file(first: Network, second: Network) -> bool:
     return first.model == second.model and not (first.runtime.original or second.runtime.original)
 
 
-def _nothing_known(joined: Network, tolerance: float | None, task: Task) -> Comparison:
+def _nothing_known(
+    joined: Network, tolerance: float | None, options: Options, task: Task
+) -> Comparison:
     anything = np.full(joined.outputs, np.inf)
     return Comparison(
         verdict=None if tolerance is None else "timeout",
@@ -138,7 +177,7 @@ def _nothing_known(joined: Network, tolerance: float | None, task: Task) -> Comp
         least_seen=anything.copy(),
         greatest_seen=-anything,
         witness=None,
-        differential=bool(joined.graph and joined.graph.pairs),
+        differential=bool(joined.graph and joined.graph.pairs) and options.engine == "native",
         stats=task.stats,
         seconds=task.seconds,
     )
@@ -170,34 +209,14 @@ def compare(
         options |= {"arithmetic": "real"}
     joined = difference(*pair)
     session = Session(joined, cache=cache, **options)
-    known = _nothing_known(joined, tolerance, task)
-    if settings.engine != "native":
-        known = replace(known, differential=False)
+    known = _nothing_known(joined, tolerance, settings, task)
     try:
         region = _region(query, pair, session, task)
     except OutOfBudget:
         return replace(known, seconds=task.seconds)
-
-    def improve(bounds: Bounds) -> None:
-        nonlocal known
-        known = replace(_with_bounds(known, bounds), seconds=task.seconds)
-        if progress:
-            progress(replace(known, stats=bounds.stats))
-
-    searches = tolerance is None
-    bounds = output_bounds(
-        session,
-        region,
-        timeout=task.remaining,
-        progress=improve,
-        searches=searches,
-        together=32 if known.differential else 1,
-    )
-    task.stats.add(bounds.stats)
-    known = _with_bounds(known, bounds)
-    if tolerance is not None:
-        known = _decided(session, region, known, tolerance, task)
-    if known.witness is not None:
-        runtime = pair[0].runtime
-        known = replace(known, witness=known.witness.reshape(runtime.shape).astype(runtime.dtype))
-    return replace(known, seconds=task.seconds)
+    comparer = _Comparer(session, task, known, progress)
+    if tolerance is None:
+        comparer.narrow(region)
+    else:
+        comparer.decide(region, tolerance, pair[0])
+    return comparer.known

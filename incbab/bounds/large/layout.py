@@ -1,6 +1,6 @@
 """A graph's layers and a property's rows, laid out as a system."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from incbab.network.graph import Graph, steps_to
 from incbab.network.layers import Layer, in_neuron_order
 from incbab.network.nodes import Node
 from incbab.properties.query import Form
-from incbab_kernels import Kind, Layout
+from incbab_kernels import Kind, Layout, Pairs
 
 
 def row_layer(graph: Graph, hidden: Sequence[Layer], forms: Sequence[Form]) -> Layer:
@@ -29,9 +29,10 @@ def row_layer(graph: Graph, hidden: Sequence[Layer], forms: Sequence[Form]) -> L
 
 
 class GraphLayout(Layout):
-    def __init__(self, start: Node, layers: Sequence[Layer]) -> None:
+    def __init__(self, start: Node, layers: Sequence[Layer], pairs: Mapping[int, Pairs]) -> None:
         self.input = start
         self.layers = layers
+        self.pairs = pairs
         self.starts = tuple(np.cumsum([0, *(layer.z.size for layer in layers)]).tolist())
         self.kinds = tuple(layer.kind for layer in layers)
         self.places = {start: (0, 1)}  # of each variable tensor: its first column, and channels
@@ -64,4 +65,6 @@ class GraphLayout(Layout):
                 before = masks.get(source, read)
                 whole = read is None or before is None or (read := read | before).all()
                 masks[source] = None if whole else read
+        for layer in self.pairs:  # nothing reads a difference
+            masks[self.layers[layer].h] = np.zeros(self.layers[layer].h.size, bool)
         return {node: mask for node, mask in masks.items() if mask is not None}

@@ -17,6 +17,7 @@ from incbab.bounds.large.layout import GraphLayout, row_layer
 from incbab.bounds.large.norms import Gain, gains_to
 from incbab.bounds.large.operators import Operators
 from incbab.bounds.large.room import LayerRoom, room_of
+from incbab.bounds.pairs import pairs_in
 from incbab.bounds.rounding import (
     PER_ROUNDING,
     LayerError,
@@ -201,7 +202,9 @@ class DeviceGraph:
 
     def with_rows(self, forms: Sequence[Form]) -> "GraphSystem":
         layers = [*self.hidden, row_layer(self.graph, self.hidden, forms)]
-        return GraphSystem(self, GraphLayout(self.graph.input, layers), forms)
+        starts = np.cumsum([0, *(layer.z.size for layer in layers)]).tolist()
+        pairs = pairs_in(self.graph, self.names, starts)
+        return GraphSystem(self, GraphLayout(self.graph.input, layers, pairs), forms)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """(outputs, inputs) at one input."""
@@ -225,6 +228,8 @@ class DeviceGraph:
             unit = point.new_zeros(len(outputs), graph.outputs).scatter_(1, outputs[:, None], 1)
             coefficients = operators.backward(top, unit)
             for layer in reversed(self.hidden):
+                if layer.h not in coefficients:  # a pair's difference, which nothing reads
+                    continue
                 lam = coefficients.pop(layer.h) * slopes[layer.h]
                 for node, part in operators.backward(layer, lam).items():
                     coefficients[node] = coefficients.get(node, 0) + part

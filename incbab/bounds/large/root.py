@@ -16,11 +16,12 @@ from incbab.bounds.large.program import STATE_BYTES, GraphSystem
 from incbab.bounds.large.sweep import Sweep, Swept, free_inputs, neuron_numbers
 from incbab.bounds.magnitudes import magnitudes_in
 from incbab.bounds.margins import bound_rows
-from incbab.bounds.neurons import CROWN, Root, bound_root, tightening_work
+from incbab.bounds.neurons import CROWN, Root, bound_root, tighten_layer, tightening_work
+from incbab.bounds.pairs import system_of, with_differences
 from incbab.bounds.rounding import LayerError, growth
 from incbab.bounds.system import Origin, compiled
 from incbab.properties.region import Region
-from incbab_kernels import ROUNDING, Ranges, SparseSystem
+from incbab_kernels import ROUNDING, Layout, Ranges, SparseSystem
 
 _SCREEN_WORTH = 64  # columns: fewer cost hardly more than the intervals would alone
 _COLUMN_SHARE = 0.1  # of a backward pass: windows, inactive neurons and the fused kernel save that
@@ -115,7 +116,6 @@ class _Folding:
 
     def __init__(self, ends: np.ndarray) -> None:
         self.starts = [0]
-        self.kinds = list[int]()
         self.entries = 0
         self._inputs = ends.shape[1]
         self._triples: list[tuple[np.ndarray, ...]] = []
@@ -143,7 +143,6 @@ class _Folding:
             self._triples.append(tuple(part.cpu().numpy() for part in parts))
             self.entries += len(i)
         self.starts.append(self.starts[-1] + len(kept))
-        self.kinds.append(layer.kind)
         self._centres.append(centres.cpu().numpy())
         self._radii.append(radii.cpu().numpy())
         self._z.append(
@@ -151,8 +150,13 @@ class _Folding:
         )
         self.columns.append(swept.first + neuron_numbers(layer, kept).cpu().numpy())
 
-    def finish(self, room: np.ndarray) -> tuple[SparseSystem, list[LayerError]]:
-        """The scale covers the sweep's error, the bias's rounding, the kernels' own, and `room`."""
+    def finish(
+        self, whole: Layout, room: np.ndarray
+    ) -> tuple[SparseSystem, list[LayerError], np.ndarray]:
+        """With the number that each of its neurons has in the `whole` system.
+
+        The scale covers the sweep's error, the bias's rounding, the kernels' own, and `room`.
+        """
         self._z[-1][1] += room
         shape = (self.starts[-1], self._inputs + self.starts[-1])
         empty = np.zeros(0, np.int32)
@@ -164,12 +168,21 @@ class _Folding:
         (centre, error) = np.hstack(self._z)
         centres = np.concatenate(self._centres)
         radii = np.concatenate(self._radii)
+        kept = np.concatenate(self.columns)
+        if whole.pairs:  # a difference has the errors of both neurons, and rounds only once more
+            kept, mix, spread = with_differences(whole, kept, self._inputs)
+            weight = (mix @ weight @ spread.T).tocsr()
+            centre = mix @ centre
+            error = abs(mix) @ error
+            centres = spread @ centres
+            radii = spread @ radii
         with np.errstate(all="ignore"):  # NaN and overflow prove nothing
             terms = abs(weight) @ (2 * np.abs(centres) + radii) + np.abs(centre)
-            scale = 2 * growth(shape[1]) * terms + error / ROUNDING
+            scale = 2 * growth(weight.shape[1]) * terms + error / ROUNDING
             bias = centre - weight @ centres
-        errors = [LayerError(0.0, scale[first:last]) for first, last in pairwise(self.starts)]
-        return SparseSystem(weight, bias, tuple(self.starts), tuple(self.kinds)), errors
+        layout = system_of(whole, kept, weight, bias)
+        errors = [LayerError(0.0, scale[first:last]) for first, last in pairwise(layout.starts)]
+        return layout, errors, kept
 
 
 def _fold(system: GraphSystem, region: Region, known: Tensor, meter: Meter) -> Root | None:
@@ -194,8 +207,7 @@ def _fold(system: GraphSystem, region: Region, known: Tensor, meter: Meter) -> R
     if limits is not None:
         whole = _with_room(whole, limits, meter)
         room = ROUNDING * (whole.system.errors[-1].offset - system.errors[-1].offset)
-    columns = np.concatenate(folding.columns)
-    layout, errors = folding.finish(room)
+    layout, errors, columns = folding.finish(system.layout, room)
     names = system.names.take(columns[: layout.hidden])
     origin = Origin(names, sweep.free, system.origin.graph_size, system.has_room)
     small = compiled(layout, errors, system.backend, origin)
@@ -245,4 +257,6 @@ def root_for_search(root: Root, cases: int, meter: Meter) -> Root:
     if not root.ranges.ball:
         sweep = Sweep(system, root.region, meter, root.ranges.bounds[0])
         root = _finished(sweep, system, root.region, backward=True, meter=meter)
+        for layer in system.layout.pairs:  # a sweep gives differences only their intervals
+            tighten_layer(system, root.ranges, layer, meter)
     return root.at_level(1)  # as folded as it will get

@@ -179,6 +179,8 @@ class Sweep:
         used = [sum(c.nbytes for c in self._chunks)]
         if not self._chunks:
             return [], radius
+        if not self._system.mask(layer).any():  # as for a layer of differences
+            return [None] * len(self._chunks), radius
         pusher = Pusher(self._system.operators, layer, self._system.layout.wanted)
 
         def push(chunk: Chunk) -> tuple[Columns, Tensor] | None:
