@@ -1,5 +1,6 @@
 """The tuned kernels equal the torch reference, and both bound what they claim to."""
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from itertools import pairwise
@@ -10,7 +11,18 @@ import torch
 from scipy.optimize import brentq, linprog
 from scipy.sparse import csr_array
 
-from incbab_kernels import Descent, Detail, Kind, Ranges, Schedule, SparseSystem, Tasks, kind_of
+from incbab_kernels import (
+    PAIRABLE,
+    Descent,
+    Detail,
+    Kind,
+    Pairs,
+    Ranges,
+    Schedule,
+    SparseSystem,
+    Tasks,
+    kind_of,
+)
 from incbab_kernels.balls import Ball
 from incbab_kernels.lines import activate
 from incbab_kernels.selection import compile_system
@@ -72,6 +84,87 @@ def sampled_region(system, domains=37):
     bounds[:, 1, system.hidden :] = z[:, :, system.hidden :].amin(1) - 0.1
     bounds[::2, 1, -1] = torch.inf
     return Ranges(box, bounds, torch.full((system.neurons,), 100.0).double()), z, inside
+
+
+def paired_system(kind, noise, inputs=3, width=6):
+    """Two networks of two layers, each followed by its differences. The rows subtract them."""
+    rng = np.random.default_rng(kind)
+    starts = (*range(0, 7 * width, width), 6 * width + 3)
+    weight = np.zeros((starts[-1], inputs + starts[-1] + 1))  # the last column is the bias
+    reads = [np.arange(inputs), np.arange(inputs)]  # of each network
+    pairs = {}
+    for layer in (0, 3, 6):
+        count = width if layer < 6 else 3
+        one = rng.normal(0, 0.7, (count, len(reads[0]) + 1))
+        both = np.zeros((2, count, weight.shape[1]))
+        both[0][:, [*reads[0], -1]] = one
+        both[1][:, [*reads[1], -1]] = one * rng.normal(1, noise, one.shape)
+        if layer == 6:
+            weight[starts[layer] :] = both[1] - both[0]
+            break
+        first, second, own = starts[layer] + np.arange(3 * width).reshape(3, width)
+        order = rng.permutation(width)
+        weight[first] = both[0]
+        weight[second] = both[1]
+        weight[own] = (both[1] - both[0])[order]
+        pairs[layer + 2] = Pairs(kind, first[order], second[order])
+        reads = [inputs + first, inputs + second]
+    kinds = (kind, kind, Kind.LINEAR) * 2 + (Kind.LINEAR,)
+    return SparseSystem(csr_array(weight[:, :-1]), weight[:, -1].copy(), starts, kinds, pairs)
+
+
+@pytest.mark.parametrize("kind", PAIRABLE)
+@pytest.mark.parametrize("noise", [1e-3, 0.3])
+@pytest.mark.parametrize("steps", [0, 3])
+def test_pairs_agree_and_hold(kind, noise, steps):
+    system = paired_system(kind, noise)
+    ranges, z, _ = sampled_region(system)
+    # Nearly as tight as the samples allow. On an end itself, rounding would pick the gradient.
+    ranges.bounds[:, 0] = z.amin(1) - 1e-6
+    ranges.bounds[:, 1] = z.amax(1) + 1e-6
+    rows = torch.arange(system.hidden, system.neurons)
+    domain, neuron, side = torch.cartesian_prod(torch.arange(len(z)), rows, torch.tensor([1, -1])).T
+    tasks = Tasks(domain, None, -1, neuron, side)
+
+    def bounds(layout, tuned):
+        program = compile_system(layout, CPU, tuned)
+        return program.bound(ranges, tasks, Schedule(steps, beta_rate=0), True, Detail.ALL)
+
+    tuned = bounds(system, True)
+    torch.testing.assert_close(tuned[:2], bounds(system, False)[:2], atol=1e-7, rtol=1e-7)
+    least = (side[:, None] * z[domain, :, neuron]).amin(1)
+    assert (tuned.value <= least).all()
+    if noise < 0.01:
+        apart = bounds(replace(system, pairs={}), True).value
+        assert (least - tuned.value).median() < 0.1 * (least - apart).median()
+
+
+@pytest.mark.parametrize("kind", PAIRABLE)
+@pytest.mark.parametrize("tuned", [True, False])
+def test_a_pairs_lines_hold_and_touch(kind, tuned):
+    """The inputs are z and d. A row takes t d off h' - h, and so tests the line's slope too."""
+    tilts = np.array([0, 0.1, 0.25, 0.5, 1])
+    hidden = [[1, 0, 0, 0], [1, 1, 0, 0], [0, 1, 0, 0]]
+    weight = np.pad([*hidden, *([0, -tilt, -1, 1] for tilt in tilts)], ((0, 0), (0, 6)))
+    pairs = {2: Pairs(kind, np.array([0]), np.array([1]))}
+    kinds = (kind, kind, Kind.LINEAR, Kind.LINEAR)
+    system = SparseSystem(csr_array(weight), np.zeros(8), (0, 1, 2, 3, 8), kinds, pairs)
+    rng = np.random.default_rng(0)
+    sizes = 10 ** rng.uniform([-2, -6], [1.5, 1], (300, 1, 2))
+    box = torch.tensor(np.sort(rng.normal(size=(300, 2, 2)), 1) * sizes)
+    shares = torch.cartesian_prod(*[torch.linspace(0, 1, n).double() for n in (201, 5)])
+    x = box[:, :1] + shares * (box[:, 1:] - box[:, :1])
+    z = evaluate(system, x.flatten(0, 1)).view(300, len(shares), -1)
+    ranges = Ranges(box, torch.stack([z.amin(1), z.amax(1)], 1), torch.full((8,), 100.0).double())
+    grid = torch.cartesian_prod(torch.arange(300), torch.arange(3, 8), torch.tensor([1, -1]))
+    domain, neuron, side = grid.T
+    tasks = Tasks(domain, None, -1, neuron, side)
+    bound = compile_system(system, CPU, tuned).bound(ranges, tasks, Schedule(), True, Detail.ALL)
+    least = (side[:, None] * z[domain, :, neuron]).amin(1)
+    assert (bound.value <= least).all()
+    is_shared = bound.coefficient[:, 4] != 0
+    slack = ((least - bound.value) / box[domain, :, 1].abs().amax(1))[is_shared]
+    assert len(slack) > 1000 and slack.median() < 0.01
 
 
 def fresh_duals(system, ranges):

@@ -73,7 +73,8 @@ AVERAGING = 0.8  # and of the minimisers, for `Bound.point`
 # The default alpha of a smooth neuron. At zero both ends touch, and rounding picks the gradient.
 TILT = 2.0**-8
 
-# A pair shares a line while |d| is below this many times its reach: see `pairs`.
+# A pair shares a line while |d| is below this many times its reach: see `pairs`. On ACAS Xu a
+# quarter of this loses some bounds, and more gains next to nothing.
 SHARING_REACH = 1.0
 
 
