@@ -15,10 +15,10 @@ from incbab.lemmas import lemma
 from incbab.lemmas.lemma import Hints, Inheritance, NeuronRanges, Record
 from incbab.lemmas.trace import Multipliers, Trace
 from incbab.planning.caches import BoxConflicts, ClosedDomains, Fold, OpenFrontier
-from incbab.search import joint
 from incbab.search.compact import restored
 from incbab.search.context import Context
 from incbab.search.domains import Domains, only_touches
+from incbab.search.joint import restored_jointly
 from incbab.search.replay import Backlog, splits_inputs
 from incbab.search.tree import Tree
 
@@ -155,7 +155,16 @@ class WarmStart:
         if not (frontier and frontier.mode.split_inputs == split_inputs and self._covers(case)):
             return None
         self._meter.enter("reuse")
-        domains = self._restored(root, frontier, case)
+        if frontier.mode.is_joint:
+            domains = restored_jointly(context, root, frontier.saved, case)
+            self._meter.stats.inherited += domains.size
+            return Tree(context, root, frontier.mode, domains, whole=False)
+        assert frontier.resumes is not None
+        refined = root.system.tensor(frontier.resumes)[case]
+        old_case = frontier.saved.domains.case.to(case.device)
+        which, index = (refined.unsqueeze(1) == old_case).nonzero().unbind(1)
+        cases = context.whole_cases(root, case[which])
+        domains = restored(root, frontier.saved.take(index), cases)
         is_gone = domains.empty()
         if domains.own_boxes:
             is_gone |= only_touches(domains.box, context.boxes_of(domains.case, root.system))
@@ -166,16 +175,6 @@ class WarmStart:
             self._meter.stats.inherited += domains.size
             self._work = frontier.work
         return Tree(context, root, frontier.mode, domains, whole=False, by_path=frontier.by_path)
-
-    def _restored(self, root: Root, frontier: OpenFrontier, case: Tensor) -> Domains:
-        if frontier.mode.is_joint:
-            return joint.restored(self._context, root, frontier.saved, case)
-        assert frontier.resumes is not None
-        refined = root.system.tensor(frontier.resumes)[case]
-        old_case = frontier.saved.domains.case.to(case.device)
-        which, index = (refined.unsqueeze(1) == old_case).nonzero().unbind(1)
-        cases = self._context.whole_cases(root, case[which])
-        return restored(root, frontier.saved.take(index), cases)
 
     @property
     def hints_split_inputs(self) -> bool:

@@ -51,7 +51,7 @@ def merged(context: Context, root: Root, case: Tensor, count: int = 1) -> Domain
     return domains
 
 
-def restored(context: Context, root: Root, saved: compact.Saved, case: Tensor) -> Domains:
+def restored_jointly(context: Context, root: Root, saved: compact.Saved, case: Tensor) -> Domains:
     """Saved domains on `root`, for these cases. Their limits must be no higher than they were."""
     domains = compact.restored(root, saved, merged(context, root, case, saved.domains.size))
     low, limit = _rows(context, domains)

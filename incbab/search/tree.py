@@ -187,7 +187,9 @@ class Tree:
         old = self.frontier.domains
         saved = compact.whole(self.root.system, old)
         if self.mode.is_joint:
-            new = joint.restored(self._context, fold, saved, joint.open_cases(self._context, old))
+            new = joint.restored_jointly(
+                self._context, fold, saved, joint.open_cases(self._context, old)
+            )
         else:
             new = compact.restored(fold, saved, self._context.whole_cases(fold, old.case))
         # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
