@@ -185,13 +185,13 @@ class Tree:
     def move_to(self, fold: Root) -> None:
         """Carry on in a fold of the present root."""
         old = self.frontier.domains
-        saved = compact.whole(self.root.system, old)
-        if self.mode.is_joint:
-            new = joint.restored_jointly(
-                self._context, fold, saved, joint.open_cases(self._context, old)
-            )
-        else:
-            new = compact.restored(fold, saved, self._context.whole_cases(fold, old.case))
+        if self.mode.is_joint:  # it has no path to distrust, and records no trace
+            case = joint.open_cases(self._context, old)
+            saved = compact.whole(self.root.system, old)
+            self._start_on(fold, joint.restored_jointly(self._context, fold, saved, case))
+            return
+        cases = self._context.whole_cases(fold, old.case)
+        new = compact.restored(fold, compact.whole(self.root.system, old), cases)
         # The fold drops unread neurons, split or not. What such a split has narrowed stays narrow.
         if self.mode.neurons and new.path.count_nonzero() < old.path.count_nonzero():
             self._learner.distrust_paths()
