@@ -11,6 +11,12 @@ from scipy.linalg import block_diag
 
 from conftest import treat_as_large
 from incbab import InputError, Session, compare, linear_query, robustness
+from incbab.base.options import Options
+from incbab.base.stats import Meter
+from incbab.bounds.backend import choose_backend
+from incbab.bounds.fold import fold
+from incbab.bounds.lowering import lower
+from incbab.bounds.neurons import bound_root
 from incbab.cli.main import main
 from incbab.network.export import dense_model
 from incbab.network.joining import difference
@@ -106,6 +112,37 @@ def test_a_narrow_difference_is_found_without_an_attack(
     assert refuted.verdict == "sat" and refuted.differential
     assert np.abs(refuted.witness.ravel() - spike[0]).sum() < 3e-4
     assert compare(*given, tolerance=1.2e-3, **options).verdict == "unsat"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_for_one_end_cuts_nothing_off_another(seed):
+    """Each output has a spike, in a place of its own."""
+    random = np.random.default_rng(seed)
+    first = random_layers(random, [2, 3, 3, 2])
+    second = first
+    for output, centre in enumerate(random.uniform(-0.9, 0.9, (2, 2))):
+        first = with_a_spike(first, centre, output, 1 + output, is_raised=False)
+        second = with_a_spike(second, centre, output, 1 + output, is_raised=True)
+    given = (as_network(first), as_network(second), region(np.ones(2), 2))
+    found = compare(*given, attack=False, arithmetic="real", timeout=1)
+    assert (found.upper >= [0.999e-3, 1.999e-3]).all()
+
+
+def test_each_difference_is_that_of_its_pair_in_a_system_and_in_its_fold():
+    random = np.random.default_rng(0)
+    first = random_layers(random, [3, 12, 12, 2])
+    joined = difference(as_network(first), as_network(changed(first, random, "pruned")))
+    system = lower(joined.expansion, [Form((), ((0, 1.0),))], choose_backend(Options(), 1))
+    root = bound_root(system, region(np.full(3, 0.3), 2).regions[0], Meter())
+    folded = fold(root, Meter()).system
+    assert folded.neurons < system.neurons
+    z = np.append(np.zeros(3), joined.graph.neurons_at(np.full(3, 0.1)))  # by name
+    for one in (system, folded):
+        own = z[one.names.array]
+        assert len(one.layout.pairs) == 2
+        for layer, pairs in one.layout.pairs.items():
+            d = own[slice(*one.layout.starts[layer : layer + 2])]
+            np.testing.assert_array_equal(d, own[pairs.second] - own[pairs.first])
 
 
 @pytest.mark.parametrize("route", ["matrix", "fold", "graph"])
