@@ -11,7 +11,8 @@ wedge between two lines through the origin, and a chord bounds that wedge over d
 shrinks with d, however wide z's range is. The little that is left on h and h' goes the usual way.
 
 Soundness. The identity holds for every `shared`, and zero gives the usual pass. So the rule that
-chooses it only affects how tight the bound is.
+chooses it only affects how tight the bound is. That rule is the default. Any alpha that is given
+for d turns it off, so that the multipliers of a linear program without pairs keep their bound.
 """
 
 from typing import NamedTuple
@@ -73,7 +74,7 @@ def share(partners: Partners, neurons: Layer, own: Layer) -> None:
     on_second = neurons.coefficient[:, partners.second]
     # Of a' and -a, the one nearer to zero; and zero if their signs differ.
     opposed = on_second.clamp((-on_first).clamp(max=0), (-on_first).clamp(min=0))
-    pays = size < SHARING_REACH * wedge.reach
+    pays = (size < SHARING_REACH * wedge.reach) & own.alpha.isnan()
     shared = torch.where(pays, opposed, 0)
     neurons.coefficient.index_add_(1, partners.first, shared)
     neurons.coefficient.index_add_(1, partners.second, -shared)

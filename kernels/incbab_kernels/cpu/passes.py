@@ -216,7 +216,8 @@ def _share(packed: Packed, work: np.ndarray, scale: np.ndarray, layer: int) -> N
         on_first = load(work, COEFFICIENT, first)
         on_second = load(work, COEFFICIENT, second)
         opposed = clamp(on_second, smaller(0 - on_first, 0), larger(0 - on_first, 0))
-        pays = size < SHARING_REACH * reach
+        alpha = load(work, ALPHA, i)
+        pays = size < where(alpha == alpha, 0, SHARING_REACH * reach)
         shared = where(pays, opposed, 0)
         store(work, COEFFICIENT, first, on_first + shared)
         store(work, COEFFICIENT, second, on_second - shared)
