@@ -18,6 +18,7 @@ from incbab.planning.caches import BoxConflicts, ClosedDomains, Fold, OpenFronti
 from incbab.search.compact import hides_a_split, restored
 from incbab.search.context import Context
 from incbab.search.domains import Domains, only_touches
+from incbab.search.joint import restored_jointly
 from incbab.search.replay import Backlog, splits_inputs
 from incbab.search.tree import Tree
 
@@ -154,6 +155,10 @@ class WarmStart:
         if not (frontier and frontier.mode.split_inputs == split_inputs and self._covers(case)):
             return None
         self._meter.enter("reuse")
+        if frontier.mode.is_joint:
+            domains = restored_jointly(context, root, frontier.saved, case)
+            self._meter.stats.inherited += domains.size
+            return Tree(context, root, frontier.mode, domains, whole=False)
         assert frontier.resumes is not None
         refined = root.system.tensor(frontier.resumes)[case]
         old_case = frontier.saved.domains.case.to(case.device)
