@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from incbab import __version__
-from incbab.cli.commands.supports import ANSWERS
+from incbab.cli.capabilities import ANSWERS
 from incbab.cli.parser import (
     Parser,
     budget,

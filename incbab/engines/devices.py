@@ -42,7 +42,7 @@ class Devices:
         return choose_device("auto").type == "cuda"
 
     def _on_cpu(self, work: Callable[[Backend], T]) -> T:
-        """On a small network, most time goes into calling torch. This mode saves a sixth of that."""
+        """On a small network, most time goes into calling torch. This mode saves a sixth."""
         with torch.inference_mode():
             return work(self._cpu)
 

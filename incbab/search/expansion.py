@@ -64,9 +64,7 @@ class Expansion:
         self._meter.stats.domains += batch.size
         ranges = batch.ranges(self._root)
         has_objective = self._context.goals.objective is not None
-        if (
-            has_objective and not mode.is_joint
-        ):  # its limit may have fallen since the domain was made
+        if has_objective and not mode.is_joint:  # the limit may have fallen since the split
             batch.bounds[:, UPPER, self._system.hidden :] = self._context.limits[batch.case]
         if mode.neurons:
             detail = Detail.INPUTS if mode.split_inputs else Detail.NONE

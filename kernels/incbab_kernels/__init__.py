@@ -5,7 +5,6 @@ from incbab_kernels.interface import (
     ALPHA,
     BETA,
     LOWER,
-    ROUNDING,
     UPPER,
     Bound,
     Descent,
@@ -18,6 +17,7 @@ from incbab_kernels.interface import (
     SparseSystem,
     Tasks,
 )
+from incbab_kernels.precision import ROUNDING
 
 __all__ = [
     "ALPHA",

@@ -32,7 +32,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from incbab_kernels.interface import ROUNDING, TINY
+from incbab_kernels.precision import ROUNDING, TINY
 
 INPUTS_PER_ROUNDING = 2000  # each so many cost another ROUNDING, which is over 4u for each
 

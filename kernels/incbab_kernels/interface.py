@@ -60,11 +60,6 @@ UPPER = 1
 ALPHA = 0
 BETA = 1
 
-# Each bound gives up this share of `Ranges.scale` for every unit of a neuron's multipliers.
-# It is 8,192 float64 roundings; the caller enlarges the scale where more can occur.
-ROUNDING = 2.0**-40
-TINY = 1e-30  # keeps a divisor from zero, in float32 too
-
 # Alpha and beta climb by Adam's rule. Each of these is the weight of the past in a running mean:
 MOMENTUM = 0.7  # of the gradients,
 VARIANCE = 0.95  # of their squares,

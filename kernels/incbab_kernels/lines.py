@@ -8,7 +8,8 @@ from torch import Tensor
 from incbab_kernels import curves
 from incbab_kernels.curves import partner
 from incbab_kernels.functions import FUNCTIONS, Kind
-from incbab_kernels.interface import MOMENTUM, TILT, TINY, VARIANCE
+from incbab_kernels.interface import MOMENTUM, TILT, VARIANCE
+from incbab_kernels.precision import TINY
 
 
 class Layer(NamedTuple):

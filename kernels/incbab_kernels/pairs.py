@@ -22,8 +22,9 @@ from torch import Tensor
 
 from incbab_kernels import lines
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import ROUNDING, SHARING_REACH, TINY, Pairs
+from incbab_kernels.interface import SHARING_REACH, Pairs
 from incbab_kernels.lines import Layer
+from incbab_kernels.precision import ROUNDING, TINY
 
 
 class Partners(NamedTuple):

@@ -30,8 +30,6 @@ from incbab_kernels.interface import (
     BETA,
     LOWER,
     MOMENTUM,
-    ROUNDING,
-    TINY,
     UPPER,
     VARIANCE,
     Bound,
@@ -44,6 +42,7 @@ from incbab_kernels.interface import (
     Tasks,
 )
 from incbab_kernels.lines import Layer, Pace
+from incbab_kernels.precision import ROUNDING, TINY
 
 BlockMaker = Callable[[int, torch.dtype], Block]  # a layer's, in one precision
 

@@ -29,7 +29,7 @@ from incbab_kernels.cpu.lanes import (
     where,
 )
 from incbab_kernels.cpu.matrix import HIGH, LOW, H, clamp, inline, kernel
-from incbab_kernels.interface import ROUNDING, TINY
+from incbab_kernels.precision import ROUNDING, TINY
 
 CENTRE, SLOPE, NEAR, FAR, STATE = range(5)
 SLOTS = STATE + 1

@@ -113,7 +113,9 @@ def _anchor() -> None:
 
 def _sources() -> list[Path]:
     here = Path(__file__).parent
-    shared = [here.parent / name for name in ("interface.py", "functions.py", "balls.py")]
+    shared = [
+        here.parent / name for name in ("interface.py", "precision.py", "functions.py", "balls.py")
+    ]
     return [*shared, *sorted(here.glob("*.py"))]
 
 

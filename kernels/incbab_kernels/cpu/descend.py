@@ -24,7 +24,7 @@ from incbab_kernels.cpu.matrix import (
 )
 from incbab_kernels.cpu.passes import sigmoid
 from incbab_kernels.functions import JUMP_WIDTH, Kind
-from incbab_kernels.interface import TINY
+from incbab_kernels.precision import TINY
 
 BEST, VELOCITY, STATE = range(SHARED_SLOTS, SHARED_SLOTS + 3)
 SLOTS = STATE + 1

@@ -33,15 +33,8 @@ from incbab_kernels.cpu.matrix import (
     push,
 )
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import (
-    AVERAGING,
-    MOMENTUM,
-    ROUNDING,
-    SHARING_REACH,
-    TILT,
-    TINY,
-    VARIANCE,
-)
+from incbab_kernels.interface import AVERAGING, MOMENTUM, SHARING_REACH, TILT, VARIANCE
+from incbab_kernels.precision import ROUNDING, TINY
 
 ALPHA, BETA, SLOPE, INTERCEPT, TOUCH, MEAN_Z, MEAN_H = range(SHARED_SLOTS, SHARED_SLOTS + 7)
 # These take two slots each.

@@ -10,16 +10,8 @@ from incbab_kernels.balls import Ball
 from incbab_kernels.cpu import balls, bound, descend, matrix
 from incbab_kernels.cpu.lanes import LINE_BYTES
 from incbab_kernels.cpu.threads import Helpers
-from incbab_kernels.interface import (
-    ROUNDING,
-    Bound,
-    Descent,
-    Detail,
-    Ranges,
-    Schedule,
-    SparseSystem,
-    Tasks,
-)
+from incbab_kernels.interface import Bound, Descent, Detail, Ranges, Schedule, SparseSystem, Tasks
+from incbab_kernels.precision import ROUNDING
 
 # Weights times lines of lanes times passes, for which a thread is worth waking: about 0.1 ms.
 _THREAD_WORK = 1e5

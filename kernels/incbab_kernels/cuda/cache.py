@@ -11,7 +11,9 @@ import triton
 def filled_marker(device: torch.device) -> Path:
     """It lies in the cache's own folder, so that clearing the cache removes it too."""
     here = Path(__file__).parent
-    shared = [here.parent / name for name in ("interface.py", "lines.py", "balls.py")]
+    shared = [
+        here.parent / name for name in ("interface.py", "precision.py", "lines.py", "balls.py")
+    ]
     sources = [*shared, *sorted(here.glob("*.py"))]
     facts = [
         triton.__version__,

@@ -9,14 +9,8 @@ from incbab_kernels.balls import Ball
 from incbab_kernels.cuda.program import TritonProgram, launch
 from incbab_kernels.cuda.walks import bound_kernel, descend_kernel, tighten_kernel
 from incbab_kernels.functions import Kind
-from incbab_kernels.interface import (
-    ROUNDING,
-    Descent,
-    Layout,
-    Ranges,
-    Schedule,
-    SparseSystem,
-)
+from incbab_kernels.interface import Descent, Layout, Ranges, Schedule, SparseSystem
+from incbab_kernels.precision import ROUNDING
 from incbab_kernels.reference import Batch, BlockMaker, ReferenceProgram
 
 _MOST_ENTRIES = 1 << 22  # of the dense W; past this a layer's product outlasts its launch

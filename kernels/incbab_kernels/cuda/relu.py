@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor as Tile
 
-from incbab_kernels import interface
+from incbab_kernels import interface, precision
 from incbab_kernels.lines import Layer
 
 
@@ -24,7 +24,7 @@ LOW, HIGH, ALPHA, BETA, COEFFICIENT = map(_field, ("low", "high", "alpha", "beta
 SLOPE, INTERCEPT, MEAN_Z, MEAN_H = map(_field, ("slope", "intercept", "mean_z", "mean_h"))
 MEAN, SQUARE = map(_field, ("alpha_mean", "alpha_square"))
 MOMENTUM, VARIANCE, TINY = map(
-    tl.constexpr, (interface.MOMENTUM, interface.VARIANCE, interface.TINY)
+    tl.constexpr, (interface.MOMENTUM, interface.VARIANCE, precision.TINY)
 )
 
 

@@ -4,10 +4,10 @@ import triton
 import triton.language as tl
 from triton.language import tensor as Tile
 
-from incbab_kernels import interface
+from incbab_kernels import precision
 
 B = tl.constexpr(32)  # with 64, every kernel in float64 spills registers
-ROUNDING = tl.constexpr(interface.ROUNDING)
+ROUNDING = tl.constexpr(precision.ROUNDING)
 INFINITY = tl.constexpr(float("inf"))
 
 
