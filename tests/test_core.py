@@ -165,11 +165,11 @@ def test_an_objective_is_bounded_at_every_moment_and_ends_at_the_milps(seed, spl
     bounds = []
     for domains in (2, 10, 40, None):
         session = Session(network, split=split, attack=seed % 2 == 0)
-        proved, result = session.minimise(query, Y, limit=100, gap=1e-3, domains=domains)
+        (proved,), best, result = session.minimise(query, [Y], [100], [1e-3], domains=domains)
         assert proved <= least + 1e-7
         bounds.append(proved)
     assert result.verdict == "unsat" and least - 1e-3 - 1e-5 <= proved
-    assert result.output.item() <= least + 1e-3 + 1e-5
+    assert best[Y].y.item() <= least + 1e-3 + 1e-5
     assert bounds[2] > -np.inf, "a search that is cut short has proved something"
 
 
@@ -186,9 +186,9 @@ def test_an_objective_keeps_to_the_other_rows():
 
     for domains in (3, 20, None):
         session.forget()
-        proved, result = session.minimise(query, Y, limit=100, gap=1e-3, domains=domains)
+        (proved,), best, _ = session.minimise(query, [Y], [100], [1e-3], domains=domains)
         assert not has_a_point_below(max(proved, -1e3) - 1e-6)
-    assert has_a_point_below(proved + 2e-3) and result.output[0, 1] <= ceiling
+    assert has_a_point_below(proved + 2e-3) and best[Y].y[0, 1] <= ceiling
     assert proved > least_excess(layers, -ones, ones, [[1, 0]], np.zeros(1)) + 0.01
 
 

@@ -167,11 +167,12 @@ def run_seed(seed, folder):
     options = {name: g.pick(*values) for name, values in OPTIONS.items()}
     cache, session = g.pick(None, folder / str(seed)), None
     options |= {"milp": seed % 11 > 3, "arithmetic": "float32" if seed % 13 == 5 else "real"}
+    is_cold = options["reuse"] == "off"
     how, proof = {}, folder / f"{seed}.proof"
     coin = np.random.default_rng([seed, 1])
     for query, planted in related_queries(g, network, x, y, ends, direction):
         if session is None or (cache and g.pick(0, 1)):
-            session = Session(network, cache=cache, **options)
+            session = Session(network, cache=None if is_cold else cache, **options)
         # Among queries with proofs, some are balls, which then start from the proof of a box.
         in_ball = seed % 5 == 2 or (seed % 5 == 1 and proof.exists() and coin.random() < 0.5)
         if in_ball:
