@@ -8,7 +8,8 @@ Read it in this order:
     rounding                   how wrong each operator can be in float32
     syntax, variables, claim   a VNN-LIB file as cases that must all be empty
     proof                      the proof's file
-    functions, bounds          the one rule that gives a bound
+    functions, bounds          the rule that gives a linear bound
+    quadratic                  the rule that gives a quadratic one
     check                      the walk over the proof's trees
 
 `affine` and `former` serve only proofs of format 1.

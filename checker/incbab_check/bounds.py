@@ -1,4 +1,4 @@
-"""The one rule that gives a bound: a backward pass.
+"""The rule that gives a linear bound: a backward pass.
 
 To bound `lam . z` from below, hold a coefficient on each step's results, and replace each step by
 its sources, from the last to the first:
@@ -217,6 +217,46 @@ class System:
         self, layer: Activate, chosen: Array, low: Array, high: Array
     ) -> tuple[Array, Array]:
         return default_slopes(layer.function, low, high)
+
+    # ---- The same pass, with no lines
+
+    def expand(self, top: Activate, lam: Array, is_kept: Array) -> tuple[Array, Array, Array]:
+        """`lam` (size, tasks) times `top`'s z, as a sum over x and the h of some ReLUs.
+
+        It gives the coefficients (inputs + hidden, tasks), a constant, and how far the sum may be
+        off anywhere in the root. Each ReLU outside `is_kept` (hidden,) is taken as h = z or h = 0,
+        and so is off by as much as its range reaches past zero.
+        """
+        tasks = lam.shape[1]
+        found = np.zeros((self.inputs + self.hidden, tasks))
+        constant = np.zeros(tasks)
+        error = np.full(tasks, self._underflow)
+        coefficients: dict[Step, Array] = {top: lam}
+        for step in self._steps[self._steps.index(top) :: -1]:
+            if step not in coefficients:
+                continue
+            lam = coefficients.pop(step)
+            error += self._slack[step] @ np.abs(lam)
+            passed = [lam]
+            if isinstance(step, Linear):
+                passed = list(step.backwards(lam))
+            elif isinstance(step, Fixed):
+                constant += step.value.centre[:, 0] @ lam
+            elif not isinstance(step, Activate):
+                found[: self.inputs] = lam
+            elif step is not top:
+                if step.function != "Relu":
+                    raise Invalid("a quadratic form needs a network of ReLUs")
+                neurons = self.neurons_of[step]
+                low, high = self.root.ends[:, neurons, 0]
+                kept = is_kept[neurons]
+                found[self.inputs :][neurons][kept] = lam[kept]
+                past_zero = np.where(kept, 0, np.minimum(-low, high).clip(0))
+                error += (1 + self._allowance) * past_zero @ np.abs(lam)
+                passed = [lam * (~kept & (high > -low))[:, None]]
+            for source, own in zip(step.sources, passed, strict=False):
+                coefficients[source] = coefficients[source] + own if source in coefficients else own
+        return found, constant, np.where(error < _HUGE, error, np.inf)
 
     # ---- Narrower ranges
 

@@ -8,8 +8,8 @@
    a point has  sum w_i (f_i - c_i) <= 0.  So a positive lower bound on that sum shows that a node
    has no such point, and the case is refuted once every leaf has one.
 
-The proof says where to split, and which multipliers to try. `bounds` computes every bound.
-Nodes are handled many at a time: the last axis of each array counts them.
+The proof says where to split, and which multipliers to try. `bounds` and `quadratic` compute
+every bound. Nodes are handled many at a time: the last axis of each array counts them.
 """
 
 from collections import defaultdict
@@ -19,12 +19,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from incbab_check import Invalid
+from incbab_check import Invalid, quadratic
 from incbab_check.bounds import HIGH, LOW, Bound, Domains, Multipliers, System, one_each
 from incbab_check.claim import Case
 from incbab_check.former import FormerModel
 from incbab_check.model import Form, Model
-from incbab_check.proof import BOUND, NARROW, NARROW_BY_ROWS, Part, Proof
+from incbab_check.proof import BOUND, NARROW, NARROW_BY_ROWS, QUADRATIC, Part, Proof
 from incbab_check.steps import Activate, Array
 from incbab_check.tensors import SMALLEST, UNIT
 
@@ -158,6 +158,7 @@ class _Walk:
             raise Invalid("it names a neuron that the network lacks")
         self._system = system
         self._part = part
+        self._expanded: quadratic.Expanded | None = None  # the latest, which most nodes share
         shape = (len(part.child), system.neurons)
         self._slopes = csr_array((part.slope_value, part.slope_place, part.slope_start), shape)
         self._betas = csr_array((part.beta_value, part.beta_place, part.beta_start), shape)
@@ -178,6 +179,7 @@ class _Walk:
         starts = [neurons.start for neurons in system.neurons_of.values()]
         layer_of = np.searchsorted(starts, part.lemma_end // 2, "right") - 1
         for stage in np.union1d(part.case_stage, part.lemma_stage):
+            self._expanded = None  # narrower ranges give it less error
             self._least(np.flatnonzero(part.case_stage == stage), None)
             in_stage = part.lemma_stage == stage
             for number in np.unique(layer_of[in_stage]):
@@ -257,7 +259,11 @@ class _Walk:
         for action in np.unique(actions[actions >= BOUND]).tolist():
             index = np.flatnonzero(actions == action)
             own = nodes.take(index)
-            if layer is None:
+            if action == QUADRATIC and layer is None:
+                value = np.array(
+                    [self._by_form(own.take(np.array([i]))) for i in range(len(index))]
+                )
+            elif layer is None:
                 value = self._refute(own, action)
                 nodes.box[..., index] = own.box
                 nodes.ends[..., index] = own.ends
@@ -290,6 +296,22 @@ class _Walk:
         each = np.arange(len(place))
         domains = self._domains(nodes)
         return self._system.bound(domains, each, layer, lam, self._multipliers(nodes)).value
+
+    def _by_form(self, node: _Nodes) -> float:
+        """At one node of a case: the same bound as `_refute` gives, by the quadratic rule."""
+        part = self._part
+        (number,) = node.number
+        inputs = slice(*part.input_start[number : number + 2].tolist())
+        relus = slice(*part.relu_start[number : number + 2].tolist())
+        listed = (part.input_place[inputs].astype(int), part.relu_place[relus].astype(int))
+        old = self._expanded
+        if not (old and all(map(np.array_equal, listed, (old.inputs, old.relus)))):
+            self._expanded = old = quadratic.Expanded(self._system, *listed)
+        numbers = (*part.input_value[inputs].T, *part.relu_value[relus].T)
+        form = quadratic.Form(*(own.astype(float) for own in numbers))
+        weights = np.maximum(self._multipliers(node).betas[self._system.hidden :, 0], 0)
+        limits = self._limits[:, node.goal[0]]
+        return old.bound(form, node.box[..., 0], node.ends[..., 0], weights.astype(float), limits)
 
     def _refute(self, nodes: _Nodes, action: int) -> Array:
         """At a case's nodes: a lower bound on  sum w_i (f_i - c_i).

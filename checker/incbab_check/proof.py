@@ -9,7 +9,7 @@ import numpy as np
 
 from incbab_check import BadFile
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"incbab-proof "
 _MOST_HEADER = 64 << 20  # bytes
 _MOST_STAGES = 1000
@@ -24,12 +24,12 @@ def _json(pattern: str) -> re.Pattern[bytes]:
 # Only this much of JSON is taken, so that a header cannot unfold into more than its parts.
 _SHAPE = r"\[ (?:[0-9]{1,12}+ (?:, [0-9]{1,12}+ ){0,2}+)?+\]"
 _ARRAY = rf'\[ "(?:\|i1|<u2|<i4|<i8|<f4|<f8)" , {_SHAPE} \]'
-_PART = rf"\[ {_ARRAY} (?:, {_ARRAY} ){{20,29}}+\]"
+_PART = rf"\[ {_ARRAY} (?:, {_ARRAY} ){{20,35}}+\]"
 _PARTS = rf'"parts" : \[ (?:{_PART} (?:, {_PART} )*+)?+\]'
 _ARITHMETIC = r'"arithmetic" : "(real|float32)"'
 _HEADER = _json(rf" \{{ (?:{_ARITHMETIC} , {_PARTS}|{_PARTS} , {_ARITHMETIC}) \}} \n")
 _LAYOUT = _json(_PART)
-NOTHING, BOUND, NARROW, NARROW_BY_ROWS = range(4)  # what the checker does at a node
+NOTHING, BOUND, NARROW, NARROW_BY_ROWS, QUADRATIC = range(5)  # what the checker does at a node
 
 
 class Part(NamedTuple):
@@ -66,24 +66,47 @@ class Part(NamedTuple):
     margin_start: np.ndarray  # what it gave up for each unit of a neuron's multipliers
     margin_place: np.ndarray
     margin_value: np.ndarray
+    # Format 2 ends here. A node with the action QUADRATIC has a form: see `quadratic`.
+    input_start: np.ndarray  # for each node: the inputs that its form is about
+    input_place: np.ndarray
+    input_value: np.ndarray  # (entries, 2) d and x0
+    relu_start: np.ndarray  # and its ReLUs
+    relu_place: np.ndarray
+    relu_value: np.ndarray  # (entries, 5) p, s, r, h0 and lam
 
 
-_ARRAYS = {1: Part._fields.index("root_ends"), 2: len(Part._fields)}  # of a part, in each format
-_RANKS = {"box": 2, "case_box": 3, "case_limit": 2, "root_ends": 2}  # any other has one axis
+# Of a part, in each format.
+_ARRAYS = {
+    1: Part._fields.index("root_ends"),
+    2: Part._fields.index("input_start"),
+    3: len(Part._fields),
+}
+_RANKS = {
+    "box": 2,
+    "case_box": 3,
+    "case_limit": 2,
+    "root_ends": 2,
+    "input_value": 2,
+    "relu_value": 2,
+}
 
 
 def unstated(lemmas: int, nodes: int, hidden: int = 0) -> tuple[np.ndarray, ...]:
     """The arrays that format 1 lacks, such that they say nothing."""
+    no_lists = (np.zeros(nodes + 1, np.uint16), np.zeros(0, np.uint16))
     return (
         np.repeat(np.array([[-np.inf], [np.inf]], np.float32), hidden, 1),
         np.full(lemmas, np.nan),
-        np.zeros(nodes + 1, np.uint16),
-        np.zeros(0, np.uint16),
+        *no_lists,
         np.zeros(0, np.int8),
         np.full(nodes, -1, np.int8),
         np.zeros(1, np.uint16),
         np.zeros(0, np.uint16),
         np.zeros(0, np.float32),
+        *no_lists,
+        np.zeros((0, 2), np.float32),
+        *no_lists,
+        np.zeros((0, 5), np.float32),
     )
 
 
@@ -119,6 +142,8 @@ def _is_well_formed(part: Part) -> bool:
         (part.beta_start, part.beta_place, part.beta_value, nodes),
         (part.lean_start, part.lean_place, part.lean_value, nodes),
         (part.margin_start, part.margin_place, part.margin_value, margins),
+        (part.input_start, part.input_place, part.input_value, nodes),
+        (part.relu_start, part.relu_place, part.relu_value, nodes),
     ):
         if len(start) != count + 1 or start[0] or not start[-1] == len(place) == len(value):
             return False
@@ -141,7 +166,9 @@ def _is_well_formed(part: Part) -> bool:
         and np.isfinite(part.box).all()
         and np.isfinite(part.point_value).all()
         and _within(np.append(part.case_stage, part.lemma_stage), 0, _MOST_STAGES)
-        and _within(part.action, NOTHING, NARROW_BY_ROWS + 1)
+        and _within(part.action, NOTHING, QUADRATIC + 1)
+        and part.input_value.shape[1] == 2
+        and part.relu_value.shape[1] == 5
     ):
         return False
     first = part.child[part.child >= 0].astype(np.int64)
@@ -168,9 +195,8 @@ def _read(data: bytes) -> Proof:
             offset += arrays[-1].nbytes
         if len(arrays) != _ARRAYS[version]:
             raise ValueError(f"a part of format {version} has {_ARRAYS[version]} arrays")
-        if version == 1:
-            sizes = {name: own.size for name, own in zip(Part._fields, arrays, strict=False)}
-            arrays += unstated(sizes["lemma_end"], sizes["child"])
+        sizes = {name: own.size for name, own in zip(Part._fields, arrays, strict=False)}
+        arrays += unstated(sizes["lemma_end"], sizes["child"])[len(arrays) - _ARRAYS[1] :]
         if not _is_well_formed(part := Part(*arrays)):
             raise BadFile(f"part {number} is not well formed")
         parts.append(part)

@@ -31,6 +31,7 @@ class Part(_Entry, Enum):
     HULL = ("hull", "move", 0.5, "bound a first convolution over the box itself")
     HALVING = ("halving", "move", 0, "give each half of a large network's box a root of its own")
     RIVAL = ("rival", "move", 1, "let a second search make the other kind of split")
+    QUADRATIC = ("quadratic", "move", 1, "let a second search use the quadratic bound")
     CLAUSE_LEARNING = ("clause-learning", "move", 1, "give a small, stalling case to CaDiCaL")
     MILP = ("milp", "move", 1, "have HiGHS propose a witness, or the neurons to narrow")
     # Testing them at once made `explain` 12% slower.
@@ -49,6 +50,7 @@ class Part(_Entry, Enum):
     CLOSED_DOMAINS = ("closed-domains", "fact", 0, "conflicts with the multipliers behind them")
     RANGES = ("ranges", "fact", 0, "the ends of every neuron in a box")
     OLD_FOLD = ("old-fold", "fact", 0, "a network that was folded for a larger box")
+    CONVEXITY = ("convexity", "fact", 0, "that a quadratic form on an old fold is convex")
     FRONTIER = ("frontier", "fact", 0, "the open domains of a search that was cut short")
     HINTS = ("hints", "fact", 0, "splits and multipliers that worked nearby")
     STALLED = ("stalled", "fact", 0, "that an attack and a short search have failed already")

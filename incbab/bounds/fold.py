@@ -56,21 +56,28 @@ class _Folding:
         # A neuron's scale is `scale + scale_weight @ magnitudes`.
         self.scale = scale.copy()
         self.scale_weight = None
+        self.magnitudes = magnitudes_in(root.system, root.ranges).cpu().numpy()
         if len(self.free) <= HALVABLE_INPUTS and root.system.scale_map:
             self.scale_weight, self.scale = root.system.scale_map
-            self.magnitudes = magnitudes_in(root.system, root.ranges).cpu().numpy()
-        self._widen(np.full(layout.neurons, 1 + PER_ROUNDING * pinned.sum()))
+        # Each z with nothing cancelling; twice that, as the kernels count both ends.
+        self.terms = 2 * (abs(layout.weight) @ self.magnitudes + np.abs(layout.bias))
+        self._pay_for(np.full(layout.neurons, pinned.sum()))
         if error.any():
             self.scale += 2 * (abs(layout.weight) @ np.append(np.zeros(layout.inputs), error))
         self.weight: csr_array = layout.weight
         is_lone = lone_differences(layout, ~(inactive | active))
         self._keep(~(inactive | is_lone), ~pinned)
 
-    def _widen(self, factors: np.ndarray) -> None:
-        """Multiply each neuron's scale."""
-        self.scale = self.scale * factors
-        if self.scale_weight is not None:
-            self.scale_weight = self.scale_weight * float(factors.max())
+    def _pay_for(self, roundings: np.ndarray) -> None:
+        """So many more of each neuron's terms. A scale is at least its terms, but with room for
+        the model's rounding it is a billion times more.
+        """
+        share = PER_ROUNDING * roundings
+        if self.scale_weight is None:
+            self.scale = self.scale + share * np.fmin(self.scale, self.terms)
+        else:
+            self.scale = self.scale * (1 + share)
+            self.scale_weight = self.scale_weight * (1 + float(share.max()))
 
     def _keep(self, rows: np.ndarray, inputs: np.ndarray | None = None) -> None:
         columns = np.concatenate(
@@ -84,6 +91,7 @@ class _Folding:
         self.neurons = self.neurons[rows]
         self.bias = self.bias[rows]
         self.scale = self.scale[rows]
+        self.terms = self.terms[rows]
 
     def simplify(self, first: int, last: int) -> None:
         """Drop a layer's unread neurons, and multiply out its linear ones if that pays."""
@@ -102,7 +110,8 @@ class _Folding:
                 self.scale = self.scale + abs(readers) @ self.scale[linear]
                 if (own := self.scale_weight) is not None:
                     self.scale_weight = own + multiply(abs(readers), own[linear])
-                self._widen(1 + 2 * PER_ROUNDING * np.diff(readers.indptr))
+                self.terms = self.terms + abs(readers) @ self.terms[linear]
+                self._pay_for(2 * np.diff(readers.indptr))
                 dropped[linear] = True
         if dropped.any():
             self._keep(~dropped)

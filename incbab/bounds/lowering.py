@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, vstack
 from incbab.base.matrices import used_columns, widened
 from incbab.base.names import NAMELESS
 from incbab.bounds.backend import Backend
+from incbab.bounds.long_sums import LongSum
 from incbab.bounds.pairs import pairs_in
 from incbab.bounds.rounding import OverflowTest, greatest_magnitude, import_errors
 from incbab.bounds.system import Origin, System, compiled
@@ -27,8 +28,10 @@ def _coefficients(rows: Sequence[Terms], width: int) -> LinearMap:
     return LinearMap(csr_array(parts, (len(rows), width)), zeros, zeros, roundings=1)
 
 
-def lower(expansion: Expansion, forms: Sequence[Form], backend: Backend) -> System:
-    """The hidden layers, then one row for each form."""
+def lower(
+    expansion: Expansion, forms: Sequence[Form], backend: Backend, as_checker: bool = False
+) -> System:
+    """The hidden layers, then one row for each form. The checker has no rule for `long_sums`."""
     maps = [*(layer.linear for layer in expansion.hidden), _rows(expansion, forms)]
     starts = np.cumsum([0, *(len(linear.bias) for linear in maps)]).tolist()
     variables = expansion.inputs + starts[-1]
@@ -53,6 +56,9 @@ def lower(expansion: Expansion, forms: Sequence[Form], backend: Backend) -> Syst
     if graph := expansion.graph:
         overflow = OverflowTest.of(graph, [layer.node for layer in expansion.hidden], starts)
         origin = origin._replace(greatest=greatest_magnitude(graph, forms), overflow=overflow)
+        if has_room and not as_checker:
+            sums = (LongSum.of(graph, layer) for layer in expansion.hidden)
+            origin = origin._replace(long_sums={at: one for at, one in enumerate(sums) if one})
     is_read = used_columns(layout.weight)[layout.inputs :][: layout.hidden]
     if not is_read.all():
         origin = origin._replace(wanted=wanted_neurons(layout))

@@ -20,6 +20,7 @@ from incbab.base.matrices import widened
 from incbab.base.names import NAMELESS, Names
 from incbab.bounds.backend import Backend, fetch
 from incbab.bounds.costs import CURVE_WORK, INPUT_WORK, NEURON_WORK, Costs
+from incbab.bounds.long_sums import LongSum
 from incbab.bounds.rounding import LARGEST, UNDERFLOW, LayerError, OverflowTest
 from incbab.properties import ball
 from incbab_kernels import (
@@ -51,6 +52,7 @@ class Origin(NamedTuple):
     greatest: float = LARGEST  # of the variables' magnitudes: see `rounding`
     overflow: OverflowTest | None = None
     floors: Mapping[int, float] = MappingProxyType({})  # of some layers' z
+    long_sums: Mapping[int, LongSum] = MappingProxyType({})  # by layer
     twins: np.ndarray | None = None  # (N,) equal numbers for neurons with the very same z
     wanted: np.ndarray | None = None  # (N,) the neurons that the rows read, if not all
 
@@ -180,7 +182,10 @@ class System:
             magnitudes = np.abs(ends).max(0)
             scale = factor * result[2] + offset
             if weight is not None:
-                scale += gain * (weight @ magnitudes[: weight.shape[1]])
+                terms = weight @ magnitudes[: weight.shape[1]]
+                scale += gain * terms
+                if long_sum := self.origin.long_sums.get(layer):
+                    scale -= long_sum.spared(magnitudes, terms) / ROUNDING
             scale += UNDERFLOW
             scale[~(scale < LARGEST) | self.is_too_large(magnitudes.max())] = np.inf
             if layer == len(self.errors) - 1 and self.overflow and self.overflow.fails(magnitudes):

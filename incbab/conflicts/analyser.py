@@ -34,10 +34,12 @@ class ConflictAnalyser:
         self.recorded = Pool()  # this query's own conflicts
         self._inherited: list[Conflicts] | None = None
         self._clauses: ClauseSet | None = None  # those that take part in propagation
+        self._shared = Pool()  # those of its own that take part at once
         self._stable = np.zeros(0, np.int8)  # by name: each phase that holds in the whole region
 
     def begin_query(self, inherited: Sequence[Conflicts] = ()) -> None:
         self.recorded = Pool()
+        self._shared = Pool()
         self._inherited = list(inherited)
         self._stable = np.zeros(0, np.int8)
         self.activate()
@@ -55,14 +57,22 @@ class ConflictAnalyser:
         self._require_query()
         self.recorded.add(batch)
 
+    def share(self, batch: Phases) -> None:
+        """Let some recorded conflicts take part at once. Each call indexes all such again."""
+        self._shared.add(batch)
+        self._use(self._shared)
+
     def activate(self) -> None:
         """Let every conflict so far take part in `propagate`, as after a restart."""
+        self._use(self.recorded)
+
+    def _use(self, own: Pool) -> None:
         inherited = self._require_query()
         self._clauses = None
-        if self.recorded.size or any(part.size for part in inherited):
+        if own.size or any(part.size for part in inherited):
             from incbab.conflicts.clause_set import ClauseSet  # late, since it loads CaDiCaL
 
-            self._clauses = ClauseSet(Conflicts.joined([*inherited, self.recorded.conflicts()]))
+            self._clauses = ClauseSet(Conflicts.joined([*inherited, own.conflicts()]))
 
     @property
     def idle(self) -> bool:

@@ -65,7 +65,9 @@ class Workspace:
 
         def make() -> System:
             if network.expansion:
-                return lower(network.expansion, forms, backend)
+                return lower(
+                    network.expansion, forms, backend, self.options.arithmetic == "float32"
+                )
             return self.device_graph(network, backend).with_rows(forms)
 
         return _latest(self._systems, (network, forms, backend.device), make, _KEPT_SYSTEMS)

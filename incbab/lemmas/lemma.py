@@ -171,10 +171,12 @@ class Hints(Fact):
     work: float = 0.0  # that went into `case_trees`
     level: int = 0  # of their root
     source: Problem | None = None  # that they proved; None if they were read from a proof
+    quadratic_trees: Trace | None = None  # of the cases that the quadratic bound closed
+    quadratic_source: Problem | None = None  # the same for those
 
     @property
     def nbytes(self) -> int:
-        traces = (self.whole_cases, self.case_trees, self.neuron_trees)
+        traces = (self.whole_cases, self.case_trees, self.neuron_trees, self.quadratic_trees)
         return sum(trace.nbytes for trace in traces if trace)
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:

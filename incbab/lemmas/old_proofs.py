@@ -15,14 +15,14 @@ from incbab.base.files import MAX_MODEL_BYTES, read_bytes
 from incbab.base.names import Names
 from incbab.lemmas.lemma import Hints
 from incbab.lemmas.proofs import checker_form
-from incbab.lemmas.trace import NONE, Forest, Multipliers, Trace, unfold
+from incbab.lemmas.trace import NONE, Forest, Multipliers, Quadratic, Trace, unfold
 from incbab.network.graph import Graph
 from incbab.properties.problem import Problem
 from incbab.properties.region import Region
 from incbab_check import BadFile
 from incbab_check.check import forms_of
 from incbab_check.former import by_names
-from incbab_check.proof import Part, read_proof
+from incbab_check.proof import QUADRATIC, Part, read_proof
 from incbab_kernels import Kind
 
 _MOST_ENTRIES = 1 << 26  # leaves times neurons; a larger tree is replayed only as deep as this
@@ -101,7 +101,23 @@ class _Reader:
         # A tree is cut off at any split that the search could not make.
         at_relu = np.append(self._is_relu, False)[(name - self._inputs).clip(-1)] & (point == 0)
         trees = self._trace(new_case, roots, at_relu, most)
-        return Hints(case_trees=trees, neuron_trees=self._neuron_trees(at_relu, most))
+        neuron_trees = self._neuron_trees(at_relu, most)
+        leaves = trees.leaves[self._part.action[trees.source[trees.leaves]] == QUADRATIC]
+        if not len(leaves):
+            return Hints(case_trees=trees, neuron_trees=neuron_trees)
+        forms = {node: self._quadratic(node) for node in trees.source[leaves].tolist()}
+        quadratic_trees = trees.about(trees.goal[leaves])._replace(quadratics=forms)
+        trees = trees.about(np.setdiff1d(new_case, trees.goal[leaves]))
+        return Hints(case_trees=trees, neuron_trees=neuron_trees, quadratic_trees=quadratic_trees)
+
+    def _quadratic(self, node: int) -> Quadratic:
+        """Without the rows' weights, which a search finds again."""
+        part = self._part
+        inputs = slice(*part.input_start[node : node + 2].tolist())
+        relus = slice(*part.relu_start[node : node + 2].tolist())
+        names = self._inputs + part.relu_place[relus].astype(int)
+        on_inputs = (part.input_place[inputs], part.input_value[inputs])
+        return Quadratic(*on_inputs, names, part.relu_value[relus], np.zeros(0))
 
     def _matching_cases(self) -> np.ndarray:
         """(2, pairs): each of the problem's cases with an old one that limits the same forms."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incbab.lemmas.trace import NONE, Forest, unfold
+from incbab.lemmas.trace import NO_QUADRATIC, NONE, Forest, Quadratic, unfold
 from incbab.properties.problem import Problem
 from incbab.properties.query import Form
 from incbab_check import model
-from incbab_check.proof import BOUND, NARROW, NARROW_BY_ROWS, Part
+from incbab_check.proof import BOUND, NARROW, NARROW_BY_ROWS, QUADRATIC, Part
 
-__all__ = ["BOUND", "NARROW", "NARROW_BY_ROWS"]  # what the checker is to do at a node
+__all__ = ["BOUND", "NARROW", "NARROW_BY_ROWS", "QUADRATIC"]  # what the checker is to do at a node
 
 
 class Entries(NamedTuple):
@@ -34,6 +34,7 @@ class Steps:
     leanings: list[Entries] = field(default_factory=list)
     values: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # at lemmas' roots
     margins: list[Entries] = field(default_factory=list)  # here all the nodes share all the entries
+    quadratics: dict[int, Quadratic] = field(default_factory=dict)  # by node
 
 
 class Stage(NamedTuple):
@@ -110,6 +111,25 @@ class _Joined:
         starts = np.append(0, np.bincount(node[kept], minlength=len(source)).cumsum())
         return _compact(starts), _compact(place[kept]), value[kept]
 
+    def quadratics(self, source: np.ndarray, inputs: int) -> tuple[np.ndarray, ...]:
+        """For the nodes `source`: the lists of their forms' inputs, and then those of the ReLUs."""
+        by_node = {
+            offset + node: quadratic
+            for stage, offset in zip(self._stages, self._offsets, strict=False)
+            for node, quadratic in stage.steps.quadratics.items()
+        }
+        counts = np.zeros((2, len(source) + 1), int)
+        forms = [NO_QUADRATIC]
+        for number in np.flatnonzero(self.action[source] == QUADRATIC):
+            form = by_node[source[number]]
+            order = form.names.argsort()
+            forms.append(form._replace(names=form.names[order], neurons=form.neurons[order]))
+            counts[:, number + 1] = (len(form.free), len(order))
+        free, on_inputs, names, on_relus, _ = map(np.concatenate, zip(*forms, strict=True))
+        starts = counts.cumsum(1)
+        about_inputs = (_compact(starts[0]), _compact(free), on_inputs)
+        return *about_inputs, _compact(starts[1]), _compact(names - inputs), on_relus
+
     def margins(self, source: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For the nodes `source`, which list each has; and the lists."""
         row = np.full(self._offsets[-1], NONE)
@@ -171,4 +191,5 @@ def assemble(
         joined.value[lemma_root],
         *joined.lists("leanings", trace.source, np.int8),
         *joined.margins(trace.source),
+        *joined.quadratics(trace.source, inputs),
     )

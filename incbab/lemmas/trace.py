@@ -6,6 +6,8 @@ cannot mislead: bound its leaves again, and go on below those that no longer clo
 """
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +35,29 @@ class Multipliers(NamedTuple):
 NO_MULTIPLIERS = Multipliers(Names(np.zeros(0)), torch.zeros(0, 2, 0))
 
 
+class Quadratic(NamedTuple):
+    """The quadratic form that closed a leaf, as in `bounds/quadratic/rule.py`. All is float32."""
+
+    free: np.ndarray  # (n,) the inputs that it is about
+    inputs: np.ndarray  # (n, 2) d and x0
+    names: np.ndarray  # (K,) of its ReLUs
+    neurons: np.ndarray  # (K, 5) p, s, r, h0 and lam
+    weights: np.ndarray  # (rows,)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self)
+
+
+NO_QUADRATIC = Quadratic(
+    np.zeros(0, int),
+    np.zeros((0, 2), np.float32),
+    np.zeros(0, int),
+    np.zeros((0, 5), np.float32),
+    np.zeros(0, np.float32),
+)
+
+
 class Splits(NamedTuple):
     """All the splits above some leaves."""
 
@@ -53,6 +78,7 @@ class Trace(NamedTuple):
     source: np.ndarray  # (nodes,) its number in the forest that it was taken from
     row: np.ndarray  # (nodes,) of `multipliers`
     multipliers: Multipliers = NO_MULTIPLIERS
+    quadratics: Mapping[int, Quadratic] = MappingProxyType({})  # by `source`
 
     @classmethod
     def unsplit(cls, goal: np.ndarray, multipliers: Multipliers) -> "Trace":
@@ -64,7 +90,8 @@ class Trace(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return 64 * len(self.goal) + self.multipliers.duals.nbytes
+        quadratics = sum(one.nbytes for one in self.quadratics.values())
+        return 64 * len(self.goal) + self.multipliers.duals.nbytes + quadratics
 
     @property
     def roots(self) -> np.ndarray:
@@ -90,6 +117,7 @@ class Trace(NamedTuple):
             self.source[kept],
             self.row[kept],
             self.multipliers,
+            self.quadratics,
         )
 
     def splits_above(self, leaves: np.ndarray) -> Splits:

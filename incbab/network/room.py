@@ -25,6 +25,8 @@ class Room(NamedTuple):
     floor: np.ndarray | float = 0.0  # (size,), or one for all elements
     greatest: float = math.inf  # that the terms may reach
     greatest_operand: float = math.inf
+    summands: int = 0  # of a sum, with its bias. Its share is at least this many times the next
+    sum_unit: float = 0.0
 
 
 NO_ROOM = Room()

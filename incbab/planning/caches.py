@@ -6,6 +6,7 @@ import numpy as np
 
 from incbab.base.parts import Part
 from incbab.bounds.neurons import Root
+from incbab.bounds.quadratic.multipliers import Certificate
 from incbab.lemmas.lemma import Fact, Inheritance, NeuronRanges, Relation
 from incbab.search.compact import Saved
 from incbab.search.modes import Mode
@@ -116,3 +117,21 @@ class ClosedDomains(Fact):
         if inheritance.get(ClosedDomains):
             return False
         return relation.same_question and inheritance.take(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Convexity(Fact):
+    """A form is convex on one fold. That assumes nothing else, so it goes where the fold goes."""
+
+    part = Part.CONVEXITY
+
+    certificate: Certificate
+
+    @property
+    def nbytes(self) -> int:
+        return self.certificate.convex.nbytes
+
+    def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
+        fold = inheritance.get(Fold)
+        system = self.certificate.convex.reduced.system
+        return fold is not None and fold.root.system.layout is system and inheritance.take(self)

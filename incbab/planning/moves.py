@@ -21,7 +21,9 @@ from incbab.base.parts import Part
 from incbab.bounds.hull import hull_refutes, hull_work
 from incbab.bounds.margins import bound_margins
 from incbab.bounds.neurons import Root
+from incbab.lemmas.lemma import Hints
 from incbab.planning.hopeless import doubting_work, is_within_rounding
+from incbab.planning.quadratic import QuadraticRival
 from incbab.planning.solvers import Solvers, settle
 from incbab.planning.tightening import Tightening, price
 from incbab.properties.problem import FEW_INPUTS, HALVABLE_INPUTS
@@ -62,9 +64,16 @@ def _rival_cost(context: Context, tree: Tree) -> float:
 class Search:
     """`tree` covers whatever is not proved, even when `run` ends in an exception."""
 
-    def __init__(self, context: Context, tree: Tree, tightening: Tightening) -> None:
+    def __init__(
+        self,
+        context: Context,
+        tree: Tree,
+        tightening: Tightening,
+        quadratic: QuadraticRival | None = None,
+    ) -> None:
         self.tree = tree
-        self.work = 0.0  # of all trees so far
+        self.work = 0.0  # of all trees with linear bounds, so far
+        self._quadratic = quadratic or QuadraticRival(context, Hints(), None)
         self._context = context
         self._meter = context.meter
         self._tightening = tightening
@@ -81,6 +90,7 @@ class Search:
     def run(self) -> None:
         """Each move looks whether it is due, and only branching always is."""
         moves = (
+            self._bound_quadratically,
             self._adopt_conflicts,
             self._use_hull,
             self._tighten,
@@ -118,6 +128,13 @@ class Search:
         self.work += tree.work - before
         if tree.finished and not tree.undecided:
             self.tree = tree
+
+    def _bound_quadratically(self) -> None:
+        """For as long as that has had less than its share. The attack goes on meanwhile."""
+        while not self._is_over and self._quadratic.is_due(self.tree, self.work):
+            self._quadratic.step(self.tree)
+            if not self._is_over:
+                self._attack()
 
     def _attack(self) -> None:
         """Its price is on all the work so far, since a witness ends every other move too."""

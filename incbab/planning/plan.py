@@ -5,13 +5,15 @@ from torch import Tensor
 
 from incbab.base.parts import Part
 from incbab.bounds.neurons import Root
-from incbab.lemmas.lemma import Record
+from incbab.lemmas.lemma import Hints, Record
 from incbab.planning import halving
 from incbab.planning.moves import Search, inputs_first
 from incbab.planning.opening import bound_cases
+from incbab.planning.quadratic import QuadraticRival
 from incbab.planning.tightening import Tightening
 from incbab.planning.warm_start import WarmStart
 from incbab.search import modes
+from incbab.search.compact import restored, whole
 from incbab.search.context import Context
 from incbab.search.domains import Domains
 from incbab.search.tree import Tree
@@ -30,6 +32,7 @@ class Plan:
         self._meter = context.meter
         self._start = start
         self._tightening = Tightening(context, start.hints, start.note_ranges)
+        self._quadratic = QuadraticRival(context, start.hints, start.convexity)
         self._open_cases = start.open_cases
         self._search: Search | None = None
 
@@ -52,6 +55,8 @@ class Plan:
         if not len(self._open_cases):
             return
         domains = self._bound_cases(root)
+        if domains.size and start.hints.quadratic_trees:
+            root, domains = self._folded(root, domains)
         if domains.size and not context.goals.finished and not self._halve(root, domains.case):
             self._first_search(root, domains).run()
 
@@ -67,7 +72,13 @@ class Plan:
     def record(self, reuse: str) -> Record:
         tree = self._search.tree if self._search else None
         work = self._search.work if self._search else 0.0
-        return self._start.record(self.proved, tree, work, self._tightening.neuron_trees, reuse)
+        found = Hints(
+            neuron_trees=self._tightening.neuron_trees, quadratic_trees=self._quadratic.trace()
+        )
+        record = self._start.record(self.proved, tree, work, found, reuse)
+        if reuse == "full":
+            record.facts.extend(self._quadratic.lemmas())
+        return record
 
     def _attack(self) -> None:
         self._meter.enter("attack")
@@ -87,6 +98,14 @@ class Plan:
         self._open_cases = domains.case.clone()
         return domains
 
+    def _folded(self, root: Root, domains: Domains) -> tuple[Root, Domains]:
+        """At once, since the quadratic bound has paid before, and needs a fold."""
+        if root.level or not self._tightening.allows(root):
+            return root, domains
+        fold = self._tightening.next_level(root)
+        cases = self._context.whole_cases(fold, domains.case)
+        return fold, restored(fold, whole(root.system, domains), cases)
+
     def _halve(self, root: Root, case: Tensor) -> bool:
         """Say whether halving the box has taken the place of a search."""
         if not halving.suits(self._context, root):
@@ -97,7 +116,7 @@ class Plan:
         return proved is not None
 
     def _adopt(self, tree: Tree) -> Search:
-        self._search = Search(self._context, tree, self._tightening)
+        self._search = Search(self._context, tree, self._tightening, self._quadratic)
         return self._search
 
     def _first_search(self, root: Root, domains: Domains) -> Search:

@@ -14,7 +14,7 @@ from incbab.bounds.system import System
 from incbab.lemmas import lemma
 from incbab.lemmas.lemma import Hints, Inheritance, NeuronRanges, Record
 from incbab.lemmas.trace import Multipliers, Trace
-from incbab.planning.caches import BoxConflicts, ClosedDomains, Fold, OpenFrontier
+from incbab.planning.caches import BoxConflicts, ClosedDomains, Convexity, Fold, OpenFrontier
 from incbab.search.compact import hides_a_split, restored
 from incbab.search.context import Context
 from incbab.search.domains import Domains, only_touches
@@ -30,6 +30,7 @@ class WarmStart:
         self.system = system
         self.hints = inheritance.get(Hints) or Hints()
         self.stalled = inheritance.get(lemma.Stalled) is not None
+        self.convexity = inheritance.get(Convexity)
         self.open_cases = system.tensor(np.flatnonzero(~inheritance.proved))
         self._context = context
         self._meter = context.meter
@@ -200,11 +201,11 @@ class WarmStart:
         )
 
     def record(
-        self, proved: np.ndarray, tree: Tree | None, work: float, trees: Trace | None, reuse: str
+        self, proved: np.ndarray, tree: Tree | None, work: float, found: Hints, reuse: str
     ) -> Record:
         """True wherever the search was cut short.
 
-        `work` is what its own trees cost, `trees` are the neurons', and `reuse` is the level.
+        `work` is what its own trees cost, `found` has the other trees, and `reuse` is the level.
         """
         context = self._context
         work += self._work
@@ -215,7 +216,7 @@ class WarmStart:
             facts.append(ClosedDomains(multipliers))
         if reuse == "full" and self._known is not None:
             facts += self._what_was_found(self._known, tree, work)
-            facts += self._hints(tree, work, trees)
+            facts += self._hints(tree, work, found)
         halved = tree if tree and tree.mode.split_inputs else None
         if reuse == "conflicts" and halved and (saved := halved.open_domains()):
             covered = self._covered(halved)
@@ -240,7 +241,7 @@ class WarmStart:
         frontier = OpenFrontier(saved, tree.mode, self._covered(tree), tree.by_path, work, fold)
         return [ranges, fold, frontier]
 
-    def _hints(self, tree: Tree | None, work: float, neuron_trees: Trace | None) -> list[Hints]:
+    def _hints(self, tree: Tree | None, work: float, found: Hints) -> list[Hints]:
         if self._whole_cases is None:
             return []
         system, case, duals = self._whole_cases
@@ -250,4 +251,8 @@ class WarmStart:
         is_wanted = tree and ((tree.finished and not tree.undecided) or self._context.derivation)
         if tree and is_wanted and (trace := tree.trace()):
             hints = Hints(None, trace, None, work, tree.root.level, self._context.problem)
-        return [replace(hints, whole_cases=whole_cases, neuron_trees=neuron_trees)]
+        hints = replace(hints, whole_cases=whole_cases, neuron_trees=found.neuron_trees)
+        if found.quadratic_trees:
+            problem = self._context.problem
+            hints = replace(hints, quadratic_trees=found.quadratic_trees, quadratic_source=problem)
+        return [hints]

@@ -22,9 +22,7 @@ from incbab.search.recorder import Derivation, Recorder
 from incbab.search.shortening import ClosingMultipliers
 
 _TESTED_ENTRIES = 1 << 18  # conflicts times neurons, between two looks at the clock
-_TRACE_BYTES = (
-    32 << 20
-)  # past this, keeping a trace's multipliers costs more than most replays save
+_TRACE_BYTES = 32 << 20  # past this, keeping multipliers costs more than most replays save
 
 
 @dataclass(frozen=True)

@@ -176,3 +176,18 @@ class BatchSizer:
         cheap = _CHEAP_CALLS * self._costs.call / self.least_work
         cheap = cheap / 4 if self._retightens else max(cheap, self._costs.lanes)
         return min(max(cheap, self._costs.least_batch * self._fills), self._most)
+
+
+class DearBatchSizer(BatchSizer):
+    """For domains that each take a core for a while. The first batch is a trial, and small."""
+
+    _size = 2
+
+    def observe(self, work: float, domains: int) -> None:
+        self._size = min(4 * self._size, self._costs.lanes // 2)
+
+    def size(self, frontier: Frontier) -> int:
+        return min(self._size, self._most)
+
+    def wanted(self) -> float:
+        return 0

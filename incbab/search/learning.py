@@ -66,13 +66,20 @@ class ConflictLearner:
         self._records = by_path and options.reuse != "off"
         self._counts_boxes = mode.split_inputs and options.reuse != "off"
         self._asks = not mode.is_joint  # a conflict speaks of one case alone
+        self._is_dear = mode.is_quadratic  # each domain, so that no shortcut is worth taking
         # A proof has no rule for using a conflict.
-        self._shortens = (
-            by_path and options.shorten and not (options.retighten or context.derivation)
-        )
+        may_use = by_path and not context.derivation
+        self._shortens = may_use and options.shorten and not (options.retighten or self._is_dear)
+        self._shares = may_use and self._records and self._is_dear
+        self._solves = options.sat_check == "node" or self._is_dear
         self._active = 0  # recorded conflicts that the analyser uses
         # The paper's method asks about every domain.
-        self._pacer = _Pacer(rests=options.reuse == "full" and options.sat_check == "root")
+        self._pacer = _Pacer(rests=options.reuse == "full" and not self._solves)
+
+    @property
+    def wants_short_conflicts(self) -> bool:
+        """From a tree that shortens them itself."""
+        return self._shares and self._records and not self._context.options.whole_paths
 
     def wants(self, domains: int) -> bool:
         """Whether to ask about a batch of this size. Not asking loses no soundness."""
@@ -85,7 +92,7 @@ class ConflictLearner:
         system = root.system
         case, signs = fetch(batch.case, system.phases(batch.bounds))
         phases = Phases(case, signs, system.names)
-        return partial(context.analyser.propagate, phases, context.options.sat_check == "node")
+        return partial(context.analyser.propagate, phases, self._solves)
 
     def apply(self, root: Root, batch: Domains, answer: Propagation) -> Domains:
         """Drop the domains in conflict and fix the phases implied."""
@@ -131,6 +138,10 @@ class ConflictLearner:
             (path,) = fetch(shortened(root, batch.take(index), self._meter))
         analyser.record(Phases(case, path, root.system.names))
         self._meter.stats.conflicts += len(case)
+        if self._is_dear:  # the linear multipliers have closed none of them
+            if self._shares and path.any():
+                analyser.share(Phases(case, path, root.system.names))
+            return
         self._keep_leaves(root, batch, index, self._records and not options.whole_paths)
         if self._shortens and analyser.recorded.size > _GROWTH * self._active + _FIRST_ACTIVATION:
             analyser.activate()

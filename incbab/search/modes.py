@@ -25,6 +25,7 @@ class Mode(NamedTuple):
     clip: bool = False
     candidates: int = 1  # neurons tried before one is split: 4 save 39% of the domains, but no time
     is_joint: bool = False  # each domain stands for several cases: see `joint`
+    is_quadratic: bool = False  # so is its bound: see `quadratic`
 
 
 INPUTS = Mode(split_inputs=True, margin=Schedule(5, 0.4, 0.1, 0.9), neurons=True, clip=True)
@@ -33,6 +34,7 @@ PHASES = Mode(split_inputs=False, margin=Schedule(14, 0.2, 0.3, 0.9))
 # steps ACAS Xu against its float16 copy is open after 47,000 domains, and without it needs 7,000.
 PAIRED_INPUTS = INPUTS._replace(margin=Schedule(5, 0.4, 0.0, 0.9))
 JOINT = INPUTS._replace(margin=Schedule(0), is_joint=True)
+QUADRATIC = Mode(split_inputs=False, margin=Schedule(0), is_quadratic=True)
 
 
 def choose(split_inputs: bool, smooth: bool, free_inputs: int, options: Options) -> Mode:

@@ -14,8 +14,8 @@ from incbab.base.names import Names
 from incbab.bounds.backend import fetch
 from incbab.bounds.neurons import Root
 from incbab.bounds.system import System
-from incbab.lemmas.proofs import BOUND, Entries, Stage, Steps
-from incbab.lemmas.trace import NONE, Forest, Multipliers, Trace, unfold
+from incbab.lemmas.proofs import BOUND, QUADRATIC, Entries, Stage, Steps
+from incbab.lemmas.trace import NONE, Forest, Multipliers, Quadratic, Trace, unfold
 from incbab_kernels import ALPHA, BETA, ROUNDING, Kind, Ranges, lines
 
 # The checker's ranges differ from ours in their last digits. So where a range leans to one side by
@@ -51,6 +51,7 @@ class Recorder:
         self._roots: list[Tensor] = []
         self._splits: list[_Split] = []
         self._kept: list[_Kept] = []
+        self._quadratics: dict[int, Quadratic] = {}  # by node
 
     @property
     def has_room(self) -> bool:
@@ -127,6 +128,19 @@ class Recorder:
             )
             self.has_unstated_margins |= not is_named.all()
 
+    def note_quadratic(self, node: int, quadratic: Quadratic) -> None:
+        """It has closed this node."""
+        self._room -= quadratic.nbytes
+        if self.has_room:
+            self._quadratics[node] = quadratic
+        if self.steps:
+            nodes = np.array([node])
+            self.steps.actions.append((nodes, QUADRATIC))
+            self.steps.quadratics[node] = quadratic
+            weights = quadratic.weights[None]
+            rows = self.system.places[self.system.hidden :]
+            self.steps.betas.append(_entries(nodes, rows, weights, weights != 0))
+
     def note_values(self, root: Tensor, value: Tensor) -> None:
         """The bounds that these trees have given on their neurons' ends."""
         if self.steps:
@@ -157,7 +171,7 @@ class Recorder:
     def trace(self) -> Trace | None:
         if not (self.has_room and self._roots):
             return None
-        trace = unfold(*self._trees())
+        trace = unfold(*self._trees())._replace(quadratics=self._quadratics)
         if not self._kept:
             return trace
         # The latest fold has the fewest columns, and all the others have those too.
@@ -194,6 +208,10 @@ class Derivation:
         recorder = Recorder(system, room, proves=True)
         self._recorders.append((recorder, is_about_ranges))
         return recorder
+
+    def postpone(self, recorder: Recorder) -> None:
+        """Its trees go on with the latest ranges. All that they have closed must stay closed."""
+        self._recorders.sort(key=lambda entry: entry[0] is recorder)
 
     @property
     def may_part_ways(self) -> bool:

@@ -32,9 +32,11 @@ from incbab.search.context import Context
 from incbab.search.domains import Domains
 from incbab.search.expansion import Expansion
 from incbab.search.feeding import Feeder
-from incbab.search.frontier import BatchSizer, Frontier
+from incbab.search.frontier import BatchSizer, DearBatchSizer, Frontier
 from incbab.search.learning import ConflictLearner
 from incbab.search.modes import Mode
+from incbab.search.quadratic import QuadraticExpansion, QuadraticState
+from incbab.search.recorder import Recorder
 from incbab.search.replay import Backlog
 
 _CALLS_A_STEP = 10  # of the Python around a batch, beside its kernels
@@ -65,15 +67,20 @@ class Tree:
         self._meter = context.meter
         by_path = by_path and not (mode.split_inputs or root.system.smooth_layers)
         self._recorder = context.recorder(root, replayable=by_path and whole)
+        if mode.is_quadratic and not self._recorder:  # it knows its domains by their nodes
+            self._recorder = Recorder(root.system, room=0, proves=False)
         if self._recorder:
             assert whole  # or its trees would not cover their cases
             domains = domains._replace(node=self._recorder.plant(domains.case))
         if mode.is_joint and whole and domains.size:
             domains = joint.merged(context, root, domains.case)
         self._backlog: Backlog | None = None
+        self.quadratic = QuadraticState(context) if mode.is_quadratic else None
         if replayed:
             first_node = self._recorder.graft(replayed) if self._recorder else 0
             self._backlog = Backlog(replayed, first_node)
+            if self.quadratic:
+                self.quadratic.expect(replayed, first_node)
         self._learner = ConflictLearner(context, by_path, mode, self._recorder)
         self._start_on(root, domains)
         # The work and the open share at the last two doublings of the work.
@@ -82,7 +89,7 @@ class Tree:
     def _start_on(self, root: Root, domains: Domains) -> None:
         self.root = root
         self.frontier = Frontier.of(self._context, root, self.mode, domains)
-        self._sizer = BatchSizer(root.system, self.mode)
+        self._sizer = (DearBatchSizer if self.quadratic else BatchSizer)(root.system, self.mode)
         self._feeder = Feeder(self.frontier, self._learner, self._context.overlap)
 
     def step(self) -> None:
@@ -106,7 +113,9 @@ class Tree:
             return batch
         # Only where boxes shrink do the values, and so their rounding, fall far below the root's.
         root = rescaled(self.root, batch.ranges(self.root)) if self.mode.clip else self.root
-        expansion = Expansion(self._context, root, self.mode, self._learner, self._recorder, batch)
+        given = (self._context, root, self.mode, self._learner, self._recorder, batch)
+        state = self.quadratic
+        expansion = QuadraticExpansion(state, *given) if state else Expansion(*given)
         expansion.bound()
         if not expansion.close():
             return batch.between(0, 0)
@@ -144,6 +153,10 @@ class Tree:
         return not (self.frontier.size or self._backlog)
 
     @property
+    def has_backlog(self) -> bool:
+        return bool(self._backlog)
+
+    @property
     def by_path(self) -> bool:
         return self._learner.by_path
 
@@ -164,6 +177,11 @@ class Tree:
         waiting = self._backlog.share if self._backlog else 0.0
         return float(self.frontier.domains.share.sum()) + waiting
 
+    def gap(self) -> float:
+        """How far the open domains' bounds are from closing them, each weighed by its share."""
+        domains = self.frontier.domains
+        return float(domains.share @ (-domains.value).nan_to_num(0, 0, 0).clamp(min=0))
+
     def estimated_rest(self) -> float:
         """The work still to do, if the open share goes on closing at its recent rate."""
         earlier_work, earlier_share = self._marks[0]
@@ -179,7 +197,7 @@ class Tree:
         return self._recorder.trace() if self._recorder else None
 
     def move_to(self, fold: Root) -> None:
-        """Carry on in a fold of the present root."""
+        """Carry on in a fold of the present root, or on one with narrower ranges."""
         old = self.frontier.domains
         if self.mode.is_joint:  # it has no path to distrust, and records no trace
             case = joint.open_cases(self._context, old)
@@ -192,11 +210,15 @@ class Tree:
             self._learner.distrust_paths()
         if self._recorder:
             self._recorder.system = fold.system
+            if self.quadratic and self._context.derivation:  # narrower ranges only raise its bounds
+                self._context.derivation.postpone(self._recorder)
         self._start_on(fold, new)
 
     def drop_cases(self, case: Tensor) -> None:
         """They were proved by other means, or are no longer this tree's to prove."""
         domains = self.frontier.domains
+        if self.undecided:
+            self.undecided -= set(case.tolist())
         if self.mode.is_joint:
             joint.drop_cases(self._context, domains, case)
             self._feeder.retain(joint.open_rows(self._context, domains).any(1))

@@ -9,10 +9,23 @@ from scipy.sparse import csr_array
 
 from incbab_kernels.background import compile_in_background
 from incbab_kernels.balls import Ball
-from incbab_kernels.cpu import balls, bound, cache, clauses, convolve, descend, matrix, threads
+from incbab_kernels.cpu import (
+    balls,
+    bound,
+    cache,
+    cholesky,
+    clauses,
+    convolve,
+    descend,
+    linearised,
+    matrix,
+    moments,
+    threads,
+)
 from incbab_kernels.cpu.program import CpuProgram
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import Descent, Ranges, Schedule, SparseSystem, Tasks
+from incbab_kernels.moments import RANK, Moments, Relaxation
 from incbab_kernels.selection import checked_walker
 
 
@@ -41,7 +54,24 @@ def warm() -> None:
     trie = clauses.build_trie(np.zeros(1, np.int32), np.arange(2), 1)
     clauses.propagate(trie, np.zeros((1, 1), np.int8), np.arange(1))
     clauses.coverage(trie, np.zeros(1, np.int8))
-    cache.mark_filled([balls, bound, clauses, convolve, descend, matrix, threads])
+    _warm_quadratic(program.system)
+    linear = [balls, bound, clauses, convolve, descend, matrix, threads]
+    cache.mark_filled([*linear, cholesky, linearised, moments])
+
+
+def _warm_quadratic(system: SparseSystem) -> None:
+    """It has one input, one ReLU and one row."""
+    products = linearised.Linearised(system)
+    products.backward(products.forward(np.ones(3), np.ones(2)), np.ones(2))
+    panels = products.gram(np.arange(1), np.ones(1), np.ones(3), np.ones(2))
+    signs = np.ones(linearised.LANES)
+    starts = np.zeros(1, np.int64)
+    cholesky.factor(panels, signs, starts)
+    cholesky.solve(panels, signs, starts, signs.copy())
+    shapes = [(2, RANK), (1, RANK), (2, RANK), (1,), (3, 1), (1,), (1,), (3,), (2, 1), (2,), (1,)]
+    ones = [torch.ones(1, *shape, dtype=torch.float32) for shape in shapes]
+    relaxation = Relaxation._make([*ones[7:], torch.ones(2, 1, dtype=torch.float32)])
+    moments.CpuProposer(system, np.arange(1)).improve(Moments(*ones[:7]), relaxation, 1)
 
 
 def warm_in_background() -> None:

@@ -1,8 +1,7 @@
 """The kernels' `Program` on the graph: each block runs its layer's own operators."""
 
 import copy
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from incbab.base.guest import plain_torch
 from incbab.base.names import Names
 from incbab.bounds.costs import INPUT_WORK, Costs
 from incbab.bounds.large.layout import GraphLayout, row_layer
@@ -26,6 +24,7 @@ from incbab.bounds.rounding import (
     growth,
 )
 from incbab.bounds.system import Origin, System
+from incbab.bounds.team import Team
 from incbab.network.graph import Graph, steps_to
 from incbab.network.layers import Layer, hidden_layers, in_neuron_order, names_in
 from incbab.network.nodes import Node
@@ -33,7 +32,6 @@ from incbab.properties.query import Form
 from incbab_kernels import ROUNDING, Bound, Descent, Detail, Kind, Ranges, Schedule, Tasks, lines
 from incbab_kernels.balls import Ball
 from incbab_kernels.blocks import Block
-from incbab_kernels.cpu.threads import Helpers
 from incbab_kernels.reference import ReferenceProgram
 from incbab_kernels.selection import Walker, fastest_walk
 
@@ -57,28 +55,6 @@ def by_channel(x: Tensor, channels: int) -> Tensor:
 
 def _by_position(floor: np.ndarray, layer: Layer) -> np.ndarray:
     return floor if len(floor) == 1 else in_neuron_order(floor, layer)
-
-
-class Team:
-    """Threads for whole jobs. torch's own would meet at a barrier in every operator."""
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-        self._helpers = Helpers()
-
-    def run(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
-        results = dict[int, T]()
-        numbers = itertools.count()
-
-        is_inference = torch.is_inference_mode_enabled()  # each thread has a mode of its own
-
-        def work(_: int) -> None:
-            with plain_torch(), torch.inference_mode(is_inference):
-                while (number := next(numbers)) < len(jobs):
-                    results[number] = jobs[number]()
-
-        self._helpers.share(work, max(1, min(self.threads, len(jobs))))
-        return [results[number] for number in range(len(jobs))]
 
 
 class GraphBlock(Block):

@@ -90,7 +90,8 @@ def _sum_room(node: nodes.Convolution, number: NumberType) -> Room:
     cancels = weights.min(initial=0) < 0 < weights.max(initial=0)  # or errors may all add up
     typical = min(terms, _TYPICAL_ROUNDINGS) if cancels else terms
     floor = number.tiny * (terms if number.sum_unit == number.unit else 1)
-    return Room(number.share(0, terms), number.share(0, typical), floor, number.greatest)
+    room = Room(number.share(0, terms), number.share(0, typical), floor, number.greatest)
+    return room._replace(summands=terms, sum_unit=number.sum_unit)
 
 
 def _curve_room(node: Activate, number: NumberType) -> Room | None:

@@ -114,7 +114,8 @@ def _anchor() -> None:
 def _sources() -> list[Path]:
     here = Path(__file__).parent
     shared = [
-        here.parent / name for name in ("interface.py", "precision.py", "functions.py", "balls.py")
+        here.parent / name
+        for name in ("interface.py", "precision.py", "functions.py", "balls.py", "moments.py")
     ]
     return [*shared, *sorted(here.glob("*.py"))]
 

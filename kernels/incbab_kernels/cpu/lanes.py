@@ -167,6 +167,20 @@ def everywhere(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in any order."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0].type
+        symbol = f"llvm.vector.reduce.fadd.v{lanes.count}f{lanes.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.element, [vector.element, vector])
+        function = cgutils.get_or_insert_function(builder.module, kind, symbol)
+        return builder.call(function, [vector.element(-0.0), values[0]], fastmath=("reassoc",))
+
+    return lanes.dtype(lanes), emit
+
+
+@intrinsic
 def filled(typing: Any, work: Any, value: Any) -> Any:
     """`value` in every lane of `work`'s type."""
     lanes = Lanes(work.dtype)

@@ -4,12 +4,14 @@ Four consecutive neurons form a group and share one list of columns. A dense lay
 ordinary register-tiled matrix product, and a convolution touches only its receptive fields.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from incbab_kernels.cpu.cache import cached_jit
 from incbab_kernels.cpu.lanes import (
+    LINE_BYTES,
     Vector,
     absolute,
     everywhere,
@@ -19,6 +21,7 @@ from incbab_kernels.cpu.lanes import (
     smaller,
     store,
 )
+from incbab_kernels.interface import SparseSystem
 
 GROUP = 4
 
@@ -79,6 +82,40 @@ def pack(
     for entry in range(len(indices)):
         weights[position[entry]] += values[entry]
     return groups, offsets, columns[:used].copy(), weights.reshape(used, GROUP)
+
+
+def _pairs(system: SparseSystem) -> np.ndarray:
+    n = system.inputs
+    table = np.zeros((n + system.neurons, 3), np.int64)
+    for layer, pairs in system.pairs.items():
+        own = table[n + system.starts[layer] : n + system.starts[layer + 1]]
+        own[:, 0] = pairs.kind
+        own[:, 1] = n + pairs.first
+        own[:, 2] = n + pairs.second
+    return table
+
+
+def packed(system: SparseSystem) -> Packed:
+    """In float64."""
+    weight = system.weight
+    starts = np.array(system.starts)
+    groups, offsets, columns, weights = pack(
+        weight.indptr.astype(np.int64),
+        weight.indices.astype(np.uint32),
+        np.ascontiguousarray(weight.data, np.float64),
+        starts,
+        weight.shape[1],
+    )
+    bias = np.concatenate([np.zeros(system.inputs), system.bias, np.zeros(GROUP)])
+    layout = (starts + system.inputs, np.array(system.kinds), groups, offsets, columns)
+    return Packed(system.inputs, *layout, weights, bias, _pairs(system))
+
+
+def zeroed_lines(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Starting on a cache line. numpy asks for huge pages, and leaves them untouched."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + LINE_BYTES, np.uint8)
+    return memory[-memory.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 @kernel

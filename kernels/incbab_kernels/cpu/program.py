@@ -28,23 +28,6 @@ def _indices(tensor: Tensor | None) -> np.ndarray:
     return np.empty(0, np.int64) if tensor is None else _array(tensor)
 
 
-def _zeroed_lines(size: int) -> np.ndarray:
-    """Bytes that start on a cache line. numpy asks for huge pages, and leaves them untouched."""
-    memory = np.zeros(size + LINE_BYTES, np.uint8)
-    return memory[-memory.ctypes.data % LINE_BYTES :][:size]
-
-
-def _pairs(system: SparseSystem) -> np.ndarray:
-    n = system.inputs
-    table = np.zeros((n + system.neurons, 3), np.int64)
-    for layer, pairs in system.pairs.items():
-        own = table[n + system.starts[layer] : n + system.starts[layer + 1]]
-        own[:, 0] = pairs.kind
-        own[:, 1] = n + pairs.first
-        own[:, 2] = n + pairs.second
-    return table
-
-
 class CpuProgram:
     """A system packed for the Numba kernels, with its workspace. Not for concurrent calls."""
 
@@ -52,21 +35,11 @@ class CpuProgram:
         self.system = system
         self._threads = threads
         self._helpers = Helpers()
-        weight = system.weight
-        starts = np.array(system.starts)
-        groups, offsets, columns, weights = matrix.pack(
-            weight.indptr.astype(np.int64),
-            weight.indices.astype(np.uint32),
-            np.ascontiguousarray(weight.data, np.float64),
-            starts,
-            weight.shape[1],
-        )
-        bias = np.concatenate([np.zeros(system.inputs), system.bias, np.zeros(matrix.GROUP)])
-        layout = (starts + system.inputs, np.array(system.kinds), groups, offsets, columns)
-        self._double = matrix.Packed(system.inputs, *layout, weights, bias, _pairs(system))
+        self._double = matrix.packed(system)
         with np.errstate(over="ignore"):
             self._single = self._double._replace(
-                weights=weights.astype(np.float32), bias=bias.astype(np.float32)
+                weights=self._double.weights.astype(np.float32),
+                bias=self._double.bias.astype(np.float32),
             )
         self._memory = np.empty(0, np.uint8)
 
@@ -155,7 +128,7 @@ class CpuProgram:
         slots = loop.SLOTS + (balls.SLOTS if job.balls.norm else 0)
         size = threads * slots * variables * LINE_BYTES
         if len(self._memory) < size:
-            self._memory = _zeroed_lines(size)
+            self._memory = matrix.zeroed_lines((size,), np.uint8)
         work = self._memory[:size].view(packed.bias.dtype).reshape(threads, -1, variables, lanes)
         cursor = np.zeros(1, np.int64)  # the first task that no thread has claimed
         self._helpers.share(lambda rank: loop.run_share(packed, job, work[rank], cursor), threads)

@@ -1,0 +1,137 @@
+"""The test that a quadratic form is never negative.
+
+For any changes x of the inputs and h of the open ReLUs, with z = W [x, h] as in `reduced`,
+the form is
+
+    Q(x, h) = sum(d x^2) + sum(p (h - s z)^2 - r z^2)
+
+Whether Q >= 0 depends on the weights and on these numbers alone, and on no box, range or row.
+
+The test. Take w = h - s z as the variable in place of h, so that z = J [x, w]. With
+
+    B = sqrt|r| J / sqrt[d, p]
+
+and u = sqrt[d, p] [x, w], the form is |u|^2 - sum(sign(r) (B u)^2). That is positive just if
+M = B B' - sign(r) has as many negative eigenvalues as there are r > 0. (Both are Schur complements
+of one matrix, so Haynsworth's formula relates their inertias.) M has a row for each neuron, and
+none for the inputs. It never has more negative eigenvalues, since B B' has none.
+
+Rounding. We factor M + shift as L S L'. If all errors together have a norm of at most `shift`, then
+M lies below L S L', and so has at least as many negative eigenvalues as S has. With u = 2^-53:
+
+1. An entry of B B' comes from one backward and one forward pass. It is off by at most `share` times
+   the same passes with absolute values. A symmetric matrix's norm is at most its largest absolute
+   row sum, and one more pair of passes gives all those sums.
+2. The factorisation is off by at most (k + 4) u |L| |L|', whose norm is at most L's sum of
+   squares.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from incbab.bounds.quadratic.reduced import FLOOR, Reduced
+from incbab.network.nodes import UNIT
+from incbab_kernels.cpu import cholesky
+from incbab_kernels.cpu.linearised import LANES
+
+_LARGEST = 1e38  # of a multiplier or its reciprocal
+_SHIFT = 1e-4  # at least. Half of it is left for a checker, whose weights differ in the last place
+
+
+class Curvature(NamedTuple):
+    """The numbers of Q, for the inputs and the open ReLUs of some system."""
+
+    d: np.ndarray  # (n,) positive
+    p: np.ndarray  # (K,) positive
+    s: np.ndarray  # (K,) within [0, 1]
+    r: np.ndarray  # (K,) of either sign
+
+    @property
+    def is_in_range(self) -> bool:
+        """NaN is not."""
+        diagonal = np.append(self.d, self.p)
+        are_positive = ((diagonal > 1 / _LARGEST) & (diagonal < _LARGEST)).all()
+        are_slopes = ((self.s >= 0) & (self.s <= 1)).all()
+        return bool(are_positive and are_slopes and (np.abs(self.r) < _LARGEST).all())
+
+
+class Convex:
+    """A curvature that has passed the test. It holds for this system in every region."""
+
+    def __init__(self, reduced: Reduced, curvature: Curvature) -> None:
+        """Use `tested`."""
+        self.reduced = reduced
+        self.curvature = curvature
+        self._inverse = 1 / np.append(curvature.d, curvature.p)  # (n + K,)
+        self._factors = np.zeros(len(reduced.values))  # sqrt|r|, and zero for the rows
+        self._factors[: len(curvature.r)] = np.sqrt(np.abs(curvature.r))
+        self._kept = np.flatnonzero(self._factors)  # (k,) the rows of B that are not zero
+
+    @classmethod
+    def tested(cls, reduced: Reduced, curvature: Curvature) -> "Convex | None":
+        curvature = Curvature(*(part.astype(float) for part in curvature))
+        if not curvature.is_in_range:
+            return None
+        convex = cls(reduced, curvature)
+        with np.errstate(all="ignore"):
+            return convex if convex._factor() else None
+
+    @property
+    def nbytes(self) -> int:
+        return int(self._panels.nbytes)
+
+    def _factor(self) -> bool:
+        gram_error = self.reduced.share * (self._largest_row_sum() + 2)
+        shift = _SHIFT + 4 * gram_error
+        if not shift < 0.5:
+            return False
+        self._panels = self._gram()
+        size = self._panels.shape[1]  # k, and some rows of padding
+        sign_of_r = np.full(size, -1.0)
+        sign_of_r[: len(self._kept)] = np.sign(self.curvature.r[self._kept])
+        row = np.arange(size)
+        self._panels[row // LANES, row, row % LANES] += shift - sign_of_r
+
+        self._signs = np.empty(size)
+        self._starts = np.empty(len(self._panels), np.int64)
+        squares = cholesky.factor(self._panels, self._signs, self._starts)
+        has_paid = gram_error + 2 * (size + 4) * UNIT * squares <= shift / 2  # NaN has not
+        return bool(has_paid and (self._signs < 0).sum() == (sign_of_r > 0).sum())
+
+    def _gram(self) -> np.ndarray:
+        """B B'."""
+        reduced = self.reduced
+        middle = np.zeros(reduced.inputs + reduced.system.neurons)
+        middle[reduced.variables] = self._inverse
+        slopes = reduced.slopes_with(self.curvature.s)
+        neurons = reduced.open[self._kept]
+        return reduced.signed.kernel.gram(neurons, self._factors[self._kept], middle, slopes)
+
+    def _largest_row_sum(self) -> float:
+        """Of B B', if all that it is made of were positive."""
+        absolute = self.reduced.absolute
+        s = self.curvature.s
+        middle = self._inverse * absolute.backward(self._factors, s, FLOOR)
+        return float((self._factors * absolute.forward(middle, s, FLOOR)).max())
+
+    def minimiser(self, gradient: np.ndarray) -> np.ndarray:
+        """About the [x, h] at which Q + gradient . [x, h] is least, by Woodbury's identity.
+
+        Both are (n + K,). It only proposes, so its errors need no bound.
+        """
+        signed = self.reduced.signed
+        n = self.reduced.inputs
+        s = self.curvature.s
+        through_h = np.zeros(len(self._factors))
+        through_h[: len(s)] = s * gradient[n:]
+        alone = self._inverse * (gradient + signed.backward(through_h, s))  # if every r were zero
+
+        right = np.zeros(len(self._signs))
+        right[: len(self._kept)] = (self._factors * signed.forward(alone, s))[self._kept]
+        cholesky.solve(self._panels, self._signs, self._starts, right)
+        lam = np.zeros(len(self._factors))
+        lam[self._kept] = right[: len(self._kept)]
+        point = (self._inverse * signed.backward(self._factors * lam, s) - alone) / 2
+        point[n:] += s * signed.forward(point, s)[: len(s)]  # from w back to h
+        return point

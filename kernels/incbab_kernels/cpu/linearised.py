@@ -1,0 +1,114 @@
+"""A system in which every h is `w + slope * z`, so that z is linear in u = [x, w]:  z = J u.
+
+J is never written out. These loops apply it, apply its transpose, and form J diag(c) J'. All are in
+float64, and leave out the biases.
+"""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from incbab_kernels.cpu import matrix
+from incbab_kernels.cpu.lanes import LINE_BYTES, filled, load, store
+from incbab_kernels.cpu.matrix import COEFFICIENT, LAM, H, Packed, Z, kernel, pull, push
+from incbab_kernels.interface import SparseSystem
+
+LANES = LINE_BYTES // 8
+_SLOTS = 4
+
+
+@kernel
+def _backward(packed: Packed, work: np.ndarray, slopes: np.ndarray, top: int) -> None:
+    """COEFFICIENT = J' LAM, where LAM is zero past the layer `top`."""
+    for i in range(packed.starts[top + 1]):
+        store(work, COEFFICIENT, i, 0)
+    for layer in range(top, -1, -1):
+        for i in range(packed.starts[layer], packed.starts[layer + 1]):
+            through_h = slopes[i - packed.inputs] * load(work, COEFFICIENT, i)
+            store(work, LAM, i, load(work, LAM, i) + through_h)
+        push(packed, work, layer)
+
+
+@kernel
+def _forward(packed: Packed, work: np.ndarray, slopes: np.ndarray, top: int) -> None:
+    """Z = J H, up to the layer `top`. H holds u before, and [x, h] afterwards."""
+    for layer in range(top + 1):
+        pull(packed, work, layer)
+        for i in range(packed.starts[layer], packed.starts[layer + 1]):
+            store(work, H, i, load(work, H, i) + slopes[i - packed.inputs] * load(work, Z, i))
+
+
+@kernel
+def _gram(
+    packed: Packed,
+    work: np.ndarray,
+    slopes: np.ndarray,
+    middle: np.ndarray,
+    neurons: np.ndarray,
+    factors: np.ndarray,
+    panels: np.ndarray,
+) -> None:
+    n = packed.inputs
+    top = 0
+    for panel in range(len(panels)):
+        first = panel * LANES
+        last = min(first + LANES, len(neurons))
+        while packed.starts[top + 1] <= n + neurons[last - 1]:
+            top += 1
+        for i in range(n, packed.starts[top + 1]):
+            store(work, LAM, i, filled(work, 0))
+        for row in range(first, last):
+            work[LAM, n + neurons[row], row - first] = factors[row]
+        _backward(packed, work, slopes, top)
+        for i in range(packed.starts[top + 1]):
+            store(work, H, i, middle[i] * load(work, COEFFICIENT, i))
+        _forward(packed, work, slopes, top)
+        for column in range(last):
+            store(panels, panel, column, factors[column] * load(work, Z, n + neurons[column]))
+
+
+class Linearised:
+    """Calls may overlap, since each has its own workspace."""
+
+    def __init__(self, system: SparseSystem) -> None:
+        packed = matrix.packed(system)
+        self._packed = packed._replace(bias=np.zeros_like(packed.bias))
+        self._inputs = system.inputs
+        self._variables = system.inputs + system.neurons
+        self._top = len(system.kinds) - 1
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Linearised":
+        """The same with a function of each weight, which must keep zeros."""
+        other = copy.copy(self)
+        other._packed = self._packed._replace(weights=function(self._packed.weights))
+        return other
+
+    def _workspace(self) -> np.ndarray:
+        return matrix.zeroed_lines((_SLOTS, len(self._packed.bias), LANES), np.float64)
+
+    def forward(self, u: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """J u (N,), from u (n + N,) and slopes (N,)."""
+        work = self._workspace()
+        work[H, : self._variables, 0] = u
+        _forward(self._packed, work, slopes, self._top)
+        return work[Z, self._inputs : self._variables, 0].copy()
+
+    def backward(self, lam: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """J' lam (n + N,), from lam (N,)."""
+        work = self._workspace()
+        work[LAM, self._inputs : self._variables, 0] = lam
+        _backward(self._packed, work, slopes, self._top)
+        return work[COEFFICIENT, : self._variables, 0].copy()
+
+    def gram(
+        self, neurons: np.ndarray, factors: np.ndarray, middle: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """B diag(middle) B', where B has J's rows for the ascending `neurons`, times `factors`.
+
+        It gives the lower triangle as `cholesky` takes it.
+        """
+        count = -(-len(neurons) // LANES)
+        panels = matrix.zeroed_lines((count, count * LANES, LANES), np.float64)
+        _gram(self._packed, self._workspace(), slopes, middle, neurons, factors, panels)
+        return panels
