@@ -32,7 +32,7 @@ class Plan:
         self._meter = context.meter
         self._start = start
         self._tightening = Tightening(context, start.hints, start.note_ranges)
-        self._quadratic = QuadraticRival(context, start.hints, start.convexity)
+        self._quadratic = QuadraticRival(context, start.hints, start.convexity, start.stalled)
         self._open_cases = start.open_cases
         self._search: Search | None = None
 

@@ -29,7 +29,11 @@ _LEAST_SHARE = 0.04  # of the work, for either tree
 
 
 class QuadraticRival:
-    def __init__(self, context: Context, hints: Hints, convexity: Convexity | None) -> None:
+    def __init__(
+        self, context: Context, hints: Hints, convexity: Convexity | None, is_urgent: bool = False
+    ) -> None:
+        """`is_urgent`: a linear search has failed already."""
+        self._is_urgent = is_urgent or bool(hints.quadratic_trees)
         self._context = context
         self._meter = context.meter
         self._hints = hints
@@ -55,7 +59,7 @@ class QuadraticRival:
             return math.inf
         if not suits(root):
             return math.inf
-        return 0 if self._hints.quadratic_trees else Part.QUADRATIC.price * first_work(root)
+        return 0 if self._is_urgent else Part.QUADRATIC.price * first_work(root)
 
     def step(self, linear: Tree) -> None:
         before = self._meter.work
@@ -71,7 +75,7 @@ class QuadraticRival:
         if len(closed):
             linear.drop_cases(closed)
         share = 1 if len(closed) else self._share(tree, linear)
-        self._due = self._meter.work + (self._meter.work - before) * (1 - share) / share
+        self._due = (self._due or before) + (self._meter.work - before) / share
 
     def _share(self, tree: Tree, linear: Tree) -> float:
         if tree.has_backlog:

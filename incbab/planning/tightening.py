@@ -12,6 +12,7 @@ from incbab.bounds.fold import fold, fold_work
 from incbab.bounds.large.root import refolded, worth_refolding
 from incbab.bounds.magnitudes import rescaled
 from incbab.bounds.neurons import Root, optimise_ranges, tightening_work
+from incbab.bounds.quadratic.solver import first_work, suits
 from incbab.exact import milp
 from incbab.lemmas.lemma import Hints
 from incbab.search import modes
@@ -134,6 +135,8 @@ class Tightening:
         """The first levels at once, where they cost less than a small tree would."""
         work = _STALLED_PASSES * root.system.work[-1]
         while root.level < _PROBED and self.allows(root) and price(root) < work:
+            if root.level and suits(root) and first_work(root) < price(root):
+                break  # the quadratic bound is cheaper, and may need no more
             root = self.next_level(root)
         return root
 

@@ -21,7 +21,7 @@ from torch import Tensor
 from incbab.base.parts import Part
 from incbab.bounds.backend import fetch
 from incbab.bounds.neurons import Root
-from incbab.bounds.quadratic.attempt import Attempt
+from incbab.bounds.quadratic.attempt import Attempt, Start
 from incbab.bounds.quadratic.multipliers import Certificate
 from incbab.bounds.quadratic.solver import Solver
 from incbab.lemmas.trace import Quadratic, Trace
@@ -34,17 +34,18 @@ from incbab.search.modes import Mode
 from incbab.search.old_forms import named, on_another_domain, tested_again
 from incbab.search.recorder import Recorder
 from incbab_kernels import BETA, UPPER
-from incbab_kernels.moments import Moments
 
 _STARTS = 16  # for the attack, from the worst domain of a batch
 _ATTACK_STEPS = 8
 _MOST_PARENTS = 512  # whose moments are kept, at under a megabyte each
-_SPARED = 0.5  # of a domain's estimate: splits that gained no more together are taken back
+# Splits that together gained no more than this share of a domain's estimate are taken back. At 0.5
+# the second attempts cost more than the short conflicts save.
+_SPARED = 0.15
 _MISSES = 2  # in a row, after which rivals no longer try each other's forms; 3% of such tries close
 
 
 class _Parent(NamedTuple):
-    moments: Moments
+    end: Start
     estimate: float
     gains: dict[int, float]  # by neuron: what each of its splits has added to the estimate
     neuron: int  # that it was split on
@@ -179,7 +180,7 @@ class QuadraticExpansion(Expansion):
         solver = self._solver
         solver.prepare([work.weights for work in works])
         for work in works:
-            start = work.parent.moments if work.parent else None
+            start = work.parent.end if work.parent else None
             work.attempt = solver.attempt(solver.domain(work.bounds), work.weights, start)
         if self._learner.wants_short_conflicts and any(work.parent for work in works):
             solver.run([work.attempt for work in works if work.attempt], until_test=True)
@@ -202,7 +203,7 @@ class QuadraticExpansion(Expansion):
             if len(spared):
                 bounds = work.bounds.copy()
                 bounds[:, spared] = root[:, spared]
-                wider = solver.attempt(solver.domain(bounds), work.weights, work.attempt.moments)
+                wider = solver.attempt(solver.domain(bounds), work.weights, work.attempt.end)
                 trials.append((work, spared, wider))
         solver.run([wider for _, _, wider in trials])
         for work, spared, wider in trials:
@@ -251,7 +252,7 @@ class QuadraticExpansion(Expansion):
         for i, own, nodes in zip(
             places, neurons.tolist(), children.node.view(-1, 2).tolist(), strict=True
         ):
-            parent = _Parent(attempts[i].moments, attempts[i].estimate, self._works[i].gains, own)
+            parent = _Parent(attempts[i].end, attempts[i].estimate, self._works[i].gains, own)
             parents.update(dict.fromkeys(nodes, parent))
         while len(parents) > 2 * _MOST_PARENTS:
             del parents[next(iter(parents))]

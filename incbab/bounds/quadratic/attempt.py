@@ -23,13 +23,22 @@ _PATIENCE = 10  # rounds
 _MOST_TESTS = 3
 _COLD = 3  # times as many of both without a parent, since a whole tree is at stake
 _SETTLED = 0.35  # an estimate is believed to within this share of what is unsettled
-_WORTH = 0.005  # of the price: a smaller estimate affords no shift that would pass
+_DIVERGED = 0.5  # what is unsettled, for each variable
+_WORTH = 0.01  # of the price: a smaller estimate affords no shift that would pass
 _SPENT = 0.8  # of the estimate, for the shift
 # A shift of 1 doubles each d, and adds these shares of each variable's importance.
 _INPUT_FLOOR = 0.2
 _NEURON_FLOOR = 0.06
 _LEAST_ERROR = 1e-4  # keeps a split neuron's multiplier within what float32 resolves
+_LESSER_CHILD = 0.35  # its weight in a split's score: a child that closes at once is worth more
 FIRST_THRIFT = 0.8
+
+
+class Start(NamedTuple):
+    """Where an attempt ends, and its children begin."""
+
+    moments: Moments
+    caution: float = 1.0  # a factor on the goal's damping
 
 
 class _Outlook(NamedTuple):
@@ -47,14 +56,13 @@ class Attempt:
     """After each round of the proposer, call `look`, and then `test` if it `is_ready`."""
 
     def __init__(
-        self, fold: Normalised, goal: Goal, domain: Domain, start: Moments | None, thrift: float
+        self, fold: Normalised, goal: Goal, domain: Domain, start: Start | None, thrift: float
     ) -> None:
         """`thrift`: the share of a shift's real cost that its price has lately foretold."""
         self.goal = goal
         self.domain = domain
-        self.moments = start or fold.start()
+        self.moments, self.caution = self._start = start or Start(fold.start())
         self.thrift = thrift
-        self.caution = 1.0  # a factor on the goal's `give`
         self.rounds = 0
         self.tests = 0
         self.certificate: Certificate | None = None  # once one has closed the domain
@@ -79,20 +87,24 @@ class Attempt:
         """Of the best bound that there is, in the margin's own unit."""
         return self._outlook.estimate * self.goal.unit
 
+    @property
+    def end(self) -> Start:
+        return Start(self.moments, self.caution)
+
     def look(self) -> None:
         self.rounds += 1
         if self.rounds < self._next_look:
             return
         outlook = self._measured()
-        if outlook.unsettled < 10 * outlook.price < np.inf:
+        if outlook.unsettled < _DIVERGED * len(self.goal.importance) and 0 < outlook.price < np.inf:
             self._outlook = outlook
             spare = outlook.estimate - _WORTH * outlook.price
             doubt = _SETTLED * outlook.unsettled
             self.is_ready = spare > doubt and self.rounds >= self._next_test
             self.is_over = spare < -doubt
-        else:  # it has diverged
+        else:
             self.caution *= 2
-            self.moments = self._fold.start()
+            self.moments = self._start.moments
             self._next_look = self.rounds + 2
         self.is_over |= not self.is_ready and self.rounds >= self._allowance * _PATIENCE
 
@@ -178,10 +190,11 @@ class Attempt:
             self.is_over = True
 
     def split_scores(self) -> np.ndarray:
-        """(K,): a split's children gain about lam m^2 and lam h^2. This is their geometric mean."""
+        """(K,) a mean of what a split's two children gain: about lam m^2, and lam h^2."""
         _, h, m = self._parts()
         lam = self.moments.y[0, LAM].numpy() + 1e-6 * self.goal.importance[self._n :]
-        scores = lam * h[:, 0].clip(1e-9) * m[:, 0].clip(1e-9)
+        lesser, greater = lam * np.sort([h[:, 0], m[:, 0]], 0).clip(1e-9) ** 2
+        scores = lesser**_LESSER_CHILD * greater ** (1 - _LESSER_CHILD)
         return np.where(self._is_split, -1, np.nan_to_num(scores))
 
     def directions(self, count: int) -> np.ndarray:
@@ -189,4 +202,4 @@ class Attempt:
         x, _, _ = self._parts()
         mix = np.random.default_rng(self.rounds).normal(size=(count, x.shape[1]))
         mix[:, 0] = 1
-        return np.nan_to_num(mix @ x.T)
+        return np.nan_to_num(np.einsum("cr,nr->cn", mix, x))  # BLAS would leave threads spinning

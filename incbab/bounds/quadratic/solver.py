@@ -13,7 +13,7 @@ import torch
 from incbab.base.stats import Meter
 from incbab.bounds.backend import fetch
 from incbab.bounds.neurons import Root
-from incbab.bounds.quadratic.attempt import FIRST_THRIFT, ROUND, Attempt
+from incbab.bounds.quadratic.attempt import FIRST_THRIFT, ROUND, Attempt, Start
 from incbab.bounds.quadratic.reduced import Reduced, can_reduce
 from incbab.bounds.quadratic.relaxation import Goal, Normalised
 from incbab.bounds.quadratic.rule import Domain, Sphere
@@ -103,7 +103,7 @@ class Solver:
         self._goals.update(zip(new, goals, strict=True))
         self._meter.work += len(new) * _GOAL_STEPS * _step_work(self.root)
 
-    def attempt(self, domain: Domain, weights: np.ndarray, start: Moments | None) -> Attempt:
+    def attempt(self, domain: Domain, weights: np.ndarray, start: Start | None) -> Attempt:
         return Attempt(self._fold, self._goals[weights.tobytes()], domain, start, self._thrift)
 
     def run(self, attempts: Sequence[Attempt], until_test: bool = False) -> None:
@@ -150,7 +150,7 @@ class Solver:
         """One round for each. The moments are copied, since siblings start from the same."""
         moments = Moments(*map(torch.cat, zip(*(one.moments for one in attempts), strict=True)))
         parts = [
-            (one.goal.row, one.ends, one.goal.damping, one.caution * one.goal.give)
+            (one.goal.row, one.ends, one.caution * one.goal.damping, one.goal.give)
             for one in attempts
         ]
         arrays = (*map(np.stack, zip(*parts, strict=True)), self._fold.ball)
