@@ -129,7 +129,7 @@ class Convexity(Fact):
 
     @property
     def nbytes(self) -> int:
-        return self.certificate.convex.nbytes
+        return self.certificate.convex.factor_bytes
 
     def apply(self, relation: Relation, inheritance: Inheritance) -> bool:
         fold = inheritance.get(Fold)

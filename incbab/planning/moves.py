@@ -36,6 +36,7 @@ from incbab_kernels import Detail
 _ATTACK_STEPS = 30
 _NEW_TREE = 40  # calls: a few steps, in which a tree on a tighter root often ends
 _ADOPT_AFTER = 100  # calls: about what testing old conflicts costs
+_PAYING = 0.9  # of the open neurons: a deep dense network keeps fewer, a shallow one 99%
 _RIVAL_INPUTS = range(4, HALVABLE_INPUTS + 1)  # with fewer, splitting inputs always wins
 _RIVAL_EARLIEST = 1e8
 _RIVAL_LATEST = 6e10  # ACAS Xu's trees end before that
@@ -81,6 +82,7 @@ class Search:
         self._tighten_after = price(tree.root)
         self._restarts = 64  # of the next attack
         self._adopts = True
+        self._ranges_pay = False
         self._hull_tried: Root | None = None
         self._rival: Tree | None = None
         self._rival_cost = _rival_cost(context, tree)
@@ -132,7 +134,10 @@ class Search:
     def _bound_quadratically(self) -> None:
         """For as long as that has had less than its share. The attack goes on meanwhile."""
         while not self._is_over and self._quadratic.is_due(self.tree, self.work):
+            before = self._meter.work
             self._quadratic.step(self.tree)
+            if self._ranges_pay:  # then they serve both trees, and both save up for them
+                self.work += self._meter.work - before
             if not self._is_over:
                 self._attack()
 
@@ -172,6 +177,7 @@ class Search:
     def _restart_tighter(self) -> None:
         try:
             root = self._tightening.next_level(self.tree.root)
+            self._ranges_pay = root.open_neurons < _PAYING * self.tree.root.open_neurons
             self.tree = self._restarted(root, split_inputs=False)
         except torch.OutOfMemoryError:  # it worked on a copy, so the tree can go on as it is
             self._tighten_after = math.inf

@@ -26,6 +26,8 @@ from incbab.search.tree import Tree
 from incbab_kernels import Detail
 
 _LEAST_SHARE = 0.04  # of the work, for either tree
+_NEARER = 3  # times: bounds that miss by this much less make up for the dearer domains
+_NEARLY_DONE = 3  # times its work so far, which is what a tree expects to need still
 
 
 class QuadraticRival:
@@ -80,9 +82,11 @@ class QuadraticRival:
     def _share(self, tree: Tree, linear: Tree) -> float:
         if tree.has_backlog:
             return 1 - _LEAST_SHARE
-        ours = tree.gap() ** 2
-        theirs = linear.gap() ** 2
-        share = theirs / (ours + theirs) if ours + theirs > 0 else 0.5
+        ours = (_NEARER * tree.gap()) ** 3
+        theirs = linear.gap() ** 3
+        share = theirs / (ours + theirs) if ours and theirs else 0.5
+        if linear.estimated_rest() < min(tree.estimated_rest(), _NEARLY_DONE * linear.work):
+            share = min(share, 0.25)
         return min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
 
     def _planted(self, linear: Tree) -> Tree:
@@ -122,4 +126,7 @@ class QuadraticRival:
 
     def lemmas(self) -> list[Fact]:
         state = self._tree.quadratic if self._tree else None
-        return [Convexity(state.convex)] if state and state.convex else []
+        if not (state and state.convex):
+            return []
+        state.convex.convex.reduced.spare_memory.clear()
+        return [Convexity(state.convex)]

@@ -56,4 +56,5 @@ def tested_again(
             return None
         multipliers = Multipliers.of(convex.curvature, 0.0, weights)
         new = multipliers.certificate(convex, solver.domain(bounds), np.append(x0, h0))
+    convex.forget_factor()
     return new if new.value > 0 else None

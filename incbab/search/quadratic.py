@@ -58,7 +58,7 @@ class QuadraticState:
     context: Context
     parents: dict[int, _Parent] = field(default_factory=dict)
     old_forms: dict[int, Quadratic] = field(default_factory=dict)
-    convex: Certificate | None = None  # the latest for a whole case
+    convex: Certificate | None = None  # the latest that has kept its factor
     misses: int = 0
     _solver: Solver | None = None
 
@@ -182,6 +182,8 @@ class QuadraticExpansion(Expansion):
         for work in works:
             start = work.parent.end if work.parent else None
             work.attempt = solver.attempt(solver.domain(work.bounds), work.weights, start)
+        if works and works[0].attempt and not works[0].path.any():
+            works[0].attempt.keeps_factor = True
         if self._learner.wants_short_conflicts and any(work.parent for work in works):
             solver.run([work.attempt for work in works if work.attempt], until_test=True)
             self._try_fewer_splits(works)
@@ -214,7 +216,7 @@ class QuadraticExpansion(Expansion):
     def _keep(self, work: _Work, certificate: Certificate) -> None:
         assert self._recorder
         self._recorder.note_quadratic(work.node, named(self._system, certificate))
-        if not work.path.any():
+        if certificate.convex.factor_bytes:
             self._state.convex = certificate
 
     def _note(self, prover: Recorder, closed: Domains) -> None:

@@ -178,9 +178,11 @@ class Tree:
         return float(self.frontier.domains.share.sum()) + waiting
 
     def gap(self) -> float:
-        """How far the open domains' bounds are from closing them, each weighed by its share."""
+        """By how much the bounds of split domains miss, on average by share; zero with none."""
         domains = self.frontier.domains
-        return float(domains.share @ (-domains.value).nan_to_num(0, 0, 0).clamp(min=0))
+        share = domains.share * (domains.share < 1)
+        missing = (-domains.value).nan_to_num(0, 0, 0).clamp(min=0)
+        return float((share * missing).sum() / (share.sum() + 1e-300))
 
     def estimated_rest(self) -> float:
         """The work still to do, if the open share goes on closing at its recent rate."""

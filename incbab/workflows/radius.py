@@ -1,5 +1,6 @@
 """Certified bounds on the distance from an input to the nearest changed prediction."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,10 @@ _FIRST_DOMAINS = 64  # for the first proof: if that needs more, a smaller radius
 _FIRST_REACH = 4  # in precisions: how far below a search's witness the attack looks
 _FIRST_TURN = 0.04  # of the time limit, for each of `descent`'s first turns at the two ends
 _CLIMB_SHARE = 0.6  # of a turn at the upper end, for the turn at the lower end that follows it
+# If the lower end is still this share of itself away after so many turns, the top is out of reach.
+_FAR = 0.05
+_TURNS = 2
+_CREEP_SHARE = 0.6  # of the time that is left, for each proof from then on
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,14 +179,40 @@ def _prove_below_witness(interval: _Interval, turn: Deadline) -> None:
         reach = 4 * reach if arrived else _FIRST_REACH * interval.precision
 
 
+def _creep(interval: _Interval) -> None:
+    """Raise the lower end with all the time that is left.
+
+    Near the limit of what can be proved, each step multiplies the cost. So each is chosen, from how
+    the last one did that, to take a third of the time left. Little is then lost on one that fails.
+    """
+    step = (interval.target - interval.lower) / 8
+    last_seconds = 0.0
+    while interval.open and step > interval.precision / 64:
+        before = interval.task.remaining
+        verdict = interval.ask(min(interval.lower + step, interval.target), _CREEP_SHARE * before)
+        left = interval.task.remaining
+        if verdict != "unsat" or not left:
+            step /= 3
+            continue
+        seconds = max(before - left, 1e-6)
+        growth = max(seconds / last_seconds, 1.3) if last_seconds else 2
+        step *= min(max(math.log(left / 3 / seconds, growth), 0.25), 2)
+        last_seconds = seconds
+
+
 def _descend(interval: _Interval, seconds: float) -> None:
     """Try for the one proof that completes the interval, but give the lower end its turns too."""
     _push_down(interval, interval.lower, Deadline.after(2 * seconds))
-    while interval.open:
+    for turns in itertools.count(1):
+        if not interval.open:
+            return
         _prove_below_witness(interval, turn := Deadline.after(seconds))
         if turn.remaining:  # it was not time that stopped it
             break
         _climb(interval, Deadline.after(_CLIMB_SHARE * seconds))
+        if turns >= _TURNS and interval.target - interval.lower > _FAR * interval.lower > 0:
+            _creep(interval)
+            break
         seconds *= 2
     _bisect(interval, interval.task.remaining / 4)
 

@@ -63,7 +63,9 @@ def _warm_quadratic(system: SparseSystem) -> None:
     """It has one input, one ReLU and one row."""
     products = linearised.Linearised(system)
     products.backward(products.forward(np.ones(3), np.ones(2)), np.ones(2))
-    panels = products.gram(np.arange(1), np.ones(1), np.ones(3), np.ones(2))
+    panels = products.gram(
+        np.arange(1), np.ones(1), np.ones(3), np.ones(2), linearised.memory_for(1)
+    )
     signs = np.ones(linearised.LANES)
     starts = np.zeros(1, np.int64)
     cholesky.factor(panels, signs, starts)

@@ -66,6 +66,7 @@ class Attempt:
         self.rounds = 0
         self.tests = 0
         self.certificate: Certificate | None = None  # once one has closed the domain
+        self.keeps_factor = False  # of that certificate's form
         self.is_ready = False
         self.is_over = False
         self._fold = fold
@@ -182,6 +183,8 @@ class Attempt:
             return
         means = self._fold.middle + self._fold.half * self.moments.vectors[0, :, 0].numpy()
         certificate = multipliers.certificate(convex, self.domain, means)
+        if not (self.keeps_factor and certificate.value > 0):
+            convex.forget_factor()
         foretold = price * shift + bend * shift**2
         lost = max(estimate - certificate.value / self.goal.unit, foretold)
         self.thrift = max(foretold / lost, 0.2)

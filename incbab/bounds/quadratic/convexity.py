@@ -33,7 +33,7 @@ import numpy as np
 from incbab.bounds.quadratic.reduced import FLOOR, Reduced
 from incbab.network.nodes import UNIT
 from incbab_kernels.cpu import cholesky
-from incbab_kernels.cpu.linearised import LANES
+from incbab_kernels.cpu.linearised import LANES, memory_for
 
 _LARGEST = 1e38  # of a multiplier or its reciprocal
 _SHIFT = 1e-4  # at least. Half of it is left for a checker, whose weights differ in the last place
@@ -67,6 +67,10 @@ class Convex:
         self._factors = np.zeros(len(reduced.values))  # sqrt|r|, and zero for the rows
         self._factors[: len(curvature.r)] = np.sqrt(np.abs(curvature.r))
         self._kept = np.flatnonzero(self._factors)  # (k,) the rows of B that are not zero
+        try:
+            self._memory: np.ndarray | None = reduced.spare_memory.pop()
+        except IndexError:
+            self._memory = memory_for(len(reduced.open))
 
     @classmethod
     def tested(cls, reduced: Reduced, curvature: Curvature) -> "Convex | None":
@@ -75,11 +79,20 @@ class Convex:
             return None
         convex = cls(reduced, curvature)
         with np.errstate(all="ignore"):
-            return convex if convex._factor() else None
+            if convex._factor():
+                return convex
+        convex.forget_factor()
+        return None
 
     @property
-    def nbytes(self) -> int:
-        return int(self._panels.nbytes)
+    def factor_bytes(self) -> int:
+        return 0 if self._memory is None else self._memory.nbytes
+
+    def forget_factor(self) -> None:
+        """It stays convex, but has no `minimiser` any more."""
+        if self._memory is not None:
+            self.reduced.spare_memory.append(self._memory)
+        self._memory = None
 
     def _factor(self) -> bool:
         gram_error = self.reduced.share * (self._largest_row_sum() + 2)
@@ -106,7 +119,9 @@ class Convex:
         middle[reduced.variables] = self._inverse
         slopes = reduced.slopes_with(self.curvature.s)
         neurons = reduced.open[self._kept]
-        return reduced.signed.kernel.gram(neurons, self._factors[self._kept], middle, slopes)
+        factors = self._factors[self._kept]
+        assert self._memory is not None
+        return reduced.signed.kernel.gram(neurons, factors, middle, slopes, self._memory)
 
     def _largest_row_sum(self) -> float:
         """Of B B', if all that it is made of were positive."""
@@ -120,6 +135,7 @@ class Convex:
 
         Both are (n + K,). It only proposes, so its errors need no bound.
         """
+        assert self.factor_bytes
         signed = self.reduced.signed
         n = self.reduced.inputs
         s = self.curvature.s

@@ -61,6 +61,8 @@ class Reduced:
         self.variables = np.append(np.arange(self.inputs), self.inputs + self.open)  # (n + K,)
         self.values = np.append(self.open, np.arange(system.hidden, system.neurons))  # (K + rows,)
 
+        # For the tests of convexity. Touching new memory would take as long as the test itself.
+        self.spare_memory: list[np.ndarray] = []
         kernel = Linearised(system)
         self.signed = Passes(kernel, self)
         self.absolute = Passes(kernel.mapped(np.abs), self)

@@ -23,8 +23,8 @@ from incbab_kernels.moments import Moments, Proposer, ReferenceProposer, Relaxat
 
 # Measured on CNN-A and oval22. A step takes as long as this many bounding passes on one core,
 _PASSES_A_STEP = 9
-_CALLS_A_ROUND = 3  # and the Python around a round, or around a test, as this many calls.
-_CALLS_A_TEST = 6
+_CALLS_A_ROUND = 5  # and the Python around a round, or around a test, as this many calls.
+_CALLS_A_TEST = 12
 _SETUP_STEPS = 60  # for a root
 _GOAL_STEPS = 20
 _LAUNCHES_A_LAYER = 150  # in one step of plain torch
@@ -38,7 +38,8 @@ def suits(root: Root) -> bool:
     if (ball := root.region.ball) and not (ball.norm == 2 and ball.radius > 0):
         return False
     count = root.open_neurons
-    fits = 0 < count <= _MOST_OPEN and 8 * count**2 * system.backend.threads < system.backend.budget
+    factors = system.backend.threads + 2  # one for each test under way, and those that are kept
+    fits = 0 < count <= _MOST_OPEN and 8 * count**2 * factors < system.backend.budget
     return fits and bool(root.ranges.scale.isfinite().all())
 
 
@@ -47,8 +48,8 @@ def _step_work(root: Root) -> float:
 
 
 def _test_work(root: Root, open_neurons: int) -> float:
-    """A step for every thirty rows of B B', twenty for the solves, and the factorisation."""
-    steps = open_neurons / 30 + 20
+    """A step for every eighty rows of B B', twenty for the solves, and the factorisation."""
+    steps = open_neurons / 80 + 20
     return (
         steps * _step_work(root) + 0.03 * open_neurons**3 + _CALLS_A_TEST * root.system.costs.call
     )

@@ -6,12 +6,15 @@ float64, and leave out the biases.
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from incbab_kernels.cpu import matrix
-from incbab_kernels.cpu.lanes import LINE_BYTES, filled, load, store
+from incbab_kernels.cpu.lanes import LINE_BYTES, load, store
 from incbab_kernels.cpu.matrix import COEFFICIENT, LAM, H, Packed, Z, kernel, pull, push
+from incbab_kernels.functions import Kind
 from incbab_kernels.interface import SparseSystem
 
 LANES = LINE_BYTES // 8
@@ -40,8 +43,24 @@ def _forward(packed: Packed, work: np.ndarray, slopes: np.ndarray, top: int) -> 
 
 
 @kernel
+def _spread(
+    transposed: Packed, work: np.ndarray, slopes: np.ndarray, inputs: int, top: int
+) -> None:
+    """As `_forward`, from LAM to COEFFICIENT. With W transposed, `push` skips all that is zero."""
+    for i in range(inputs, transposed.starts[-1]):
+        store(work, COEFFICIENT, i, 0)
+    push(transposed, work, 0)
+    for layer in range(1, top + 1):  # the inputs count as its first
+        for i in range(transposed.starts[layer], transposed.starts[layer + 1]):
+            through_z = slopes[i - inputs] * load(work, COEFFICIENT, i)
+            store(work, LAM, i, load(work, LAM, i) + through_z)
+        push(transposed, work, layer)
+
+
+@kernel
 def _gram(
     packed: Packed,
+    transposed: Packed,
     work: np.ndarray,
     slopes: np.ndarray,
     middle: np.ndarray,
@@ -57,15 +76,20 @@ def _gram(
         while packed.starts[top + 1] <= n + neurons[last - 1]:
             top += 1
         for i in range(n, packed.starts[top + 1]):
-            store(work, LAM, i, filled(work, 0))
+            store(work, LAM, i, 0)
         for row in range(first, last):
             work[LAM, n + neurons[row], row - first] = factors[row]
         _backward(packed, work, slopes, top)
-        for i in range(packed.starts[top + 1]):
-            store(work, H, i, middle[i] * load(work, COEFFICIENT, i))
-        _forward(packed, work, slopes, top)
+        for i in range(packed.starts[top]):
+            store(work, LAM, i, middle[i] * load(work, COEFFICIENT, i))
+        _spread(transposed, work, slopes, n, top)
         for column in range(last):
-            store(panels, panel, column, factors[column] * load(work, Z, n + neurons[column]))
+            store(
+                panels,
+                panel,
+                column,
+                factors[column] * load(work, COEFFICIENT, n + neurons[column]),
+            )
 
 
 class Linearised:
@@ -74,15 +98,28 @@ class Linearised:
     def __init__(self, system: SparseSystem) -> None:
         packed = matrix.packed(system)
         self._packed = packed._replace(bias=np.zeros_like(packed.bias))
+        self._system = system
         self._inputs = system.inputs
         self._variables = system.inputs + system.neurons
         self._top = len(system.kinds) - 1
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Linearised":
-        """The same with a function of each weight, which must keep zeros."""
+        """The same with a function of each weight, which must keep zeros. It has no `gram`."""
         other = copy.copy(self)
         other._packed = self._packed._replace(weights=function(self._packed.weights))
         return other
+
+    @cached_property
+    def _transposed(self) -> Packed:
+        """W', as a system whose layers are the inputs and then ours."""
+        system = self._system
+        n = system.inputs
+        weight = system.weight.T.tocsr()
+        parts = (weight.data, weight.indices + n, weight.indptr)
+        square = csr_array(parts, (self._variables, self._variables))
+        starts = (0, *(n + start for start in system.starts))
+        kinds = (Kind.LINEAR, *system.kinds)
+        return matrix.packed(SparseSystem(square, np.zeros(self._variables), starts, kinds))
 
     def _workspace(self) -> np.ndarray:
         return matrix.zeroed_lines((_SLOTS, len(self._packed.bias), LANES), np.float64)
@@ -102,13 +139,24 @@ class Linearised:
         return work[COEFFICIENT, : self._variables, 0].copy()
 
     def gram(
-        self, neurons: np.ndarray, factors: np.ndarray, middle: np.ndarray, slopes: np.ndarray
+        self,
+        neurons: np.ndarray,
+        factors: np.ndarray,
+        middle: np.ndarray,
+        slopes: np.ndarray,
+        memory: np.ndarray,
     ) -> np.ndarray:
         """B diag(middle) B', where B has J's rows for the ascending `neurons`, times `factors`.
 
-        It gives the lower triangle as `cholesky` takes it.
+        It gives the lower triangle as `cholesky` takes it, within `memory_for` at least as many.
         """
         count = -(-len(neurons) // LANES)
-        panels = matrix.zeroed_lines((count, count * LANES, LANES), np.float64)
-        _gram(self._packed, self._workspace(), slopes, middle, neurons, factors, panels)
+        panels = memory[: (count * LANES) ** 2].reshape(count, count * LANES, LANES)
+        panels[-1:] = 0  # the padding
+        matrices = (self._packed, self._transposed)
+        _gram(*matrices, self._workspace(), slopes, middle, neurons, factors, panels)
         return panels
+
+
+def memory_for(neurons: int) -> np.ndarray:
+    return matrix.zeroed_lines(((neurons + LANES) ** 2,), np.float64)
