@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from incbab.planning import moves, solvers
+from incbab.planning import moves, quadratic, solvers
 from incbab.search.tree import Tree
 from incbab_kernels.warm import warm
 
@@ -46,6 +46,24 @@ def be_impatient():
         patch.setattr(moves, "_rival_cost", lambda *_: 1 if rival else float("inf"))
 
     return apply
+
+
+def lean_on_the_quadratic_bound(patch):
+    """Fold at once, and give that bound's tree all the work."""
+    patch.setattr(moves, "price", lambda root: float("inf") if root.level else -1)
+    patch.setattr(quadratic, "first_work", lambda root: 0)
+    patch.setattr(quadratic.QuadraticRival, "_share", lambda *_: 1e9)
+    patch.setattr(moves.Search, "_branch", _unless_folding(moves.Search._branch))
+
+
+def _unless_folding(branch):
+    """The linear tree waits for the other to have its first turn."""
+
+    def patched(search):
+        if not search._quadratic.is_due(search.tree, search.work):
+            branch(search)
+
+    return patched
 
 
 def treat_as_large(patch, folds=True, columns=True, probes=False):

@@ -1,4 +1,4 @@
-"""Both formats of a proof. What format 2 states of the search is a guide, and never believed."""
+"""Each format of a proof. What format 2 states of the search is a guide, and never believed."""
 
 from pathlib import Path
 
@@ -32,7 +32,7 @@ def changed(proof, **arrays):
     return read_proof(proof._replace(parts=[part._replace(**arrays)]).to_bytes())
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_proof_checks_and_is_written_as_it_was_read(version):
     paths = [STORED / f"proof{version}" / name for name in FILES]
     assert judge(*map(str, paths))[0] == 0
@@ -40,11 +40,11 @@ def test_a_stored_proof_checks_and_is_written_as_it_was_read(version):
     assert proof.version == version and proof.to_bytes() == paths[2].read_bytes()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_format_has_its_own_number_of_arrays(version):
     data = stored(version)[1].to_bytes()
     with pytest.raises(BadFile, match="arrays"):
-        read_proof(data.replace(b"proof %d" % version, b"proof %d" % (3 - version), 1))
+        read_proof(data.replace(b"proof %d" % version, b"proof %d" % (version % 3 + 1), 1))
 
 
 @pytest.mark.parametrize("action", [BOUND, NARROW])
@@ -63,7 +63,7 @@ def test_no_change_to_format_2_refutes_a_planted_witness(action):
         margin_place=np.arange(3),
         margin_value=np.full(3, 1e-6),
     )
-    names = [*Part._fields[6:], *Part._fields[-9:], "root_ends", "lemma_value"]
+    names = [*Part._fields[6:30], *Part._fields[21:30], "root_ends", "lemma_value"]
     judged = 0
     for _ in range(150):
         name = rng.choice(names)
@@ -157,7 +157,7 @@ def test_behind_a_softmax_a_limit_stands_for_zero(refuted, claimed, is_valid):
 def test_a_renumbered_proof_checks_where_the_numbers_are_the_same():
     net, proof = stored(1)
     renumbered = read_proof(by_names(proof, net).to_bytes())
-    assert renumbered.version == 2 and accepts(read_model(net, "real"), renumbered)
+    assert renumbered.version == 3 and accepts(read_model(net, "real"), renumbered)
     with pytest.raises(BadFile, match="another architecture"):
         by_names(proof, chain([np.ones((3, 5)), np.ones((5, 1))], ["Relu"] * 2).SerializeToString())
 

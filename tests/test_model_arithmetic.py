@@ -8,14 +8,21 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
+import torch
 
 import incbab
 from conftest import treat_as_large
 from incbab import Session, linear_query
+from incbab.base.stats import Meter
+from incbab.bounds.backend import Backend
+from incbab.bounds.lowering import lower
+from incbab.bounds.neurons import bound_root
 from incbab.network.export import ModelWriter, dense_model
 from incbab.network.importer.rounding import CURVE_ROUNDINGS
-from incbab_kernels import FUNCTIONS, kind_of
-from oracle import random_layers
+from incbab.properties.build import make_box
+from incbab.properties.query import Form
+from incbab_kernels import FUNCTIONS, ROUNDING, kind_of
+from oracle import as_network, random_layers
 from written import can_reach, constant, model, run
 
 # Over the reals `e` is zero. As it runs, it is up to 1/256.
@@ -176,3 +183,25 @@ def test_the_competitions_script_falls_back_on_the_reals(tmp_path):
         environment = os.environ | {"INCBAB_PYTHON": sys.executable}
         subprocess.run([script, "v1", "any", net, spec, result, "100"], env=environment, check=True)
         assert result.read_text().split()[0] == verdict
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_sum_of_relus_keeps_room_for_the_worst_order(seed):
+    """One large term comes first. Each of the others is then just too small to count."""
+    random = np.random.default_rng(seed)
+    width = 1000
+    is_active = random.random(width) < 0.4
+    is_active[[0, -1]] = True
+    weights = np.full(width, 0.999 * 2.0**-24, "f4")
+    weights[[0, -1]] = (1, -1)
+    first = (np.full((width, 1), 2.0**-40, "f4"), np.where(is_active, 1, -1).astype("f4"))
+    layers = [first, (weights[None], np.zeros(1, "f4")), (np.ones((1, 1), "f4"), np.zeros(1, "f4"))]
+    terms = weights * is_active
+    error = abs(float(terms.cumsum(dtype="f4")[-1]) - terms.astype(float).sum())
+    rooms = []
+    for as_checker in (False, True):
+        cpu = Backend(torch.device("cpu"))
+        system = lower(as_network(layers).expansion, [Form((), ((0, 1.0),))], cpu, as_checker)
+        scale = bound_root(system, make_box(np.zeros(1), np.ones(1)), Meter()).ranges.scale
+        rooms.append(ROUNDING * float(scale[width]))
+    assert error < rooms[0] < 1.1 * error < rooms[1] / 4

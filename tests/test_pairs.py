@@ -21,10 +21,11 @@ from scipy.linalg import block_diag
 from scipy.optimize import differential_evolution
 
 import simulated
-from conftest import treat_as_large
+from conftest import lean_on_the_quadratic_bound, treat_as_large
 from incbab import InputError, Session, certify, compare, linear_query, robustness
 from incbab.bounds import backend
 from incbab.bounds.large.sweep import Sweep
+from incbab.bounds.quadratic.attempt import Attempt
 from incbab.network.export import dense_model
 from incbab_check.__main__ import main as incbab_check
 from oracle import as_network, least_excess, preactivations, random_layers
@@ -371,6 +372,27 @@ def test_features_combine(pair, tmp_path, monkeypatch):
     if scene.without_effect:
         raise (Declined if said else Ignored)(f"{scene.without_effect}: {said}")
     assert not said, "what works needs no excuse"
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        marked(name)
+        for name in (
+            "ball",
+            "proof+float32",
+            "cache",
+            "proof+start_from",
+            "two_networks",
+            "proof+gpu",
+        )
+    ],
+)
+def test_they_combine_with_the_quadratic_bound(pair, tmp_path, monkeypatch):
+    lean_on_the_quadratic_bound(monkeypatch)
+    with patch.object(Attempt, "test", autospec=True, side_effect=Attempt.test) as tested:
+        test_features_combine(pair, tmp_path, monkeypatch)
+    assert tested.called
 
 
 def test_what_no_call_takes_is_refused(tmp_path):

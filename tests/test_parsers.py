@@ -299,7 +299,7 @@ def fuzz_proofs(seeds, folder=STORED):
     return outcomes
 
 
-@pytest.mark.parametrize("folder", ["proof1", "proof2"])
+@pytest.mark.parametrize("folder", ["proof1", "proof2", "proof3"])
 def test_a_damaged_proof_is_judged_or_refused(folder):
     assert set(fuzz_proofs(range(200), STORED.parent / folder)) == {None, BadFile, Invalid}
 

@@ -206,6 +206,8 @@ def run(monkeypatch, be_impatient, tmp_path):
             patch.setattr("incbab.engines.workspace.agrees_within", lambda *_: True)
             if seed % 3 == 0:
                 be_impatient(patch, milp=seed % 2, rival=seed % 5 == 0)
+                if seed % 7 < 3:
+                    patch.setattr("incbab.planning.quadratic.first_work", lambda root: 0)
             if seed % 4 > 1:
                 treat_as_large(patch, *np.random.default_rng(seed).integers(2, size=3))
             return run_seed(seed, tmp_path)

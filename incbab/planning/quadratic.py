@@ -68,7 +68,8 @@ class QuadraticRival:
         case = linear.open_cases()
         tree = self._tree = self._tree or self._planted(linear)
         ours = tree.open_cases()
-        tree.drop_cases(ours[~torch.isin(ours, case)])
+        if len(closed := ours[~torch.isin(ours, case)]):
+            tree.drop_cases(closed)
         if linear.root is not tree.root and not tree.finished and suits(linear.root):
             tree.move_to(linear.root)
         if not tree.finished:
