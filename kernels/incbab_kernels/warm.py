@@ -66,6 +66,7 @@ def _warm_quadratic(system: SparseSystem) -> None:
     panels = products.gram(
         np.arange(1), np.ones(1), np.ones(3), np.ones(2), linearised.memory_for(1)
     )
+    products.reach(np.arange(1), np.ones((2, 2)), np.ones(2))
     signs = np.ones(linearised.LANES)
     starts = np.zeros(1, np.int64)
     cholesky.factor(panels, signs, starts)

@@ -19,9 +19,11 @@ none for the inputs. It never has more negative eigenvalues, since B B' has none
 Rounding. We factor M + shift as L S L'. If all errors together have a norm of at most `shift`, then
 M lies below L S L', and so has at least as many negative eigenvalues as S has. With u = 2^-53:
 
-1. An entry of B B' comes from one backward and one forward pass. It is off by at most `share` times
-   the same passes with absolute values. A symmetric matrix's norm is at most its largest absolute
-   row sum, and one more pair of passes gives all those sums.
+1. A backward pass gives a row of B, to within `share` times that of A, which is the same with
+   absolute weights. A forward pass multiplies the row by B, to within `share` times A and the row's
+   absolute values. Let e = share |A| in the 2-norm, and let b be B's Frobenius norm. The rows then
+   miss by at most e sqrt(k) together, and B B' by e (2 b + e sqrt(k)). That doubles, since one
+   triangle stands for both. The same bound on its trace gives b <= sqrt(trace) + 3 e sqrt(k).
 2. The factorisation is off by at most (k + 4) u |L| |L|', whose norm is at most L's sum of
    squares.
 """
@@ -95,21 +97,22 @@ class Convex:
         self._memory = None
 
     def _factor(self) -> bool:
-        gram_error = self.reduced.share * (self._largest_row_sum() + 2)
-        shift = _SHIFT + 4 * gram_error
-        if not shift < 0.5:
-            return False
         self._panels = self._gram()
         size = self._panels.shape[1]  # k, and some rows of padding
         sign_of_r = np.full(size, -1.0)
         sign_of_r[: len(self._kept)] = np.sign(self.curvature.r[self._kept])
         row = np.arange(size)
-        self._panels[row // LANES, row, row % LANES] += shift - sign_of_r
+        diagonal = (row // LANES, row, row % LANES)
+        gram_error = self._gram_error(np.abs(self._panels[diagonal]).sum())
+        shift = _SHIFT + 2 * gram_error
+        if not shift < 0.5:
+            return False
+        self._panels[diagonal] += shift - sign_of_r
 
         self._signs = np.empty(size)
         self._starts = np.empty(len(self._panels), np.int64)
         squares = cholesky.factor(self._panels, self._signs, self._starts)
-        has_paid = gram_error + 2 * (size + 4) * UNIT * squares <= shift / 2  # NaN has not
+        has_paid = gram_error + 2 * (size + 4) * UNIT * squares <= shift - _SHIFT / 2  # NaN has not
         return bool(has_paid and (self._signs < 0).sum() == (sign_of_r > 0).sum())
 
     def _gram(self) -> np.ndarray:
@@ -123,12 +126,17 @@ class Convex:
         assert self._memory is not None
         return reduced.signed.kernel.gram(neurons, factors, middle, slopes, self._memory)
 
-    def _largest_row_sum(self) -> float:
-        """Of B B', if all that it is made of were positive."""
+    def _gram_error(self, trace: float) -> float:
+        """In the 2-norm. Its last term is for the roots of |r|, and for adding to the diagonal."""
         absolute = self.reduced.absolute
+        share = self.reduced.share
         s = self.curvature.s
+        # A A' is symmetric, so its norm is at most its largest row sum.
         middle = self._inverse * absolute.backward(self._factors, s, FLOOR)
-        return float((self._factors * absolute.forward(middle, s, FLOOR)).max())
+        e = share * np.sqrt((self._factors * absolute.forward(middle, s, FLOOR)).max())
+        return float(
+            4 * e * (np.sqrt(trace) + 4 * e * np.sqrt(len(self._kept))) + share * (trace + 2)
+        )
 
     def minimiser(self, gradient: np.ndarray) -> np.ndarray:
         """About the [x, h] at which Q + gradient . [x, h] is least, by Woodbury's identity.

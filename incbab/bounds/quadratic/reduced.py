@@ -18,10 +18,24 @@ from incbab_kernels.cpu.linearised import Linearised
 # A product that underflows errs by 5e-324. An absolute pass adds this to all that it starts from,
 # and `share` times that covers any number of such errors.
 FLOOR = 1e-150
+_TOO_LOOSE = 20  # times a value's own error, for one value in twenty
 
 
 def can_reduce(system: SparseSystem) -> bool:
     return all(kind in (Kind.LINEAR, Kind.RELU) for kind in system.kinds)
+
+
+def _share(system: SparseSystem) -> float:
+    """What a pass and then one sum over all variables can round, relative to their absolute terms.
+
+    In each layer a number meets one sum, along a row or a column, and a few single steps. Twice
+    that is paid, which covers all that is of second order.
+    """
+    weight = system.weight
+    rows = np.maximum.reduceat(np.diff(weight.indptr), system.starts[:-1])
+    column = np.bincount(weight.indices).max(initial=0)
+    roundings = (np.maximum(rows, column) + 8).sum() + weight.shape[1] + 16
+    return float(2 * roundings * UNIT)
 
 
 class Passes:
@@ -63,12 +77,11 @@ class Reduced:
 
         # For the tests of convexity. Touching new memory would take as long as the test itself.
         self.spare_memory: list[np.ndarray] = []
+        self._latest_errors: tuple[np.ndarray, np.ndarray] | None = None
         kernel = Linearised(system)
         self.signed = Passes(kernel, self)
         self.absolute = Passes(kernel.mapped(np.abs), self)
-        # In each layer of a pass, a number meets one sum over the variables and a few more steps.
-        # Four passes are paid for where two would do, which covers all that is of second order.
-        self.share = 4 * (len(system.kinds) + 1) * (self.inputs + system.neurons + 8) * UNIT
+        self.share = _share(system)
         self.bias = self._carried(kernel, system.bias, 0)  # (K + rows,)
         self.bias_terms = self._carried(self.absolute.kernel, np.abs(system.bias), FLOOR)
 
@@ -93,5 +106,19 @@ class Reduced:
         past_zero = np.where(self.slopes > 0, -bounds[LOWER], bounds[UPPER]).clip(0)
         past_zero[~self.is_relu] = 0
         past_zero[self.open] = 0
-        carried = self._carried(self.absolute.kernel, ROUNDING * scale, past_zero + FLOOR)
-        return (1 + self.share) * carried
+        amounts = np.stack([ROUNDING * scale, past_zero + FLOOR])
+        latest = self._latest_errors  # all the domains of one root have the same
+        if not (latest and np.array_equal(latest[0], amounts)):
+            latest = self._latest_errors = (amounts, self._errors_from(amounts))
+        return latest[1]
+
+    def _errors_from(self, amounts: np.ndarray) -> np.ndarray:
+        """Absolute weights are quick. But they lose a factor in each layer of linear neurons.
+
+        Where that shows, each value gets a backward pass, which errs by a share of the former.
+        """
+        loose = self._carried(self.absolute.kernel, *amounts)
+        if (loose < _TOO_LOOSE * amounts[0, self.values]).mean() < 0.95:
+            tight = self.signed.kernel.reach(self.values, amounts, self.slopes)
+            loose = np.fmin(loose, tight + self.share * loose)
+        return (1 + self.share) * loose

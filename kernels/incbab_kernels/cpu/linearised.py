@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from incbab_kernels.cpu import matrix
-from incbab_kernels.cpu.lanes import LINE_BYTES, load, store
+from incbab_kernels.cpu.lanes import LINE_BYTES, absolute, filled, load, store
 from incbab_kernels.cpu.matrix import COEFFICIENT, LAM, H, Packed, Z, kernel, pull, push
 from incbab_kernels.functions import Kind
 from incbab_kernels.interface import SparseSystem
@@ -58,6 +58,43 @@ def _spread(
 
 
 @kernel
+def _rows(
+    packed: Packed, work: np.ndarray, slopes: np.ndarray, neurons: np.ndarray, factors: np.ndarray
+) -> int:
+    """J's rows for up to eight ascending neurons, one in each lane. Give the last one's layer."""
+    n = packed.inputs
+    top = 0
+    while packed.starts[top + 1] <= n + neurons[-1]:
+        top += 1
+    for i in range(n, packed.starts[top + 1]):
+        store(work, LAM, i, 0)
+    for lane in range(len(neurons)):
+        work[LAM, n + neurons[lane], lane] = factors[lane]
+    _backward(packed, work, slopes, top)
+    return top
+
+
+@kernel
+def _reach(
+    packed: Packed,
+    work: np.ndarray,
+    slopes: np.ndarray,
+    neurons: np.ndarray,
+    amounts: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    n = packed.inputs
+    for panel in range(sums.shape[1]):
+        own = neurons[panel * LANES : (panel + 1) * LANES]
+        top = _rows(packed, work, slopes, own, sums[0, panel])
+        total = filled(work, 0)
+        for i in range(n, packed.starts[top + 1]):
+            total += absolute(load(work, LAM, i)) * amounts[0, i - n]
+            total += absolute(load(work, COEFFICIENT, i)) * amounts[1, i - n]
+        store(sums, 0, panel, total)
+
+
+@kernel
 def _gram(
     packed: Packed,
     transposed: Packed,
@@ -69,17 +106,10 @@ def _gram(
     panels: np.ndarray,
 ) -> None:
     n = packed.inputs
-    top = 0
     for panel in range(len(panels)):
         first = panel * LANES
         last = min(first + LANES, len(neurons))
-        while packed.starts[top + 1] <= n + neurons[last - 1]:
-            top += 1
-        for i in range(n, packed.starts[top + 1]):
-            store(work, LAM, i, 0)
-        for row in range(first, last):
-            work[LAM, n + neurons[row], row - first] = factors[row]
-        _backward(packed, work, slopes, top)
+        top = _rows(packed, work, slopes, neurons[first:last], factors[first:last])
         for i in range(packed.starts[top]):
             store(work, LAM, i, middle[i] * load(work, COEFFICIENT, i))
         _spread(transposed, work, slopes, n, top)
@@ -137,6 +167,12 @@ class Linearised:
         work[LAM, self._inputs : self._variables, 0] = lam
         _backward(self._packed, work, slopes, self._top)
         return work[COEFFICIENT, : self._variables, 0].copy()
+
+    def reach(self, neurons: np.ndarray, amounts: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """How far the ascending `neurons`' z can move, if all z and h move by `amounts` (2, N)."""
+        sums = np.ones((1, -(-len(neurons) // LANES), LANES))  # at first, the rows' factors
+        _reach(self._packed, self._workspace(), slopes, neurons, amounts, sums)
+        return sums.ravel()[: len(neurons)]
 
     def gram(
         self,
