@@ -24,9 +24,11 @@ from incbab.search import modes
 from incbab.search.context import Context
 from incbab.search.tree import Tree
 from incbab_kernels import Detail
+from incbab_kernels.warm import is_warm, warm_in_background
 
 _LEAST_SHARE = 0.04  # of the work, for either tree
 _NEARER = 3  # times: bounds that miss by this much less make up for the dearer domains
+_COMPILING_SECONDS = 30
 _NEARLY_DONE = 3  # times its work so far, which is what a tree expects to need still
 
 
@@ -60,6 +62,11 @@ class QuadraticRival:
         if not (context.options.allows(Part.QUADRATIC) and context.problem.shares_box):
             return math.inf
         if not suits(root):
+            return math.inf
+        backend = root.system.backend
+        has_cpu_kernels = (backend.tuned and not backend.is_gpu) or is_warm()
+        if not has_cpu_kernels and self._meter.deadline.remaining < _COMPILING_SECONDS:
+            warm_in_background()  # its tests need them, and a compiler cannot be interrupted
             return math.inf
         return 0 if self._is_urgent else Part.QUADRATIC.price * first_work(root)
 

@@ -24,6 +24,7 @@ LIMITS = {
     "costs": 40,
     "search": 170,
     "devices": 70,
+    "quadratic": 30,
     "promises": 90,
 }
 _WHOLE = 585  # seconds

@@ -4,7 +4,8 @@ At its optimum, the proposer's form is only just convex, and near it not quite. 
 are made stiffer by a *shift*. That lowers the bound, and the shift is the largest that the domain
 can afford. A test costs as much as fifty steps, so it waits until it is likely to pass.
 
-All numbers here are in the goal's unit, and nothing needs to be trusted. The constants were tuned
+All numbers here are in the goal's unit, and nothing needs to be trusted: whatever overflows fails
+its test. The constants were tuned
 on CNN-A and oval22, and none of them is critical.
 """
 
@@ -55,6 +56,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 class Attempt:
     """After each round of the proposer, call `look`, and then `test` if it `is_ready`."""
 
+    @np.errstate(all="ignore")
     def __init__(
         self, fold: Normalised, goal: Goal, domain: Domain, start: Start | None, thrift: float
     ) -> None:
@@ -92,6 +94,7 @@ class Attempt:
     def end(self) -> Start:
         return Start(self.moments, self.caution)
 
+    @np.errstate(all="ignore")
     def look(self) -> None:
         self.rounds += 1
         if self.rounds < self._next_look:
@@ -170,6 +173,7 @@ class Attempt:
             sigma *= self.goal.unit / sphere.radius**2
         return Multipliers(d * factors[:n], y * factors[n:], sigma, self.goal.weights)
 
+    @np.errstate(all="ignore")
     def test(self) -> None:
         estimate, _, price, bend = self._outlook
         budget = _SPENT * self.thrift * estimate
@@ -192,6 +196,7 @@ class Attempt:
             self.certificate = certificate
             self.is_over = True
 
+    @np.errstate(all="ignore")
     def split_scores(self) -> np.ndarray:
         """(K,) a mean of what a split's two children gain: about lam m^2, and lam h^2."""
         _, h, m = self._parts()
@@ -200,6 +205,7 @@ class Attempt:
         scores = lesser**_LESSER_CHILD * greater ** (1 - _LESSER_CHILD)
         return np.where(self._is_split, -1, np.nan_to_num(scores))
 
+    @np.errstate(all="ignore")
     def directions(self, count: int) -> np.ndarray:
         """(count, n) from the middle of the region: random points with the inputs' moments."""
         x, _, _ = self._parts()

@@ -62,6 +62,7 @@ class Passes:
 
 
 class Reduced:
+    @np.errstate(all="ignore")
     def __init__(self, system: SparseSystem, bounds: np.ndarray) -> None:
         """`bounds` (2, N) only say which ReLUs are open. Nothing rests on them."""
         assert can_reduce(system)
@@ -97,6 +98,7 @@ class Reduced:
         added = np.append(np.zeros(self.inputs), self.slopes * on_z + on_h)
         return (kernel.forward(added, self.slopes) + on_z)[self.values]
 
+    @np.errstate(all="ignore")
     def errors(self, bounds: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """(K + rows,): how far a true point's values can be from W v + b, within these ranges.
 

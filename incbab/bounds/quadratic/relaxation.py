@@ -43,6 +43,7 @@ class Goal(NamedTuple):
 
 
 class Normalised:
+    @np.errstate(all="ignore")
     def __init__(
         self, reduced: Reduced, box: np.ndarray, bounds: np.ndarray, sphere: Sphere | None
     ) -> None:
@@ -91,6 +92,7 @@ class Normalised:
         """Whether the ball, and not only the box, limits the inputs."""
         return bool(self.ball[1:].sum() > 1)
 
+    @np.errstate(all="ignore")
     def goal(self, weights: np.ndarray) -> Goal:
         n = self.reduced.inputs
         importance = self._importance(weights)
@@ -141,6 +143,7 @@ class Normalised:
             x = signed.forward(yields * signed.backward(lam))[layer] / np.sqrt(alone)
         return max(float(np.linalg.norm(x)), 1)
 
+    @np.errstate(all="ignore")
     def start(self) -> Moments:
         """For one domain: small random vectors, with each h following its z."""
         reduced = self.reduced

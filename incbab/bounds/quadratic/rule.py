@@ -62,8 +62,7 @@ class Domain(NamedTuple):
     ) -> "Domain":
         """From the ends (2, N) and the scale (N,) of all the system's neurons."""
         limits = bounds[UPPER, reduced.system.hidden :].copy()
-        with np.errstate(all="ignore"):
-            return cls(box, bounds[:, reduced.open], limits, reduced.errors(bounds, scale), sphere)
+        return cls(box, bounds[:, reduced.open], limits, reduced.errors(bounds, scale), sphere)
 
 
 class Tangent(NamedTuple):

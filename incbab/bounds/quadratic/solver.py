@@ -86,6 +86,7 @@ class Solver:
         return Normalised(self.reduced, self._box, self._bounds, self._sphere)
 
     @cached_property
+    @np.errstate(all="ignore")
     def _on_host(self) -> Proposer:
         return CpuProposer(self._fold.system, self.reduced.open)
 
@@ -137,16 +138,16 @@ class Solver:
     def _in_step(
         self, attempts: Sequence[Attempt], proposer: Proposer, team: Team, until_test: bool
     ) -> None:
-        with np.errstate(all="ignore"):  # whatever overflows fails its test
-            while attempts := [one for one in attempts if not one.is_over]:
-                self._meter.deadline.check()
-                if stale := [one for one in attempts if not one.is_ready]:
-                    self._improve(stale, proposer)
-                if until_test:
-                    attempts = [one for one in attempts if not one.is_ready]
-                else:
-                    team.run([one.test for one in attempts if one.is_ready])
+        while attempts := [one for one in attempts if not one.is_over]:
+            self._meter.deadline.check()
+            if stale := [one for one in attempts if not one.is_ready]:
+                self._improve(stale, proposer)
+            if until_test:
+                attempts = [one for one in attempts if not one.is_ready]
+            else:
+                team.run([one.test for one in attempts if one.is_ready])
 
+    @np.errstate(all="ignore")
     def _improve(self, attempts: Sequence[Attempt], proposer: Proposer) -> None:
         """One round for each. The moments are copied, since siblings start from the same."""
         moments = Moments(*map(torch.cat, zip(*(one.moments for one in attempts), strict=True)))
