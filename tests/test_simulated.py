@@ -89,7 +89,8 @@ def test_the_interpreted_kernels_decide_as_the_milp_does(how, gap, verdict):
 
 
 @pytest.mark.parametrize("how", ["relu", "input"])
-def test_a_steady_batch_waits_three_times_and_moves_no_weights(how):
+def test_a_steady_batch_waits_three_times_and_moves_no_weights(how, monkeypatch):
+    monkeypatch.setattr("incbab.planning.quadratic.suits", lambda root: False)
     layers, steps, step = random_layers(np.random.default_rng(0), [12, 60, 60, 1]), [], Tree.step
 
     def counted(tree):

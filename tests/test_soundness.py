@@ -262,8 +262,7 @@ def test_a_fold_without_its_margin_is_caught(monkeypatch):
         return bound_margins(root.system, ranges, domains.duals, Schedule(5), Meter()).value.item()
 
     assert least() <= -1.2
-    widen = _Folding._widen
-    monkeypatch.setattr(_Folding, "_widen", lambda folding, _: widen(folding, np.zeros(1)))
+    monkeypatch.setattr(_Folding, "_pay_for", lambda folding, _: folding.scale.fill(0))
     assert least() > -1.2
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from conftest import lean_on_the_quadratic_bound
 from incbab import Session, linear_query
 from incbab.planning import moves
 from incbab.search.frontier import Frontier
@@ -59,14 +60,20 @@ def test_ablations_keep_the_verdicts(options):
         assert session.verify(query).verdict == verdict
 
 
-def test_a_seed_and_a_domain_budget_repeat_exactly():
+@pytest.mark.parametrize(("is_quadratic", "domains"), [(False, 700), (True, 25)])
+def test_a_seed_and_a_domain_budget_repeat_exactly(is_quadratic, domains, monkeypatch):
+    if is_quadratic:
+        lean_on_the_quadratic_bound(monkeypatch)
+    else:
+        monkeypatch.setattr("incbab.planning.quadratic.suits", lambda root: False)
     rng = np.random.default_rng(0)
     network = as_network(random_layers(rng, [20, 40, 40, 1]))
     query = linear_query(-np.ones(20), np.ones(20), ([1], [-9]))
-    first, second = (Session(network).verify(query, domains=700) for _ in range(2))
+    first, second = (Session(network).verify(query, domains=domains) for _ in range(2))
     assert first.verdict == second.verdict == "timeout"
-    assert first.stats.domains == second.stats.domains == 700
+    assert first.stats.domains == second.stats.domains == domains
     assert first.stats.conflicts == second.stats.conflicts
+    assert first.stats.moves["quadratic"] == is_quadratic
 
 
 def test_a_tiny_frontier_budget_only_changes_the_order(monkeypatch):

@@ -1,6 +1,7 @@
 """A question that keeps a search busy on any network, for timing."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
 
@@ -22,5 +23,11 @@ def endless_query(network: Network, epsilon: float) -> Any:
     return incbab.linear_query(x - epsilon, x + epsilon, (first, [at_centre]))
 
 
-def without_witnesses() -> AbstractContextManager[Any]:
-    return patch("incbab.attack.witnesses.confirm", lambda *_: None)
+@contextmanager
+def without_witnesses() -> Iterator[None]:
+    """And without the quadratic bound, so that the linear search is what is timed."""
+    with (
+        patch("incbab.attack.witnesses.confirm", lambda *_: None),
+        patch("incbab.planning.quadratic.suits", lambda _: False),
+    ):
+        yield

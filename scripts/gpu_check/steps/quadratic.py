@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import torch
 
 from gpu_check import models
 from gpu_check.steps import Check, Facts, Setting, figure, require
+from incbab.base.options import Options
 from incbab.base.stats import Meter
-from incbab.bounds.backend import Backend
+from incbab.bounds.backend import choose_backend
 from incbab.bounds.fold import fold
 from incbab.bounds.lowering import lower
 from incbab.bounds.neurons import bound_root
@@ -26,8 +26,8 @@ def _solver(side: int, tuned: bool) -> Solver:
     """With `tuned`, all is on the host. Without, the proposer is on the GPU."""
     model = models.convolutional((3, side, side), (16, 32), (100, 10))
     network = network_from_onnx(model, "convolutional")
-    device = torch.device("cpu" if tuned else "cuda:0")
-    system = lower(network.expansion, [Form((), ((0, 1.0),))], Backend(device, tuned))
+    options = Options(device="cpu") if tuned else Options(device="cuda", kernels="reference")
+    system = lower(network.expansion, [Form((), ((0, 1.0),))], choose_backend(options, 1))
     x = models.point(network.inputs).astype(float)
     root = bound_root(system, make_box(x - 0.03, x + 0.03), Meter())
     return Solver(fold(root, Meter()), Meter())
