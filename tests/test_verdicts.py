@@ -60,15 +60,17 @@ def test_ablations_keep_the_verdicts(options):
         assert session.verify(query).verdict == verdict
 
 
-@pytest.mark.parametrize(("is_quadratic", "domains"), [(False, 700), (True, 25)])
-def test_a_seed_and_a_domain_budget_repeat_exactly(is_quadratic, domains, monkeypatch):
+@pytest.mark.parametrize("is_quadratic", [False, True])
+def test_a_seed_and_a_domain_budget_repeat_exactly(is_quadratic, monkeypatch):
+    limit = -7 if is_quadratic else -9
+    domains = 25 if is_quadratic else 700
     if is_quadratic:
         lean_on_the_quadratic_bound(monkeypatch)
     else:
         monkeypatch.setattr("incbab.planning.quadratic.suits", lambda root: False)
     rng = np.random.default_rng(0)
     network = as_network(random_layers(rng, [20, 40, 40, 1]))
-    query = linear_query(-np.ones(20), np.ones(20), ([1], [-9]))
+    query = linear_query(-np.ones(20), np.ones(20), ([1], [limit]))
     first, second = (Session(network).verify(query, domains=domains) for _ in range(2))
     assert first.verdict == second.verdict == "timeout"
     assert first.stats.domains == second.stats.domains == domains
