@@ -195,7 +195,6 @@ class QuadraticExpansion(Expansion):
     def _try_fewer_splits(self, works: list[_Work]) -> None:
         """For short conflicts: a domain with much to spare is tested without its weakest splits."""
         solver = self._solver
-        (root,) = fetch(self._root.ranges.bounds[0])
         trials = []
         for work in works:
             if not (work.attempt and work.attempt.is_ready and (gains := work.gains)):
@@ -204,7 +203,7 @@ class QuadraticExpansion(Expansion):
             spared = weakest[np.cumsum(sorted(gains.values())) < _SPARED * work.attempt.estimate]
             if len(spared):
                 bounds = work.bounds.copy()
-                bounds[:, spared] = root[:, spared]
+                bounds[:, spared] = solver.bounds[:, spared]
                 wider = solver.attempt(solver.domain(bounds), work.weights, work.attempt.end)
                 trials.append((work, spared, wider))
         solver.run([wider for _, _, wider in trials])

@@ -5,8 +5,7 @@ are made stiffer by a *shift*. That lowers the bound, and the shift is the large
 can afford. A test costs as much as fifty steps, so it waits until it is likely to pass.
 
 All numbers here are in the goal's unit, and nothing needs to be trusted: whatever overflows fails
-its test. The constants were tuned
-on CNN-A and oval22, and none of them is critical.
+its test. The constants were tuned on CNN-A and oval22, and none of them is critical.
 """
 
 from typing import NamedTuple
@@ -63,7 +62,7 @@ class Attempt:
         """`thrift`: the share of a shift's real cost that its price has lately foretold."""
         self.goal = goal
         self.domain = domain
-        self.moments, self.caution = self._start = start or Start(fold.start())
+        self.moments, self.caution = self._start = start or Start(fold.start)
         self.thrift = thrift
         self.rounds = 0
         self.tests = 0

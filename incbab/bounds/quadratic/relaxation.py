@@ -3,6 +3,7 @@
 It also says how large a step each variable may take. Nothing here needs to be trusted.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ class Normalised:
     ) -> None:
         """In the units of this box (2, n) and these ranges (2, N)."""
         self.reduced = reduced
-        self.squared = Passes(reduced.signed.kernel.mapped(np.square), reduced)
+        self._squared = Passes(reduced.signed.kernel.mapped(np.square), reduced)
         n = reduced.inputs
         hidden = reduced.system.hidden
         ends = np.hstack([box, bounds[:, :hidden]])
@@ -127,7 +128,7 @@ class Normalised:
         yields = np.append(squares[:n] / damping[:n], np.zeros(len(damping) - n))  # in own units
         give = np.zeros(len(damping) - n)
         for layer in self._layers:
-            alone = self.squared.forward(yields)[layer] + _TINY
+            alone = self._squared.forward(yields)[layer] + _TINY
             give[layer] = _GIVE * alone * self._crowding(layer, yields, alone) / squares[n:][layer]
             by_itself = _OWN_GIVE * (squares / damping)[n:][layer]
             yields[n:][layer] = alone * self._active_share[layer] + by_itself
@@ -143,9 +144,10 @@ class Normalised:
             x = signed.forward(yields * signed.backward(lam))[layer] / np.sqrt(alone)
         return max(float(np.linalg.norm(x)), 1)
 
+    @cached_property
     @np.errstate(all="ignore")
     def start(self) -> Moments:
-        """For one domain: small random vectors, with each h following its z."""
+        """Small random vectors, with each h following its z. All cold attempts share them."""
         reduced = self.reduced
         n = reduced.inputs
         system = self.system

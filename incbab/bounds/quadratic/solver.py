@@ -27,6 +27,7 @@ _CALLS_A_ROUND = 5  # and the Python around a round, or around a test, as this m
 _CALLS_A_TEST = 12
 _SETUP_STEPS = 60  # for a root
 _GOAL_STEPS = 20
+_SOLVE_STEPS = 20  # from a factor to a bound
 _LAUNCHES_A_LAYER = 150  # in one step of plain torch
 _MOST_OPEN = 8000  # a test of more could not be cut short for seconds
 
@@ -48,8 +49,8 @@ def _step_work(root: Root) -> float:
 
 
 def _test_work(root: Root, open_neurons: int) -> float:
-    """A step for every eighty rows of B B', twenty for the solves, and the factorisation."""
-    steps = open_neurons / 80 + 20
+    """A step for every eighty rows of B B', the solves, and the factorisation."""
+    steps = open_neurons / 80 + _SOLVE_STEPS
     return (
         steps * _step_work(root) + 0.03 * open_neurons**3 + _CALLS_A_TEST * root.system.costs.call
     )
@@ -69,21 +70,20 @@ class Solver:
         self._meter = meter
         self._goals: dict[bytes, Goal] = {}
         self._thrift = FIRST_THRIFT
-        self._box, bounds, self._scale = fetch(
+        self._box, self.bounds, self._scale = fetch(
             root.ranges.box[0], root.ranges.bounds[0], root.ranges.scale
         )
-        self._bounds = bounds
         self._sphere = None
         if ball := root.region.ball:
             self._sphere = Sphere(ball.centre[system.free], ball.scale[system.free], ball.radius)
-        self.reduced = Reduced(system.matrix, bounds)
+        self.reduced = Reduced(system.matrix, self.bounds)
         self.test_work = _test_work(root, len(self.reduced.open))
-        self.solve_work = 20 * _step_work(root)
+        self.solve_work = _SOLVE_STEPS * _step_work(root)
         meter.work += _SETUP_STEPS * _step_work(root)
 
     @cached_property
     def _fold(self) -> Normalised:
-        return Normalised(self.reduced, self._box, self._bounds, self._sphere)
+        return Normalised(self.reduced, self._box, self.bounds, self._sphere)
 
     @cached_property
     @np.errstate(all="ignore")
